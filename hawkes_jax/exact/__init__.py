@@ -1,0 +1,1 @@
+"""Exact results: moments and what follows from them."""

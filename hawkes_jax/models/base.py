@@ -1,0 +1,50 @@
+"""The base of every model. A class declares its constraints once, on its fields."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from hawkes_jax.numerics.arguments import Constraint
+
+
+def parameter(constraint: Constraint) -> Any:
+    """A field that holds a float array within `constraint`."""
+    return eqx.field(metadata={"constraint": constraint})
+
+
+class Parametrised(eqx.Module):
+    """An immutable pytree with constrained fields."""
+
+    def _assign(self, **values: Any) -> None:
+        """Check and store parameters. Only a constructor can call this."""
+        fields = {field.name: field for field in dataclasses.fields(self)}
+        for name, value in values.items():
+            setattr(self, name, fields[name].metadata["constraint"].accept(name, value))
+
+
+def parameters(model: Any, prefix: str = "") -> Iterator[tuple[str, Any, Constraint]]:
+    """The attribute path, value and constraint of each parameter of `model` and of its parts."""
+    for field in dataclasses.fields(model):
+        value = getattr(model, field.name)
+        if isinstance(value, Parametrised):
+            yield from parameters(value, f"{prefix}{field.name}.")
+        elif value is not None and "constraint" in field.metadata:
+            yield prefix + field.name, value, field.metadata["constraint"]
+
+
+def check(model: Parametrised) -> None:
+    """Check a model again: `tree_at`, an optimiser or `vmap` rebuild it without its constructor."""
+    for path, value, constraint in parameters(model):
+        constraint.check(path, value)
+
+
+def is_valid(model: Parametrised) -> Bool[Array, ""]:
+    """Whether every parameter is within its constraint. Works on traced values."""
+    valid = jnp.array(True)
+    for _, value, constraint in parameters(model):
+        valid &= jnp.all(constraint.holds(value))
+    return valid

@@ -1,0 +1,119 @@
+"""What the phase-type laws share: a stay is a walk through phases until it leaves them."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from hawkes_jax.models.base import check, is_valid
+from hawkes_jax.models.service import Service
+from hawkes_jax.numerics.arguments import ANY, Numbers, nan_unless
+from hawkes_jax.numerics.propagator import Drift, propagate_vector
+
+
+class PhaseService(Service):
+    """A phase-type law.
+
+    Attributes:
+        phases: The number of phases. In a walk, the phase of this number means "has left".
+        initial: The chance of starting in each phase, θ.
+        generator: The rates between phases, S. Its diagonal is minus the total rate out.
+        exit_rates: The rate of leaving the system from each phase.
+    """
+
+    phases: eqx.AbstractVar[int]
+    initial: eqx.AbstractVar[Float[Array, " n"]]
+    generator: eqx.AbstractVar[Float[Array, "n n"]]
+    exit_rates: eqx.AbstractVar[Float[Array, " n"]]
+
+    def survival(self, x: Numbers) -> Float[Array, "..."]:
+        return jnp.exp(self.log_survival(x))
+
+    def log_survival(self, x: Numbers) -> Float[Array, "..."]:
+        check(self)
+        return _log_curve(self, ANY.check("x", x), density=False)
+
+    def log_density(self, x: Numbers) -> Float[Array, "..."]:
+        check(self)
+        return _log_curve(self, ANY.check("x", x), density=True)
+
+    def sample(self, key: PRNGKeyArray, shape: int | tuple[int, ...] = ()) -> Float[Array, "..."]:
+        check(self)
+        return _sample(self, key, (shape,) if isinstance(shape, int) else tuple(shape))
+
+    def _log_survival(self, x: Float[Array, " m"]) -> Float[Array, " m"]:
+        """For finite `x` that is not negative; a law with a formula overrides it."""
+        vectors, scales = propagate_vector(phase_drift(self), self.initial, x)
+        return jnp.log(jnp.sum(vectors, axis=0)) + scales
+
+    def _log_density(self, x: Float[Array, " m"]) -> Float[Array, " m"]:
+        """For finite `x` that is not negative; a law with a formula overrides it."""
+        vectors, scales = propagate_vector(phase_drift(self), self.initial, x)
+        flux = jnp.sum(self.exit_rates[:, None] * vectors, axis=0)
+        return jnp.log(jnp.where(flux < 0, 0, flux)) + scales
+
+    def _remaining_means(self) -> Float[Array, " n"]:
+        """The mean time until leaving, from each phase."""
+        return jnp.linalg.solve(-self.generator, jnp.ones(self.phases))
+
+    def _next_phase(self, phase: Int[Array, "..."], uniform: Float[Array, "..."]) -> Array:
+        moves = jnp.where(jnp.eye(self.phases, dtype=bool), 0, self.generator)
+        rates = jnp.concatenate([moves, jnp.maximum(self.exit_rates, 0)[:, None]], axis=1)
+        return _choose(jnp.cumsum(rates, axis=1)[phase], uniform)
+
+
+def phase_drift(service: PhaseService) -> Drift:
+    """The drift of the mean number in each phase."""
+    together = jnp.ones((service.phases, service.phases), dtype=bool)
+    return Drift(service.generator.T, together, service.exit_rates)
+
+
+def longest_mean_stay(service: PhaseService) -> Float[Array, ""]:
+    """The largest mean time to leave, over the phases. Every e times this, survival falls by e."""
+    return jnp.max(lax.stop_gradient(service)._remaining_means())
+
+
+def first_phases(service: PhaseService, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
+    """The phases in which new arrivals start."""
+    return _choose(jnp.cumsum(service.initial), jax.random.uniform(key, shape))
+
+
+def hop(service: PhaseService, key: PRNGKeyArray, phase: Int[Array, "..."]) -> tuple[Array, Array]:
+    """How long each walker stays in its phase, and its next phase. Whoever has left stays so."""
+    uniforms = jax.random.uniform(key, (2, *phase.shape))
+    inside = phase < service.phases
+    current = jnp.where(inside, phase, 0)
+    stay = jnp.log1p(-uniforms[0]) / jnp.diagonal(service.generator)[current]
+    following = service._next_phase(current, uniforms[1])
+    return jnp.where(inside, stay, 0), jnp.where(inside, following, phase)
+
+
+def _choose(cumulative: Float[Array, "... n"], uniform: Float[Array, "..."]) -> Array:
+    passed = cumulative[..., :-1] <= uniform[..., None] * cumulative[..., -1:]
+    return jnp.sum(passed, axis=-1, dtype=jnp.int32)
+
+
+@jax.jit(static_argnames="density")
+def _log_curve(service: PhaseService, x: Array, density: bool) -> Array:
+    inside = (x >= 0) & (x < jnp.inf)
+    safe = jnp.where(inside, x, lax.stop_gradient(service.mean)).ravel()
+    curve = (service._log_density if density else service._log_survival)(safe).reshape(x.shape)
+    outside = -jnp.inf if density else jnp.where(x < 0, 0, -jnp.inf)
+    return nan_unless(is_valid(service) & ~jnp.isnan(x), jnp.where(inside, curve, outside))
+
+
+@jax.jit(static_argnames="shape")
+def _sample(service: PhaseService, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
+    valid = is_valid(service)
+
+    def walk(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        key, phase, total = state
+        key, step_key = jax.random.split(key)
+        stay, phase = hop(service, step_key, phase)
+        return key, phase, total + stay
+
+    key, first_key = jax.random.split(key)
+    start = key, first_phases(service, first_key, shape), jnp.zeros(shape)
+    end = lax.while_loop(lambda state: valid & jnp.any(state[1] < service.phases), walk, start)
+    return nan_unless(valid, end[2])

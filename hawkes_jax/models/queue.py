@@ -1,0 +1,99 @@
+"""The infinite-server queue, and the entry check of every function that takes a model."""
+
+from typing import Any, TypeAlias, TypeVar
+
+import equinox as eqx
+import jax
+from jaxtyping import Array, Float
+
+from hawkes_jax.models.base import Parametrised, check, parameter
+from hawkes_jax.models.hawkes import Hawkes
+from hawkes_jax.models.phases import PhaseService
+from hawkes_jax.models.service import Service
+from hawkes_jax.numerics.arguments import ANY, Constraint, Numbers, float_type, show
+from hawkes_jax.numerics.clock import with_clock
+
+_COUNTS = Constraint(
+    lambda x: (x >= 0) & (x % 1 == 0),
+    "be whole numbers, none negative",
+    "Pass how many are in each phase.",
+    ndim=1,
+)
+
+
+class Queue(Parametrised):
+    """Hawkes arrivals that each stay for an independent time. Nobody waits.
+
+    Args:
+        arrivals: The arrival process.
+        service: The law of a stay.
+        initial_phases: How many are in each phase at time 0, for phase-type service. `None` starts
+            empty. They are not part of the count of arrivals.
+
+    Example:
+        >>> queue = hj.Queue(hj.Hawkes(1.0, 0.5, 1.0), hj.Erlang(2, mean=3.0), [4, 1])
+        >>> float(hj.moments(queue, 0.0).queue_mean)
+        5.0
+    """
+
+    arrivals: Hawkes
+    service: Service
+    initial_phases: Float[Array, " n"] | None = parameter(_COUNTS)
+
+    def __init__(
+        self, arrivals: Hawkes, service: Service, initial_phases: Numbers | None = None
+    ) -> None:
+        if not isinstance(arrivals, Hawkes):
+            raise ValueError(f"arrivals is {show(arrivals)}. Pass a Hawkes.")
+        if not isinstance(service, Service):
+            raise ValueError(f"service is {show(service)}. Pass a law such as Exponential(rate=1).")
+        self.arrivals, self.service, self.initial_phases = arrivals, service, None
+        if initial_phases is None:
+            return
+        if not isinstance(service, PhaseService):
+            raise ValueError(
+                f"initial_phases is {show(initial_phases)}, but {type(service).__name__} service "
+                "has no phases. Leave it out, or use a phase-type law."
+            )
+        self._assign(initial_phases=initial_phases)
+        if ANY.check("initial_phases", initial_phases).shape != (service.phases,):
+            raise ValueError(
+                f"initial_phases is {show(initial_phases)}. Pass {service.phases} counts: one for "
+                "each phase of the service."
+            )
+
+
+Model: TypeAlias = Hawkes | Queue
+AnyModel = TypeVar("AnyModel", bound=Model)
+
+
+def arrivals_of(model: Model) -> Hawkes:
+    """The arrival process of a model."""
+    return model.arrivals if isinstance(model, Queue) else model
+
+
+def phases_of(model: Model) -> PhaseService | None:
+    """The service of a model, if it has one and that is phase-type."""
+    if isinstance(model, Queue) and isinstance(model.service, PhaseService):
+        return model.service
+    return None
+
+
+def prepared(model: AnyModel) -> AnyModel:
+    """A checked model for a kernel: in JAX's precision, and without its clock.
+
+    The clock is static, so a kernel that saw it would compile again for each origin.
+    """
+    if not isinstance(model, Hawkes | Queue):
+        raise ValueError(f"model is {show(model)}. Pass a Hawkes or a Queue.")
+    check(model)
+    dtype = float_type()
+
+    def cast(leaf: Any) -> Any:
+        return leaf if getattr(leaf, "dtype", None) == dtype else ANY.check("model", leaf)
+
+    model = jax.tree.map(cast, model)
+    arrivals = arrivals_of(model)
+    if arrivals.origin is None and arrivals.unit is None:
+        return model
+    return eqx.tree_at(arrivals_of, model, with_clock(arrivals, None, None))

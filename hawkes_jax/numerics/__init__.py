@@ -1,0 +1,1 @@
+"""Numerical kernels. Nothing here knows what a model is."""

@@ -1,0 +1,146 @@
+"""Checks of arguments: a bad concrete value raises, a bad traced value turns results into NaN."""
+
+import dataclasses
+import math
+import operator
+import reprlib
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpy.typing as npt
+from jax.core import Tracer
+from jaxtyping import Array, ArrayLike, Bool
+
+Numbers: TypeAlias = ArrayLike | npt.ArrayLike | Sequence[Any]
+Tree = TypeVar("Tree")
+
+
+def float_type() -> np.dtype:
+    """The precision that JAX is set to."""
+    return jnp.result_type(float)
+
+
+def is_traced(value: Any) -> bool:
+    """Whether any part of `value` is being traced, so that its numbers cannot be read."""
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(value))
+
+
+def show(value: Any) -> str:
+    """A short text of a value, for an error message."""
+    if isinstance(value, np.ndarray | np.generic | jax.Array) and not is_traced(value):
+        return " ".join(np.array2string(np.asarray(value), separator=", ", threshold=16).split())
+    return reprlib.repr(value)
+
+
+def host_floats(name: str, value: Any) -> npt.NDArray[np.float64]:
+    """`value` as float64 on the host. Text, dates, complex numbers and `None` are refused."""
+    try:
+        array = np.asarray(value)
+        if array.dtype == object and not any(isinstance(x, str | None) for x in array.flat):
+            return array.astype(np.float64)
+        if array.dtype.kind in "biufV":  # JAX's 16-bit floats are of kind V.
+            return array.astype(np.float64)
+    except (TypeError, ValueError, OverflowError):
+        pass
+    raise ValueError(f"{name} must be made of real numbers, got {show(value)}. Pass floats.")
+
+
+@dataclasses.dataclass(frozen=True)
+class Constraint:
+    """The values that an argument may take.
+
+    Attributes:
+        holds: Says where the constraint holds, for a NumPy or a JAX array.
+        requirement: Completes "<name> must ...".
+        remedy: A sentence on what to do instead.
+        ndim: The number of axes, or `None` for any shape.
+    """
+
+    holds: Callable[[Any], Any]
+    requirement: str
+    remedy: str
+    ndim: int | None = 0
+
+    def but(self, **changes: Any) -> "Constraint":
+        """This constraint with another shape or wording."""
+        return dataclasses.replace(self, **changes)
+
+    def accept(self, name: str, value: Any) -> Array:
+        """`value` as an array of JAX's precision, once whatever can be read of it is checked."""
+        return jnp.asarray(self.check(name, value), dtype=float_type())
+
+    def check(self, name: str, value: Any) -> Any:
+        """Like `accept`, but a concrete value stays on the host."""
+        if is_traced(value):
+            array = jnp.asarray(value)
+            if jnp.iscomplexobj(array):
+                raise ValueError(f"{name} must be real, got {array.dtype}. Pass floats.")
+            self._check_shape(name, array)
+            return array.astype(float_type())
+        exact = host_floats(name, value)
+        self._check_shape(name, exact)
+        with np.errstate(all="ignore"):
+            rounded = exact.astype(float_type())
+            holds = np.asarray(self.holds(rounded))
+            if holds.all():
+                return rounded
+            remedy = self.remedy
+            if np.all(self.holds(exact)):
+                remedy = f"{rounded.dtype} cannot hold it: change the unit or set jax_enable_x64."
+        got = show(exact)
+        if exact.size > 16 and holds.shape == exact.shape:
+            got = f"{exact[~holds][0]} among its values"
+        raise ValueError(f"{name} must {self.requirement}, got {got}. {remedy}")
+
+    def _check_shape(self, name: str, array: Any) -> None:
+        if self.ndim is None:
+            return
+        if array.ndim != self.ndim:
+            kind = ("a scalar", "a vector", "a matrix")[self.ndim]
+            remedy = "Use jax.vmap for a batch." if array.ndim > self.ndim else f"Pass {kind}."
+            raise ValueError(
+                f"{name} must be {kind}, got shape {array.shape}: {show(array)}. {remedy}"
+            )
+
+
+FINITE = Constraint(lambda x: abs(x) < math.inf, "be finite", "Pass a real number.")
+POSITIVE = Constraint(
+    lambda x: (x > 0) & (x < math.inf), "be positive and finite", "Pass a number above zero."
+)
+NON_NEGATIVE = Constraint(
+    lambda x: (x >= 0) & (x < math.inf),
+    "be finite and not negative",
+    "Pass zero or a positive number.",
+)
+ANY = Constraint(lambda x: True, "be real", "Pass real numbers.", ndim=None)
+
+
+def whole_number(name: str, value: Any, *, least: int, most: float = math.inf) -> int:
+    """`value` as a Python integer, for sizes and orders, which fix the shapes of a computation."""
+    if is_traced(value):
+        raise ValueError(f"{name} must be static, got a traced value. Close over it under jit.")
+    try:
+        number = int(value) if isinstance(value, float) and value % 1 == 0 else value
+        number = operator.index(number)  # pyright: ignore[reportArgumentType]
+    except TypeError:
+        number = None
+    if number is None or isinstance(value, bool) or not least <= number <= most:
+        bounds = f"of {least} or more" if most == math.inf else f"from {least} to {most:,}"
+        raise ValueError(f"{name} is {show(value)}. Pass a whole number {bounds}.")
+    return number
+
+
+def one_of(name: str, value: Any, choices: Sequence[str]) -> str:
+    """`value`, if it is one of the strings in `choices`."""
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} is {show(value)}. Pass one of {', '.join(map(repr, choices))}.")
+    return value
+
+
+def nan_unless(valid: Bool[ArrayLike, ""], tree: Tree) -> Tree:
+    """`tree` if `valid`, else NaN. A product, because `where` would give a gradient of zero."""
+    factor = jnp.where(valid, 1.0, jnp.nan)
+    return jax.tree.map(lambda leaf: leaf * factor, tree)

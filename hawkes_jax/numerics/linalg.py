@@ -1,0 +1,39 @@
+"""Products and sums that stay fast on tiny matrices and accurate on every device."""
+
+import functools
+import operator
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+_LARGEST_UNROLLED = 8
+
+
+def matmul(left: Float[Array, "... i k"], right: Float[Array, "... k j"]) -> Array:
+    """The matrix product at full precision, which is not the default on a GPU.
+
+    A small product is unrolled, so that under `vmap` it fuses instead of calling a library for
+    each member.
+    """
+    inner = left.shape[-1]
+    if inner > _LARGEST_UNROLLED:
+        return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
+    terms = (left[..., :, k, None] * right[..., None, k, :] for k in range(inner))
+    return functools.reduce(operator.add, terms)
+
+
+def matvec(matrix: Float[Array, "... i k"], vector: Float[Array, " k"]) -> Array:
+    """The product of a matrix and a vector, at full precision."""
+    return jnp.sum(matrix * vector, axis=-1)
+
+
+def cancelling_sum(terms: Float[Array, "... n"]) -> Float[Array, "..."]:
+    """The sum over the last axis, accurate even if it is far smaller than its terms.
+
+    Each term is split into a part on a coarse grid, where addition is exact, and a remainder.
+    """
+    fixed = lax.stop_gradient(terms)
+    pivot = 2 * terms.shape[-1] * jnp.max(jnp.abs(fixed), axis=-1, keepdims=True)
+    coarse = lax.optimization_barrier(pivot + fixed) - pivot
+    return jnp.sum(coarse, axis=-1) + jnp.sum(terms - coarse, axis=-1)

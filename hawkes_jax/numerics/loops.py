@@ -1,0 +1,75 @@
+"""A loop of traced length that has forward and reverse derivatives of any order."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array, Int
+
+from hawkes_jax.numerics.arguments import nan_unless
+
+State = TypeVar("State")
+
+
+@custom_vmap
+def _batch_max(count: Int[Array, ""]) -> Int[Array, ""]:
+    """The largest count under every enclosing `vmap`, which keeps a `cond` on it a real branch."""
+    return count
+
+
+@_batch_max.def_vmap
+def _batch_max_rule(size: int, batched: list[bool], count: Array) -> tuple[Array, bool]:
+    return _batch_max(jnp.max(count, initial=0)), False
+
+
+def bounded_loop(
+    step: Callable[[Array, State], State],
+    state: State,
+    count: Int[Array, ""],
+    *,
+    blocks: int,
+    block_size: int,
+) -> State:
+    """Apply `step(index, state)` `count` times, or give NaN past `blocks * block_size` times.
+
+    Blocks that no member of the batch needs are skipped. Reverse mode stores one state a block and
+    recomputes the rest.
+    """
+    longest = _batch_max(count)
+
+    def masked_step(state: State, index: Array) -> tuple[State, None]:
+        # A step past the end is cut off from the gradient, which its overflow would make NaN.
+        live = index < count
+        start = jax.tree.map(lambda x: jnp.where(live, x, lax.stop_gradient(x)), state)
+        stepped = step(index, start)
+        return jax.tree.map(lambda new, old: jnp.where(live, new, old), stepped, state), None
+
+    @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+    def block(state: State, indices: Array) -> tuple[State, None]:
+        def run(state: State) -> State:
+            return lax.scan(masked_step, state, indices)[0]
+
+        return lax.cond(indices[0] < longest, run, lambda state: state, state), None
+
+    indices = jnp.arange(blocks * block_size).reshape(blocks, block_size)
+    return nan_unless(count <= indices.size, lax.scan(block, state, indices)[0])
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def repeat(step: Callable[[State], State], state: State, count: Int[Array, ""]) -> State:
+    """Apply `step`, which closes over no array, `count` times. Derivatives allow 96 times."""
+    return lax.fori_loop(0, count, lambda _, state: step(state), state)
+
+
+@repeat.defjvp
+def _repeat_jvp(step: Callable[[Any], Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
+    state, count = primals
+
+    def run(state: Any) -> Any:
+        return bounded_loop(lambda _, state: step(state), state, count, blocks=16, block_size=6)
+
+    return jax.jvp(run, (state,), (tangents[0],))
