@@ -1,0 +1,1 @@
+"""Event logs, and the files they come from."""

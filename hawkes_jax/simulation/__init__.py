@@ -1,0 +1,1 @@
+"""Simulation. It shares no code with the exact results, so each can test the other."""

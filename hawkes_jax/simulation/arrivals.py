@@ -1,0 +1,97 @@
+"""Arrivals of many paths, drawn a block at a time on a fixed number of lanes.
+
+A lane starts its next path as soon as one ends, so no lane waits for the longest path. When the
+paths run out, idle lanes take over half of a busy lane's baseline and excitation. That is exact,
+because independent Hawkes processes with one jump and decay add up to another, and it lets a single
+long path use every lane.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from hawkes_jax.models.hawkes import Hawkes, starting_intensity
+from hawkes_jax.simulation.instants import Instant
+from hawkes_jax.simulation.steps import Step
+
+
+class Lanes(NamedTuple):
+    """The state of every lane. A lane is idle once `path` is past the last path."""
+
+    path: Int[Array, " lanes"]
+    upcoming: Int[Array, " lanes"]
+    clock: Instant
+    baseline: Float[Array, " lanes"]
+    excitation: Float[Array, " lanes"]
+
+
+class Block(NamedTuple):
+    """Slots that may hold an arrival. In an empty slot `path` is the number of paths."""
+
+    path: Int[Array, " slots"]
+    time: Instant
+
+
+def _fresh(arrivals: Hawkes, path: Array, upcoming: Array) -> Lanes:
+    zeros = jnp.zeros(path.shape)
+    excitation = starting_intensity(arrivals) - arrivals.baseline
+    return Lanes(
+        path, upcoming, Instant(zeros, zeros), zeros + arrivals.baseline, zeros + excitation
+    )
+
+
+def _choose(condition: Array, chosen: Lanes, other: Lanes) -> Lanes:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
+
+
+def first_lanes(arrivals: Hawkes, paths: int, lanes: int) -> Lanes:
+    """Lanes at time 0. With lanes to spare, each path is split evenly between several."""
+    strands = max(lanes // paths, 1)
+    index = jnp.arange(lanes, dtype=jnp.int32)
+    state = _fresh(arrivals, index // strands, index + lanes)
+    return state._replace(baseline=state.baseline / strands, excitation=state.excitation / strands)
+
+
+def abandon(arrivals: Hawkes, state: Lanes, which: Bool[Array, " lanes"]) -> Lanes:
+    """Move these lanes on to their next path."""
+    following = _fresh(arrivals, state.upcoming, state.upcoming + len(which))
+    return _choose(which, following, state)
+
+
+def next_block(
+    arrivals: Hawkes,
+    step: Step,
+    state: Lanes,
+    key: PRNGKeyArray,
+    *,
+    horizon: Float[Array, ""],
+    paths: int,
+    steps: int,
+) -> tuple[Lanes, Block]:
+    """Advance every lane by `steps` draws, each of which gives at most one arrival."""
+
+    def advance(state: Lanes, uniforms: Array) -> tuple[Lanes, Block]:
+        wait, excitation, arrived = step(arrivals, state.baseline, state.excitation, uniforms)
+        clock = state.clock.after(wait)
+        busy, inside = state.path < paths, clock.ceiling() <= horizon
+        slot = Block(jnp.where(busy & inside & arrived, state.path, paths), clock)
+        moved = state._replace(clock=clock, excitation=excitation + arrived * arrivals.jump)
+        return abandon(arrivals, _choose(busy, moved, state), busy & ~inside), slot
+
+    state, slots = lax.scan(advance, state, jax.random.uniform(key, (steps, 2, len(state.path))))
+    return _share(state, state.path < paths), jax.tree.map(jnp.ravel, slots)
+
+
+def _share(state: Lanes, busy: Bool[Array, " lanes"]) -> Lanes:
+    """Pair the k-th idle lane with the k-th busy one, and give each half of the busy one's work."""
+    rank = jnp.where(busy, jnp.cumsum(busy), jnp.cumsum(~busy)) - 1
+    paired = rank < jnp.minimum(jnp.sum(busy), jnp.sum(~busy))
+    donors = jnp.nonzero(busy, size=len(busy))[0][rank]
+    halves = jax.tree.map(lambda x: x[donors], state)
+    halves = halves._replace(
+        upcoming=state.upcoming, baseline=halves.baseline / 2, excitation=halves.excitation / 2
+    )
+    return _choose(paired, halves, state)

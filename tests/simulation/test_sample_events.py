@@ -1,0 +1,44 @@
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import hawkes_jax as hj
+from tests.cases import ARRIVALS, QUEUE, SERVICE, assert_mean
+
+
+def test_rescaled_gaps_are_exponential_and_stays_follow_the_law(key):
+    events = hj.sample_events(QUEUE, key, 10_000.0)
+    excitation, rescaled = 3.1 - 1.2, []
+    for gap in events.gaps[:-1]:
+        rescaled.append(1.2 * gap - excitation * np.expm1(-1.5 * gap) / 1.5)
+        excitation = excitation * np.exp(-1.5 * gap) + 0.75
+    assert stats.kstest(rescaled, "expon").pvalue > 1e-3
+    assert_mean(events.durations, SERVICE.mean)
+
+
+def test_short_logs_from_below_the_baseline_have_the_exact_mean(key):
+    model = hj.Hawkes(2.5, 0.75, 1.5, 0.0)
+    counts = [len(hj.sample_events(model, k, 1.0)) for k in jax.random.split(key, 600)]
+    assert_mean(counts, hj.moments(model, 1.0).count_mean)
+
+
+def test_the_log_is_float64_and_the_same_in_either_precision(key):
+    model = hj.Hawkes(1.25, 0.75, 1.5, 3.0, origin=pd.Timestamp("2024-01-01"), unit="h")
+    wide = hj.sample_events(model, key, 50.0)
+    with jax.enable_x64(False):
+        narrow = hj.sample_events(hj.Hawkes(1.25, 0.75, 1.5, 3.0), key, 50.0)
+    np.testing.assert_array_equal(narrow.times, wide.times)
+    assert (wide.origin, wide.unit, wide.horizon) == (model.origin, "h", 50.0)
+
+
+def test_no_intensity_gives_an_empty_log(key):
+    assert len(hj.sample_events(hj.Hawkes(0, 0.5, 1, 0), key, 10.0)) == 0
+
+
+def test_a_log_is_never_cut_short(key):
+    count = len(hj.sample_events(ARRIVALS, key, 100.0))
+    assert len(hj.sample_events(ARRIVALS, key, 100.0, max_events=count)) == count
+    with pytest.raises(ValueError, match="max_events"):
+        hj.sample_events(ARRIVALS, key, 100.0, max_events=count - 1)
