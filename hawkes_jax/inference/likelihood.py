@@ -1,0 +1,135 @@
+"""The likelihood of a log."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from hawkes_jax.data.events import Events, checked_events
+from hawkes_jax.models.base import is_valid
+from hawkes_jax.models.hawkes import Hawkes
+from hawkes_jax.models.queue import Model, Queue, arrivals_of, prepared
+from hawkes_jax.models.service import Service
+from hawkes_jax.numerics.arguments import nan_unless
+from hawkes_jax.numerics.padding import pad, padded_length
+from hawkes_jax.numerics.recurrence import fading_sums
+
+
+class Gaps(NamedTuple):
+    """What the arrivals' likelihood needs of a log, padded with zeros.
+
+    Attributes:
+        waits: The waits before each event and after the last.
+        joining: How many events join the excitation as each wait begins. They join when time next
+            moves on, so a group of ties joins all at once.
+        count: The number of events.
+        horizon: The length of the window.
+    """
+
+    waits: Float[Array, " padded"]
+    joining: Float[Array, " padded"]
+    count: Any
+    horizon: Any
+
+    @property
+    def is_event(self) -> Array:
+        return jnp.arange(len(self.waits)) < self.count
+
+
+class Stays(NamedTuple):
+    """Stays that ended and stays that were cut off, each with weights. Padding has weight zero."""
+
+    ended: Float[Array, " ended"]
+    ended_weights: Float[Array, " ended"]
+    cut_off: Float[Array, " cut_off"]
+    cut_off_weights: Float[Array, " cut_off"]
+
+
+def log_likelihood(model: Model, events: Events) -> Float[Array, ""]:
+    """The log-likelihood Σ log λ(tᵢ) − ∫ λ(t) dt over the window, with no constant dropped.
+
+    Events with the same time do not excite each other; all of them excite what follows. For a
+    `Queue` and a log with durations the stays count too: the density of each one that is known,
+    and the survival to the window's end of each one still in service. The cost is linear in the
+    number of events.
+
+    Args:
+        model: A `Hawkes` or a `Queue`. If it has a unit, the events must not have another.
+        events: The log.
+
+    Example:
+        >>> events = hj.Events([1.0, 2.0, 4.0], start=0, end=5)
+        >>> print(hj.log_likelihood(hj.Hawkes(1.3, 0.6, 1.1), events).round(3))
+        -6.932
+    """
+    bare, events = prepared(model), checked_events(events)
+    unit = arrivals_of(model).unit
+    if None not in (unit, events.unit) and unit != events.unit:
+        raise ValueError(
+            f"The model's unit is {unit!r} and the events' is {events.unit!r}. Read the events "
+            f"with unit={unit!r}."
+        )
+    stays = None
+    if isinstance(model, Queue) and events.durations is not None:
+        stays = padded_stays(events.durations, events.horizon - events.times)
+    return _log_likelihood(bare, padded_gaps(events), stays)
+
+
+def padded_gaps(events: Events) -> Gaps:
+    """The gaps of a log, in one of a few shapes."""
+    library = np if isinstance(events.gaps, np.ndarray) else jnp
+    moving: Any = library.where(events.gaps > 0, library.arange(len(events.gaps)), 0)
+    group = np.maximum.accumulate(moving) if library is np else lax.cummax(moving)
+    joining = library.diff(group, prepend=0).astype(events.gaps.dtype)
+    length = padded_length(len(joining))
+    return Gaps(pad(events.gaps, length), pad(joining, length), len(events), events.horizon)
+
+
+def padded_stays(durations: Any, ages: Any) -> Stays:
+    """The stays of a log, in one of a few shapes. An infinite duration is cut off at its age."""
+    library = np if isinstance(durations, np.ndarray) else jnp
+    columns = durations, library.isfinite(durations) * 1.0, ages, library.isinf(durations) * 1.0
+    return Stays(*(pad(column, padded_length(len(durations))) for column in columns))
+
+
+@jax.jit
+def _log_likelihood(model: Model, gaps: Gaps, stays: Stays | None) -> Array:
+    total = arrival_log_likelihood(arrivals_of(model), gaps)
+    if isinstance(model, Queue) and stays is not None:
+        total += stay_log_likelihood(model.service, stays)
+    return nan_unless(is_valid(model), total)
+
+
+def unit_excitation(decay: Array, gaps: Gaps) -> tuple[Float[Array, " padded"], Float[Array, ""]]:
+    """The excitation for a jump of one: just before each event, and integrated over the window."""
+    fades = decay * gaps.waits
+    before = fading_sums(fades, gaps.joining * jnp.exp(-fades))
+    after = jnp.pad(before[:-1], (1, 0)) + gaps.joining
+    return before, -jnp.sum(after * jnp.expm1(-fades)) / decay
+
+
+def arrival_log_likelihood(arrivals: Hawkes, gaps: Gaps) -> Float[Array, ""]:
+    """The log-likelihood of the arrival times alone."""
+    baseline, jump, decay = arrivals.baseline, arrivals.jump, arrivals.decay
+    excitation, integral = unit_excitation(decay, gaps)
+    intensity = baseline + jump * excitation
+    expected = baseline * gaps.horizon + jump * integral
+    if (start := arrivals.initial_intensity) is not None:
+        fades = decay * jnp.cumsum(gaps.waits)
+        intensity = start * jnp.exp(-fades) - baseline * jnp.expm1(-fades) + jump * excitation
+        expected -= (start - baseline) * jnp.expm1(-decay * gaps.horizon) / decay
+    return jnp.sum(jnp.log(jnp.where(gaps.is_event, intensity, 1))) - expected
+
+
+def stay_log_likelihood(service: Service, stays: Stays) -> Float[Array, ""]:
+    """The log-likelihood of the stays alone."""
+
+    def total(curve: Any, lengths: Array, weights: Array) -> Array:
+        safe = jnp.where(weights > 0, lengths, lax.stop_gradient(service.mean))
+        return jnp.sum(weights * curve(safe))
+
+    ended = total(service.log_density, stays.ended, stays.ended_weights)
+    return ended + total(service.log_survival, stays.cut_off, stays.cut_off_weights)

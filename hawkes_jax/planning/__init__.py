@@ -1,0 +1,1 @@
+"""From a log to how many will be in the system."""

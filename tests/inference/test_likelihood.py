@@ -1,0 +1,76 @@
+import math
+
+import jax
+import numpy as np
+import pytest
+from hawkes import univariate
+
+import hawkes_jax as hj
+from tests.cases import ARRIVALS
+
+value_and_grad = jax.jit(jax.value_and_grad(hj.log_likelihood))
+
+
+def by_definition(times, horizon, baseline, jump, decay, start):
+    ages = times[:, None] - times
+    excitation = np.sum(np.exp(-decay * np.abs(ages)) * (ages > 0), axis=1)
+    intensity = baseline + (start - baseline) * np.exp(-decay * times) + jump * excitation
+    spent = (start - baseline) * -math.expm1(-decay * horizon)
+    spent += jump * np.sum(-np.expm1(-decay * (horizon - times)))
+    return np.log(intensity).sum() - baseline * horizon - spent / decay
+
+
+@pytest.mark.parametrize("decimals", [12, 1, 0])
+@pytest.mark.parametrize("values", [(1.2, 0.75, 1.5, 3.1), (0, 1, 0.1, 2), (2, 1e-9, 1e-9, 0.5)])
+def test_it_matches_the_definition_with_and_without_ties(values, decimals):
+    times = np.random.default_rng(0).uniform(0, 30, 200).round(decimals)
+    got = hj.log_likelihood(hj.Hawkes(*values), hj.Events(times, start=0, end=30))
+    assert got == pytest.approx(by_definition(times, 30, *values), rel=1e-12)
+
+
+def test_value_and_gradient_match_hawkes_rs():
+    peer = univariate.Parameters(1.2, 0.5, 1.5)
+    times = univariate.simulate(peer, 20_000.0, 1)
+    loss, *slopes = univariate.negative_log_likelihood_and_gradient(peer, times, 20_000.0)
+    value, g = value_and_grad(hj.Hawkes(1.2, 0.75, 1.5), hj.Events(times, start=0, end=20_000))
+    assert value == pytest.approx(-loss, rel=1e-11)
+    # Its second parameter is the branching ratio, which it holds while the decay moves.
+    got = [g.baseline, g.jump * 1.5, g.decay + g.jump * 0.5]
+    np.testing.assert_allclose(got, -np.ravel(slopes), rtol=1e-8)
+
+
+def test_float32_is_accurate_on_unix_times():
+    times = 1.7e9 + np.cumsum(np.random.default_rng(0).exponential(0.2, 50_000))
+    events = hj.Events(times)
+    exact = hj.log_likelihood(hj.Hawkes(2.0, 0.0625, 0.125), events)
+    with jax.enable_x64(False):
+        rough = jax.jit(hj.log_likelihood)(hj.Hawkes(2.0, 0.0625, 0.125), events)
+    assert rough.dtype == np.float32
+    assert float(rough) == pytest.approx(float(exact), rel=1e-5)
+
+
+def test_a_queue_adds_its_stays():
+    events = hj.Events([1, 2, 4], start=0, end=5, durations=[0.5, math.nan, math.inf])
+    queue = hj.Queue(ARRIVALS, hj.Erlang(2, mean=1.0))
+    stays = math.log(4 * 0.5 * math.exp(-1)) + math.log(3 * math.exp(-2))
+    value, gradient = value_and_grad(queue, events)
+    assert value == pytest.approx(float(hj.log_likelihood(ARRIVALS, events)) + stays, rel=1e-12)
+    assert gradient.service.mean == pytest.approx(-2 + 1 + 2 - 2 / 3)
+
+
+def test_an_impossible_log_has_no_likelihood_and_an_empty_one_is_plain():
+    assert hj.log_likelihood(hj.Hawkes(0, 1, 2, 0), hj.Events([1.0], start=0)) == -math.inf
+    assert hj.log_likelihood(hj.Hawkes(0.5, 1, 2, 0.5), hj.Events([], start=0, end=4)) == -2
+
+
+def test_units_must_agree():
+    with pytest.raises(ValueError, match="unit is 'h'.*'min'"):
+        hj.log_likelihood(hj.Hawkes(1, 1, 2, unit="h"), hj.Events([1, 2], unit="min"))
+
+
+def test_similar_lengths_and_new_origins_share_compiled_code(compilations):
+    hj.log_likelihood(ARRIVALS, hj.Events(np.arange(1000.0)))
+    compilations.clear()
+    for length in range(1001, 1021):
+        hj.log_likelihood(ARRIVALS, hj.Events(length + np.arange(length * 1.0), unit="s"))
+    assert not compilations

@@ -1,0 +1,58 @@
+"""What every public traceable function promises. To cover a new one, add a row."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import hawkes_jax as hj
+
+POINT = np.array([1.25, 0.5, 1.5, 0.75])
+EVENTS = hj.Events([0.5, 1, 1, 3], start=0, end=4, durations=[1, 0.25, np.inf, np.nan])
+
+
+def queue(p):
+    return hj.Queue(hj.Hawkes(*p[:3]), hj.Exponential(rate=p[3]))
+
+
+DIFFERENTIABLE = {
+    "moments": lambda p: hj.moments(queue(p), 2.0).queue_var,
+    "steady_state": lambda p: hj.steady_state(queue(p)).queue_var,
+    "log_likelihood": lambda p: hj.log_likelihood(queue(p), EVENTS),
+}
+RANDOM = {
+    "simulate": lambda p: hj.simulate(queue(p), jax.random.key(0), 2.0, paths=2).intensity[0],
+}
+
+
+def _batch(step=1e-5):
+    """The point, a member with a negative decay, and a step each way in each parameter."""
+    moves = step * np.eye(len(POINT))
+    return np.vstack([POINT, POINT * [1, 1, -1, 1], POINT + moves, POINT - moves]), step
+
+
+def _compiled(function, argument):
+    """The compiled function, once it has lowered for CUDA with no host callback."""
+    traced = jax.jit(function).trace(argument)
+    assert "callback" not in traced.lower(lowering_platforms=("cuda",)).as_text()
+    return traced.lower().compile()
+
+
+@pytest.mark.parametrize("function", DIFFERENTIABLE.values(), ids=DIFFERENTIABLE)
+def test_it_maps_differentiates_both_ways_and_lowers(function):
+    points, step = _batch()
+    values, gradients = _compiled(jax.vmap(jax.value_and_grad(function)), points)(points)
+    up, down = np.split(values[2:], 2)
+    np.testing.assert_allclose(gradients[0], (up - down) / (2 * step), rtol=1e-5, atol=1e-9)
+    np.testing.assert_allclose(jax.jit(jax.jacfwd(function))(POINT), gradients[0], rtol=1e-9)
+    assert np.isnan(values[1])
+    assert np.isnan(gradients[1][gradients[0] != 0]).all()
+    assert np.isfinite(np.delete(values, 1)).all()
+
+
+@pytest.mark.parametrize("function", RANDOM.values(), ids=RANDOM)
+def test_it_maps_and_lowers(function):
+    points, _ = _batch()
+    values = _compiled(jax.vmap(function), points)(points)
+    np.testing.assert_allclose(values[0], function(jnp.asarray(POINT)), rtol=1e-12)
+    np.testing.assert_array_equal(np.isnan(values), np.arange(len(points)) == 1)
