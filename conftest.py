@@ -12,6 +12,8 @@ from hypothesis import HealthCheck, settings
 import hawkes_jax as hj
 
 jax.config.update("jax_enable_x64", True)
+# Compilation is most of the run time, and this halves it.
+jax.config.update("jax_disable_most_optimizations", True)
 
 settings.register_profile(
     "seeded",

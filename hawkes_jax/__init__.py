@@ -1,25 +1,37 @@
 """Differentiable Hawkes processes and the infinite-server queues they drive.
 
-The names exported here are the public API. The subpackages are internal.
+The names exported here and in `hawkes_jax.plots` are the public API. The rest is internal.
 """
+
+import importlib
+from types import ModuleType
 
 from hawkes_jax.data.events import Events
 from hawkes_jax.data.reader import read_events
+from hawkes_jax.exact.autocovariance import autocovariance
+from hawkes_jax.exact.cumulants import cumulants
+from hawkes_jax.exact.generating import cgf, mgf
 from hawkes_jax.exact.moments import moments, steady_state
-from hawkes_jax.exact.results import Moments
+from hawkes_jax.exact.raw_moments import raw_moment
+from hawkes_jax.exact.results import ClickImpact, Moments
+from hawkes_jax.exact.traffic import click_impact, dwell_time
 from hawkes_jax.inference.fit import Fit
 from hawkes_jax.inference.fit_arrivals import fit_arrivals
 from hawkes_jax.inference.fit_queue import fit_queue
 from hawkes_jax.inference.fit_service import fit_service
+from hawkes_jax.inference.intensity import intensity
 from hawkes_jax.inference.likelihood import log_likelihood
 from hawkes_jax.models.hawkes import Hawkes
+from hawkes_jax.models.laws import Deterministic
 from hawkes_jax.models.phase_type import Coxian, Erlang, Exponential, HyperExponential, PhaseType
 from hawkes_jax.models.queue import Queue
 from hawkes_jax.simulation.paths import Paths, simulate
 from hawkes_jax.simulation.sample_events import sample_events
 
 __all__ = [
+    "ClickImpact",
     "Coxian",
+    "Deterministic",
     "Erlang",
     "Events",
     "Exponential",
@@ -30,13 +42,28 @@ __all__ = [
     "Paths",
     "PhaseType",
     "Queue",
+    "autocovariance",
+    "cgf",
+    "click_impact",
+    "cumulants",
+    "dwell_time",
     "fit_arrivals",
     "fit_queue",
     "fit_service",
+    "intensity",
     "log_likelihood",
+    "mgf",
     "moments",
+    "raw_moment",
     "read_events",
     "sample_events",
     "simulate",
     "steady_state",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    # The pictures need matplotlib, so they load on first use.
+    if name == "plots":
+        return importlib.import_module("hawkes_jax.plots")
+    raise AttributeError(f"module 'hawkes_jax' has no attribute {name!r}")

@@ -1,6 +1,7 @@
 """Models and checks that several test files share. One shape of model compiles once."""
 
 import numpy as np
+import pytest
 
 import hawkes_jax as hj
 
@@ -9,11 +10,18 @@ ARRIVALS = hj.Hawkes(1.2, 0.75, 1.5, 3.1)
 SERVICE = hj.PhaseType([0.5, 0.25, 0.25], [[-3, 1, 0.5], [0.4, -2, 0.7], [0.2, 0.9, -1.6]])
 QUEUE = hj.Queue(ARRIVALS, SERVICE, [0, 0, 0])
 OCCUPIED = hj.Queue(ARRIVALS, SERVICE, [3, 0, 5])
+EXPONENTIAL = hj.Queue(ARRIVALS, hj.Exponential(rate=0.625))
+FIXED = hj.Queue(ARRIVALS, hj.Deterministic(1.5))
 
 
 def general(arrivals=ARRIVALS, service=SERVICE, occupants=(0, 0, 0)):
     """A three-phase queue with the pytree structure of QUEUE."""
     return hj.Queue(arrivals, hj.PhaseType(service.initial, service.generator), occupants)
+
+
+def near(expected, rtol):
+    """Equal to a scalar within a relative tolerance, with no absolute slack."""
+    return pytest.approx(float(expected), rel=rtol, abs=0)
 
 
 def assert_fields(result, expected, rtol, atol=0.0):

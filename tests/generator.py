@@ -97,6 +97,14 @@ class Process:
         second = np.array([means[pair] for pair in pairs]).reshape(len(mean), -1)
         return mean, second - np.outer(mean, mean)
 
+    def autocovariance(self, t, lag):
+        """Cov[x(t), x(t − lag)], by conditioning on the earlier state."""
+        monomials = [self.monomial(i) for i in range(len(self.state))]
+        basis, matrix = self.transition(monomials, lag)
+        places = [basis.index(monomial) for monomial in monomials]
+        flow = np.array([[matrix[i, j] for j in places] for i in places])
+        return flow @ self.mean_and_cov(mp.mpf(t) - lag)[1]
+
     def moments(self, t):
         mean, cov = self.mean_and_cov(t)
         fields = {
@@ -130,3 +138,12 @@ def derivatives(function, point):
         both = function(point + moves[i] + moves[j]) + function(point - moves[i] - moves[j])
         hessian[i, j] = hessian[j, i] = (both - 2 * centre - curves[i] - curves[j]) / 2
     return ((up - down) / (2 * step)).astype(float), (hessian / step**2).astype(float)
+
+
+def cumulants_from_moments(moments):
+    """Cumulants 1 to n from raw moments 1 to n."""
+    raw, found = [1, *moments], [0]
+    for n in range(1, len(raw)):
+        lower = (mp.binomial(n - 1, k - 1) * found[k] * raw[n - k] for k in range(1, n))
+        found.append(raw[n] - mp.fsum(lower))
+    return np.array(found[1:], dtype=float)

@@ -11,13 +11,22 @@ POINT = np.array([1.25, 0.5, 1.5, 0.75])
 EVENTS = hj.Events([0.5, 1, 1, 3], start=0, end=4, durations=[1, 0.25, np.inf, np.nan])
 
 
-def queue(p):
-    return hj.Queue(hj.Hawkes(*p[:3]), hj.Exponential(rate=p[3]))
+def queue(p, service=None):
+    return hj.Queue(hj.Hawkes(*p[:3]), service or hj.Exponential(rate=p[3]))
 
 
 DIFFERENTIABLE = {
     "moments": lambda p: hj.moments(queue(p), 2.0).queue_var,
     "steady_state": lambda p: hj.steady_state(queue(p)).queue_var,
+    "moments by ODE": lambda p: hj.moments(queue(p), 2.0, method="ode").queue_var,
+    "fixed service": lambda p: hj.moments(queue(p, hj.Deterministic(p[3])), 2.0).queue_var,
+    "autocovariance": lambda p: hj.autocovariance(queue(p), 2.0, 0.5),
+    "raw_moment": lambda p: hj.raw_moment(queue(p), 2.0, count=1, queue=2),
+    "cumulants": lambda p: hj.cumulants(queue(p), 2.0, 3)[-1],
+    "cgf and mgf": lambda p: hj.mgf(queue(p), 2.0, intensity=-0.25, queue=0.125),
+    "dwell_time": lambda p: hj.dwell_time(queue(p), 2.0),
+    "click_impact": lambda p: hj.click_impact(queue(p), 2.0).revenue,
+    "intensity": lambda p: hj.intensity(queue(p), EVENTS, 2.0),
     "log_likelihood": lambda p: hj.log_likelihood(queue(p), EVENTS),
 }
 RANDOM = {

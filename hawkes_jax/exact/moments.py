@@ -1,38 +1,51 @@
 """Means, variances and covariances, at any time and in the steady state."""
 
 import math
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from hawkes_jax.exact import moment_ode
 from hawkes_jax.exact.closed_form import closed_form_moments
+from hawkes_jax.exact.cumulants import series_moments
 from hawkes_jax.exact.results import Moments
-from hawkes_jax.exact.times import at_times, checked_times
+from hawkes_jax.exact.times import at_times, checked_times, over_times
+from hawkes_jax.exact.windows import window_moments
 from hawkes_jax.models.hawkes import starting_intensity
-from hawkes_jax.models.queue import Model, arrivals_of, prepared
+from hawkes_jax.models.laws import Deterministic
+from hawkes_jax.models.queue import Model, Queue, arrivals_of, phases_of, prepared
 from hawkes_jax.numerics.arguments import Numbers, one_of
+
+Result = TypeVar("Result")
 
 
 def moments(model: Model, t: Numbers, *, method: str = "auto") -> Moments:
     """Every mean, variance and covariance of the intensity, the count and the queue at time `t`.
 
-    Arrivals may be stable, critical or explosive. A moment too large for a float is `inf`.
+    Arrivals may be stable, critical or explosive. A moment too large for a float is `inf` in
+    the closed form. A failed ODE solve is NaN.
 
     Args:
         model: A `Hawkes` or a `Queue`.
         t: Times of any shape and order; results lead with that shape. A scalar `math.inf` asks for
             the steady state.
-        method: `"expm"` is the closed form, which `"auto"` chooses.
+        method: `"expm"` is the closed form, which `"auto"` chooses where there is one. `"ode"`
+            integrates the moment equations with diffrax.
 
     Example:
         >>> queue = hj.Queue(hj.Hawkes(1.0, 0.5, 0.75), hj.Erlang(3, mean=1.0))
         >>> print(hj.moments(queue, [1.0, 10.0]).queue_var.round(3))
         [1.369 5.153]
     """
-    one_of("method", method, ("auto", "expm"))
     model = prepared(model)
-    return _moments(model, checked_times(model, t))
+    if one_of("method", method, ("auto", "expm", "ode")) == "expm" and not has_closed_form(model):
+        raise ValueError(
+            "method='expm' needs a constant baseline, and phase-type or fixed service. Leave "
+            "method out."
+        )
+    return moments_at(model, checked_times(model, t), method)
 
 
 def steady_state(model: Model) -> Moments:
@@ -48,15 +61,42 @@ def steady_state(model: Model) -> Moments:
     return moments(model, math.inf)
 
 
-@jax.jit
-def _moments(model: Model, t: Array | None) -> Moments:
-    def at(time: Array) -> Moments:
-        return _overflow_as_inf(model, closed_form_moments(model, time, steady=t is None))
-
-    return at_times(at, model, t)
+def is_markov(model: Model) -> bool:
+    """Whether the intensity, the count and the phases are a Markov process with constant rates."""
+    return not isinstance(model, Queue) or phases_of(model) is not None
 
 
-def _overflow_as_inf(model: Model, result: Moments) -> Moments:
+def fixed_stay(model: Model) -> Array | None:
+    """The length of a stay, if every stay has the same."""
+    if isinstance(model, Queue) and isinstance(model.service, Deterministic):
+        return model.service.duration
+    return None
+
+
+def has_closed_form(model: Model) -> bool:
+    """Whether matrix exponentials give the moments."""
+    return is_markov(model) or fixed_stay(model) is not None
+
+
+@jax.jit(static_argnames="method")
+def moments_at(model: Model, t: Array | None, method: str) -> Moments:
+    """The kernel of `moments`."""
+    steady, service = t is None, phases_of(model)
+
+    def closed_form(time: Array) -> Moments:
+        if (duration := fixed_stay(model)) is None:
+            return overflow_as_inf(model, closed_form_moments(model, time, steady=steady))
+        found = window_moments(arrivals_of(model), duration, time, steady=steady)
+        return overflow_as_inf(model, found)
+
+    if method != "ode" and has_closed_form(model):
+        return at_times(closed_form, model, t)
+    if is_markov(model) and (service is None or service.phases <= moment_ode.MOST_PHASES):
+        return over_times(lambda t: moment_ode.ode_moments(model, t, steady=steady), model, t)
+    return over_times(lambda times: series_moments(model, times, settled=steady), model, t)
+
+
+def overflow_as_inf(model: Model, result: Result) -> Result:
     """Overflow in an explosion meets the zeros of a matrix product and comes out as NaN."""
     arrivals = arrivals_of(model)
     explodes = (arrivals.jump > arrivals.decay) & (

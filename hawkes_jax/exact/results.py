@@ -22,3 +22,15 @@ class Moments(eqx.Module):
     phase_mean: Float[Array, "*t n"] | None = None
     phase_cov: Float[Array, "*t n n"] | None = None
     intensity_phase_cov: Float[Array, "*t n"] | None = None
+
+
+class ClickImpact(eqx.Module):
+    """What one extra arrival at time 0 adds, on average.
+
+    Attributes:
+        arrivals: The extra arrivals, the first one included.
+        revenue: Their time in the system times the revenue rate, or `None` for a `Hawkes`.
+    """
+
+    arrivals: Float[Array, "*t"]
+    revenue: Float[Array, "*t"] | None

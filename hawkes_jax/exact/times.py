@@ -13,7 +13,13 @@ from jaxtyping import Array, Bool, Float
 from hawkes_jax.models.base import is_valid
 from hawkes_jax.models.phases import longest_mean_stay
 from hawkes_jax.models.queue import Model, Queue, arrivals_of, phases_of
-from hawkes_jax.numerics.arguments import NON_NEGATIVE, host_floats, is_traced, nan_unless
+from hawkes_jax.numerics.arguments import (
+    NON_NEGATIVE,
+    host_floats,
+    is_traced,
+    nan_unless,
+    zero_with_tangent,
+)
 
 Result = TypeVar("Result")
 
@@ -67,8 +73,8 @@ def at_times(
         sound = valid & jnp.all(TIMES.holds(jnp.stack(times)))
         # A bad member runs for no time, so it cannot hold up its batch. It keeps its tangents, so
         # that NaN reaches its derivatives in time too.
-        safe = (jnp.where(sound, time, _zero_with_tangent(time)) for time in times)
-        return nan_unless(sound, function(*safe))
+        safe = (jnp.where(sound, time, zero_with_tangent(time)) for time in times)
+        return nan_unless(sound, function(*safe), (model, times))
 
     if arrays[0].ndim == 0:
         return at_one(*arrays)
@@ -76,9 +82,16 @@ def at_times(
     return jax.tree.map(lambda leaf: leaf.reshape(arrays[0].shape + leaf.shape[1:]), flat)
 
 
-@jax.custom_jvp
-def _zero_with_tangent(value: Array) -> Array:
-    return jnp.zeros_like(value)
+def over_times(function: Callable[[Array], Result], model: Model, t: Array | None) -> Result:
+    """Like `at_times`, for a function that takes all the times at once, as a vector.
 
-
-_zero_with_tangent.defjvps(lambda tangent, _, __: tangent)
+    For the steady state it gets the one time 0.
+    """
+    valid = is_stable(model) if t is None else is_valid(model)
+    t = jnp.zeros(()) if t is None else t
+    sound = valid & TIMES.holds(t.ravel())
+    flat = function(jnp.where(sound, t.ravel(), zero_with_tangent(t.ravel())))
+    flat = jax.vmap(lambda ok, found, time: nan_unless(ok, found, (model, time)))(
+        sound, flat, t.ravel()
+    )
+    return jax.tree.map(lambda leaf: leaf.reshape(t.shape + leaf.shape[1:]), flat)

@@ -9,9 +9,10 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from hawkes_jax.data.events import Events, checked_events
+from hawkes_jax.inference.alignment import aligned
 from hawkes_jax.models.base import is_valid
 from hawkes_jax.models.hawkes import Hawkes
-from hawkes_jax.models.queue import Model, Queue, arrivals_of, prepared
+from hawkes_jax.models.queue import Model, Queue, arrivals_of
 from hawkes_jax.models.service import Service
 from hawkes_jax.numerics.arguments import nan_unless
 from hawkes_jax.numerics.padding import pad, padded_length
@@ -65,13 +66,8 @@ def log_likelihood(model: Model, events: Events) -> Float[Array, ""]:
         >>> print(hj.log_likelihood(hj.Hawkes(1.3, 0.6, 1.1), events).round(3))
         -6.932
     """
-    bare, events = prepared(model), checked_events(events)
-    unit = arrivals_of(model).unit
-    if None not in (unit, events.unit) and unit != events.unit:
-        raise ValueError(
-            f"The model's unit is {unit!r} and the events' is {events.unit!r}. Read the events "
-            f"with unit={unit!r}."
-        )
+    events = checked_events(events)
+    bare = aligned(model, events)
     stays = None
     if isinstance(model, Queue) and events.durations is not None:
         stays = padded_stays(events.durations, events.horizon - events.times)

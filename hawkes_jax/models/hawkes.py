@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from hawkes_jax.models.base import Parametrised, parameter
+from hawkes_jax.models.baseline import Baseline, ConstantBaseline
 from hawkes_jax.numerics.arguments import NON_NEGATIVE, POSITIVE, Numbers, nan_unless
 from hawkes_jax.numerics.clock import checked_origin, checked_unit
 
@@ -79,3 +80,17 @@ def starting_intensity(arrivals: Hawkes) -> Float[Array, ""]:
     """The intensity at time 0."""
     given = arrivals.initial_intensity
     return arrivals.baseline if given is None else given
+
+
+def baseline_of(arrivals: Hawkes) -> Baseline:
+    """The baseline as a function of time."""
+    return ConstantBaseline(arrivals.baseline)
+
+
+def unexcited_intensity(arrivals: Hawkes, t: Float[Array, "..."]) -> Float[Array, "..."]:
+    """The intensity at `t` if nothing has arrived since time 0."""
+    baseline, start = baseline_of(arrivals), arrivals.initial_intensity
+    if start is None:
+        return baseline._rate(t)
+    first, fades = baseline._rate(jnp.zeros(())), arrivals.decay * t
+    return (baseline._rate(t) - first) + start * jnp.exp(-fades) - first * jnp.expm1(-fades)

@@ -7,6 +7,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from hawkes_jax.models.base import check, is_valid
+from hawkes_jax.models.curves import Curve, SmoothCurve
 from hawkes_jax.models.service import Service
 from hawkes_jax.numerics.arguments import ANY, Numbers, nan_unless
 from hawkes_jax.numerics.propagator import Drift, propagate_vector
@@ -41,6 +42,12 @@ class PhaseService(Service):
     def sample(self, key: PRNGKeyArray, shape: int | tuple[int, ...] = ()) -> Float[Array, "..."]:
         check(self)
         return _sample(self, key, (shape,) if isinstance(shape, int) else tuple(shape))
+
+    def _curve(self) -> Curve:
+        return SmoothCurve(self._survival)
+
+    def _survival(self, x: Float[Array, " m"]) -> Float[Array, " m"]:
+        return jnp.exp(self._log_survival(x))
 
     def _log_survival(self, x: Float[Array, " m"]) -> Float[Array, " m"]:
         """For finite `x` that is not negative; a law with a formula overrides it."""

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from hawkes_jax.models.base import Parametrised
+from hawkes_jax.models.curves import Curve, SmoothCurve
 from hawkes_jax.numerics.arguments import Numbers
 
 
@@ -39,3 +40,7 @@ class Service(Parametrised):
             f"{type(self).__name__} service has no density. Use a continuous law, or take the "
             "likelihood of the arrivals alone."
         )
+
+    def _curve(self) -> Curve:
+        """The survival function, as the exact results read it."""
+        return SmoothCurve(self.survival)

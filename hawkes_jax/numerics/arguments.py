@@ -23,6 +23,11 @@ def float_type() -> np.dtype:
     return jnp.result_type(float)
 
 
+def constant(values: np.ndarray) -> Array:
+    """A table in JAX's precision. It is copied, since JAX caches a conversion across precisions."""
+    return jnp.asarray(values.astype(jax.dtypes.canonicalize_dtype(values.dtype)))
+
+
 def is_traced(value: Any) -> bool:
     """Whether any part of `value` is being traced, so that its numbers cannot be read."""
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(value))
@@ -140,7 +145,33 @@ def one_of(name: str, value: Any, choices: Sequence[str]) -> str:
     return value
 
 
-def nan_unless(valid: Bool[ArrayLike, ""], tree: Tree) -> Tree:
-    """`tree` if `valid`, else NaN. A product, because `where` would give a gradient of zero."""
+def broadcast_shape(**arrays: Any) -> tuple[int, ...]:
+    """The shape to which these arguments broadcast. `None` counts as a scalar."""
+    shapes = {name: getattr(array, "shape", ()) for name, array in arrays.items()}
+    try:
+        return np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        got = " and ".join(f"{name} of shape {shape}" for name, shape in shapes.items())
+        raise ValueError(f"Cannot broadcast {got}. For a grid, give one a new axis.") from None
+
+
+def nan_unless(valid: Bool[ArrayLike, ""], tree: Tree, inputs: Any = None) -> Tree:
+    """`tree` if `valid`, else NaN. A product, because `where` would give a gradient of zero.
+
+    The NaN reaches the derivatives in all of `inputs`, even those that a failure left unused.
+    """
     factor = jnp.where(valid, 1.0, jnp.nan)
-    return jax.tree.map(lambda leaf: leaf * factor, tree)
+    if inputs is None:
+        return jax.tree.map(lambda leaf: leaf * factor, tree)
+    total = sum(jnp.sum(leaf) for leaf in jax.tree.leaves(inputs))
+    shift = (factor - 1) * zero_with_tangent(jnp.asarray(total, float_type()))
+    return jax.tree.map(lambda leaf: leaf * factor + shift, tree)
+
+
+@jax.custom_jvp
+def zero_with_tangent(value: Array) -> Array:
+    """Zero, with the derivative of `value`."""
+    return jnp.zeros_like(value)
+
+
+zero_with_tangent.defjvps(lambda tangent, _, __: tangent)

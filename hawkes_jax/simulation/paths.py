@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from hawkes_jax.models.base import is_valid
-from hawkes_jax.models.hawkes import starting_intensity
+from hawkes_jax.models.hawkes import unexcited_intensity
 from hawkes_jax.models.queue import Model, arrivals_of, phases_of, prepared
 from hawkes_jax.numerics.arguments import NON_NEGATIVE, Numbers, is_traced, one_of, whole_number
 from hawkes_jax.numerics.recurrence import fading_sums
@@ -126,11 +126,9 @@ def _accumulate(model: Model, tally: Tally, times: Array) -> Paths:
     arrivals = arrivals_of(model)
     decay = arrivals.decay
     jumps = fading_sums(decay * jnp.diff(times, prepend=0), tally.jumps.T).T
-    unexcited = starting_intensity(arrivals) * jnp.exp(-decay * times)
-    unexcited -= arrivals.baseline * jnp.expm1(-decay * times)
     phases = None if tally.moved is None else jnp.cumsum(tally.moved, axis=1)
     return Paths(
-        intensity=unexcited + arrivals.jump * jumps,
+        intensity=unexcited_intensity(arrivals, times) + arrivals.jump * jumps,
         count=jnp.cumsum(tally.arrived, axis=1),
         queue=None if phases is None else jnp.sum(phases, axis=-1),
         phases=None if phases_of(model) is None else phases,

@@ -7,7 +7,7 @@ import pytest
 from scipy.linalg import expm, solve_continuous_lyapunov
 
 import hawkes_jax as hj
-from tests.cases import QUEUE, SERVICE, assert_fields, general
+from tests.cases import EXPONENTIAL, QUEUE, SERVICE, assert_fields, general
 
 baseline, alpha, beta, start, t = 1.2, 0.75, 1.5, 3.1, 2.0
 gap = beta - alpha
@@ -106,3 +106,37 @@ def test_corrected_erlang_and_hyper_exponential_covariances(service, entry, expe
     assert hj.moments(general(service=service), t).phase_cov[entry] == pytest.approx(
         expected, abs=1e-8
     )
+
+
+def test_corollary_3_10_erlang_means():
+    rate, lower = 3 / 2.5, np.eye(3, k=-1)
+    flow = expm(rate * (lower - I) * t)
+    expected = limit / rate * (I - flow) @ np.ones(3)
+    expected -= offset * inv(rate * lower - (rate - gap) * I) @ (fade * I - flow)[:, 0]
+    found = hj.moments(general(service=hj.Erlang(3, mean=2.5)), t).phase_mean
+    np.testing.assert_allclose(found, expected, rtol=1e-12)
+
+
+def test_corollary_3_11_hyper_exponential_means():
+    rates = np.array([2, 0.5, 3])
+    left = np.exp(-rates * t)
+    expected = theta * (limit / rates * (1 - left) + offset / (rates - gap) * (fade - left))
+    found = hj.moments(general(service=hj.HyperExponential(theta, rates)), t).phase_mean
+    np.testing.assert_allclose(found, expected, rtol=1e-12)
+
+
+def test_proposition_3_14_corrected_at_resonance():
+    queue = hj.Queue(EXPONENTIAL.arrivals, hj.Exponential(rate=gap))
+    assert hj.autocovariance(queue, t, 0.5) == pytest.approx(3.41155843, abs=1e-8)
+
+
+def test_the_appendix_autocovariance_corrected():
+    queue = general(service=hj.PhaseType([0.5, 0.3, 0.2], SERVICE.generator))
+    assert hj.autocovariance(queue, t, 0.5, of="phases")[0, 0] == pytest.approx(
+        0.23399451, abs=1e-8
+    )
+
+
+def test_the_revenue_gap_corrected():
+    queue = hj.Queue(EXPONENTIAL.arrivals, hj.Exponential(rate=2))
+    assert hj.click_impact(queue, t).revenue == pytest.approx(0.81783274, abs=1e-8)

@@ -74,3 +74,14 @@ def test_similar_lengths_and_new_origins_share_compiled_code(compilations):
     for length in range(1001, 1021):
         hj.log_likelihood(ARRIVALS, hj.Events(length + np.arange(length * 1.0), unit="s"))
     assert not compilations
+
+
+def test_the_intensity_sums_the_events_strictly_before():
+    events = hj.Events([0, 0.5, 1, 1, 3], start=0, end=4)
+    t = np.array([[0, 0.75, 1], [1.5, 3, 4]])
+    ages = t[..., None] - events.times
+    expected = 1.2 + 1.9 * np.exp(-1.5 * t) + 0.75 * np.sum((ages > 0) * np.exp(-1.5 * ages), -1)
+    model = hj.Hawkes(1.2, 0.75, 1.5, 3.1)
+    np.testing.assert_allclose(hj.intensity(model, events, t), expected, rtol=1e-13)
+    with pytest.raises(ValueError, match="t must lie in the window"):
+        hj.intensity(model, events, 4.5)

@@ -1,0 +1,129 @@
+"""Mixed moments of any order."""
+
+import math
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from hawkes_jax.exact.cumulants import COUNT, HIGHEST_ORDER, INTENSITY, PLACE, cumulant_series
+from hawkes_jax.exact.moment_system import Powers, system_moment, system_size
+from hawkes_jax.exact.moments import is_markov, overflow_as_inf
+from hawkes_jax.exact.presence import presence_of
+from hawkes_jax.exact.quantities import require
+from hawkes_jax.exact.times import at_times, checked_times, over_times
+from hawkes_jax.models.queue import Model, Queue, arrivals_of, phases_of, prepared
+from hawkes_jax.numerics.arguments import Numbers, show, whole_number
+from hawkes_jax.numerics.series import Series, factorial
+
+MOST_UNKNOWNS = 600
+MOST_TERMS = 256
+
+
+def raw_moment(
+    model: Model,
+    t: Numbers,
+    *,
+    intensity: int = 0,
+    count: int = 0,
+    queue: int = 0,
+    phases: Sequence[int] | None = None,
+) -> Float[Array, "..."]:
+    """The mean of a product of powers of the intensity, the count, the queue and the phases.
+
+    The powers are static under `jit` and sum to at most 24. A moment that needs more than 600
+    moment equations and more than 256 terms of the generating function is refused.
+
+    Args:
+        model: A `Hawkes` or a `Queue`.
+        t: Times of any shape, which the result has. A scalar `math.inf` is the steady state.
+        intensity: The power of the intensity.
+        count: The power of the number of arrivals.
+        queue: The power of the number in the system.
+        phases: The power of the number in each phase.
+
+    Example:
+        >>> print(hj.raw_moment(hj.Hawkes(2.0, 0.0, 1.0), 1.0, count=3).round(6))  # Poisson
+        22.0
+    """
+    model = prepared(model)
+    named = {"intensity": intensity, "count": count, "queue": queue}
+    intensity, count, queue = (whole_number(name, p, least=0) for name, p in named.items())
+    powers = Powers(intensity, count, queue, _phase_powers(model, phases))
+    if queue:
+        require(model, "queue", f"queue={queue}")
+    if powers.total > HIGHEST_ORDER:
+        raise ValueError(
+            f"The moment has order {powers.total}, and the limit is {HIGHEST_ORDER}. Lower the "
+            "powers, or use cgf."
+        )
+    model = model if powers.in_system else arrivals_of(model)
+    if not _fits_system(model, powers) and (terms := _series_size(powers)) > MOST_TERMS:
+        raise ValueError(
+            f"The moment of order {powers.total} is too large: it needs {terms:,} terms of the "
+            f"generating function, and the limit is {MOST_TERMS}. Lower the powers, or spread them "
+            "over fewer quantities."
+        )
+    return _raw_moment(model, checked_times(model, t), powers)
+
+
+def _phase_powers(model: Model, phases: Sequence[int] | None) -> tuple[int, ...]:
+    if phases is None:
+        return ()
+    require(model, "phases", f"phases={show(phases)}")
+    service = phases_of(model)
+    assert service is not None
+    if (
+        not hasattr(phases, "__len__")
+        or getattr(phases, "ndim", 1) != 1
+        or len(phases) != service.phases
+    ):
+        raise ValueError(f"phases is {show(phases)}. Pass {service.phases} powers, one a phase.")
+    powers = tuple(whole_number("phases", power, least=0) for power in phases)
+    return powers if any(powers) else ()
+
+
+def _fits_system(model: Model, powers: Powers) -> bool:
+    service = phases_of(model)
+    size = system_size(powers, 0 if service is None else service.phases)
+    return is_markov(model) and powers.total > 0 and size <= MOST_UNKNOWNS
+
+
+def _series_size(powers: Powers) -> int:
+    each = powers.intensity, powers.count, powers.queue, *powers.phases
+    return math.prod(power + 1 for power in each) - 1
+
+
+@jax.jit(static_argnames="powers")
+def _raw_moment(model: Model, t: Array | None, powers: Powers) -> Array:
+    steady = t is None
+    arrivals = arrivals_of(model)
+    endless = steady and powers.count > 0 and arrivals.mean_intensity > 0
+    if isinstance(model, Queue):
+        endless &= model.service.mean > 0
+
+    def by_system(time: Array) -> Array:
+        value = overflow_as_inf(model, system_moment(model, powers, time, steady=steady))
+        return jnp.where(endless, jnp.inf, value)
+
+    def by_series(times: Array) -> Array:
+        return jnp.where(endless, jnp.inf, _series_moment(model, powers, times, steady))
+
+    if _fits_system(model, powers):
+        return at_times(by_system, model, t)
+    return over_times(by_series if powers.total else jnp.ones_like, model, t)
+
+
+def _series_moment(model: Model, powers: Powers, times: Array, steady: bool) -> Array:
+    """One coefficient of the exponential of the cumulant series."""
+    presence = presence_of(model, "phases" if powers.phases else "queue")
+    system = PLACE + len(powers.phases)
+    exponents = {INTENSITY: powers.intensity, COUNT: powers.count}
+    exponents |= dict(enumerate(powers.phases, PLACE)) | {system: powers.queue}
+    term = sum(((variable,) * power for variable, power in exponents.items()), ())
+    series = Series.up_to([term])
+    # Whoever is in a phase is in the system too.
+    members = [{variable, system} for variable in range(PLACE, PLACE + presence.places)]
+    logs = cumulant_series(model, presence, series, times, settled=steady, members=members)
+    return (logs + series.exp_tail(logs))[:, -1] * factorial(term)

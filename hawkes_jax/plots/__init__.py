@@ -1,0 +1,12 @@
+"""Pictures. Each draws on the matplotlib `Axes` it is given, or on a new one, and returns it."""
+
+try:
+    import matplotlib  # noqa: F401
+except ImportError as error:
+    raise ImportError(
+        "hawkes_jax.plots needs matplotlib. Install the extra: pip install 'hawkes-jax[plot]'."
+    ) from error
+
+from hawkes_jax.plots.over_time import autocovariance, mean_band, sample_path
+
+__all__ = ["autocovariance", "mean_band", "sample_path"]

@@ -1,0 +1,46 @@
+"""What the pictures share: axes, labels and legends."""
+
+import itertools
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import numpy.typing as npt
+from matplotlib.axes import Axes
+
+from hawkes_jax.models.queue import Model, arrivals_of
+from hawkes_jax.numerics.arguments import host_floats
+
+NAMES = {"queue": "number in system", "count": "arrivals so far", "intensity": "intensity"}
+
+
+def axes(ax: Axes | None) -> Axes:
+    """`ax`, or the axes of a new figure."""
+    return plt.subplots(layout="constrained")[1] if ax is None else ax
+
+
+def time_label(model: Model, name: str = "time") -> str:
+    """`name`, with the model's unit if it has one."""
+    unit = arrivals_of(model).unit
+    return name if unit is None else f"{name} ({unit})"
+
+
+def grid(name: str, values: Any) -> npt.NDArray[np.float64]:
+    """The values along a horizontal axis."""
+    found = host_floats(name, values)
+    if found.ndim != 1 or len(found) < 2 or not np.all(np.diff(found) > 0):
+        raise ValueError(
+            f"{name} must be a rising vector of two or more values, got shape {found.shape}. Pass "
+            "something like np.linspace(0, 10, 200)."
+        )
+    return found
+
+
+def legend_above(ax: Axes, *others: Axes) -> None:
+    """One legend for these axes, in a row over them, where it hides no data."""
+    entries = [each.get_legend_handles_labels() for each in (ax, *others)]
+    handles, labels = ([*itertools.chain(*column)] for column in zip(*entries, strict=True))
+    columns = len(labels) if len(labels) <= 3 else 2
+    ax.legend(
+        handles, labels, loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, frameon=False
+    )

@@ -1,0 +1,133 @@
+"""Pictures of a path, a mean and an auto-covariance."""
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from hawkes_jax.data.events import Events, checked_events
+from hawkes_jax.data.occupancy import occupancy_steps
+from hawkes_jax.exact import autocovariance as exact
+from hawkes_jax.exact.moments import moments
+from hawkes_jax.exact.quantities import checked_quantity
+from hawkes_jax.inference.alignment import aligned
+from hawkes_jax.inference.intensity import intensity
+from hawkes_jax.models.queue import Model
+from hawkes_jax.numerics.arguments import NON_NEGATIVE, Numbers, host_floats
+from hawkes_jax.plots.canvas import NAMES, axes, grid, legend_above, time_label
+from hawkes_jax.simulation.paths import Paths
+
+
+def _observed(model: Model, events: Events, of: str) -> tuple[np.ndarray, np.ndarray]:
+    """The corners of the line that a log traces."""
+    if of == "intensity":
+        after = np.minimum(np.nextafter(events.times, np.inf), events.horizon)
+        times = np.sort(np.r_[np.linspace(0, events.horizon, 2000), events.times, after])
+        return times, np.asarray(intensity(model, events, times))
+    if of == "count":
+        edges, levels = np.r_[0, events.times, events.horizon], np.arange(len(events) + 1)
+    elif events.durations is None:
+        raise ValueError("events has no durations, so it shows no queue. Pass of='count'.")
+    else:
+        edges, levels = occupancy_steps(events)
+    lasting = np.diff(edges) > 0
+    return np.c_[edges[:-1], edges[1:]][lasting].ravel(), np.repeat(levels[lasting], 2)
+
+
+def sample_path(model: Model, events: Events, *, ax: Axes | None = None) -> Axes:
+    """The intensity along a log, with a tick at each arrival.
+
+    If the log has durations, the number in the system is shaded against a second scale.
+
+    Args:
+        model: A `Hawkes` or a `Queue`.
+        events: A real log, or one from `sample_events`.
+        ax: Where to draw.
+    """
+    line = _observed(model, checked_events(events), "intensity")
+    ax = axes(ax)
+    ax.plot(*line, linewidth=1, label="intensity")
+    floor = np.full(len(events), 0.02)
+    ax.plot(events.times, floor, "k|", transform=ax.get_xaxis_transform(), label="arrivals")
+    ax.set(xlabel=time_label(model), ylabel="intensity", xlim=(0, events.horizon))
+    ax.set_ylim(bottom=0)
+    if events.durations is None:
+        legend_above(ax)
+        return ax
+    behind = ax.twinx()
+    behind.fill_between(*_observed(model, events, "queue"), color="0.85", label=NAMES["queue"])
+    behind.set(ylabel=NAMES["queue"], ylim=(0, None), zorder=ax.get_zorder() - 1)
+    behind.locator_params(axis="y", integer=True)
+    ax.patch.set_visible(False)
+    legend_above(ax, behind)
+    return ax
+
+
+def mean_band(
+    model: Model,
+    times: Numbers,
+    *,
+    of: str | None = None,
+    deviations: float = 1.0,
+    paths: Paths | None = None,
+    events: Events | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The exact mean over time, in a band of standard deviations that is cut at zero.
+
+    Args:
+        model: A `Hawkes` or a `Queue`.
+        times: A rising vector of times.
+        of: `"queue"`, `"count"` or `"intensity"`, by default as in `autocovariance`.
+        deviations: The half-width of the band, in standard deviations.
+        paths: A result of `simulate` at the same times. Its mean and band are drawn on top.
+        events: A log, which is drawn on top. Time 0 is then the start of the log.
+        ax: Where to draw.
+    """
+    of, times = checked_quantity(model, of, tuple(NAMES)), grid("times", times)
+    deviations = float(NON_NEGATIVE.check("deviations", deviations))
+    found = moments(model if events is None else aligned(model, checked_events(events)), times)
+    mean = np.asarray(getattr(found, f"{of}_mean"))
+    spread = deviations * np.sqrt(np.maximum(getattr(found, f"{of}_var"), 0))
+    draws = getattr(paths, of, None)
+    if paths is not None and getattr(draws, "shape", ())[1:] != times.shape:
+        raise ValueError(f"paths has no {of} at these {len(times)} times. Simulate at the same.")
+    line = None if events is None else _observed(model, events, of)
+
+    ax = axes(ax)
+    colour = ax.plot(times, mean, label="exact mean", zorder=3)[0].get_color()
+    band = np.maximum(mean - spread, 0), mean + spread
+    ax.fill_between(times, *band, color=colour, alpha=0.2, lw=0, label=f"± {deviations:g} sd")
+    if draws is not None:
+        some = slice(None, None, max(len(times) // 20, 1))
+        centre, width = np.mean(draws, axis=0)[some], deviations * np.std(draws, axis=0)[some]
+        bars = np.minimum(width, centre), width
+        ax.errorbar(times[some], centre, bars, fmt="k.", lw=0.6, label="simulated", zorder=4)
+    if line is not None:
+        ax.plot(*line, color="0.3", linewidth=0.7, label="observed")
+    ax.set(xlabel=time_label(model), ylabel=NAMES[of], xlim=(times[0], times[-1]))
+    legend_above(ax)
+    return ax
+
+
+def autocovariance(
+    model: Model, t: Numbers, lag: Numbers, *, of: str | None = None, ax: Axes | None = None
+) -> Axes:
+    """The exact auto-covariance against whichever of `t` and `lag` is a vector.
+
+    Args:
+        model: A `Hawkes` or a `Queue`.
+        t: The later time, which may be `math.inf`, or a rising vector of times.
+        lag: A rising vector of lags, or one lag if `t` is a vector.
+        of: `"queue"`, `"count"` or `"intensity"`, by default as in `hawkes_jax.autocovariance`.
+        ax: Where to draw.
+    """
+    of, by_lag = checked_quantity(model, of, tuple(NAMES)), host_floats("t", t).ndim == 0
+    along = grid("lag", lag) if by_lag else grid("t", t)
+    fixed = host_floats("t", t) if by_lag else NON_NEGATIVE.check("lag", lag)
+    label = "steady state" if np.isinf(fixed) else f"at {'time' if by_lag else 'lag'} {fixed:g}"
+    values = exact.autocovariance(model, t, lag, of=of)
+    ax = axes(ax)
+    ax.plot(along, values, label=label)
+    ax.set_xlabel(time_label(model, "lag" if by_lag else "time"))
+    ax.set(ylabel=f"auto-covariance of {NAMES[of]}", xlim=(along[0], along[-1]))
+    legend_above(ax)
+    return ax

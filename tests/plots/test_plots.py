@@ -1,0 +1,46 @@
+import math
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+import hawkes_jax as hj
+from tests.cases import ARRIVALS, EXPONENTIAL
+
+EVENTS = hj.Events([0.5, 1, 3], start=0, end=4, durations=[1, 0.25, np.inf])
+TIMES = np.linspace(0, 4, 9)
+
+
+def legend(ax):
+    return [text.get_text() for text in ax.get_legend().get_texts()]
+
+
+def test_a_sample_path_jumps_at_each_arrival():
+    given = plt.subplots()[1]
+    assert hj.plots.sample_path(ARRIVALS, EVENTS, ax=given) is given
+    times, values = given.lines[0].get_data()
+    jumps = np.diff(values) > 0
+    np.testing.assert_allclose(times[1:][jumps], EVENTS.times)
+    np.testing.assert_allclose(np.diff(values)[jumps], 0.75)
+    assert legend(given) == ["intensity", "arrivals", "number in system"]
+
+
+def test_a_band_has_simulation_and_data_on_top(key):
+    paths, exact = hj.simulate(EXPONENTIAL, key, TIMES, paths=8), hj.moments(EXPONENTIAL, TIMES)
+    ax = hj.plots.mean_band(EXPONENTIAL, TIMES, deviations=2, paths=paths, events=EVENTS)
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), exact.queue_mean)
+    top = ax.collections[0].get_paths()[0].vertices[:, 1].max()
+    assert top == pytest.approx(np.max(exact.queue_mean + 2 * np.sqrt(exact.queue_var)))
+    assert ax.lines[-1].get_ydata()[::2].tolist() == [0, 1, 2, 1, 0, 1]
+    assert set(legend(ax)) == {"exact mean", "± 2 sd", "simulated", "observed"}
+    with pytest.raises(ValueError, match="Simulate at the same"):
+        hj.plots.mean_band(EXPONENTIAL, TIMES, paths=hj.Paths(None, None, np.ones((8, 3)), None))
+
+
+def test_an_autocovariance_is_labelled_with_the_unit():
+    model = hj.Hawkes(1.2, 0.75, 1.5, unit="h")
+    ax = hj.plots.autocovariance(model, math.inf, TIMES, of="intensity")
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), 0.9 * np.exp(-0.75 * TIMES))
+    assert ax.get_xlabel() == "lag (h)"
+    with pytest.raises(ValueError, match="lag must be a rising vector"):
+        hj.plots.autocovariance(model, 1.0, 0.5)
