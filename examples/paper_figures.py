@@ -167,6 +167,17 @@ def hyper_exponential_figures() -> Figures:
     return phase_figures(13, "Hyper-exponential", queues, 10)
 
 
+def club_figure() -> Figures:
+    """The caption gives no arrivals, leave rate or horizon. These match what the text describes."""
+    figure, axes = panels("The club's best admission rate, r_O = r_I = c = 100", 2)
+    shared = {"leave_rate": 0.7, "cover": 100, "spend": 100, "flow_penalty": 100, "horizon": 10}
+    for ax, (flow, weight) in zip(axes, [(8, 150), (12, 100)], strict=True):
+        club = hj.Club(hj.Hawkes(7, 0.5, 1.5), target_flow=flow, rate_penalty=weight, **shared)
+        plots.club_solution(hj.solve_club(club), deviations=0, ax=ax)
+        ax.set_title(f"k = {flow}, w = {weight}", pad=26)
+    yield "21_club", figure
+
+
 GROUPS: list[Callable[[], Figures]] = [
     arrival_figures,
     fixed_service_figures,
@@ -174,6 +185,7 @@ GROUPS: list[Callable[[], Figures]] = [
     coxian_figure,
     erlang_figures,
     hyper_exponential_figures,
+    club_figure,
 ]
 
 

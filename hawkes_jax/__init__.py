@@ -6,6 +6,8 @@ The names exported here and in `hawkes_jax.plots` are the public API. The rest i
 import importlib
 from types import ModuleType
 
+from hawkes_jax.control.club import Club
+from hawkes_jax.control.solve import ClubSolution, club_profit, solve_club
 from hawkes_jax.data.events import Events
 from hawkes_jax.data.reader import read_events
 from hawkes_jax.exact.autocovariance import autocovariance
@@ -30,6 +32,8 @@ from hawkes_jax.simulation.sample_events import sample_events
 
 __all__ = [
     "ClickImpact",
+    "Club",
+    "ClubSolution",
     "Coxian",
     "Deterministic",
     "Erlang",
@@ -45,6 +49,7 @@ __all__ = [
     "autocovariance",
     "cgf",
     "click_impact",
+    "club_profit",
     "cumulants",
     "dwell_time",
     "fit_arrivals",
@@ -58,6 +63,7 @@ __all__ = [
     "read_events",
     "sample_events",
     "simulate",
+    "solve_club",
     "steady_state",
 ]
 

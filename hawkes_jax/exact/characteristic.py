@@ -18,7 +18,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
 
 from hawkes_jax.exact.presence import Presence
-from hawkes_jax.models.hawkes import Hawkes, baseline_of, starting_intensity
+from hawkes_jax.models.hawkes import Hawkes, baseline_of, starting_excitation, starting_intensity
 from hawkes_jax.numerics import collocation as cells
 from hawkes_jax.numerics.arguments import constant
 from hawkes_jax.numerics.ode import Problem, Span, resolution, solve, tolerance
@@ -105,7 +105,7 @@ class _Characteristic(Problem):
 
         inside, share = cells.locate(self.ages, young, old)
         weights = jax.vmap(baseline._weights, (0, None, 0))(self.times - young, width, share)
-        start = jnp.where(inside, _starting_excitation(self.arrivals), 0)[:, None]
+        start = jnp.where(inside, starting_excitation(self.arrivals), 0)[:, None]
         values = state.values + width * cells.apply(weights, u_terms)
         values += start * cells.interpolate(h, share)
 
@@ -122,10 +122,6 @@ class _Characteristic(Problem):
 def _faint(like: Array) -> float:
     """The share of its peak below which a fading h is no longer followed to relative accuracy."""
     return 1e-6 if like.dtype == jnp.float64 else 1e-3
-
-
-def _starting_excitation(arrivals: Hawkes) -> Array:
-    return starting_intensity(arrivals) - baseline_of(arrivals)._rate(jnp.zeros(()))
 
 
 def _span(arrivals: Hawkes, presence: Presence, ages: Array) -> Span:
@@ -189,7 +185,7 @@ def log_transform(
         values += jnp.where(rate > 0, tail, 0) * rate
     # Nothing was added if the first step failed, but time 0 needs no step.
     at_start = ((ages == 0) & (reached == 0))[:, None]
-    values += jnp.where(at_start, _starting_excitation(arrivals) * start, 0)
+    values += jnp.where(at_start, starting_excitation(arrivals) * start, 0)
 
     blew_up = lax.stop_gradient(stalled & _is_blowing_up(problem, state, span, reached))
     exposed = starting_intensity(arrivals) + baseline._integral(ages - reached) > 0

@@ -36,8 +36,8 @@ def cgf(
 
     Example:
         >>> model = hj.Queue(hj.Hawkes(1.0, 1.0, 2.0), hj.Exponential(rate=1.0))
-        >>> print(hj.cgf(model, 4.0, queue=0.1).round(4), hj.cgf(model, 4.0, queue=3.0))
-        0.2072 inf
+        >>> [round(float(hj.cgf(model, 4.0, queue=factor)), 4) for factor in (0.1, 3.0)]
+        [0.2072, inf]
     """
     model = prepared(model)
     factors = FINITE.check("intensity", intensity), FINITE.check("count", count)

@@ -2,13 +2,16 @@
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from hawkes_jax.numerics.arguments import Constraint
+from hawkes_jax.numerics.arguments import ANY, Constraint, float_type
+
+Checked = TypeVar("Checked", bound="Parametrised")
 
 
 def parameter(constraint: Constraint) -> Any:
@@ -48,3 +51,14 @@ def is_valid(model: Parametrised) -> Bool[Array, ""]:
     for _, value, constraint in parameters(model):
         valid &= jnp.all(constraint.holds(value))
     return valid
+
+
+def in_precision(model: Checked) -> Checked:
+    """The model, checked again and cast to JAX's precision."""
+    check(model)
+    dtype = float_type()
+
+    def cast(leaf: Any) -> Any:
+        return leaf if getattr(leaf, "dtype", None) == dtype else ANY.check("model", leaf)
+
+    return jax.tree.map(cast, model)

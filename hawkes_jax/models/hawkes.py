@@ -87,6 +87,11 @@ def baseline_of(arrivals: Hawkes) -> Baseline:
     return ConstantBaseline(arrivals.baseline)
 
 
+def starting_excitation(arrivals: Hawkes) -> Float[Array, ""]:
+    """The intensity at time 0 less the baseline there. It may be negative."""
+    return starting_intensity(arrivals) - baseline_of(arrivals)._rate(jnp.zeros(()))
+
+
 def unexcited_intensity(arrivals: Hawkes, t: Float[Array, "..."]) -> Float[Array, "..."]:
     """The intensity at `t` if nothing has arrived since time 0."""
     baseline, start = baseline_of(arrivals), arrivals.initial_intensity

@@ -1,16 +1,15 @@
 """The infinite-server queue, and the entry check of every function that takes a model."""
 
-from typing import Any, TypeAlias, TypeVar
+from typing import TypeAlias, TypeVar
 
 import equinox as eqx
-import jax
 from jaxtyping import Array, Float
 
-from hawkes_jax.models.base import Parametrised, check, parameter
+from hawkes_jax.models.base import Parametrised, in_precision, parameter
 from hawkes_jax.models.hawkes import Hawkes
 from hawkes_jax.models.phases import PhaseService
 from hawkes_jax.models.service import Service
-from hawkes_jax.numerics.arguments import ANY, Constraint, Numbers, float_type, show
+from hawkes_jax.numerics.arguments import ANY, Constraint, Numbers, show
 from hawkes_jax.numerics.clock import with_clock
 
 _COUNTS = Constraint(
@@ -86,13 +85,7 @@ def prepared(model: AnyModel) -> AnyModel:
     """
     if not isinstance(model, Hawkes | Queue):
         raise ValueError(f"model is {show(model)}. Pass a Hawkes or a Queue.")
-    check(model)
-    dtype = float_type()
-
-    def cast(leaf: Any) -> Any:
-        return leaf if getattr(leaf, "dtype", None) == dtype else ANY.check("model", leaf)
-
-    model = jax.tree.map(cast, model)
+    model = in_precision(model)
     arrivals = arrivals_of(model)
     if arrivals.origin is None and arrivals.unit is None:
         return model

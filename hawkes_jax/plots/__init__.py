@@ -7,6 +7,7 @@ except ImportError as error:
         "hawkes_jax.plots needs matplotlib. Install the extra: pip install 'hawkes-jax[plot]'."
     ) from error
 
+from hawkes_jax.plots.control import club_solution
 from hawkes_jax.plots.over_time import autocovariance, mean_band, sample_path
 
-__all__ = ["autocovariance", "mean_band", "sample_path"]
+__all__ = ["autocovariance", "club_solution", "mean_band", "sample_path"]

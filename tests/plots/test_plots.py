@@ -44,3 +44,11 @@ def test_an_autocovariance_is_labelled_with_the_unit():
     assert ax.get_xlabel() == "lag (h)"
     with pytest.raises(ValueError, match="lag must be a rising vector"):
         hj.plots.autocovariance(model, 1.0, 0.5)
+
+
+def test_a_club_solution_has_its_rate_on_a_second_scale():
+    fields = [TIMES, 1 + TIMES, 2 * TIMES, 3 * TIMES, TIMES, TIMES, None, 0, 0, True]
+    ax = hj.plots.club_solution(hj.ClubSolution(*fields))
+    assert legend(ax) == ["outside ± 1 sd", "inside ± 1 sd", "admission rate"]
+    np.testing.assert_allclose(ax.lines[1].get_ydata(), 3 * TIMES)
+    np.testing.assert_allclose(ax.figure.axes[1].lines[0].get_ydata(), 1 + TIMES)

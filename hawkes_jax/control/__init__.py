@@ -1,0 +1,1 @@
+"""The club: at what rate to admit people from the line outside."""

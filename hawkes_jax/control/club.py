@@ -1,0 +1,78 @@
+"""The club's parameters."""
+
+import math
+
+import equinox as eqx
+from jaxtyping import Array, Float
+
+from hawkes_jax.models.base import Parametrised, in_precision, parameter
+from hawkes_jax.models.hawkes import Hawkes
+from hawkes_jax.models.queue import prepared
+from hawkes_jax.numerics.arguments import FINITE, NON_NEGATIVE, POSITIVE, Constraint, Numbers, show
+
+_CAP = Constraint(lambda x: x >= 0, "not be negative", "Pass math.inf for no cap.")
+
+
+class Club(Parametrised):
+    """People join a line outside, are each admitted at a rate u(t), and leave after a while.
+
+    With Q_O and Q_I the mean numbers outside and inside, the profit is the integral up to T of
+
+        r_O·u·Q_O + r_I·Q_I − c·(u·Q_O − k)² − w·u².
+
+    Args:
+        arrivals: Arrivals to the line.
+        leave_rate: The rate at which each person inside leaves, μ_I.
+        cover: The revenue from each admission, r_O.
+        spend: The revenue from each person inside for each unit of time, r_I.
+        target_flow: The wanted number of admissions in a unit of time, k.
+        flow_penalty: The weight of missing that flow, c.
+        rate_penalty: The weight of the squared admission rate, w.
+        horizon: Closing time, T.
+        initial_outside: How many are in the line at time 0.
+        initial_inside: How many are inside at time 0.
+        max_rate: The highest admission rate that `solve_club` may choose.
+    """
+
+    arrivals: Hawkes
+    leave_rate: Float[Array, ""] = parameter(NON_NEGATIVE)
+    cover: Float[Array, ""] = parameter(FINITE)
+    spend: Float[Array, ""] = parameter(FINITE)
+    target_flow: Float[Array, ""] = parameter(NON_NEGATIVE)
+    flow_penalty: Float[Array, ""] = parameter(NON_NEGATIVE)
+    rate_penalty: Float[Array, ""] = parameter(NON_NEGATIVE)
+    horizon: Float[Array, ""] = parameter(POSITIVE)
+    initial_outside: Float[Array, ""] = parameter(NON_NEGATIVE)
+    initial_inside: Float[Array, ""] = parameter(NON_NEGATIVE)
+    max_rate: Float[Array, ""] = parameter(_CAP)
+
+    def __init__(
+        self,
+        arrivals: Hawkes,
+        *,
+        leave_rate: Numbers,
+        cover: Numbers,
+        spend: Numbers,
+        target_flow: Numbers,
+        flow_penalty: Numbers,
+        rate_penalty: Numbers,
+        horizon: Numbers,
+        initial_outside: Numbers = 0,
+        initial_inside: Numbers = 0,
+        max_rate: Numbers = math.inf,
+    ) -> None:
+        if not isinstance(arrivals, Hawkes):
+            raise ValueError(f"arrivals is {show(arrivals)}. Pass a Hawkes.")
+        self.arrivals = arrivals
+        self._assign(leave_rate=leave_rate, cover=cover, spend=spend, target_flow=target_flow)
+        self._assign(flow_penalty=flow_penalty, rate_penalty=rate_penalty, horizon=horizon)
+        self._assign(initial_outside=initial_outside, initial_inside=initial_inside)
+        self._assign(max_rate=max_rate)
+
+
+def prepared_club(club: Club) -> Club:
+    """A checked club for a kernel, like `prepared`."""
+    if not isinstance(club, Club):
+        raise ValueError(f"club is {show(club)}. Pass a Club.")
+    club = in_precision(club)
+    return eqx.tree_at(lambda club: club.arrivals, club, prepared(club.arrivals))

@@ -1,0 +1,166 @@
+"""The club's mean queues, profit and costates under a given admission rate.
+
+Each cell of the grid is crossed in two steps. In a step the admission rate and the intensity are
+held at their values 1/6 or 5/6 of the way through the cell, and the equations are solved exactly.
+This is a commutator-free Magnus method: of order four, stable at any rate, and never negative.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from hawkes_jax.control.club import Club
+from hawkes_jax.models.hawkes import baseline_of, starting_excitation
+from hawkes_jax.numerics.exponentials import accumulate, average, passage, ramp, relax
+
+# The fewest cells for a result, and for the iterations that lead to it.
+FINE, COARSE = 1600, 400
+
+
+class Grid(NamedTuple):
+    """The steps between the times at which the rate is given: their width and mean intensity."""
+
+    width: Float[Array, ""]
+    intensity: Float[Array, " steps"]
+
+
+class Course(NamedTuple):
+    """The mean numbers at the ends of the steps, the profit, and the size of its terms."""
+
+    outside: Float[Array, " steps+1"]
+    inside: Float[Array, " steps+1"]
+    profit: Float[Array, ""]
+    turnover: Float[Array, ""]
+
+
+def _tilted(averages: Array) -> Array:
+    """From averages over the two halves of each cell to values at 1/6 and 5/6, none negative."""
+    first, second = averages[::2], averages[1::2]
+    middle = (first + second) / 2
+    tilt = 2 / 3 * (second - first)
+    tilt = jnp.where(jnp.abs(tilt) > middle, jnp.sign(tilt) * middle, tilt)
+    pairs = jnp.stack([middle - tilt, middle + tilt], axis=1).ravel()
+    return jnp.where(pairs < 0, 0, pairs)
+
+
+def make_grid(club: Club, intervals: int, cells: int) -> Grid:
+    """The grid for a rate with this many linear pieces. It has at least `cells` cells."""
+    steps, arrivals = 2 * intervals * -(-cells // intervals), club.arrivals
+    width, baseline = club.horizon / steps, baseline_of(arrivals)
+    ends = width * np.arange(1, steps + 1)
+    levels = jax.vmap(lambda end: baseline._weights(end, width, jnp.ones(()))[0])(ends)
+    gap, fed = arrivals.decay - arrivals.jump, arrivals.jump * _tilted(levels)
+    _, excitation = relax(gap, fed, width, starting_excitation(arrivals))
+    return Grid(width, _tilted(levels + excitation))
+
+
+def held_rates(grid: Grid, rate: Float[Array, " nodes"]) -> Float[Array, " steps"]:
+    """The admission rate in each step."""
+    cells = len(grid.intensity) // (len(rate) - 1) // 2
+    shares = ((np.arange(cells)[:, None] + [1 / 6, 5 / 6]) / cells).ravel()
+    return (rate[:-1, None] * (1 - shares) + rate[1:, None] * shares).ravel()
+
+
+def _bend(held: Array, width: Array | float) -> Array:
+    """What the method takes off the squared rate in a step, to keep its order.
+
+    It fades once the line turns over within a cell, where an optimiser would profit from it.
+    """
+    first, second = held[::2], held[1::2]
+    return jnp.repeat((second - first) ** 2 / 16 / (1 + (width * (first + second)) ** 4), 2)
+
+
+class _Step(NamedTuple):
+    """A step's results, for given numbers outside and inside at its start."""
+
+    outside: Array
+    inside: Array
+    earned: Array
+    penalty: Array
+
+
+def _step(
+    club: Club, grid: Grid, held: Array, outside: Array | float, inside: Array | float
+) -> _Step:
+    width, arriving = grid
+    x, y = held * width, club.leave_rate * width
+    (last, mean), stays = passage(x, y), average(x)
+    waiting = outside * stays + width * arriving * ramp(x)
+    admitted = held * waiting
+    present = inside * average(y) + width * (arriving * (ramp(y) - mean) + held * outside * mean)
+    # The flow of admissions fades from `held × outside` towards `arriving`.
+    unevenness = (held * outside - arriving) ** 2 * (average(2 * x) - stays**2)
+    missed = (admitted - club.target_flow) ** 2 + unevenness
+    missed -= _bend(held, width) * waiting**2
+    penalty = club.flow_penalty * missed + club.rate_penalty * (held**2 - _bend(held, 0.0))
+    joined = arriving * x * mean
+    return _Step(
+        outside * jnp.exp(-x) + width * arriving * stays,
+        inside * jnp.exp(-y) + width * (joined + held * outside * last),
+        width * (club.cover * admitted + club.spend * present),
+        width * penalty,
+    )
+
+
+def run(club: Club, grid: Grid, rate: Float[Array, " nodes"]) -> Course:
+    """The states, forward in time."""
+    held = held_rates(grid, rate)
+    kept, staying = jnp.exp(-held * grid.width), jnp.exp(-club.leave_rate * grid.width)
+    outside = accumulate(kept, _step(club, grid, held, 0.0, 0.0).outside, club.initial_outside)
+    entered = _step(club, grid, held, outside[:-1], 0.0).inside
+    inside = accumulate(staying, entered, club.initial_inside)
+    *_, earned, penalty = _step(club, grid, held, outside[:-1], inside[:-1])
+    # The last term keeps the turnover above rounding if the door is shut.
+    least = (
+        1e3
+        * jnp.finfo(outside.dtype).eps
+        * jnp.abs(club.spend)
+        * club.horizon
+        * grid.width
+        * jnp.sum(grid.intensity)
+    )
+    turnover = jnp.sum(jnp.abs(earned) + penalty) + least + 1e-30
+    return Course(outside, inside, jnp.sum(earned - penalty), turnover)
+
+
+def costates(club: Club, grid: Grid, rate: Array, course: Course) -> Float[Array, "steps+1 3"]:
+    """γ₁, γ₂ and γ₃, backward from zero at T: the worth of a unit of Q_O, Q_I and intensity.
+
+    They solve γ₁' = −u (r_O − 2c (u Q_O − k) − γ₁ + γ₂), γ₂' = μ_I γ₂ − r_I and γ₃' = κ γ₃ − γ₁.
+    """
+    held, (width, arriving), outside = held_rates(grid, rate), grid, course.outside[:-1]
+    left = width * np.arange(len(held), -1, -1)
+    second = club.spend * left * average(club.leave_rate * left)
+
+    x = held * width
+    (last, mean), stays = passage(x, club.leave_rate * width), average(x)
+    missed = (arriving - club.target_flow) * stays + (held * outside - arriving) * average(2 * x)
+    gained = club.cover * stays - 2 * club.flow_penalty * missed
+    gained += second[1:] * last + club.spend * width * mean
+    waiting = outside * stays + width * arriving * ramp(x)
+    bent = 2 * club.flow_penalty * width * _bend(held, width) * waiting * stays
+    first = accumulate(jnp.exp(-x), x * gained + bent, reverse=True)
+
+    z = (club.arrivals.decay - club.arrivals.jump) * width
+    fed = width * (first[:-1] * ramp(z) + first[1:] * (average(z) - ramp(z)))
+    return jnp.stack([first, second, accumulate(jnp.exp(-z), fed, reverse=True)], axis=1)
+
+
+def hamiltonian(club: Club, grid: Grid, rate: Array, course: Course, worths: Array) -> Array:
+    """The Hamiltonian summed over the steps, as a function of `rate` with the states held."""
+    step = _step(club, grid, held_rates(grid, rate), course.outside[:-1], course.inside[:-1])
+    carried = worths[1:, 0] * step.outside + worths[1:, 1] * step.inside
+    return jnp.sum(step.earned - step.penalty + carried)
+
+
+def at_nodes(values: Array, rate: Array) -> Array:
+    """Values at the ends of the steps, cut down to the times at which the rate is given."""
+    return values[:: (len(values) - 1) // (len(rate) - 1)]
+
+
+def node_widths(club: Club, rate: Array) -> Float[Array, " nodes"]:
+    """The share of the horizon that each value of the rate stands for."""
+    return club.horizon / (len(rate) - 1) * np.r_[0.5, np.ones(len(rate) - 2), 0.5]

@@ -1,0 +1,169 @@
+"""The club's profit, and the admission rate that maximises it."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from hawkes_jax.control.ascent import ascend
+from hawkes_jax.control.club import Club, prepared_club
+from hawkes_jax.control.dynamics import COARSE, FINE, at_nodes, costates, make_grid, run
+from hawkes_jax.control.optimality import tolerances
+from hawkes_jax.control.sensitivity import examine, optimal_rate, with_envelope
+from hawkes_jax.control.spread import Limit, variances
+from hawkes_jax.control.sweep import sweep
+from hawkes_jax.models.base import is_valid
+from hawkes_jax.numerics.arguments import (
+    NON_NEGATIVE,
+    POSITIVE,
+    Numbers,
+    is_traced,
+    nan_unless,
+    one_of,
+    whole_number,
+)
+
+_RATES = NON_NEGATIVE.but(ndim=1, remedy="Pass admission rates of zero or more.")
+
+
+class ClubSolution(eqx.Module):
+    """The best admission rate, and what follows from it, at `steps + 1` equally spaced times.
+
+    Attributes:
+        times: From 0 to the horizon.
+        rate: The admission rate, linear between the times.
+        outside: The mean number in the line.
+        inside: The mean number in the club.
+        outside_var: The variance of the number in the line.
+        inside_var: The variance of the number in the club.
+        costates: γ₁, γ₂ and γ₃ on the last axis: what one more person outside, one more inside and
+            one more unit of intensity would add to the profit, with the rate held.
+        profit: The profit of `rate`, as `club_profit` gives it.
+        residual: The estimated profit still to be gained, as a share of revenue plus penalties.
+        converged: Whether the residual is small, and any limit is met.
+    """
+
+    times: Float[Array, " nodes"]
+    rate: Float[Array, " nodes"]
+    outside: Float[Array, " nodes"]
+    inside: Float[Array, " nodes"]
+    outside_var: Float[Array, " nodes"]
+    inside_var: Float[Array, " nodes"]
+    costates: Float[Array, "nodes 3"]
+    profit: Float[Array, ""]
+    residual: Float[Array, ""]
+    converged: Bool[Array, ""]
+
+
+def club_profit(club: Club, rate: Numbers) -> Float[Array, ""]:
+    """The profit of an admission rate. `max_rate` is not applied.
+
+    Args:
+        club: The club.
+        rate: Two or more values at equally spaced times from 0 to the horizon, linear between.
+
+    Example:
+        >>> club = hj.Club(hj.Hawkes(7, 0.5, 1.5), leave_rate=0.7, cover=100, spend=100,
+        ...                target_flow=8, flow_penalty=100, rate_penalty=150, horizon=10)
+        >>> round(float(hj.club_profit(club, [0.5, 1.5])))
+        7348
+    """
+    club, rates = prepared_club(club), _RATES.check("rate", rate)
+    if len(rates) < 2:
+        raise ValueError(f"rate has {len(rates)} values. Pass two or more, from 0 to the horizon.")
+    return _profit(club, rates)
+
+
+@jax.jit
+def _profit(club: Club, rate: Array) -> Array:
+    profit = run(club, make_grid(club, len(rate) - 1, FINE), rate).profit
+    return nan_unless(is_valid(club) & jnp.all(_RATES.holds(rate)), profit)
+
+
+def solve_club(
+    club: Club,
+    *,
+    method: str = "sweep",
+    steps: int = 400,
+    inside_limit: Numbers | None = None,
+    deviations: Numbers = 2.0,
+) -> ClubSolution:
+    """The admission rate from 0 to `max_rate` that earns most.
+
+    It works under `jit` and `vmap`. The profit's gradient comes from the envelope theorem, and all
+    other derivatives from the optimality conditions; none runs through the iterations.
+
+    Args:
+        club: The club.
+        method: `"sweep"` is the paper's forward-backward sweep, and `"gradient"` is L-BFGS.
+        steps: The number of linear pieces of the rate, which is static under `jit`.
+        inside_limit: A ceiling at every time on the mean inside plus `deviations` standard
+            deviations. It needs `method="gradient"`. One that cannot be met raises a `ValueError`,
+            or gives NaN if it is traced.
+        deviations: How many standard deviations the limit covers.
+
+    Example:
+        >>> club = hj.Club(hj.Hawkes(7, 0.5, 1.5), leave_rate=0.7, cover=100, spend=100,
+        ...                target_flow=8, flow_penalty=100, rate_penalty=150, horizon=10)
+        >>> best = hj.solve_club(club)
+        >>> round(float(best.profit)), bool(best.converged)
+        (14311, True)
+    """
+    club, method = prepared_club(club), one_of("method", method, ("sweep", "gradient"))
+    steps, limit = whole_number("steps", steps, least=1, most=10**6), None
+    if inside_limit is not None:
+        if method != "gradient":
+            raise ValueError("The sweep cannot take inside_limit. Pass method='gradient'.")
+        level = POSITIVE.check("inside_limit", inside_limit)
+        limit = Limit(level, NON_NEGATIVE.check("deviations", deviations))
+        _check_attainable(club, limit)
+    return _solve(club, limit, method, steps)
+
+
+def _check_attainable(club: Club, limit: Limit) -> None:
+    known = club.initial_inside, club.leave_rate, club.horizon, limit.deviations, limit.level
+    if not is_traced(known):
+        with jax.ensure_compile_time_eval():
+            least = limit.least_level(*known[:3])
+            if least > limit.level:
+                raise ValueError(
+                    f"inside_limit is {limit.level:g}, which cannot be met: even with the door "
+                    f"shut, those inside at time 0 bring mean + {limit.deviations:g} sd to "
+                    f"{least:.6g}. Raise the limit."
+                )
+
+
+@jax.jit(static_argnames=("method", "steps"))
+def _solve(club: Club, limit: Limit | None, method: str, steps: int) -> ClubSolution:
+    valid = is_valid(club) & (True if limit is None else limit.is_attainable(club))
+    held, held_limit = lax.stop_gradient((club, limit))
+    grid = make_grid(held, steps, COARSE)
+    # NaN ends the iterations at once, so a bad member does not hold up its batch.
+    start = nan_unless(valid, jnp.full(steps + 1, jnp.minimum(2 / held.horizon, held.max_rate / 2)))
+    if method == "sweep":
+        rate, prices = sweep(held, grid, start), jnp.zeros_like(start)
+    else:
+        rate, prices = ascend(held, grid, start, held_limit)
+    point = examine(held, held_limit, grid, rate, prices)
+
+    rate, grid = optimal_rate(club, limit, point), make_grid(club, steps, FINE)
+    course = run(club, grid, rate)
+    # A solution that the finer grid does not confirm is an artefact of the coarse one.
+    converged = point.converged & (abs(course.profit - point.profit) <= 1e-3 * course.turnover)
+    if limit is not None:
+        converged &= jnp.max(limit.excess(club, grid, rate, course)) <= max(
+            1e-4, 2 * tolerances().excess
+        )
+    fields = (
+        club.horizon * np.linspace(0, 1, steps + 1),
+        rate,
+        at_nodes(course.outside, rate),
+        at_nodes(course.inside, rate),
+        *variances(club, grid, rate, course),
+        at_nodes(costates(club, grid, rate, course), rate),
+        with_envelope(lax.stop_gradient(course.profit), club, limit, rate, point),
+        point.residual,
+    )
+    return ClubSolution(*nan_unless(valid, fields, (club, limit)), converged=valid & converged)
