@@ -12,8 +12,8 @@ from hypothesis import HealthCheck, settings
 import hawkes_jax as hj
 
 jax.config.update("jax_enable_x64", True)
-# Compilation is most of the run time, and these cut it to a third. XLA aborts on a flag that it does
-# not know, so the flags are set only for a version that has them.
+# Compilation is most of the run time, and these cut it to a third. XLA aborts on an unknown flag,
+# so the flags are set only for a version that has them.
 jax.config.update("jax_disable_most_optimizations", True)
 if jax.__version__.startswith("0.10."):
     FLAGS = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"

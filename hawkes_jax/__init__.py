@@ -12,21 +12,29 @@ from hawkes_jax.data.events import Events
 from hawkes_jax.data.reader import read_events
 from hawkes_jax.exact.autocovariance import autocovariance
 from hawkes_jax.exact.cumulants import cumulants
+from hawkes_jax.exact.distribution import pmf, tail_probability
 from hawkes_jax.exact.generating import cgf, mgf
 from hawkes_jax.exact.moments import moments, steady_state
+from hawkes_jax.exact.quantile import quantile
 from hawkes_jax.exact.raw_moments import raw_moment
 from hawkes_jax.exact.results import ClickImpact, Moments
+from hawkes_jax.exact.times import Settled
 from hawkes_jax.exact.traffic import click_impact, dwell_time
+from hawkes_jax.inference.condition import condition
 from hawkes_jax.inference.fit import Fit
 from hawkes_jax.inference.fit_arrivals import fit_arrivals
 from hawkes_jax.inference.fit_queue import fit_queue
 from hawkes_jax.inference.fit_service import fit_service
 from hawkes_jax.inference.intensity import intensity
 from hawkes_jax.inference.likelihood import log_likelihood
+from hawkes_jax.models.continuous import Gamma, LogNormal, Weibull
+from hawkes_jax.models.discrete import Deterministic, Empirical
 from hawkes_jax.models.hawkes import Hawkes
-from hawkes_jax.models.laws import Deterministic
 from hawkes_jax.models.phase_type import Coxian, Erlang, Exponential, HyperExponential, PhaseType
 from hawkes_jax.models.queue import Queue
+from hawkes_jax.models.service import Service
+from hawkes_jax.models.sinusoid import SinusoidalBaseline
+from hawkes_jax.models.stepped import PeriodicBaseline, PiecewiseBaseline
 from hawkes_jax.simulation.paths import Paths, simulate
 from hawkes_jax.simulation.sample_events import sample_events
 
@@ -36,20 +44,30 @@ __all__ = [
     "ClubSolution",
     "Coxian",
     "Deterministic",
+    "Empirical",
     "Erlang",
     "Events",
     "Exponential",
     "Fit",
+    "Gamma",
     "Hawkes",
     "HyperExponential",
+    "LogNormal",
     "Moments",
     "Paths",
+    "PeriodicBaseline",
     "PhaseType",
+    "PiecewiseBaseline",
     "Queue",
+    "Service",
+    "Settled",
+    "SinusoidalBaseline",
+    "Weibull",
     "autocovariance",
     "cgf",
     "click_impact",
     "club_profit",
+    "condition",
     "cumulants",
     "dwell_time",
     "fit_arrivals",
@@ -59,12 +77,15 @@ __all__ = [
     "log_likelihood",
     "mgf",
     "moments",
+    "pmf",
+    "quantile",
     "raw_moment",
     "read_events",
     "sample_events",
     "simulate",
     "solve_club",
     "steady_state",
+    "tail_probability",
 ]
 
 

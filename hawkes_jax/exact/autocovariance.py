@@ -10,8 +10,9 @@ from hawkes_jax.exact.closed_form import COUNT, INTENSITY, PHASES, state_drift
 from hawkes_jax.exact.moments import fixed_stay, has_closed_form, moments_at, overflow_as_inf
 from hawkes_jax.exact.presence import InSystem, Presence
 from hawkes_jax.exact.quantities import checked_quantity
-from hawkes_jax.exact.times import at_times, checked_times, settling_time
+from hawkes_jax.exact.times import Settled, Times, at_times, checked_times, settling_time
 from hawkes_jax.exact.windows import window_autocovariance
+from hawkes_jax.models.occupants import still_present
 from hawkes_jax.models.queue import Model, Queue, arrivals_of, phases_of, prepared
 from hawkes_jax.numerics.arguments import NON_NEGATIVE, Numbers, broadcast_shape
 from hawkes_jax.numerics.linalg import matmul
@@ -22,7 +23,7 @@ _LAGS = NON_NEGATIVE.but(ndim=None, remedy="Pass the later time as t, and how fa
 
 
 def autocovariance(
-    model: Model, t: Numbers, lag: Numbers, *, of: str | None = None
+    model: Model, t: Numbers | Settled, lag: Numbers, *, of: str | None = None
 ) -> Float[Array, "..."]:
     """Cov[X(t), X(t − lag)], which is 0 for `lag > t`.
 
@@ -40,33 +41,38 @@ def autocovariance(
     """
     model = prepared(model)
     times, lag = checked_times(model, t), _LAGS.check("lag", lag)
-    broadcast_shape(t=times, lag=lag)
+    broadcast_shape(t=times.times if isinstance(times, Settled) else times, lag=lag)
     return _autocovariance(model, times, lag, checked_quantity(model, of))
 
 
 @jax.jit(static_argnames="of")
-def _autocovariance(model: Model, t: Array | None, lag: Array, of: str) -> Array:
-    steady = t is None
+def _autocovariance(model: Model, t: Times, lag: Array, of: str) -> Array:
+    steady = isinstance(t, Settled)
     model = model if of in ("queue", "phases") else arrivals_of(model)
 
     def at(time: Array, lag: Array) -> Array:
         begun = steady | (lag <= time)
         lag = jnp.where(begun, lag, 0)
-        earlier = settling_time(model) if steady else time - lag
+        earlier = time - lag
         if not isinstance(model, Queue) or phases_of(model) is not None:
             value = _carried(model, earlier, lag, of, steady)
-        elif has_closed_form(model) and (duration := fixed_stay(model)) is not None:
-            value = window_autocovariance(model.arrivals, duration, earlier, lag, steady=steady)
+            return jnp.where(begun, overflow_as_inf(model, value), 0)
+        if has_closed_form(model) and (duration := fixed_stay(model)) is not None:
+            end = settling_time(model) if steady else earlier
+            value = window_autocovariance(model.arrivals, duration, end, lag, steady=steady)
+            value = overflow_as_inf(model, value)
         else:
-            return jnp.where(begun, _by_ages(model, time, lag, steady), 0)
-        return jnp.where(begun, overflow_as_inf(model, value), 0)
+            value = _by_ages(model, time, lag, steady)
+        if model.initial_ages is not None and not steady:
+            value += jnp.sum(still_present(model, time) * (1 - still_present(model, earlier)))
+        return jnp.where(begun, value, 0)
 
-    return at_times(at, model, t, lag)
+    return at_times(at, model, t, lag, late=False)
 
 
 def _carried(model: Model, earlier: Array, lag: Array, of: str, steady: bool) -> Array:
     """The state is Markov with a linear drift, which carries its covariances forward."""
-    then = moments_at(model, None if steady else earlier, "auto")
+    then = moments_at(model, Settled(earlier) if steady else earlier, "auto")
     flow = propagate(state_drift(model), lag).matrix
     if of == "intensity":
         return flow[INTENSITY, INTENSITY] * then.intensity_var

@@ -18,7 +18,14 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
 
 from hawkes_jax.exact.presence import Presence
-from hawkes_jax.models.hawkes import Hawkes, baseline_of, starting_excitation, starting_intensity
+from hawkes_jax.models.hawkes import (
+    Hawkes,
+    baseline_of,
+    in_the_long_run,
+    starting_excitation,
+    starting_intensity,
+)
+from hawkes_jax.models.occupants import Occupants
 from hawkes_jax.numerics import collocation as cells
 from hawkes_jax.numerics.arguments import constant
 from hawkes_jax.numerics.ode import Problem, Span, resolution, solve, tolerance
@@ -167,6 +174,7 @@ def log_transform(
     """
     ages = times
     if settled:
+        arrivals = in_the_long_run(arrivals)
         memory = 1e6 / (arrivals.decay - arrivals.jump) + 2 * presence.reach()
         ages = jnp.full_like(times, lax.stop_gradient(jnp.where(memory > 0, memory, 0)))
     span = _span(arrivals, presence, ages)
@@ -188,8 +196,9 @@ def log_transform(
     values += jnp.where(at_start, starting_excitation(arrivals) * start, 0)
 
     blew_up = lax.stop_gradient(stalled & _is_blowing_up(problem, state, span, reached))
+    # Ages that the solve did not reach matter only if somebody can be that old.
     exposed = starting_intensity(arrivals) + baseline._integral(ages - reached) > 0
-    failed = (ages > reached) & (exposed | ~blew_up)
+    failed = (ages > reached) & (exposed | settled & (arrivals.mean_intensity > 0))
     return Transform(values * jnp.where(failed, jnp.nan, 1)[:, None], failed & blew_up)
 
 
@@ -206,16 +215,20 @@ def _is_blowing_up(problem: _Characteristic, state: _State, span: Span, age: Arr
     return jnp.any(~jnp.isfinite(pull) | ((jump * (1 + u) - problem.arrivals.decay) * scale > 100))
 
 
+def occupant_transform(occupants: Occupants, argument: Argument) -> Inexact[Array, " lanes"]:
+    """The cumulant generating function of these occupants."""
+    excess = cells.apply(occupants.chances, argument.places)
+    # An empty group adds nothing, even where its logarithm is not finite.
+    excess = jnp.where(occupants.counts[:, None] > 0, excess, 0)
+    return cells.apply(occupants.counts, argument.algebra.log1p(excess))
+
+
 def with_occupants(values: Array, presence: Presence, argument: Argument, times: Array) -> Array:
     """`values` of `log_transform`, plus the part of those who were present at time 0."""
 
-    def part(t: Array) -> Array:
-        if (found := presence.occupants(t)) is None:
-            return jnp.zeros_like(argument.count)
-        # An empty group adds nothing, even where its logarithm is not finite.
-        excess = jnp.where(
-            found.counts[:, None] > 0, cells.apply(found.chances, argument.places), 0
-        )
-        return cells.apply(found.counts, argument.algebra.log1p(excess))
+    def part(t: Array) -> Array | None:
+        found = presence.occupants(t)
+        return None if found is None else occupant_transform(found, argument)
 
-    return values + jax.vmap(part)(times)
+    parts = lax.map(part, times)
+    return values if parts is None else values + parts

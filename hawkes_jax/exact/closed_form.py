@@ -14,8 +14,9 @@ from jaxtyping import Array, Float
 
 from hawkes_jax.exact.results import Moments
 from hawkes_jax.models.hawkes import starting_intensity
+from hawkes_jax.models.occupants import Occupants, occupants_by_phase
 from hawkes_jax.models.phases import phase_drift
-from hawkes_jax.models.queue import Model, Queue, arrivals_of, phases_of
+from hawkes_jax.models.queue import Model, arrivals_of, phases_of
 from hawkes_jax.numerics.linalg import matmul, matvec
 from hawkes_jax.numerics.propagator import Drift, Flow, propagate_with_noise
 
@@ -81,8 +82,8 @@ def closed_form_moments(model: Model, t: Float[Array, ""], *, steady: bool) -> M
 
     phase_mean, phase_cov = mean[PHASES], cov[PHASES, PHASES]
     queue_var = jnp.sum(phase_cov)
-    if isinstance(model, Queue) and model.initial_phases is not None and not steady:
-        their_mean, their_cov, their_var = _occupants(model.initial_phases, flow)
+    if not steady and (occupants := occupants_by_phase(model)) is not None:
+        their_mean, their_cov, their_var = _occupants(occupants, flow)
         phase_mean, phase_cov = phase_mean + their_mean, phase_cov + their_cov
         queue_var += their_var
     return dataclasses.replace(
@@ -96,14 +97,17 @@ def closed_form_moments(model: Model, t: Float[Array, ""], *, steady: bool) -> M
     )
 
 
-def _occupants(counts: Float[Array, " n"], flow: Flow) -> tuple[Array, Array, Array]:
+def _occupants(occupants: Occupants, flow: Flow) -> tuple[Array, Array, Array]:
     """Phase means, phase covariances and total variance of those present at time 0.
 
     Each moves on its own, so these are multinomial. One minus a probability is formed as the sum of
     the other probabilities, which keeps its digits at short times.
     """
-    chances, gone = flow.matrix[PHASES, PHASES], flow.lost[PHASES]
-    diagonal = jnp.eye(len(counts), dtype=bool)
+    counts, first = occupants
+    chances = matmul(flow.matrix[PHASES, PHASES], first.T)
+    absent = 1 - jnp.sum(first, axis=1)
+    gone = matvec(first, flow.lost[PHASES]) + jnp.where(absent < 0, 0, absent)
+    diagonal = jnp.eye(len(chances), dtype=bool)
     elsewhere = gone + matmul((~diagonal).astype(chances.dtype), chances)
     variances = matvec(chances * elsewhere, counts)
     products = matmul(chances * counts, chances.T)

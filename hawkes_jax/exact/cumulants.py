@@ -12,7 +12,7 @@ from hawkes_jax.exact.characteristic import Argument, log_transform, with_occupa
 from hawkes_jax.exact.presence import Presence, presence_of
 from hawkes_jax.exact.quantities import checked_quantity
 from hawkes_jax.exact.results import Moments
-from hawkes_jax.exact.times import checked_times, over_times
+from hawkes_jax.exact.times import Settled, Times, checked_times, over_times
 from hawkes_jax.models.queue import Model, Queue, arrivals_of, phases_of, prepared
 from hawkes_jax.numerics.arguments import Numbers, whole_number
 from hawkes_jax.numerics.series import Series, factorial
@@ -23,7 +23,7 @@ HIGHEST_ORDER = 24
 
 
 def cumulants(
-    model: Model, t: Numbers, order: int, *, of: str | None = None
+    model: Model, t: Numbers | Settled, order: int, *, of: str | None = None
 ) -> Float[Array, "... order"]:
     """The cumulants of orders 1 to `order`, on the last axis. The first two are mean and variance.
 
@@ -44,14 +44,14 @@ def cumulants(
 
 
 @jax.jit(static_argnames=("order", "of"))
-def _cumulants(model: Model, t: Array | None, order: int, of: str) -> Array:
+def _cumulants(model: Model, t: Times, order: int, of: str) -> Array:
     presence = presence_of(model, of)
     variables = {"intensity": [INTENSITY], "count": [COUNT]}.get(of) or places_of(presence)
     series = Series.up_to((variable,) * order for variable in variables)
     index = np.array([[series.index[(v,) * k] for k in range(1, order + 1)] for v in variables])
 
     def at(times: Array) -> Array:
-        found = joint_cumulants(model, presence, series, times, settled=t is None)
+        found = joint_cumulants(model, presence, series, times, settled=isinstance(t, Settled))
         return found[:, index if of == "phases" else index[0]]
 
     return over_times(at, model, t)

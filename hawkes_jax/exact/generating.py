@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 from hawkes_jax.exact.characteristic import Argument, log_transform, with_occupants
 from hawkes_jax.exact.presence import presence_of
 from hawkes_jax.exact.quantities import require
-from hawkes_jax.exact.times import checked_times, over_times
+from hawkes_jax.exact.times import Settled, Times, checked_times, over_times
 from hawkes_jax.models.queue import Model, arrivals_of, phases_of, prepared
 from hawkes_jax.numerics.arguments import FINITE, Numbers, is_traced, nan_unless
 from hawkes_jax.numerics.series import Plain
@@ -16,7 +16,7 @@ from hawkes_jax.numerics.series import Plain
 
 def cgf(
     model: Model,
-    t: Numbers,
+    t: Numbers | Settled,
     *,
     intensity: Numbers = 0.0,
     count: Numbers = 0.0,
@@ -57,7 +57,7 @@ def cgf(
 
 def mgf(
     model: Model,
-    t: Numbers,
+    t: Numbers | Settled,
     *,
     intensity: Numbers = 0.0,
     count: Numbers = 0.0,
@@ -73,7 +73,7 @@ def mgf(
 
 
 @jax.jit
-def _cgf(model: Model, t: Array | None, intensity: Array, count: Array, queue: Array) -> Array:
+def _cgf(model: Model, t: Times, intensity: Array, count: Array, queue: Array) -> Array:
     arrivals, presence = arrivals_of(model), presence_of(model, "phases" if queue.ndim else "queue")
     valid = FINITE.holds(intensity) & FINITE.holds(count) & jnp.all(FINITE.holds(queue))
     valid &= presence.places > 0 or queue == 0
@@ -90,8 +90,10 @@ def _cgf(model: Model, t: Array | None, intensity: Array, count: Array, queue: A
     )
 
     def at(times: Array) -> Array:
-        values, diverged = log_transform(arrivals, presence, argument, times, settled=t is None)
-        if t is not None:
+        values, diverged = log_transform(
+            arrivals, presence, argument, times, settled=isinstance(t, Settled)
+        )
+        if not isinstance(t, Settled):
             values = with_occupants(values, presence, argument, times)
             return _infinite_where(diverged, values[:, 0], 1)
         endless = (count != 0) & (arrivals.mean_intensity > 0)

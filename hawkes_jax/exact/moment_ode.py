@@ -15,7 +15,8 @@ from jaxtyping import Array, Float
 from hawkes_jax.exact.results import Moments
 from hawkes_jax.exact.times import settling_time
 from hawkes_jax.models.hawkes import starting_intensity
-from hawkes_jax.models.queue import Model, Queue, arrivals_of, phases_of
+from hawkes_jax.models.occupants import occupants_by_phase
+from hawkes_jax.models.queue import Model, arrivals_of, phases_of
 from hawkes_jax.numerics import collocation as cells
 from hawkes_jax.numerics.linalg import matmul, matvec
 from hawkes_jax.numerics.ode import Problem, Span, solve, tolerance
@@ -102,9 +103,12 @@ def ode_moments(model: Model, times: Float[Array, " times"], *, steady: bool) ->
     arrivals, service = arrivals_of(model), phases_of(model)
     problem = _Equations(model, jnp.full_like(times, settling_time(model)) if steady else times)
     mean = jnp.zeros(problem.size).at[0].set(starting_intensity(arrivals) / arrivals.decay)
-    if isinstance(model, Queue) and model.initial_phases is not None:
-        mean = mean.at[2:].set(model.initial_phases)
-    start = _pack(mean, jnp.zeros((problem.size, problem.size)))
+    cov = jnp.zeros((problem.size, problem.size))
+    if (occupants := occupants_by_phase(model)) is not None:
+        weighted = occupants.chances.T * occupants.counts
+        mean = mean.at[2:].set(jnp.sum(weighted, axis=1))
+        cov = cov.at[2:, 2:].set(jnp.diag(mean[2:]) - matmul(weighted, occupants.chances))
+    start = _pack(mean, cov)
 
     fastest = arrivals.jump + arrivals.decay
     fastest += 0 if service is None else jnp.max(-service.generator)

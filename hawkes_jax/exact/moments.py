@@ -1,7 +1,8 @@
 """Means, variances and covariances, at any time and in the steady state."""
 
+import dataclasses
 import math
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,17 +12,18 @@ from hawkes_jax.exact import moment_ode
 from hawkes_jax.exact.closed_form import closed_form_moments
 from hawkes_jax.exact.cumulants import series_moments
 from hawkes_jax.exact.results import Moments
-from hawkes_jax.exact.times import at_times, checked_times, over_times
+from hawkes_jax.exact.times import Settled, Times, at_times, checked_times, over_times
 from hawkes_jax.exact.windows import window_moments
-from hawkes_jax.models.hawkes import starting_intensity
-from hawkes_jax.models.laws import Deterministic
+from hawkes_jax.models.discrete import Deterministic
+from hawkes_jax.models.hawkes import baseline_of, starting_intensity, varies
+from hawkes_jax.models.occupants import still_present
 from hawkes_jax.models.queue import Model, Queue, arrivals_of, phases_of, prepared
 from hawkes_jax.numerics.arguments import Numbers, one_of
 
 Result = TypeVar("Result")
 
 
-def moments(model: Model, t: Numbers, *, method: str = "auto") -> Moments:
+def moments(model: Model, t: Numbers | Settled, *, method: str = "auto") -> Moments:
     """Every mean, variance and covariance of the intensity, the count and the queue at time `t`.
 
     Arrivals may be stable, critical or explosive. A moment too large for a float is `inf` in
@@ -63,7 +65,8 @@ def steady_state(model: Model) -> Moments:
 
 def is_markov(model: Model) -> bool:
     """Whether the intensity, the count and the phases are a Markov process with constant rates."""
-    return not isinstance(model, Queue) or phases_of(model) is not None
+    has_phases = not isinstance(model, Queue) or phases_of(model) is not None
+    return has_phases and not varies(arrivals_of(model))
 
 
 def fixed_stay(model: Model) -> Array | None:
@@ -75,18 +78,26 @@ def fixed_stay(model: Model) -> Array | None:
 
 def has_closed_form(model: Model) -> bool:
     """Whether matrix exponentials give the moments."""
-    return is_markov(model) or fixed_stay(model) is not None
+    return is_markov(model) or (fixed_stay(model) is not None and not varies(arrivals_of(model)))
 
 
 @jax.jit(static_argnames="method")
-def moments_at(model: Model, t: Array | None, method: str) -> Moments:
+def moments_at(model: Model, t: Times, method: str) -> Moments:
     """The kernel of `moments`."""
-    steady, service = t is None, phases_of(model)
+    steady, service = isinstance(t, Settled), phases_of(model)
 
     def closed_form(time: Array) -> Moments:
         if (duration := fixed_stay(model)) is None:
             return overflow_as_inf(model, closed_form_moments(model, time, steady=steady))
-        found = window_moments(arrivals_of(model), duration, time, steady=steady)
+        found: Any = window_moments(arrivals_of(model), duration, time, steady=steady)
+        if isinstance(model, Queue) and model.initial_ages is not None and not steady:
+            # With fixed stays only whether an occupant was there at all is uncertain.
+            there = still_present(model, time)
+            mean, var = (
+                found.queue_mean + there.sum(),
+                found.queue_var + jnp.sum(there * (1 - there)),
+            )
+            found = dataclasses.replace(found, queue_mean=mean, queue_var=var)
         return overflow_as_inf(model, found)
 
     if method != "ode" and has_closed_form(model):
@@ -100,6 +111,6 @@ def overflow_as_inf(model: Model, result: Result) -> Result:
     """Overflow in an explosion meets the zeros of a matrix product and comes out as NaN."""
     arrivals = arrivals_of(model)
     explodes = (arrivals.jump > arrivals.decay) & (
-        arrivals.baseline + starting_intensity(arrivals) > 0
+        baseline_of(arrivals)._long_run() + starting_intensity(arrivals) > 0
     )
     return jax.tree.map(lambda x: jnp.where(explodes & jnp.isnan(x), jnp.inf, x), result)

@@ -1,7 +1,6 @@
 """Where an arrival of each age is found: the curves that drive the characteristic ODE."""
 
 import abc
-from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,17 +8,12 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from hawkes_jax.models.curves import Curve, cell_ages
+from hawkes_jax.models.occupants import Occupants, occupants_by_phase, still_present
 from hawkes_jax.models.phases import PhaseService, longest_mean_stay, phase_drift
 from hawkes_jax.models.queue import Model, Queue, phases_of
 from hawkes_jax.numerics.collocation import POINTS
+from hawkes_jax.numerics.linalg import matmul
 from hawkes_jax.numerics.propagator import propagate, propagate_vector
-
-
-class Occupants(NamedTuple):
-    """Those present at time 0, in groups: how many, and the chance of each place for one."""
-
-    counts: Float[Array, " groups"]
-    chances: Float[Array, "groups places"]
 
 
 class Presence(eqx.Module):
@@ -67,10 +61,12 @@ class Nowhere(Presence):
 
 
 def _phase_occupants(queue: Queue, t: Array) -> Occupants | None:
-    service = phases_of(queue)
-    if service is None or queue.initial_phases is None:
+    service, found = phases_of(queue), occupants_by_phase(queue)
+    if service is None or found is None:
         return None
-    return Occupants(queue.initial_phases, propagate(phase_drift(service), t).matrix.T)
+    return found._replace(
+        chances=matmul(found.chances, propagate(phase_drift(service), t).matrix.T)
+    )
 
 
 class InSystem(Presence):
@@ -108,6 +104,9 @@ class InSystem(Presence):
         return jnp.where(heavy, self.mean() - covered, 0)
 
     def occupants(self, t: Array) -> Occupants | None:
+        if self.queue.initial_ages is not None:
+            chances = still_present(self.queue, t)
+            return Occupants(jnp.ones_like(chances), chances[:, None])
         if (found := _phase_occupants(self.queue, t)) is None:
             return None
         return Occupants(found.counts, jnp.sum(found.chances, axis=1, keepdims=True))

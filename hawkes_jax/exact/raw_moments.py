@@ -12,7 +12,7 @@ from hawkes_jax.exact.moment_system import Powers, system_moment, system_size
 from hawkes_jax.exact.moments import is_markov, overflow_as_inf
 from hawkes_jax.exact.presence import presence_of
 from hawkes_jax.exact.quantities import require
-from hawkes_jax.exact.times import at_times, checked_times, over_times
+from hawkes_jax.exact.times import Settled, Times, at_times, checked_times, over_times
 from hawkes_jax.models.queue import Model, Queue, arrivals_of, phases_of, prepared
 from hawkes_jax.numerics.arguments import Numbers, show, whole_number
 from hawkes_jax.numerics.series import Series, factorial
@@ -23,7 +23,7 @@ MOST_TERMS = 256
 
 def raw_moment(
     model: Model,
-    t: Numbers,
+    t: Numbers | Settled,
     *,
     intensity: int = 0,
     count: int = 0,
@@ -87,7 +87,8 @@ def _phase_powers(model: Model, phases: Sequence[int] | None) -> tuple[int, ...]
 def _fits_system(model: Model, powers: Powers) -> bool:
     service = phases_of(model)
     size = system_size(powers, 0 if service is None else service.phases)
-    return is_markov(model) and powers.total > 0 and size <= MOST_UNKNOWNS
+    aged = isinstance(model, Queue) and model.initial_ages is not None
+    return is_markov(model) and not aged and powers.total > 0 and size <= MOST_UNKNOWNS
 
 
 def _series_size(powers: Powers) -> int:
@@ -96,8 +97,8 @@ def _series_size(powers: Powers) -> int:
 
 
 @jax.jit(static_argnames="powers")
-def _raw_moment(model: Model, t: Array | None, powers: Powers) -> Array:
-    steady = t is None
+def _raw_moment(model: Model, t: Times, powers: Powers) -> Array:
+    steady = isinstance(t, Settled)
     arrivals = arrivals_of(model)
     endless = steady and powers.count > 0 and arrivals.mean_intensity > 0
     if isinstance(model, Queue):

@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,9 +12,11 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from hawkes_jax.models.base import is_valid
+from hawkes_jax.models.hawkes import has_cycle
 from hawkes_jax.models.phases import longest_mean_stay
 from hawkes_jax.models.queue import Model, Queue, arrivals_of, phases_of
 from hawkes_jax.numerics.arguments import (
+    FINITE,
     NON_NEGATIVE,
     host_floats,
     is_traced,
@@ -28,18 +31,46 @@ TIMES = NON_NEGATIVE.but(
 )
 
 
-def checked_times(model: Model, t: Any) -> Array | None:
-    """`t` as an array, or `None` if it asks for a steady state, which must then exist."""
-    if is_traced(t) or host_floats("t", t).tolist() != math.inf:
-        return TIMES.check("t", t)
+class Settled(eqx.Module):
+    """Times in the settled cycle of a periodic model. Pass it as `t` to an exact function.
+
+    The result is the limit at `times + n × period` as n grows, when the start is forgotten. For a
+    model without a cycle that is the steady state, in the shape of `times`.
+
+    Example:
+        >>> arrivals = hj.Hawkes(hj.PeriodicBaseline([1.0, 5.0], period=24), 0.5, 1.0)
+        >>> print(hj.moments(arrivals, hj.Settled([6.0, 18.0])).intensity_mean.round(2))
+        [2.2 9.8]
+    """
+
+    times: Any
+
+
+# What kernels get. The steady state is `Settled` at time 0.
+Times: TypeAlias = Array | Settled
+
+
+def checked_times(model: Model, t: Any) -> Times:
+    """`t` for a kernel. If it asks for a limit, that must exist."""
     arrivals = arrivals_of(model)
+    if isinstance(t, Settled):
+        limit = Settled(FINITE.but(ndim=None).check("times", t.times))
+    elif is_traced(t) or host_floats("t", t).tolist() != math.inf:
+        return TIMES.check("t", t)
+    elif has_cycle(arrivals):
+        raise ValueError(
+            f"A {type(arrivals.baseline).__name__} has no steady state. Ask for a finite time, or "
+            "for the settled cycle with t=Settled(times)."
+        )
+    else:
+        limit = Settled(FINITE.check("t", 0))
     jump, decay = arrivals.jump, arrivals.decay
     if not is_traced((jump, decay)) and np.asarray(jump) >= np.asarray(decay):
         raise ValueError(
             f"There is no steady state unless jump < decay, got jump {float(jump):g} and decay "
             f"{float(decay):g}. Ask for a finite time instead."
         )
-    return None
+    return limit
 
 
 def is_stable(model: Model) -> Bool[Array, ""]:
@@ -59,18 +90,29 @@ def settling_time(model: Model) -> Float[Array, ""]:
     return lax.stop_gradient(200 * memory)
 
 
+def _validity(model: Model, t: Times) -> tuple[Array, Array]:
+    """The times as an array, and where the request is valid."""
+    if isinstance(t, Settled):
+        return t.times, is_stable(model) & FINITE.holds(t.times)
+    return t, is_valid(model) & TIMES.holds(t)
+
+
 def at_times(
-    function: Callable[..., Result], model: Model, t: Array | None, *more: Array
+    function: Callable[..., Result], model: Model, t: Times, *more: Array, late: bool = True
 ) -> Result:
     """Map `function(t, *more)` over broadcast times, with NaN wherever the input is not valid.
 
-    A `t` of `None` stands for the steady state, and `function` then gets the settling time.
+    For a limit, `function` gets the settling time if `late`, and else the time in the cycle.
     """
-    valid = is_stable(model) if t is None else is_valid(model)
-    arrays = jnp.broadcast_arrays(settling_time(model) if t is None else t, *more)
+    times, valid = _validity(model, t)
+    if late and isinstance(t, Settled):
+        times = jnp.full_like(times, settling_time(model))
+        valid &= TIMES.holds(times)
+    for array in more:
+        valid &= TIMES.holds(array)
+    arrays = jnp.broadcast_arrays(valid, times, *more)
 
-    def at_one(*times: Array) -> Result:
-        sound = valid & jnp.all(TIMES.holds(jnp.stack(times)))
+    def at_one(sound: Array, *times: Array) -> Result:
         # A bad member runs for no time, so it cannot hold up its batch. It keeps its tangents, so
         # that NaN reaches its derivatives in time too.
         safe = (jnp.where(sound, time, zero_with_tangent(time)) for time in times)
@@ -82,16 +124,10 @@ def at_times(
     return jax.tree.map(lambda leaf: leaf.reshape(arrays[0].shape + leaf.shape[1:]), flat)
 
 
-def over_times(function: Callable[[Array], Result], model: Model, t: Array | None) -> Result:
-    """Like `at_times`, for a function that takes all the times at once, as a vector.
-
-    For the steady state it gets the one time 0.
-    """
-    valid = is_stable(model) if t is None else is_valid(model)
-    t = jnp.zeros(()) if t is None else t
-    sound = valid & TIMES.holds(t.ravel())
-    flat = function(jnp.where(sound, t.ravel(), zero_with_tangent(t.ravel())))
-    flat = jax.vmap(lambda ok, found, time: nan_unless(ok, found, (model, time)))(
-        sound, flat, t.ravel()
-    )
-    return jax.tree.map(lambda leaf: leaf.reshape(t.shape + leaf.shape[1:]), flat)
+def over_times(function: Callable[[Array], Result], model: Model, t: Times) -> Result:
+    """Like `at_times`, for a function that takes all the times at once, as a vector."""
+    times, valid = _validity(model, t)
+    shape, times, valid = times.shape, times.ravel(), valid.ravel()
+    flat = function(jnp.where(valid, times, zero_with_tangent(times)))
+    flat = jax.vmap(lambda *row: nan_unless(row[0], row[1], (model, row[2])))(valid, flat, times)
+    return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), flat)

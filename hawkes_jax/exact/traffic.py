@@ -1,6 +1,5 @@
 """The web-traffic results: time spent in the system, and what one more arrival is worth."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -8,11 +7,13 @@ from jaxtyping import Array, Float
 from hawkes_jax.exact.characteristic import Argument, log_transform
 from hawkes_jax.exact.closed_form import BASELINE, COUNT, INTENSITY, PHASES, state_drift
 from hawkes_jax.exact.moments import is_markov, overflow_as_inf
-from hawkes_jax.exact.presence import InSystem
+from hawkes_jax.exact.presence import InSystem, Presence
 from hawkes_jax.exact.quantities import require
 from hawkes_jax.exact.results import ClickImpact
-from hawkes_jax.exact.times import at_times, checked_times, over_times
-from hawkes_jax.models.hawkes import Hawkes, starting_intensity
+from hawkes_jax.exact.times import Settled, Times, at_times, checked_times, over_times
+from hawkes_jax.models.curves import cell_ages
+from hawkes_jax.models.hawkes import Hawkes, in_the_long_run, starting_intensity
+from hawkes_jax.models.occupants import occupants_by_phase, staying_weights, still_present
 from hawkes_jax.models.phases import phase_drift
 from hawkes_jax.models.queue import Model, Queue, arrivals_of, phases_of, prepared
 from hawkes_jax.numerics.arguments import FINITE, Numbers, nan_unless
@@ -21,7 +22,7 @@ from hawkes_jax.numerics.propagator import Drift, propagate
 from hawkes_jax.numerics.series import Series
 
 
-def dwell_time(queue: Queue, t: Numbers) -> Float[Array, "..."]:
+def dwell_time(queue: Queue, t: Numbers | Settled) -> Float[Array, "..."]:
     """The mean time that everybody together spends in the system up to `t`, σ(t).
 
     It is the integral of `queue_mean`. At `math.inf` it is infinite unless the baseline is zero;
@@ -37,7 +38,7 @@ def dwell_time(queue: Queue, t: Numbers) -> Float[Array, "..."]:
     return _dwell_time(queue, checked_times(queue, t))
 
 
-def click_impact(model: Model, t: Numbers, *, revenue_rate: Numbers = 1.0) -> ClickImpact:
+def click_impact(model: Model, t: Numbers | Settled, *, revenue_rate: Numbers = 1.0) -> ClickImpact:
     """What one extra arrival at time 0 adds by time `t`, itself and all that it sets off.
 
     Neither the baseline nor the state at time 0 matters.
@@ -53,9 +54,14 @@ def click_impact(model: Model, t: Numbers, *, revenue_rate: Numbers = 1.0) -> Cl
         >>> float(impact.arrivals), float(impact.revenue)
         (2.0, 0.5)
     """
-    model = prepared(model)
-    rate = FINITE.check("revenue_rate", revenue_rate)
-    return _click_impact(model, checked_times(model, t), rate)
+    model, rate = prepared(model), FINITE.check("revenue_rate", revenue_rate)
+    offspring = _offspring(arrivals_of(model))
+    return _click_impact(model, checked_times(offspring, t), rate)
+
+
+def _offspring(arrivals: Hawkes) -> Hawkes:
+    """The arrivals that one arrival at time 0 sets off."""
+    return Hawkes(0.0, arrivals.jump, arrivals.decay, arrivals.jump)
 
 
 def _time_spent(drift: Drift, counted: slice, t: Array) -> Array:
@@ -77,63 +83,98 @@ def _mean_by_ages(arrivals: Hawkes, queue: Queue, times: Array, *, accumulate: b
     return found.values[:, 0]
 
 
-def _occupant_time(queue: Queue, t: Array | None) -> Array:
+class _Lingering(Presence):
+    """Two places: the mean number of `initial_ages` still there, and the survival function."""
+
+    system: InSystem
+
+    @property
+    def places(self) -> int:
+        return 2
+
+    def on_cell(self, young: Array, old: Array) -> Array:
+        there = jax.vmap(lambda t: still_present(self.system.queue, t))(cell_ages(young, old))
+        return jnp.hstack([jnp.sum(there, axis=1, keepdims=True), self.system.on_cell(young, old)])
+
+    def mean(self) -> Array:
+        return self.system.mean()
+
+    def reach(self) -> Array:
+        return 2 * self.system.reach()
+
+    def beyond(self, covered: Array) -> Array:
+        chances, lasted = staying_weights(self.system.queue)
+        weight = jnp.sum(chances * jnp.exp(-jnp.maximum(lasted, -80)))
+        return self.system.beyond(covered[1:]) * jnp.array([weight, 1])
+
+
+def _occupant_time(queue: Queue, times: Array, *, for_ever: bool) -> Array:
     """The time that those present at time 0 spend in the system."""
-    service = phases_of(queue)
-    if service is None or queue.initial_phases is None:
-        return jnp.zeros(())
-    spent = (
-        service._remaining_means()
-        if t is None
-        else _time_spent(phase_drift(service), slice(None), t)
-    )
-    return matvec(spent, queue.initial_phases)
+    service, occupants = phases_of(queue), occupants_by_phase(queue)
+    if service is not None and occupants is not None:
+        spent = service._remaining_means()
+        if not for_ever:
+            spent = jax.vmap(lambda t: _time_spent(phase_drift(service), slice(None), t))(times)
+        return matvec(spent, matvec(occupants.chances.T, occupants.counts))
+    if (ages := queue.initial_ages) is None:
+        return jnp.zeros_like(times)
+    system, (chances, lasted) = InSystem(queue), staying_weights(queue)
+    spans = jnp.full_like(times, jnp.inf) if for_ever else times
+    if (left := jax.vmap(lambda t: system.curve.time_left(ages, t))(spans)) is not None:
+        return matvec(left, chances * jnp.exp(-lasted))
+    # The integral of a curve is the mean that Poisson arrivals of rate one give it.
+    poisson, zero = Hawkes(1.0, 0.0, queue.arrivals.decay), jnp.zeros(1)
+    argument = Argument(zero, zero, jnp.eye(2, 1), Series.up_to([(0,)]))
+    return log_transform(poisson, _Lingering(system), argument, times, settled=for_ever).values[
+        :, 0
+    ]
 
 
 @jax.jit
-def _dwell_time(queue: Queue, t: Array | None) -> Array:
+def _dwell_time(queue: Queue, t: Times) -> Array:
     arrivals = queue.arrivals
-
-    def in_all(_: Array) -> Array:
-        brought = starting_intensity(arrivals) / (arrivals.decay - arrivals.jump)
-        total = brought * queue.service.mean + _occupant_time(queue, None)
-        return jnp.where(arrivals.mean_intensity > 0, jnp.inf, total)
 
     def closed_form(time: Array) -> Array:
         spent = _time_spent(state_drift(queue), PHASES, time)
         total = (
             arrivals.baseline * spent[BASELINE] + starting_intensity(arrivals) * spent[INTENSITY]
         )
-        return overflow_as_inf(queue, total) + _occupant_time(queue, time)
+        return overflow_as_inf(queue, total)
 
-    def by_ages(times: Array) -> Array:
-        total = _mean_by_ages(arrivals, queue, times, accumulate=True)
-        return total + jax.vmap(lambda time: _occupant_time(queue, time))(times)
+    def at(times: Array) -> Array:
+        theirs = _occupant_time(queue, times, for_ever=isinstance(t, Settled))
+        if isinstance(t, Settled):
+            brought = starting_intensity(in_the_long_run(arrivals)) / (
+                arrivals.decay - arrivals.jump
+            )
+            total = jnp.full_like(times, brought * queue.service.mean) + theirs
+            return jnp.where(arrivals.mean_intensity * queue.service.mean > 0, jnp.inf, total)
+        if is_markov(queue):
+            return theirs + jax.vmap(closed_form)(times)
+        return theirs + _mean_by_ages(arrivals, queue, times, accumulate=True)
 
-    if t is None:
-        return at_times(in_all, queue, t)
-    return at_times(closed_form, queue, t) if is_markov(queue) else over_times(by_ages, queue, t)
+    return over_times(at, queue, t)
 
 
 @jax.jit
-def _click_impact(model: Model, t: Array | None, rate: Array) -> ClickImpact:
+def _click_impact(model: Model, t: Times, rate: Array) -> ClickImpact:
     jump, decay = arrivals_of(model).jump, arrivals_of(model).decay
-    offspring, service = Hawkes(0.0, jump, decay, jump), phases_of(model)
+    offspring, service = _offspring(arrivals_of(model)), phases_of(model)
 
     def count(time: Array) -> Array:
-        if t is None:
+        if isinstance(t, Settled):
             return decay / (decay - jump)
         flow = propagate(state_drift(offspring), time).matrix
         return 1 + overflow_as_inf(offspring, jump * flow[COUNT, INTENSITY])
 
     def stays(queue: Queue, times: Array) -> Array:
-        if t is None:
+        if isinstance(t, Settled):
             return queue.service.mean * jax.vmap(count)(times)
         if service is None:
             # The click's own time is the mean queue under Poisson arrivals of rate one.
             own = _mean_by_ages(Hawkes(1.0, 0.0, decay), queue, times, accumulate=False)
             return own + _mean_by_ages(offspring, queue, times, accumulate=True)
-        drift = state_drift(eqx.tree_at(arrivals_of, queue, offspring))
+        drift = state_drift(queue)
         spent = jax.vmap(lambda time: _time_spent(drift, PHASES, time))(times)
         total = matvec(spent[:, PHASES], service.initial) + jump * spent[:, INTENSITY]
         return overflow_as_inf(offspring, total)

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from hawkes_jax.data.events import Events, checked_events
 from hawkes_jax.inference.alignment import aligned
 from hawkes_jax.models.base import is_valid
-from hawkes_jax.models.hawkes import Hawkes
+from hawkes_jax.models.hawkes import Hawkes, baseline_of, starting_excitation, unexcited_intensity
 from hawkes_jax.models.queue import Model, Queue, arrivals_of
 from hawkes_jax.models.service import Service
 from hawkes_jax.numerics.arguments import nan_unless
@@ -28,12 +28,14 @@ class Gaps(NamedTuple):
             moves on, so a group of ties joins all at once.
         count: The number of events.
         horizon: The length of the window.
+        times: The times of the events, at which a varying baseline is read.
     """
 
     waits: Float[Array, " padded"]
     joining: Float[Array, " padded"]
     count: Any
     horizon: Any
+    times: Float[Array, " padded"]
 
     @property
     def is_event(self) -> Array:
@@ -81,7 +83,13 @@ def padded_gaps(events: Events) -> Gaps:
     group = np.maximum.accumulate(moving) if library is np else lax.cummax(moving)
     joining = library.diff(group, prepend=0).astype(events.gaps.dtype)
     length = padded_length(len(joining))
-    return Gaps(pad(events.gaps, length), pad(joining, length), len(events), events.horizon)
+    return Gaps(
+        pad(events.gaps, length),
+        pad(joining, length),
+        len(events),
+        events.horizon,
+        pad(events.times, length),
+    )
 
 
 def padded_stays(durations: Any, ages: Any) -> Stays:
@@ -109,14 +117,12 @@ def unit_excitation(decay: Array, gaps: Gaps) -> tuple[Float[Array, " padded"], 
 
 def arrival_log_likelihood(arrivals: Hawkes, gaps: Gaps) -> Float[Array, ""]:
     """The log-likelihood of the arrival times alone."""
-    baseline, jump, decay = arrivals.baseline, arrivals.jump, arrivals.decay
+    jump, decay = arrivals.jump, arrivals.decay
     excitation, integral = unit_excitation(decay, gaps)
-    intensity = baseline + jump * excitation
-    expected = baseline * gaps.horizon + jump * integral
-    if (start := arrivals.initial_intensity) is not None:
-        fades = decay * jnp.cumsum(gaps.waits)
-        intensity = start * jnp.exp(-fades) - baseline * jnp.expm1(-fades) + jump * excitation
-        expected -= (start - baseline) * jnp.expm1(-decay * gaps.horizon) / decay
+    intensity = unexcited_intensity(arrivals, gaps.times) + jump * excitation
+    expected = baseline_of(arrivals)._integral(gaps.horizon) + jump * integral
+    if arrivals.initial_intensity is not None:
+        expected -= starting_excitation(arrivals) * jnp.expm1(-decay * gaps.horizon) / decay
     return jnp.sum(jnp.log(jnp.where(gaps.is_event, intensity, 1))) - expected
 
 

@@ -7,9 +7,10 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool
 
-from hawkes_jax.numerics.arguments import ANY, Constraint, float_type
+from hawkes_jax.numerics.arguments import ANY, Constraint, float_type, is_traced
 
 Checked = TypeVar("Checked", bound="Parametrised")
 
@@ -28,6 +29,28 @@ class Parametrised(eqx.Module):
         for name, value in values.items():
             setattr(self, name, fields[name].metadata["constraint"].accept(name, value))
 
+    def _is_consistent(self) -> Any:
+        """Whether the parameters suit each other. Works on traced values."""
+        return True
+
+    def _inconsistency(self) -> str:
+        """The error for parameters that do not suit each other."""
+        raise NotImplementedError
+
+    def _check_relation(self) -> None:
+        if type(self)._is_consistent is not Parametrised._is_consistent and not is_traced(self):
+            with jax.ensure_compile_time_eval():
+                if not self._is_consistent():
+                    raise ValueError(self._inconsistency())
+
+
+def _parts(model: Parametrised) -> Iterator[Parametrised]:
+    """A model and the models within it, the innermost first."""
+    for field in dataclasses.fields(model):
+        if isinstance(value := getattr(model, field.name), Parametrised):
+            yield from _parts(value)
+    yield model
+
 
 def parameters(model: Any, prefix: str = "") -> Iterator[tuple[str, Any, Constraint]]:
     """The attribute path, value and constraint of each parameter of `model` and of its parts."""
@@ -43,6 +66,8 @@ def check(model: Parametrised) -> None:
     """Check a model again: `tree_at`, an optimiser or `vmap` rebuild it without its constructor."""
     for path, value, constraint in parameters(model):
         constraint.check(path, value)
+    for part in _parts(model):
+        part._check_relation()
 
 
 def is_valid(model: Parametrised) -> Bool[Array, ""]:
@@ -50,6 +75,8 @@ def is_valid(model: Parametrised) -> Bool[Array, ""]:
     valid = jnp.array(True)
     for _, value, constraint in parameters(model):
         valid &= jnp.all(constraint.holds(value))
+    for part in _parts(lax.stop_gradient(model)):
+        valid &= part._is_consistent()
     return valid
 
 

@@ -1,16 +1,18 @@
-"""What every baseline can do, and the constant one."""
+"""What every baseline can do. A new kind of baseline is one subclass, and no engine changes."""
 
 import abc
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from hawkes_jax.models.base import Parametrised
+from hawkes_jax.models.base import Parametrised, check, is_valid
+from hawkes_jax.numerics.arguments import FINITE, Numbers, nan_unless
 from hawkes_jax.numerics.collocation import integrals
 
 
-class Baseline(Parametrised):
-    """The intensity without excitation, as a function of time."""
+class Rate(eqx.Module):
+    """What the exact results need of a baseline."""
 
     @abc.abstractmethod
     def _rate(self, t: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -24,8 +26,12 @@ class Baseline(Parametrised):
     def _weights(self, t: Array, width: Array, share: Array) -> Float[Array, " degrees"]:
         """∫ baseline(t − width·x) Pₖ(x) dx from 0 to `share`, for each Legendre polynomial Pₖ."""
 
+    @abc.abstractmethod
+    def _long_run(self) -> Float[Array, ""]:
+        """Its average over all time."""
 
-class ConstantBaseline(Baseline):
+
+class Constant(Rate):
     """A plain number, as the engines see it."""
 
     level: Float[Array, ""]
@@ -38,3 +44,36 @@ class ConstantBaseline(Baseline):
 
     def _weights(self, t: Array, width: Array, share: Array) -> Array:
         return self.level * integrals(share)
+
+    def _long_run(self) -> Array:
+        return self.level
+
+
+class Baseline(Rate, Parametrised):
+    """An intensity without excitation that varies in time."""
+
+    def __call__(self, t: Numbers) -> Float[Array, "..."]:
+        """The baseline at `t`, in its shape."""
+        check(self)
+        times = FINITE.but(ndim=None).accept("t", t)
+        return nan_unless(is_valid(self) & FINITE.holds(times), self._rate(times))
+
+    def _constant_from(self) -> Float[Array, ""] | None:
+        """A time from which it no longer changes, or `None` for a cycle."""
+        return None
+
+    @abc.abstractmethod
+    def _shifted(self, elapsed: float) -> "Baseline":
+        """The same baseline, with its time 0 this much later."""
+
+    @abc.abstractmethod
+    def _room(self, decay: Array) -> Float[Array, ""]:
+        """The least of baseline(t)·exp(decay·t): how far below it the intensity may start."""
+
+    @abc.abstractmethod
+    def _propose(self, t: Array, amount: Array) -> tuple[Array, Array]:
+        """How long from `t` a rate that bounds the baseline takes to add up to `amount`.
+
+        Returns:
+            That wait, and the baseline's share of the bound at its end.
+        """

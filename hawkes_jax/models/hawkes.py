@@ -1,15 +1,21 @@
 """The arrival process."""
 
 import datetime
+from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from hawkes_jax.models.base import Parametrised, parameter
-from hawkes_jax.models.baseline import Baseline, ConstantBaseline
+from hawkes_jax.models.baseline import Baseline, Constant, Rate
 from hawkes_jax.numerics.arguments import NON_NEGATIVE, POSITIVE, Numbers, nan_unless
 from hawkes_jax.numerics.clock import checked_origin, checked_unit
+
+_BASELINE = NON_NEGATIVE.but(
+    remedy="Pass zero, a positive number or a baseline such as PeriodicBaseline."
+)
 
 
 class Hawkes(Parametrised):
@@ -19,7 +25,8 @@ class Hawkes(Parametrised):
     call `jump / decay` alpha; here it is the `branching_ratio`.
 
     Args:
-        baseline: The intensity without excitation, λ*. May be zero.
+        baseline: The intensity without excitation, λ*: a number, which may be zero, or a
+            `PiecewiseBaseline`, `PeriodicBaseline` or `SinusoidalBaseline`.
         jump: What one arrival adds to the intensity, α. Zero gives Poisson arrivals. From `decay`
             upwards the process is valid but has no steady state.
         decay: The rate at which excitation fades, β.
@@ -34,7 +41,7 @@ class Hawkes(Parametrised):
         0.25
     """
 
-    baseline: Float[Array, ""] = parameter(NON_NEGATIVE)
+    baseline: Any = parameter(_BASELINE)
     jump: Float[Array, ""] = parameter(NON_NEGATIVE)
     decay: Float[Array, ""] = parameter(POSITIVE)
     initial_intensity: Float[Array, ""] | None = parameter(NON_NEGATIVE)
@@ -43,7 +50,7 @@ class Hawkes(Parametrised):
 
     def __init__(
         self,
-        baseline: Numbers,
+        baseline: Numbers | Baseline,
         jump: Numbers,
         decay: Numbers,
         initial_intensity: Numbers | None = None,
@@ -51,12 +58,29 @@ class Hawkes(Parametrised):
         origin: datetime.datetime | float | None = None,
         unit: str | None = None,
     ) -> None:
-        self._assign(baseline=baseline, jump=jump, decay=decay)
+        if isinstance(baseline, Baseline):
+            self.baseline = baseline
+        else:
+            self._assign(baseline=baseline)
+        self._assign(jump=jump, decay=decay)
         self.initial_intensity = None
         if initial_intensity is not None:
             self._assign(initial_intensity=initial_intensity)
         self.origin = checked_origin(origin)
         self.unit = None if unit is None else checked_unit("unit", unit)
+        self._check_relation()
+
+    def _is_consistent(self) -> Any:
+        if self.initial_intensity is None or not isinstance(self.baseline, Baseline):
+            return True
+        return self.initial_intensity >= _least_start(self.baseline, self.decay)
+
+    def _inconsistency(self) -> str:
+        return (
+            f"initial_intensity is {self.initial_intensity:g}, so far below the baseline that the "
+            "intensity turns negative where the baseline falls. Pass "
+            f"{_least_start(self.baseline, self.decay):g} or more."
+        )
 
     @property
     def branching_ratio(self) -> Float[Array, ""]:
@@ -65,26 +89,45 @@ class Hawkes(Parametrised):
 
     @property
     def mean_intensity(self) -> Float[Array, ""]:
-        """The long-run arrival rate, λ∞. Infinite unless `jump < decay`."""
+        """The long-run arrival rate λ∞, averaged over any cycle. `inf` unless `jump < decay`."""
         stable = self.jump < self.decay
-        rate = self.baseline * (self.decay / jnp.where(stable, self.decay - self.jump, 1))
+        rate = baseline_of(self)._long_run() * (
+            self.decay / jnp.where(stable, self.decay - self.jump, 1)
+        )
         return self._nan_if_invalid(jnp.where(stable, rate, jnp.inf))
 
     def _nan_if_invalid(self, value: Array) -> Array:
         # Member by member, so that the properties of a batch that `vmap` returned can be read.
-        valid = NON_NEGATIVE.holds(self.baseline) & NON_NEGATIVE.holds(self.jump)
+        valid = NON_NEGATIVE.holds(baseline_of(self)._long_run()) & NON_NEGATIVE.holds(self.jump)
         return nan_unless(valid & POSITIVE.holds(self.decay), value)
+
+
+@jax.jit
+def _least_start(baseline: Baseline, decay: Array) -> Array:
+    """The least initial intensity that never lets the intensity turn negative, less rounding."""
+    return baseline._rate(jnp.zeros(())) * (1 - 1e-6) - baseline._room(decay)
+
+
+def baseline_of(arrivals: Hawkes) -> Rate:
+    """The baseline as a function of time."""
+    baseline = arrivals.baseline
+    return baseline if isinstance(baseline, Baseline) else Constant(baseline)
+
+
+def varies(arrivals: Hawkes) -> bool:
+    """Whether the baseline is a function of time and not a number."""
+    return isinstance(arrivals.baseline, Baseline)
+
+
+def has_cycle(arrivals: Hawkes) -> bool:
+    """Whether the baseline never settles on one level."""
+    return varies(arrivals) and type(arrivals.baseline)._constant_from is Baseline._constant_from
 
 
 def starting_intensity(arrivals: Hawkes) -> Float[Array, ""]:
     """The intensity at time 0."""
     given = arrivals.initial_intensity
-    return arrivals.baseline if given is None else given
-
-
-def baseline_of(arrivals: Hawkes) -> Baseline:
-    """The baseline as a function of time."""
-    return ConstantBaseline(arrivals.baseline)
+    return baseline_of(arrivals)._rate(jnp.zeros(())) if given is None else given
 
 
 def starting_excitation(arrivals: Hawkes) -> Float[Array, ""]:
@@ -99,3 +142,16 @@ def unexcited_intensity(arrivals: Hawkes, t: Float[Array, "..."]) -> Float[Array
         return baseline._rate(t)
     first, fades = baseline._rate(jnp.zeros(())), arrivals.decay * t
     return (baseline._rate(t) - first) + start * jnp.exp(-fades) - first * jnp.expm1(-fades)
+
+
+def in_the_long_run(arrivals: Hawkes) -> Hawkes:
+    """Arrivals with the same limit, whose baseline is constant unless it is a cycle.
+
+    If the last level is zero, the initial intensity is raised to bring as many arrivals in all.
+    """
+    if not varies(arrivals) or has_cycle(arrivals):
+        return arrivals
+    baseline = arrivals.baseline
+    brought = arrivals.decay * baseline._integral(baseline._constant_from())
+    start = baseline._long_run() + starting_excitation(arrivals) + brought
+    return Hawkes(baseline._long_run(), arrivals.jump, arrivals.decay, start)

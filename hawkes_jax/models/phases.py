@@ -6,14 +6,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from hawkes_jax.models.base import check, is_valid
-from hawkes_jax.models.curves import Curve, SmoothCurve
-from hawkes_jax.models.service import Service
-from hawkes_jax.numerics.arguments import ANY, Numbers, nan_unless
+from hawkes_jax.models.base import is_valid
+from hawkes_jax.models.service import ContinuousService
 from hawkes_jax.numerics.propagator import Drift, propagate_vector
 
 
-class PhaseService(Service):
+class PhaseService(ContinuousService):
     """A phase-type law.
 
     Attributes:
@@ -28,34 +26,24 @@ class PhaseService(Service):
     generator: eqx.AbstractVar[Float[Array, "n n"]]
     exit_rates: eqx.AbstractVar[Float[Array, " n"]]
 
-    def survival(self, x: Numbers) -> Float[Array, "..."]:
-        return jnp.exp(self.log_survival(x))
+    def _sample(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
+        valid = is_valid(self)
 
-    def log_survival(self, x: Numbers) -> Float[Array, "..."]:
-        check(self)
-        return _log_curve(self, ANY.check("x", x), density=False)
+        def walk(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            key, phase, total = state
+            key, step_key = jax.random.split(key)
+            stay, phase = hop(self, step_key, phase)
+            return key, phase, total + stay
 
-    def log_density(self, x: Numbers) -> Float[Array, "..."]:
-        check(self)
-        return _log_curve(self, ANY.check("x", x), density=True)
-
-    def sample(self, key: PRNGKeyArray, shape: int | tuple[int, ...] = ()) -> Float[Array, "..."]:
-        check(self)
-        return _sample(self, key, (shape,) if isinstance(shape, int) else tuple(shape))
-
-    def _curve(self) -> Curve:
-        return SmoothCurve(self._survival)
-
-    def _survival(self, x: Float[Array, " m"]) -> Float[Array, " m"]:
-        return jnp.exp(self._log_survival(x))
+        key, first_key = jax.random.split(key)
+        start = key, first_phases(self, first_key, shape), jnp.zeros(shape)
+        return lax.while_loop(lambda end: valid & jnp.any(end[1] < self.phases), walk, start)[2]
 
     def _log_survival(self, x: Float[Array, " m"]) -> Float[Array, " m"]:
-        """For finite `x` that is not negative; a law with a formula overrides it."""
         vectors, scales = propagate_vector(phase_drift(self), self.initial, x)
         return jnp.log(jnp.sum(vectors, axis=0)) + scales
 
     def _log_density(self, x: Float[Array, " m"]) -> Float[Array, " m"]:
-        """For finite `x` that is not negative; a law with a formula overrides it."""
         vectors, scales = propagate_vector(phase_drift(self), self.initial, x)
         flux = jnp.sum(self.exit_rates[:, None] * vectors, axis=0)
         return jnp.log(jnp.where(flux < 0, 0, flux)) + scales
@@ -67,7 +55,7 @@ class PhaseService(Service):
     def _next_phase(self, phase: Int[Array, "..."], uniform: Float[Array, "..."]) -> Array:
         moves = jnp.where(jnp.eye(self.phases, dtype=bool), 0, self.generator)
         rates = jnp.concatenate([moves, jnp.maximum(self.exit_rates, 0)[:, None]], axis=1)
-        return _choose(jnp.cumsum(rates, axis=1)[phase], uniform)
+        return choose(jnp.cumsum(rates, axis=1)[phase], uniform)
 
 
 def phase_drift(service: PhaseService) -> Drift:
@@ -83,7 +71,7 @@ def longest_mean_stay(service: PhaseService) -> Float[Array, ""]:
 
 def first_phases(service: PhaseService, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
     """The phases in which new arrivals start."""
-    return _choose(jnp.cumsum(service.initial), jax.random.uniform(key, shape))
+    return choose(jnp.cumsum(service.initial), jax.random.uniform(key, shape))
 
 
 def hop(service: PhaseService, key: PRNGKeyArray, phase: Int[Array, "..."]) -> tuple[Array, Array]:
@@ -96,31 +84,7 @@ def hop(service: PhaseService, key: PRNGKeyArray, phase: Int[Array, "..."]) -> t
     return jnp.where(inside, stay, 0), jnp.where(inside, following, phase)
 
 
-def _choose(cumulative: Float[Array, "... n"], uniform: Float[Array, "..."]) -> Array:
+def choose(cumulative: Float[Array, "... n"], uniform: Float[Array, "..."]) -> Array:
+    """An index with chances in proportion to the steps of `cumulative`."""
     passed = cumulative[..., :-1] <= uniform[..., None] * cumulative[..., -1:]
     return jnp.sum(passed, axis=-1, dtype=jnp.int32)
-
-
-@jax.jit(static_argnames="density")
-def _log_curve(service: PhaseService, x: Array, density: bool) -> Array:
-    inside = (x >= 0) & (x < jnp.inf)
-    safe = jnp.where(inside, x, lax.stop_gradient(service.mean)).ravel()
-    curve = (service._log_density if density else service._log_survival)(safe).reshape(x.shape)
-    outside = -jnp.inf if density else jnp.where(x < 0, 0, -jnp.inf)
-    return nan_unless(is_valid(service) & ~jnp.isnan(x), jnp.where(inside, curve, outside))
-
-
-@jax.jit(static_argnames="shape")
-def _sample(service: PhaseService, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
-    valid = is_valid(service)
-
-    def walk(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        key, phase, total = state
-        key, step_key = jax.random.split(key)
-        stay, phase = hop(service, step_key, phase)
-        return key, phase, total + stay
-
-    key, first_key = jax.random.split(key)
-    start = key, first_phases(service, first_key, shape), jnp.zeros(shape)
-    end = lax.while_loop(lambda state: valid & jnp.any(state[1] < service.phases), walk, start)
-    return nan_unless(valid, end[2])

@@ -3,14 +3,16 @@
 from typing import TypeAlias, TypeVar
 
 import equinox as eqx
+import numpy as np
 from jaxtyping import Array, Float
 
 from hawkes_jax.models.base import Parametrised, in_precision, parameter
 from hawkes_jax.models.hawkes import Hawkes
 from hawkes_jax.models.phases import PhaseService
 from hawkes_jax.models.service import Service
-from hawkes_jax.numerics.arguments import ANY, Constraint, Numbers, show
+from hawkes_jax.numerics.arguments import ANY, NON_NEGATIVE, Constraint, Numbers, is_traced, show
 from hawkes_jax.numerics.clock import with_clock
+from hawkes_jax.numerics.padding import pad, padded_length
 
 _COUNTS = Constraint(
     lambda x: (x >= 0) & (x % 1 == 0),
@@ -18,6 +20,8 @@ _COUNTS = Constraint(
     "Pass how many are in each phase.",
     ndim=1,
 )
+_AGES = NON_NEGATIVE.but(ndim=1, remedy="Pass how long each occupant has been in.")
+_CHANCES = Constraint(lambda p: (p >= 0) & (p <= 1), "lie from 0 to 1", "Pass chances.", ndim=1)
 
 
 class Queue(Parametrised):
@@ -28,6 +32,9 @@ class Queue(Parametrised):
         service: The law of a stay.
         initial_phases: How many are in each phase at time 0, for phase-type service. `None` starts
             empty. They are not part of the count of arrivals.
+        initial_ages: Instead, and for any service, how long each occupant has been in at time 0.
+            One whose age the service rules out is counted at time 0 and leaves at once.
+        initial_chances: The chance that each of `initial_ages` is there at all. By default 1.
 
     Example:
         >>> queue = hj.Queue(hj.Hawkes(1.0, 0.5, 1.0), hj.Erlang(2, mean=3.0), [4, 1])
@@ -38,17 +45,38 @@ class Queue(Parametrised):
     arrivals: Hawkes
     service: Service
     initial_phases: Float[Array, " n"] | None = parameter(_COUNTS)
+    initial_ages: Float[Array, " occupants"] | None = parameter(_AGES)
+    initial_chances: Float[Array, " occupants"] | None = parameter(_CHANCES)
 
     def __init__(
-        self, arrivals: Hawkes, service: Service, initial_phases: Numbers | None = None
+        self,
+        arrivals: Hawkes,
+        service: Service,
+        initial_phases: Numbers | None = None,
+        initial_ages: Numbers | None = None,
+        *,
+        initial_chances: Numbers | None = None,
     ) -> None:
         if not isinstance(arrivals, Hawkes):
             raise ValueError(f"arrivals is {show(arrivals)}. Pass a Hawkes.")
         if not isinstance(service, Service):
             raise ValueError(f"service is {show(service)}. Pass a law such as Exponential(rate=1).")
-        self.arrivals, self.service, self.initial_phases = arrivals, service, None
+        self.arrivals, self.service = arrivals, service
+        self.initial_phases = self.initial_ages = self.initial_chances = None
+        if initial_ages is not None:
+            self._assign(initial_ages=initial_ages)
+        if initial_chances is not None:
+            self._assign(initial_chances=initial_chances)
+            if ANY.check("initial_chances", initial_chances).shape != getattr(
+                self.initial_ages, "shape", None
+            ):
+                raise ValueError(
+                    f"initial_chances is {show(initial_chances)}. Give one to each initial age."
+                )
         if initial_phases is None:
             return
+        if initial_ages is not None:
+            raise ValueError("Both initial_phases and initial_ages are given. Pass one of them.")
         if not isinstance(service, PhaseService):
             raise ValueError(
                 f"initial_phases is {show(initial_phases)}, but {type(service).__name__} service "
@@ -79,14 +107,34 @@ def phases_of(model: Model) -> PhaseService | None:
 
 
 def prepared(model: AnyModel) -> AnyModel:
-    """A checked model for a kernel: in JAX's precision, and without its clock.
+    """A checked model for a kernel: in JAX's precision, with its data padded and without its clock.
 
     The clock is static, so a kernel that saw it would compile again for each origin.
     """
     if not isinstance(model, Hawkes | Queue):
         raise ValueError(f"model is {show(model)}. Pass a Hawkes or a Queue.")
     model = in_precision(model)
+    if isinstance(model, Queue):
+        model = _padded(model)  # pyright: ignore[reportAssignmentType]
     arrivals = arrivals_of(model)
     if arrivals.origin is None and arrivals.unit is None:
         return model
     return eqx.tree_at(arrivals_of, model, with_clock(arrivals, None, None))
+
+
+def _padded(queue: Queue) -> Queue:
+    """The queue with its data in one of a few shapes. Spare occupants have no chance."""
+    if (service := queue.service._padded()) is not queue.service:
+        queue = eqx.tree_at(lambda queue: queue.service, queue, service)
+    if (ages := queue.initial_ages) is None:
+        return queue
+    chances = (
+        np.ones(ages.shape, ages.dtype) if queue.initial_chances is None else queue.initial_chances
+    )
+    columns = (column if is_traced(column) else np.asarray(column) for column in (ages, chances))
+    return eqx.tree_at(
+        lambda queue: (queue.initial_ages, queue.initial_chances),
+        queue,
+        tuple(pad(column, padded_length(len(ages))) for column in columns),
+        is_leaf=lambda node: node is None,
+    )

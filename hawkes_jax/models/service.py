@@ -3,16 +3,21 @@
 import abc
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from hawkes_jax.models.base import Parametrised
+from hawkes_jax.models.base import Parametrised, check, is_valid
 from hawkes_jax.models.curves import Curve, SmoothCurve
-from hawkes_jax.numerics.arguments import Numbers
+from hawkes_jax.numerics.arguments import ANY, Numbers, nan_unless
 
 
 class Service(Parametrised):
     """The law of the time that one arrival stays.
+
+    To add a law, subclass this with its parameters as fields, and define `mean`, `variance`,
+    `survival` and `sample` in JAX. Define `log_density` too if it is to have a likelihood.
 
     Attributes:
         mean: The mean stay.
@@ -32,7 +37,8 @@ class Service(Parametrised):
 
     def log_survival(self, x: Numbers) -> Float[Array, "..."]:
         """log P(stay > x), in the shape of `x`."""
-        return jnp.log(self.survival(x))
+        chance = self.survival(x)
+        return jnp.where(chance == 0, -jnp.inf, jnp.log(jnp.where(chance == 0, 1, chance)))
 
     def log_density(self, x: Numbers) -> Float[Array, "..."]:
         """The logarithm of the density at `x`, for a law that has one."""
@@ -41,6 +47,61 @@ class Service(Parametrised):
             "likelihood of the arrivals alone."
         )
 
+    def _padded(self) -> "Service":
+        """The same law, with any data padded so that similar lengths share compiled code."""
+        return self
+
     def _curve(self) -> Curve:
         """The survival function, as the exact results read it."""
         return SmoothCurve(self.survival)
+
+
+class ContinuousService(Service):
+    """A law with a density. A subclass gives its formulas, and the checks and edges are here."""
+
+    @abc.abstractmethod
+    def _log_survival(self, x: Float[Array, " m"]) -> Float[Array, " m"]:
+        """For finite `x` that is not negative."""
+
+    @abc.abstractmethod
+    def _log_density(self, x: Float[Array, " m"]) -> Float[Array, " m"]:
+        """For finite `x` that is not negative."""
+
+    @abc.abstractmethod
+    def _sample(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "..."]:
+        """Independent stays."""
+
+    def survival(self, x: Numbers) -> Float[Array, "..."]:
+        return jnp.exp(self.log_survival(x))
+
+    def log_survival(self, x: Numbers) -> Float[Array, "..."]:
+        check(self)
+        return _log_curve(self, ANY.check("x", x), density=False)
+
+    def log_density(self, x: Numbers) -> Float[Array, "..."]:
+        check(self)
+        return _log_curve(self, ANY.check("x", x), density=True)
+
+    def sample(self, key: PRNGKeyArray, shape: int | tuple[int, ...] = ()) -> Float[Array, "..."]:
+        check(self)
+        return _sample(self, key, (shape,) if isinstance(shape, int) else tuple(shape))
+
+    def _curve(self) -> Curve:
+        return SmoothCurve(self._survival)
+
+    def _survival(self, x: Float[Array, " m"]) -> Float[Array, " m"]:
+        return jnp.exp(self._log_survival(x))
+
+
+@jax.jit(static_argnames="density")
+def _log_curve(service: ContinuousService, x: Array, density: bool) -> Array:
+    inside = (x >= 0) & (x < jnp.inf)
+    safe = jnp.where(inside, x, lax.stop_gradient(service.mean)).ravel()
+    curve = (service._log_density if density else service._log_survival)(safe).reshape(x.shape)
+    outside = -jnp.inf if density else jnp.where(x < 0, 0, -jnp.inf)
+    return nan_unless(is_valid(service) & ~jnp.isnan(x), jnp.where(inside, curve, outside))
+
+
+@jax.jit(static_argnames="shape")
+def _sample(service: ContinuousService, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
+    return nan_unless(is_valid(service), service._sample(key, shape))

@@ -6,7 +6,10 @@ import math
 import numbers
 from typing import Any, TypeVar
 
-from hawkes_jax.numerics.arguments import show
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from hawkes_jax.numerics.arguments import float_type, show
 
 Clocked = TypeVar("Clocked")
 
@@ -65,3 +68,15 @@ def with_clock(
     object.__setattr__(changed, "origin", origin)
     object.__setattr__(changed, "unit", unit)
     return changed
+
+
+def two_floats(value: float) -> tuple[float, float]:
+    """`value` as the sum of one that JAX's precision holds exactly, and the rest."""
+    high = float(float_type().type(value))
+    return high, value - high
+
+
+def remainder(value: float, period: Array) -> Array:
+    """`value` modulo a period, accurate in float32 even if it is a Unix time."""
+    high, low = two_floats(value)
+    return (jnp.remainder(high, period) + low) % period

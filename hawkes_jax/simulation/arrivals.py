@@ -13,13 +13,16 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from hawkes_jax.models.hawkes import Hawkes, starting_intensity
+from hawkes_jax.models.hawkes import Hawkes, starting_excitation, varies
 from hawkes_jax.simulation.instants import Instant
 from hawkes_jax.simulation.steps import Step
 
 
 class Lanes(NamedTuple):
-    """The state of every lane. A lane is idle once `path` is past the last path."""
+    """The state of every lane. A lane is idle once `path` is past the last path.
+
+    `baseline` is the lane's part of a constant baseline, or its share of a varying one.
+    """
 
     path: Int[Array, " lanes"]
     upcoming: Int[Array, " lanes"]
@@ -37,10 +40,10 @@ class Block(NamedTuple):
 
 def _fresh(arrivals: Hawkes, path: Array, upcoming: Array) -> Lanes:
     zeros = jnp.zeros(path.shape)
-    excitation = starting_intensity(arrivals) - arrivals.baseline
-    return Lanes(
-        path, upcoming, Instant(zeros, zeros), zeros + arrivals.baseline, zeros + excitation
-    )
+    baseline, excitation = arrivals.baseline, starting_excitation(arrivals)
+    if varies(arrivals):
+        baseline, excitation = 1, jnp.maximum(excitation, 0)
+    return Lanes(path, upcoming, Instant(zeros, zeros), zeros + baseline, zeros + excitation)
 
 
 def _choose(condition: Array, chosen: Lanes, other: Lanes) -> Lanes:
@@ -74,14 +77,18 @@ def next_block(
     """Advance every lane by `steps` draws, each of which gives at most one arrival."""
 
     def advance(state: Lanes, uniforms: Array) -> tuple[Lanes, Block]:
-        wait, excitation, arrived = step(arrivals, state.baseline, state.excitation, uniforms)
+        wait, excitation, arrived = step(
+            arrivals, state.baseline, state.excitation, uniforms, state.clock.rounded
+        )
         clock = state.clock.after(wait)
         busy, inside = state.path < paths, clock.ceiling() <= horizon
         slot = Block(jnp.where(busy & inside & arrived, state.path, paths), clock)
         moved = state._replace(clock=clock, excitation=excitation + arrived * arrivals.jump)
         return abandon(arrivals, _choose(busy, moved, state), busy & ~inside), slot
 
-    state, slots = lax.scan(advance, state, jax.random.uniform(key, (steps, 2, len(state.path))))
+    state, slots = lax.scan(
+        advance, state, jax.random.uniform(key, (steps, 2 + varies(arrivals), len(state.path)))
+    )
     return _share(state, state.path < paths), jax.tree.map(jnp.ravel, slots)
 
 

@@ -14,9 +14,10 @@ from hawkes_jax.models.queue import Model, arrivals_of, phases_of, prepared
 from hawkes_jax.numerics.arguments import NON_NEGATIVE, Numbers, is_traced, one_of, whole_number
 from hawkes_jax.numerics.recurrence import fading_sums
 from hawkes_jax.simulation.arrivals import Lanes, abandon, first_lanes, next_block
+from hawkes_jax.simulation.occupants import record_occupants
 from hawkes_jax.simulation.options import MAX_EVENTS, checked_key, checked_limit, lane_shape
-from hawkes_jax.simulation.steps import STEPS
-from hawkes_jax.simulation.tally import Tally, empty_tally, record, record_occupants
+from hawkes_jax.simulation.steps import METHODS, step_for
+from hawkes_jax.simulation.tally import Tally, empty_tally, record
 
 _TIMES = NON_NEGATIVE.but(ndim=None, remedy="Paths start at 0 and need a finite end.")
 
@@ -71,7 +72,7 @@ def simulate(
         _TIMES.check("times", times),
         max_events if is_traced(max_events) else checked_limit(max_events),
         paths=whole_number("paths", paths, least=1, most=10**9),
-        method=one_of("method", method, tuple(STEPS)),
+        method=one_of("method", method, METHODS),
     )
 
 
@@ -102,7 +103,7 @@ def _run(model: Model, key: Array, times: Array, limit: Array, paths: int, metho
         key, arrival_key, service_key = jax.random.split(key, 3)
         running, block = next_block(
             arrivals,
-            STEPS[method],
+            step_for(arrivals, method),
             running,
             arrival_key,
             horizon=times[-1],

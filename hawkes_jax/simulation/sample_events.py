@@ -10,7 +10,7 @@ from hawkes_jax.numerics.arguments import NON_NEGATIVE, Numbers, is_traced
 from hawkes_jax.numerics.clock import with_clock
 from hawkes_jax.simulation.arrivals import Lanes, first_lanes, next_block
 from hawkes_jax.simulation.options import MAX_EVENTS, checked_key, checked_limit
-from hawkes_jax.simulation.steps import exact_step
+from hawkes_jax.simulation.steps import step_for
 
 _LANES, _STEPS = 128, 64
 
@@ -66,9 +66,16 @@ def _start(model: Model) -> Lanes:
 
 @jax.jit
 def _next(model: Model, state: Lanes, key: Array, horizon: Array) -> tuple:
+    arrivals = arrivals_of(model)
     key, arrival_key, service_key = jax.random.split(key, 3)
     state, block = next_block(
-        arrivals_of(model), exact_step, state, arrival_key, horizon=horizon, paths=1, steps=_STEPS
+        arrivals,
+        step_for(arrivals, "exact"),
+        state,
+        arrival_key,
+        horizon=horizon,
+        paths=1,
+        steps=_STEPS,
     )
     stays = (
         model.service.sample(service_key, block.path.shape) if isinstance(model, Queue) else None

@@ -1,24 +1,36 @@
 """The draw of the next arrival, exactly or by thinning."""
 
+import functools
 from collections.abc import Callable
 from typing import TypeAlias
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from hawkes_jax.models.hawkes import Hawkes
+from hawkes_jax.models.hawkes import Hawkes, starting_excitation, varies
 
-# From a baseline, an excitation and two uniform numbers: how long to wait, the excitation after
-# that wait, and whether the wait ends in an arrival.
-Step: TypeAlias = Callable[[Hawkes, Array, Array, Array], tuple[Array, Array, Array]]
+METHODS = ("auto", "exact", "thinning")
+
+# From a baseline, an excitation, uniform numbers and the time: how long to wait, the excitation
+# after that wait, and whether the wait ends in an arrival.
+Step: TypeAlias = Callable[[Hawkes, Array, Array, Array, Array], tuple[Array, Array, Array]]
 
 
 def _wait(uniform: Array, rate: Array) -> Array:
     return jnp.where(rate > 0, -jnp.log1p(-uniform) / rate, jnp.inf)
 
 
+def _excited_wait(uniform: Array, excitation: Array, decay: Array) -> Array:
+    spent = _wait(uniform, excitation / decay)
+    return jnp.where(spent < 1, -jnp.log1p(-spent) / decay, jnp.inf)
+
+
 def thinning_step(
-    arrivals: Hawkes, baseline: Array, excitation: Array, uniforms: Float[Array, "2 lanes"]
+    arrivals: Hawkes,
+    baseline: Array,
+    excitation: Array,
+    uniforms: Float[Array, "2 lanes"],
+    now: Array,
 ) -> tuple[Array, Array, Array]:
     """Ogata's method: propose at a rate that bounds the intensity, and accept in proportion."""
     window, peak = jnp.inf, excitation
@@ -36,23 +48,60 @@ def thinning_step(
 
 
 def exact_step(
-    arrivals: Hawkes, baseline: Array, excitation: Array, uniforms: Float[Array, "2 lanes"]
+    arrivals: Hawkes,
+    baseline: Array,
+    excitation: Array,
+    uniforms: Float[Array, "2 lanes"],
+    now: Array,
 ) -> tuple[Array, Array, Array]:
     """Dassios and Zhao's method: the sooner of an arrival from the baseline and an excited one.
 
     It needs an excitation that is not negative, so lanes below the baseline thin instead.
     """
-    spent = _wait(uniforms[1], excitation / arrivals.decay)
-    excited = jnp.where(spent < 1, -jnp.log1p(-spent) / arrivals.decay, jnp.inf)
+    excited = _excited_wait(uniforms[1], excitation, arrivals.decay)
     wait = jnp.minimum(_wait(uniforms[0], baseline), excited)
     drawn = wait, excitation * jnp.exp(-arrivals.decay * wait), jnp.ones(wait.shape, dtype=bool)
     if arrivals.initial_intensity is None:
         return drawn
-    thinned = thinning_step(arrivals, baseline, excitation, uniforms)
+    thinned = thinning_step(arrivals, baseline, excitation, uniforms, now)
     wait, faded, arrived = (
         jnp.where(excitation < 0, a, b) for a, b in zip(thinned, drawn, strict=True)
     )
     return wait, faded, arrived
 
 
-STEPS: dict[str, Step] = {"auto": exact_step, "exact": exact_step, "thinning": thinning_step}
+def varying_step(
+    arrivals: Hawkes,
+    share: Array,
+    excitation: Array,
+    uniforms: Float[Array, "3 lanes"],
+    now: Array,
+    *,
+    thinning: bool,
+) -> tuple[Array, Array, Array]:
+    """The sooner of an excited arrival and one from this share of a varying baseline.
+
+    A start below the baseline is not in `excitation`. It thins the baseline's arrivals instead.
+    """
+    baseline, decay = arrivals.baseline, arrivals.decay
+    proposal, kept = baseline._propose(now, _wait(uniforms[0], share))
+    if arrivals.initial_intensity is not None:
+        then = now + proposal
+        lack = jnp.maximum(-starting_excitation(arrivals), 0) * jnp.exp(-decay * then)
+        kept *= jnp.where(lack > 0, 1 - lack / baseline._rate(then), 1)
+    excited = (
+        _wait(uniforms[1], excitation)
+        if thinning
+        else _excited_wait(uniforms[1], excitation, decay)
+    )
+    wait = jnp.minimum(proposal, excited)
+    fade = jnp.exp(-decay * wait)
+    chance = jnp.where(excited < proposal, fade if thinning else 1, kept)
+    return wait, excitation * fade, uniforms[2] < chance
+
+
+def step_for(arrivals: Hawkes, method: str) -> Step:
+    """The step of one of `METHODS` for these arrivals."""
+    if varies(arrivals):
+        return functools.partial(varying_step, thinning=method == "thinning")
+    return thinning_step if method == "thinning" else exact_step

@@ -60,7 +60,7 @@ def record(
     if (service := phases_of(model)) is not None:
         first_key, key = jax.random.split(key)
         phase = first_phases(service, first_key, block.path.shape)
-        return _walk(tally, service, block, phase, key, times, limit)
+        return walk_phases(tally, service, block, phase, key, times, limit)
     if isinstance(model, Queue) and tally.moved is not None:
         leaves = _column(times, block.time.after(model.service.sample(key, block.path.shape)))
         moved = tally.moved.at[block.path, column, 0].add(1, mode="drop")
@@ -77,7 +77,7 @@ class _Walk(NamedTuple):
     hops: Array
 
 
-def _walk(
+def walk_phases(
     tally: Tally,
     service: PhaseService,
     block: Block,
@@ -111,31 +111,3 @@ def _walk(
     return tally._replace(
         moved=end.moved, events=tally.events.at[block.path].max(given_up, mode="drop")
     )
-
-
-def record_occupants(
-    tally: Tally, model: Model, key: PRNGKeyArray, times: Array, limit: Array, *, slots: int
-) -> Tally:
-    """Add those present at time 0, `slots` at a time. More than `limit` give up the paths."""
-    service = phases_of(model)
-    if not isinstance(model, Queue) or service is None or model.initial_phases is None:
-        return tally
-    paths, counts = len(tally.events), model.initial_phases
-    crowded = ~(jnp.sum(counts) <= limit)
-    ends = jnp.cumsum(jnp.where(crowded, 0, counts).astype(jnp.int32))
-    each = ends[-1]
-    at_zero = Instant(jnp.zeros(slots), jnp.zeros(slots))
-
-    # Occupants are numbered by path and place, because their product can overflow.
-    def advance(state: tuple[Tally, Array, Array, Array]) -> tuple[Tally, Array, Array, Array]:
-        tally, key, path, place = state
-        key, walk_key = jax.random.split(key)
-        later, places = jnp.divmod(place + jnp.arange(slots + 1, dtype=jnp.int32), each)
-        phase = jnp.searchsorted(ends, places[:-1], side="right").astype(jnp.int32)
-        block = Block(path + later[:-1], at_zero)
-        tally = _walk(tally, service, block, phase, walk_key, times, limit)
-        return tally, key, path + later[-1], places[-1]
-
-    start = tally, key, jnp.int32(0), jnp.int32(0)
-    tally = lax.while_loop(lambda state: (each > 0) & (state[2] < paths), advance, start)[0]
-    return tally._replace(events=jnp.where(crowded, limit + 1, tally.events))

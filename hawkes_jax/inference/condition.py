@@ -1,0 +1,102 @@
+"""A model restarted at the end of a log."""
+
+import datetime
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from hawkes_jax.data.events import Events, checked_events
+from hawkes_jax.inference.alignment import aligned, elapsed
+from hawkes_jax.models.base import in_precision
+from hawkes_jax.models.baseline import Baseline
+from hawkes_jax.models.hawkes import Hawkes, starting_excitation
+from hawkes_jax.models.occupants import still_present
+from hawkes_jax.models.queue import AnyModel, Queue, arrivals_of
+from hawkes_jax.numerics.arguments import is_traced
+from hawkes_jax.numerics.clock import convert
+from hawkes_jax.numerics.padding import pad, padded_length
+
+# Occupants less likely than this are dropped. A billion of them would not add up to 1e-9.
+_NEGLIGIBLE = 1e-18
+
+
+def condition(model: AnyModel, events: Events) -> AnyModel:
+    """The model restarted at the end of a log. Its exact results and simulations are forecasts.
+
+    Time 0 of the result is the end of the window, and a cycle keeps its place. The intensity is
+    that of the moment, with any event at the very end included.
+
+    Whoever stays past the end is an occupant of that age; a recorded later end is ignored. An
+    unknown duration, or any in a log without durations, is present with the survival chance of its
+    age. So are the model's own `initial_ages`, if its time 0 is the start of the log.
+
+    Example:
+        >>> queue = hj.Queue(hj.Hawkes(1.3, 0.6, 1.1), hj.LogNormal(mean=1.5, variance=2.0))
+        >>> log = hj.Events([1, 2, 4], start=0, end=5, durations=[0.5, math.inf, 9])
+        >>> print(hj.condition(queue, log).initial_ages)
+        [3. 1.]
+    """
+    if is_traced((model, checked_events(events))):
+        raise ValueError("condition runs on the host. Call it outside jit, grad and vmap.")
+    with jax.enable_x64(True):
+        bare = aligned(model, events)
+        arrivals, horizon = arrivals_of(bare), float(events.horizon)
+        decay, ages = float(arrivals.decay), horizon - events.times
+        excitation = float(starting_excitation(arrivals)) * np.exp(-decay * horizon)
+        excitation += float(arrivals.jump) * np.sum(np.exp(-decay * ages))
+        baseline = arrivals.baseline
+        baseline = jax.device_get(
+            baseline._shifted(horizon) if isinstance(baseline, Baseline) else baseline
+        )
+        occupants = None
+        if isinstance(bare, Queue):
+            occupants = _occupants(bare, events, carry=elapsed(arrivals_of(model), events) == 0)
+
+    # The level is read after rounding, which may move the start across the edge of a bin.
+    baseline = in_precision(baseline) if isinstance(baseline, Baseline) else baseline
+    level = float(baseline(0.0) if isinstance(baseline, Baseline) else baseline)
+    given, unit = arrivals_of(model), events.unit or arrivals_of(model).unit
+    restarted = Hawkes(
+        baseline,
+        given.jump,
+        given.decay,
+        max(level + excitation, 0.0),
+        origin=_end(events),
+        unit=unit,
+    )
+    if not isinstance(model, Queue) or occupants is None:
+        return restarted  # pyright: ignore[reportReturnType]
+    service = in_precision(model.service)
+    return Queue(restarted, service, initial_ages=occupants[0], initial_chances=occupants[1])  # pyright: ignore[reportReturnType]
+
+
+def _end(events: Events) -> datetime.datetime | float:
+    origin, horizon = events.origin, float(events.horizon)
+    if not isinstance(origin, datetime.datetime):
+        return origin + horizon
+    length = datetime.timedelta(seconds=convert(horizon, events.unit or "s", "s"))
+    if origin.tzinfo is None:
+        return origin + length
+    return (origin.astimezone(datetime.UTC) + length).astimezone(origin.tzinfo)
+
+
+def _occupants(queue: Queue, events: Events, *, carry: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The ages at the end of the window of those who may be there, and their chances."""
+    ages, horizon = events.horizon - events.times, events.horizon
+    durations = np.full(len(ages), np.nan) if events.durations is None else events.durations
+    # A stay that ends with the window, to rounding, has ended.
+    chances = 1.0 * (durations - ages > 4 * np.spacing(horizon))
+    if (unknown := np.isnan(durations)).any():
+        padded = pad(ages[unknown], padded_length(int(unknown.sum())))
+        chances[unknown] = np.asarray(queue.service.survival(padded))[: unknown.sum()]
+    if carry and queue.initial_ages is not None:
+        ages = np.append(np.asarray(queue.initial_ages) + horizon, ages)
+        chances = np.append(jax.jit(still_present)(queue, jnp.asarray(horizon)), chances)
+    elif carry and queue.initial_phases is not None and np.any(queue.initial_phases):
+        raise ValueError(
+            "The model has initial_phases, who are not in the log and have no ages. Pass "
+            "Queue(model.arrivals, model.service), or give them as initial_ages."
+        )
+    kept = ~(chances <= _NEGLIGIBLE)
+    return ages[kept], np.minimum(chances[kept], 1)

@@ -1,0 +1,131 @@
+"""The service laws that take only some values."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from hawkes_jax.models.base import check, is_valid, parameter
+from hawkes_jax.models.curves import Curve, StepCurve
+from hawkes_jax.models.service import Service
+from hawkes_jax.numerics.arguments import ANY, NON_NEGATIVE, Numbers, is_traced, nan_unless
+from hawkes_jax.numerics.padding import padded_length
+
+_DURATIONS = NON_NEGATIVE.but(ndim=1, remedy="Leave out stays that are unknown or have not ended.")
+
+
+class Deterministic(Service):
+    """Every stay has the same length.
+
+    Args:
+        duration: That length, D.
+
+    Example:
+        >>> hj.Deterministic(1.5).survival([1.0, 1.5]).tolist()
+        [1.0, 0.0]
+    """
+
+    duration: Float[Array, ""] = parameter(NON_NEGATIVE)
+
+    def __init__(self, duration: Numbers) -> None:
+        self._assign(duration=duration)
+
+    @property
+    def mean(self) -> Float[Array, ""]:
+        return nan_unless(NON_NEGATIVE.holds(self.duration), self.duration)
+
+    @property
+    def variance(self) -> Float[Array, ""]:
+        return 0 * self.mean
+
+    def survival(self, x: Numbers) -> Float[Array, "..."]:
+        check(self)
+        x = ANY.accept("x", x)
+        return nan_unless(is_valid(self) & ~jnp.isnan(x), (x < self.duration).astype(x.dtype))
+
+    def sample(self, key: PRNGKeyArray, shape: int | tuple[int, ...] = ()) -> Float[Array, "..."]:
+        check(self)
+        return jnp.full(shape, self.mean)
+
+    def _curve(self) -> Curve:
+        return StepCurve(self.duration[None], jnp.ones(()))
+
+
+class Empirical(Service):
+    """Each stay is one of the given durations, all equally likely.
+
+    Args:
+        durations: Observed stays, in any order. Zeros and ties are fine, and so are millions.
+
+    Example:
+        >>> hj.Empirical([2.0, 0.0, 0.5, 0.5]).survival([0.0, 0.5]).tolist()
+        [0.75, 0.25]
+    """
+
+    durations: Float[Array, " n"] = parameter(_DURATIONS)
+
+    def __init__(self, durations: Numbers) -> None:
+        self._assign(durations=durations)
+        if len(self.durations) == 0:
+            raise ValueError("durations is empty. Pass at least one stay.")
+
+    @property
+    def mean(self) -> Float[Array, ""]:
+        valid = jnp.all(_DURATIONS.holds(self.durations), axis=-1)
+        return nan_unless(valid, jnp.mean(self.durations, axis=-1))
+
+    @property
+    def variance(self) -> Float[Array, ""]:
+        return jnp.mean((self.durations - self.mean[..., None]) ** 2, axis=-1)
+
+    def survival(self, x: Numbers) -> Float[Array, "..."]:
+        check(self)
+        return self._padded().survival(x)
+
+    def sample(self, key: PRNGKeyArray, shape: int | tuple[int, ...] = ()) -> Float[Array, "..."]:
+        check(self)
+        return self._padded().sample(key, shape)
+
+    def _padded(self) -> Service:
+        count, library = len(self.durations), jnp if is_traced(self) else np
+        stays = library.sort(self.durations if library is jnp else np.asarray(self.durations))
+        stays = library.pad(stays, (0, padded_length(count) - count), mode="edge")
+        return _SortedStays(stays, np.asarray(count, stays.dtype))
+
+
+class _SortedStays(Service):
+    """An `Empirical` for kernels: sorted, and padded with its longest stay to a common length."""
+
+    durations: Float[Array, " padded"] = parameter(_DURATIONS)
+    count: Float[Array, ""]
+
+    def __init__(self, durations: Any, count: Any) -> None:
+        self.durations, self.count = durations, count
+
+    def _average(self, values: Array) -> Array:
+        count = lax.stop_gradient(self.count)
+        return jnp.sum(jnp.where(np.arange(len(values)) < count, values, 0)) / count
+
+    @property
+    def mean(self) -> Float[Array, ""]:
+        return self._average(self.durations)
+
+    @property
+    def variance(self) -> Float[Array, ""]:
+        return self._average((self.durations - self.mean) ** 2)
+
+    def survival(self, x: Numbers) -> Float[Array, "..."]:
+        x = ANY.accept("x", x)
+        left = jnp.maximum(self.count - jnp.searchsorted(self.durations, x, side="right"), 0)
+        return nan_unless(is_valid(self) & ~jnp.isnan(x), left / self.count)
+
+    def sample(self, key: PRNGKeyArray, shape: int | tuple[int, ...] = ()) -> Float[Array, "..."]:
+        shape = (shape,) if isinstance(shape, int) else shape
+        chosen = jax.random.randint(key, shape, 0, self.count.astype(jnp.int32))
+        return nan_unless(is_valid(self), jnp.asarray(self.durations)[chosen])
+
+    def _curve(self) -> Curve:
+        return StepCurve(self.durations, self.count)

@@ -1,0 +1,194 @@
+"""The baselines that are constant in pieces."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from hawkes_jax.models.base import parameter
+from hawkes_jax.models.baseline import Baseline
+from hawkes_jax.numerics.arguments import FINITE, NON_NEGATIVE, POSITIVE, Constraint, Numbers
+from hawkes_jax.numerics.clock import remainder, two_floats
+from hawkes_jax.numerics.collocation import apply, integrals, polynomials
+from hawkes_jax.numerics.quadrature import rule_from_moments, rule_over_integers
+
+_LEVELS = NON_NEGATIVE.but(ndim=1, remedy="Pass one rate of zero or more for each piece.")
+_BREAKS = Constraint(
+    lambda x: (abs(x) < np.inf).all() & (x[1:] >= x[:-1]).all(),
+    "be finite and in rising order",
+    "Sort them, and the levels with them.",
+    ndim=1,
+)
+
+
+def _totals(starts: Array, levels: Array) -> Array:
+    """The integral up to the start of each piece."""
+    return jnp.pad(jnp.cumsum(levels[:-1] * jnp.diff(starts)), (1, 0))
+
+
+def _time_of(starts: Array, levels: Array, total: Array) -> tuple[Array, Array]:
+    """When the integral reaches `total`, and in which piece."""
+    totals = _totals(starts, levels)
+    piece = jnp.searchsorted(totals[1:], total, side="right")
+    rest = jnp.where(levels[piece] > 0, (total - totals[piece]) / levels[piece], jnp.inf)
+    return starts[piece] + rest, piece
+
+
+def _moments(inner: Array, levels: Array, share: Array) -> Float[Array, " degrees"]:
+    """Legendre moments over [0, share] of levels that step at `inner`, which runs backward."""
+    edges = jnp.where(inner >= share, share, jnp.where(inner > 0, inner, 0))
+    values = integrals(jnp.concatenate([share[None], edges, jnp.zeros(1)]))
+    return apply(levels, values[:-1] - values[1:])
+
+
+def _room(starts: Array, levels: Array, decay: Array) -> Array:
+    lasting = jnp.append(jnp.diff(starts) > 0, True)
+    return jnp.min(jnp.where(lasting, levels * jnp.exp(jnp.minimum(decay * starts, 80)), jnp.inf))
+
+
+def _nudged(t: Array) -> Array:
+    """A time that rounding left just short of an edge belongs to the piece after it."""
+    return t + 4 * jnp.finfo(t.dtype).eps * jnp.abs(t)
+
+
+class PiecewiseBaseline(Baseline):
+    """A baseline that steps at given times and keeps its last level for ever.
+
+    Args:
+        breaks: The times of the steps, in rising order. A level holds from its break on.
+        levels: One more than the breaks. They may be zero.
+
+    Example:
+        >>> hj.PiecewiseBaseline([1.0, 6.5], [0.0, 4.75, 1.0])([0.5, 1.0, 9.0]).tolist()
+        [0.0, 4.75, 1.0]
+    """
+
+    breaks: Float[Array, " n"] = parameter(_BREAKS)
+    levels: Float[Array, " n+1"] = parameter(_LEVELS)
+
+    def __init__(self, breaks: Numbers, levels: Numbers) -> None:
+        self._assign(breaks=breaks, levels=levels)
+        if len(self.levels) != len(self.breaks) + 1:
+            raise ValueError(
+                f"levels has {len(self.levels)} entries. Pass {len(self.breaks) + 1}: one more "
+                "than breaks."
+            )
+
+    def _starts(self) -> Array:
+        return jnp.pad(jnp.where(self.breaks > 0, self.breaks, 0), (1, 0))
+
+    def _piece(self, t: Array) -> Array:
+        return jnp.searchsorted(self.breaks, _nudged(t), side="right")
+
+    def _rate(self, t: Array) -> Array:
+        return self.levels[self._piece(t)]
+
+    def _integral(self, t: Array) -> Array:
+        piece, starts = self._piece(t), self._starts()
+        return _totals(starts, self.levels)[piece] + self.levels[piece] * (t - starts[piece])
+
+    def _weights(self, t: Array, width: Array, share: Array) -> Array:
+        return _moments((t - self.breaks) / width, self.levels, share)
+
+    def _long_run(self) -> Array:
+        return self.levels[..., -1]
+
+    def _constant_from(self) -> Array:
+        return self._starts()[-1]
+
+    def _shifted(self, elapsed: float) -> Baseline:
+        high, low = two_floats(elapsed)
+        return eqx.tree_at(lambda self: self.breaks, self, self.breaks - high - low)
+
+    def _room(self, decay: Array) -> Array:
+        return _room(self._starts(), self.levels, decay)
+
+    def _propose(self, t: Array, amount: Array) -> tuple[Array, Array]:
+        time, piece = _time_of(self._starts(), self.levels, self._integral(t) + amount)
+        near = (piece == self._piece(t)) & (self.levels[piece] > 0)
+        return jnp.where(near, amount / self.levels[piece], jnp.maximum(time - t, 0)), jnp.ones(())
+
+
+class PeriodicBaseline(Baseline):
+    """A cycle of equal bins, such as the hours of a day or of a week.
+
+    Args:
+        levels: The baseline in each bin. They may be zero.
+        period: The length of the cycle.
+        offset: How far into the cycle time 0 lies.
+
+    Example:
+        >>> hj.PeriodicBaseline([1.0, 5.0], period=24, offset=9)([0.0, 3.0, 15.0]).tolist()
+        [1.0, 5.0, 1.0]
+    """
+
+    levels: Float[Array, " bins"] = parameter(_LEVELS)
+    period: Float[Array, ""] = parameter(POSITIVE)
+    offset: Float[Array, ""] = parameter(FINITE)
+
+    def __init__(self, levels: Numbers, period: Numbers, offset: Numbers = 0) -> None:
+        self._assign(levels=levels, period=period, offset=offset)
+        if len(self.levels) == 0:
+            raise ValueError("levels is empty. Pass one rate for each bin of the cycle.")
+
+    def _starts(self) -> Array:
+        return self.period / len(self.levels) * np.arange(len(self.levels))
+
+    def _place(self, t: Array) -> tuple[Array, Array, Array]:
+        """The whole cycles before `t`, its bin, and the integral from its cycle's start to it."""
+        bins, position = len(self.levels), t + self.offset
+        cycles, piece = jnp.divmod(jnp.floor(_nudged(position * bins / self.period)), bins)
+        piece, starts = piece.astype(jnp.int32), self._starts()
+        inside = position - cycles * self.period - starts[piece]
+        return cycles, piece, _totals(starts, self.levels)[piece] + self.levels[piece] * inside
+
+    def _rate(self, t: Array) -> Array:
+        return self.levels[self._place(t)[1]]
+
+    def _integral(self, t: Array) -> Array:
+        (cycles, _, part), (before, _, first) = self._place(t), self._place(jnp.zeros(()))
+        return (cycles - before) * self.period * self._long_run() + (part - first)
+
+    def _weights(self, t: Array, width: Array, share: Array) -> Array:
+        """Back from `t` come part of a cycle, whole cycles and a last part."""
+        period, length = self.period, width * share
+        phase = period - (-(t + self.offset)) % period
+        head = jnp.where(length <= phase, length, phase)
+        cycles = jnp.floor((length - head) / period)
+        tail = length - head - cycles * period
+        tail = jnp.where(tail < 0, 0, jnp.where(tail > period, period, tail))
+
+        def part(end: Array, span: Array, distance: Array) -> Array:
+            inner = (end - self._starts()[1:]) / jnp.where(span > 0, span, 1e-20 * period)
+            nodes, weights = rule_from_moments(_moments(inner, self.levels, jnp.ones(())))
+            values = polynomials((distance[..., None] + span * nodes) / width)
+            return span / width * jnp.sum(weights[:, None] * values, axis=-2)
+
+        counts, weights = rule_over_integers(cycles)
+        whole = apply(
+            weights, part(period, period, jnp.where(cycles > 0, head + counts * period, 0))
+        )
+        return part(phase, head, jnp.zeros(())) + whole + part(period, tail, length - tail)
+
+    def _long_run(self) -> Array:
+        return jnp.mean(self.levels, axis=-1)
+
+    def _shifted(self, elapsed: float) -> Baseline:
+        offset = (self.offset + remainder(elapsed, self.period)) % self.period
+        return eqx.tree_at(lambda self: self.offset, self, offset)
+
+    def _room(self, decay: Array) -> Array:
+        first = self._place(jnp.zeros(()))[1]
+        starts = ((self._starts() - self.offset) % self.period).at[first].set(0)
+        return _room(jnp.roll(starts, -first), jnp.roll(self.levels, -first), decay)
+
+    def _propose(self, t: Array, amount: Array) -> tuple[Array, Array]:
+        before, piece, part = self._place(t)
+        total = self.period * self._long_run()
+        cycles, rest = jnp.divmod(jnp.maximum(part + amount, 0), total)
+        # Rounding may leave a whole cycle's total, which would fall in an empty last bin.
+        time, reached = _time_of(self._starts(), self.levels, rest)
+        wait = (before + cycles) * self.period + jnp.minimum(time, self.period) - (t + self.offset)
+        near = (cycles == 0) & (reached == piece) & (self.levels[piece] > 0)
+        wait = jnp.where(near, amount / self.levels[piece], jnp.maximum(wait, 0))
+        return jnp.where(jnp.isfinite(amount / total), wait, jnp.inf), jnp.ones(())

@@ -1,0 +1,48 @@
+"""The logarithm of the upper incomplete gamma function.
+
+JAX's has no second derivative in the shape and underflows in the tail. This one is a fixed
+double-exponential quadrature, so autodiff gives every derivative.
+"""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import gammaln
+from jaxtyping import Array
+
+from hawkes_jax.numerics.series import Plain
+
+_STIRLING = [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360]
+
+
+def log_gamma_kernel(shape: Array, x: Array) -> Array:
+    """log(xᵃ e⁻ˣ / Γ(a)) for x > 0, without the cancellation of its terms at a large shape a."""
+    large = jnp.where(shape > 10, shape, 10)
+    stirling = sum(term * large ** -(2 * k + 1) for k, term in enumerate(_STIRLING))
+    peak = jnp.where(
+        shape > 10,
+        jnp.log(large / (2 * math.pi)) / 2 - stirling,
+        shape * jnp.log(shape) - shape - gammaln(shape),
+    )
+    return peak - shape * Plain().exp_tail(jnp.log(x / shape))
+
+
+def log_upper_gamma(shape: Array, x: Array) -> Array:
+    """log Q(shape, x), the regularised upper incomplete gamma function, for x > 0.
+
+    The smaller tail is integrated in s = |log(y / x)|. The lower one is first raised to a shape of
+    one more, whose integrand fades quickly however small the shape is.
+    """
+    steps = np.arange(-3.6, 4.1, 0.1)
+    nodes = np.exp(steps - np.exp(-steps))
+    upper = x > shape + 1
+    slope = jnp.where(upper, x - shape, shape + 1 - x)
+    scale = 1 / (slope + jnp.sqrt(x))
+    s = scale[..., None] * nodes
+    bend = Plain().exp_tail(jnp.where(upper[..., None], s, -s))
+    values = jnp.exp(-slope[..., None] * s - x[..., None] * bend)
+    integral = scale * jnp.sum(0.1 * nodes * (1 + np.exp(-steps)) * values, axis=-1)
+    kernel = log_gamma_kernel(shape, x)
+    lower = jnp.exp(kernel) * jnp.where(upper, 0, 1 + x * integral) / shape
+    return jnp.where(upper, kernel + jnp.log(integral), jnp.log1p(-lower))
