@@ -167,6 +167,30 @@ def hyper_exponential_figures() -> Figures:
     return phase_figures(13, "Hyper-exponential", queues, 10)
 
 
+def limit_figure() -> Figures:
+    """The caption gives no time. By t = 50 the start is forgotten."""
+    figure, axes = panels("Distribution of the count at t = 50", 2)
+    for ax, jump in zip(axes, [0, 0.6], strict=True):
+        arrivals = hj.Hawkes(1, jump, 1)
+        shares = np.bincount(np.asarray(hj.simulate(arrivals, KEY, 50.0, paths=PATHS).count, int))
+        ax.plot(shares / PATHS, "k.", markersize=2, label="simulated", zorder=3)
+        plots.pmf(arrivals, 50.0, ax=ax).set_title(caption(arrivals), pad=26)
+    yield "02_limit_distributions", figure
+
+
+def lognormal_figure() -> Figures:
+    arrivals, means, variances = hj.Hawkes(1, 1, 2), {}, {}
+    for spread in range(6):
+        service = hj.LogNormal(mean=1, variance=spread) if spread else hj.Deterministic(1)
+        times, exact, paths = run(hj.Queue(arrivals, service), 10)
+        means[f"variance {spread}"] = exact.queue_mean, paths.queue.mean(0)
+        variances[f"variance {spread}"] = exact.queue_var, paths.queue.var(0)
+    figure, (left, right) = panels(f"Lognormal stays of mean 1, {caption(arrivals)}", 2)
+    compare(left, times, "mean number in system", means)
+    compare(right, times, "variance of number in system", variances)
+    yield "18_lognormal", figure
+
+
 def club_figure() -> Figures:
     """The caption gives no arrivals, leave rate or horizon. These match what the text describes."""
     figure, axes = panels("The club's best admission rate, r_O = r_I = c = 100", 2)
@@ -185,6 +209,8 @@ GROUPS: list[Callable[[], Figures]] = [
     coxian_figure,
     erlang_figures,
     hyper_exponential_figures,
+    limit_figure,
+    lognormal_figure,
     club_figure,
 ]
 

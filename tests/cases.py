@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import hawkes_jax as hj
 
@@ -36,3 +37,13 @@ def assert_mean(draws, expected, z=4.5):
     error = draws.std(axis=0) / np.sqrt(len(draws))
     scores = np.abs(draws.mean(axis=0) - np.asarray(expected, dtype=float)) / (error + 1e-9)
     assert np.all(scores < z), scores
+
+
+def assert_pmf(draws, chances):
+    """A chi-squared test at the 0.01 % level; rare values are pooled."""
+    draws, cumulative = np.asarray(draws, dtype=int), np.cumsum(chances)
+    edges = np.unique(np.searchsorted(cumulative, np.linspace(0, 1, len(draws) // 100)[1:-1]))
+    edges = edges[cumulative[edges] < 1 - 50 / len(draws)]
+    counts = np.bincount(np.searchsorted(edges, draws), minlength=len(edges) + 1)
+    expected = len(draws) * np.diff(np.r_[0, cumulative[edges], 1])
+    assert stats.chisquare(counts, expected).pvalue > 1e-4

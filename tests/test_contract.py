@@ -15,6 +15,11 @@ def queue(p, service=None):
     return hj.Queue(hj.Hawkes(*p[:3]), service or hj.Exponential(rate=p[3]))
 
 
+def cyclic(p):
+    arrivals = hj.Hawkes(hj.PeriodicBaseline([p[0], 0.25], p[3], 0.1), p[1], p[2])
+    return hj.Queue(arrivals, hj.LogNormal(mean=p[3], variance=p[1]), initial_ages=[p[0]])
+
+
 def club(p):
     money = {"cover": 2, "spend": 3, "target_flow": 1.5, "flow_penalty": 1, "rate_penalty": 2}
     return hj.Club(hj.Hawkes(*p[:3]), leave_rate=p[3], horizon=2, **money)
@@ -32,6 +37,8 @@ DIFFERENTIABLE = {
     "dwell_time": lambda p: hj.dwell_time(queue(p), 2.0),
     "click_impact": lambda p: hj.click_impact(queue(p), 2.0).revenue,
     "intensity": lambda p: hj.intensity(queue(p), EVENTS, 2.0),
+    "pmf": lambda p: hj.pmf(cyclic(p), 2.0, 4)[3],
+    "tail_probability": lambda p: hj.tail_probability(queue(p), 2.0, 9),
     "club_profit": lambda p: hj.club_profit(club(p), [0.5, 1.5]),
     "solve_club": lambda p: hj.solve_club(club(p), steps=4).profit,
     "log_likelihood": lambda p: hj.log_likelihood(queue(p), EVENTS),

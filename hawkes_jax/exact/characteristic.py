@@ -27,7 +27,8 @@ from hawkes_jax.models.hawkes import (
 )
 from hawkes_jax.models.occupants import Occupants
 from hawkes_jax.numerics import collocation as cells
-from hawkes_jax.numerics.arguments import constant
+from hawkes_jax.numerics.arguments import constant, undefined_slope
+from hawkes_jax.numerics.linalg import rough_size
 from hawkes_jax.numerics.ode import Problem, Span, resolution, solve, tolerance
 from hawkes_jax.numerics.series import Algebra, Series
 
@@ -87,7 +88,9 @@ class _Characteristic(Problem):
         tail = algebra.exp_tail(x)
         return tail + excess + algebra.product(x + tail, excess)
 
-    def _collocate(self, start: Array, width: Array, chances: Array) -> tuple[Array, Array]:
+    def _collocate(
+        self, start: Array, width: Array, chances: Array, replay: bool
+    ) -> tuple[Array, Array]:
         jump, algebra = self.arrivals.jump, self.argument.algebra
         gap, eigenvalues = self.arrivals.decay - jump, constant(cells.EIGENVALUES)[:, None]
 
@@ -99,14 +102,17 @@ class _Characteristic(Problem):
 
         # Each sweep settles one more order of a series. Float32 needs one more for rounding.
         sweeps = algebra.order + 2 if isinstance(algebra, Series) else 7
-        return cells.collocate(field, start, width, sweeps + (width.dtype == jnp.float32))
+        sweeps += width.dtype == jnp.float32
+        return cells.collocate(field, start, width, sweeps, None if replay else tolerance() / 10)
 
-    def step(self, young: Array, old: Array, state: _State) -> tuple[_State, Array]:
+    def step(
+        self, young: Array, old: Array, state: _State, *, replay: bool
+    ) -> tuple[_State, Array]:
         width, baseline = old - young, baseline_of(self.arrivals)
         chances = self.presence.on_cell(young, old)
         covered = state.covered + width * cells.running_integral(chances)
         chances = covered if self.accumulate else chances
-        h, unsettled = self._collocate(state.h, width, chances)
+        h, unsettled = self._collocate(state.h, width, chances, replay)
         u = self.source(h, chances) + self.arrivals.jump * h
         h_terms, u_terms = cells.coefficients(h), cells.coefficients(u)
 
@@ -116,11 +122,11 @@ class _Characteristic(Problem):
         values = state.values + width * cells.apply(weights, u_terms)
         values += start * cells.interpolate(h, share)
 
-        size = jnp.max(jnp.abs(lax.stop_gradient(h)), axis=0)
+        size = jnp.max(rough_size(h), axis=0)
         peak = jnp.maximum(state.peak, size)
-        area = state.area + lax.stop_gradient(width * jnp.abs(u_terms[0]))
-        h_error = (jnp.abs(h_terms[-1]) + unsettled) / (size + _faint(size) * peak + self.floor)
-        u_error = width * jnp.abs(u_terms[-1]) / (area + peak + self.floor)
+        area = state.area + rough_size(width * u_terms[0])
+        h_error = (rough_size(h_terms[-1]) + unsettled) / (size + _faint(size) * peak + self.floor)
+        u_error = width * rough_size(u_terms[-1]) / (area + peak + self.floor)
         # `max` may drop a NaN, so a failed lane is made infinite first.
         errors = jnp.nan_to_num(h_error + u_error, nan=jnp.inf, posinf=jnp.inf)
         return _State(h[-1], u[-1], covered[-1], peak, area, values), jnp.max(errors) / tolerance()
@@ -199,6 +205,9 @@ def log_transform(
     # Ages that the solve did not reach matter only if somebody can be that old.
     exposed = starting_intensity(arrivals) + baseline._integral(ages - reached) > 0
     failed = (ages > reached) & (exposed | settled & (arrivals.mean_intensity > 0))
+    # Then the value stands, but not its derivative in what would bring somebody.
+    sources = arrivals.baseline, arrivals.initial_intensity
+    values += undefined_slope(ages > reached, sources)[:, None]
     return Transform(values * jnp.where(failed, jnp.nan, 1)[:, None], failed & blew_up)
 
 

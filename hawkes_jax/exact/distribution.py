@@ -9,7 +9,7 @@ from hawkes_jax.exact.characteristic import Argument, log_transform, occupant_tr
 from hawkes_jax.exact.presence import Presence, presence_of
 from hawkes_jax.exact.quantities import checked_quantity
 from hawkes_jax.exact.times import Settled, Times, at_times, checked_times, over_times
-from hawkes_jax.models.hawkes import baseline_of
+from hawkes_jax.models.hawkes import baseline_of, starting_intensity
 from hawkes_jax.models.queue import Model, arrivals_of, prepared
 from hawkes_jax.numerics.arguments import (
     FINITE,
@@ -47,7 +47,7 @@ def pmf(
 
     Example:
         >>> print(hj.pmf(hj.Hawkes(1.0, 0.5, 1.0), 1.0, 3).round(4))
-        [0.3679 0.3076 0.1748]
+        [0.3679 0.3073 0.1756]
     """
     model = prepared(model)
     size = whole_number("size", size, least=1, most=HIGHEST_LEVEL)
@@ -141,7 +141,9 @@ def pmf_at(model: Model, t: Times, size: int) -> Array:
     return over_times(at, model, t)
 
 
-def _saddle(model: Model, presence: Presence, t: Array, level: Array, settled: bool) -> Array:
+def _saddle(
+    model: Model, presence: Presence, t: Array, level: Array, settled: bool, *, skip: Array
+) -> Array:
     """The log radius s ≥ 0 that minimises (P(eˢ) − 1) / (eˢ − 1) / exp(level·s), by bisection.
 
     The function is convex, and a radius at which P is infinite counts as too large.
@@ -161,7 +163,7 @@ def _saddle(model: Model, presence: Presence, t: Array, level: Array, settled: b
     def wide(bounds: tuple[Array, Array]) -> Array:
         return bounds[1] - bounds[0] > step + 4 * jnp.finfo(step.dtype).eps * bounds[1]
 
-    top = jnp.full_like(step, 40 if step.dtype == jnp.float64 else 20)
+    top = jnp.where(skip, jnp.zeros_like(step), 40 if step.dtype == jnp.float64 else 20)
     return lax.while_loop(wide, halve, (jnp.zeros_like(step), top))[0]
 
 
@@ -172,16 +174,19 @@ def tail_at(model: Model, t: Times, level: Array) -> Array:
 
     def at(time: Array, above: Array) -> Array:
         whole = jnp.maximum(lax.stop_gradient(above) - 1, 0)
-        saddle = _saddle(*lax.stop_gradient((model, presence, time)), whole, settled)
+        # With no arrivals there is a most that can be there, and no saddle point.
+        arrivals, found = arrivals_of(model), None if settled else presence.occupants(time)
+        most = 0 if found is None else jnp.sum(found.counts * (found.chances[:, 0] > 0))
+        arriving = time * starting_intensity(arrivals) + baseline_of(arrivals)._integral(time)
+        full = (not settled) & (arriving == 0) & (whole >= most)
+        whole = jnp.where(full, 0, whole)
+        held = lax.stop_gradient((model, presence, time))
+        saddle = _saddle(*held, whole, settled, skip=full)
         circle = tail_circle(saddle, whole)
         excess = less_one(circle.log_radius, circle.angles())
         logs = _logs(model, presence, excess, time[None], settled)[0]
         tail = invert_tail(circle, _samples(presence, circle, logs, time, settled), whole)
-        if not settled and (found := presence.occupants(time)) is not None:
-            # With no arrivals there is a most that can be there.
-            full = jnp.all(logs == 0) & (whole >= jnp.sum(found.counts * (found.chances[:, 0] > 0)))
-            tail = jnp.where(full, 0, tail)
-        return jnp.where(above == 0, 1, tail)
+        return jnp.where(above == 0, 1, jnp.where(full, 0, tail))
 
     # The number of levels that are left out is checked like a time.
     left_out = jnp.where(jnp.isfinite(level), jnp.maximum(jnp.floor(level) + 1, 0), jnp.nan)

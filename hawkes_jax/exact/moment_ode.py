@@ -75,7 +75,9 @@ class _Equations(Problem):
         faint = 1e-4 if size.dtype == jnp.float64 else 1e-1
         return size + faint * _pack(mean + 0.1 * level, jnp.outer(spread, spread))
 
-    def step(self, young: Array, old: Array, state: _State) -> tuple[_State, Array]:
+    def step(
+        self, young: Array, old: Array, state: _State, *, replay: bool
+    ) -> tuple[_State, Array]:
         width, half = old - young, cells.EIGENVALUES[::2, None, None]
         jacobian = width * jax.jacfwd(self.derivative)(state.y)
         # The transpose is block upper triangular, so pivoting mixes no large moment into a small.

@@ -1,18 +1,20 @@
 """Quantiles, which search on the host for the size they need."""
 
+import math
 from typing import Any
 
 import jax
 import numpy as np
 import numpy.typing as npt
 
+from hawkes_jax.exact.cumulants import cumulants
 from hawkes_jax.exact.distribution import checked_request, pmf_at, tail_at
-from hawkes_jax.exact.times import Settled, Times
+from hawkes_jax.exact.times import Settled
 from hawkes_jax.models.queue import Model, prepared
 from hawkes_jax.numerics.arguments import Constraint, Numbers, broadcast_shape, is_traced
 from hawkes_jax.numerics.inversion import HIGHEST_LEVEL
 
-_SIZES = (256, 4096, 65536, HIGHEST_LEVEL)
+_FIRST_SIZE = 128
 # A sum of the pmf is good to this. Nearer to 1 than `_FAR`, the tail's relative accuracy is needed.
 _ERROR, _FAR = 1e-11, 1e-6
 _PROBABILITIES = Constraint(
@@ -77,8 +79,8 @@ def _by_pmf(
     model: Model, times: np.ndarray, settled: bool, rows: np.ndarray, chances: np.ndarray
 ) -> npt.NDArray[np.int64]:
     """The quantile of each chance, at the time of its row."""
-    found = np.full(len(rows), -1)
-    for size in _SIZES:
+    found, size = np.full(len(rows), -1), _FIRST_SIZE
+    while True:
         # Batches of one length share compiled code, and bound the memory.
         batch = min(1 << max(len(times) - 1, 0).bit_length(), max(2**20 // size, 1))
         waiting = np.unique(rows[found < 0])
@@ -89,23 +91,36 @@ def _by_pmf(
             for row, cumulative in zip(some, sums, strict=False):
                 levels = np.searchsorted(cumulative, chances[rows == row] - _ERROR)
                 found[rows == row] = np.where(levels < size, levels, -1)
-    if np.any(found < 0):
-        raise _too_large()
-    return found
+        if np.all(found >= 0):
+            return found
+        if size == HIGHEST_LEVEL:
+            raise _too_large()
+        # Each size compiles, so the moments say which ones to skip.
+        mean, variance = np.asarray(cumulants(model, Settled(times) if settled else times, 2)).T
+        likely = max(np.max(mean + 4 * np.sqrt(np.abs(variance))), 4 * size)
+        size = int(np.fmin(2 * 4 ** np.ceil(np.log2(likely / 2) / 2), HIGHEST_LEVEL))
 
 
-def _by_tail(model: Model, t: Times | np.floating, tail: float, least: int) -> int:
+def _by_tail(model: Model, t: Any, tail: float, least: int) -> int:
     """The least level from `least` on whose tail is at most `tail`."""
 
-    def enough(level: int) -> bool:
-        return bool(_sound(tail_at(model, t, np.float64(level))) <= tail)
+    def excess(level: int) -> float:
+        return math.log(max(float(_sound(tail_at(model, t, np.float64(level)))), 1e-300) / tail)
 
-    low, high = least - 1, least
-    while not enough(high):
-        if high >= HIGHEST_LEVEL:
+    # The log of a tail is nearly linear, so secants find the crossing in a few steps.
+    low, high, level, last, step = least - 1, math.inf, least, (0, 0.0), 0
+    while True:
+        found = excess(level)
+        low, high = (level, high) if found > 0 else (low, level)
+        if high - low <= 1:
+            return int(high)
+        if low >= HIGHEST_LEVEL - 1:
             raise _too_large()
-        low, high = high, min(high + 4 * (high - low), HIGHEST_LEVEL)
-    while high - low > 1:
-        middle = (low + high) // 2
-        low, high = (low, middle) if enough(middle) else (middle, high)
-    return high
+        guess = low + max(least // 4, 1) if high == math.inf else (low + high) / 2
+        if 0 < step < 12 and found != last[1]:
+            guess = level + found * (level - last[0]) / (last[1] - found)
+        last, level = (
+            (level, found),
+            int(np.clip(round(guess), low + 1, min(high, HIGHEST_LEVEL) - 1)),
+        )
+        step += 1

@@ -133,6 +133,6 @@ def _chosen_breaks(stays: Array, count: Array) -> Array:
     needs = jnp.where(drops * gaps > 0, drops * gaps / (1e-5 * covered), 0)
     needs = jnp.minimum(needs ** (2 / 3), 1)
     needs /= jnp.maximum(jnp.sum(needs) / (3 * _EXACT_STEPS - 2), 1)
-    passed = jnp.cumsum(needs + _EXACT_STEPS / len(stays))
-    chosen = jnp.searchsorted(passed, np.arange(min(len(stays), 4 * _EXACT_STEPS)))
+    passed = jnp.cumsum(jnp.minimum(needs + _EXACT_STEPS / len(stays), 1))
+    chosen = jnp.searchsorted(passed, 0.5 + np.arange(min(len(stays), 4 * _EXACT_STEPS)))
     return first[jnp.minimum(chosen, len(stays) - 1).at[-1].set(len(stays) - 1)]

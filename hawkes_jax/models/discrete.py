@@ -100,7 +100,7 @@ class _SortedStays(Service):
     """An `Empirical` for kernels: sorted, and padded with its longest stay to a common length."""
 
     durations: Float[Array, " padded"] = parameter(_DURATIONS)
-    count: Float[Array, ""]
+    count: Float[Array, ""] = parameter(NON_NEGATIVE)
 
     def __init__(self, durations: Any, count: Any) -> None:
         self.durations, self.count = durations, count

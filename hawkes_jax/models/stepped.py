@@ -9,8 +9,8 @@ from hawkes_jax.models.base import parameter
 from hawkes_jax.models.baseline import Baseline
 from hawkes_jax.numerics.arguments import FINITE, NON_NEGATIVE, POSITIVE, Constraint, Numbers
 from hawkes_jax.numerics.clock import remainder, two_floats
-from hawkes_jax.numerics.collocation import apply, integrals, polynomials
-from hawkes_jax.numerics.quadrature import rule_from_moments, rule_over_integers
+from hawkes_jax.numerics.collocation import apply, polynomials
+from hawkes_jax.numerics.quadrature import rule_from_moments, rule_over_integers, step_moments
 
 _LEVELS = NON_NEGATIVE.but(ndim=1, remedy="Pass one rate of zero or more for each piece.")
 _BREAKS = Constraint(
@@ -37,8 +37,7 @@ def _time_of(starts: Array, levels: Array, total: Array) -> tuple[Array, Array]:
 def _moments(inner: Array, levels: Array, share: Array) -> Float[Array, " degrees"]:
     """Legendre moments over [0, share] of levels that step at `inner`, which runs backward."""
     edges = jnp.where(inner >= share, share, jnp.where(inner > 0, inner, 0))
-    values = integrals(jnp.concatenate([share[None], edges, jnp.zeros(1)]))
-    return apply(levels, values[:-1] - values[1:])
+    return step_moments(jnp.append(edges, 0), jnp.append(share, edges), levels)
 
 
 def _room(starts: Array, levels: Array, decay: Array) -> Array:

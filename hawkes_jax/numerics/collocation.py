@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, Inexact
 from numpy.polynomial import legendre
 
 from hawkes_jax.numerics.arguments import constant
+from hawkes_jax.numerics.linalg import rough_size
 
 STAGES = 8
 
@@ -85,8 +86,9 @@ def collocate(
     start: Inexact[Array, " n"],
     width: Float[Array, ""],
     sweeps: int,
+    enough: float | None = None,
 ) -> tuple[Inexact[Array, "points n"], Float[Array, " n"]]:
-    """Solve y' = f(y) across a cell by a fixed number of simplified Newton sweeps.
+    """Solve y' = f(y) across a cell by simplified Newton sweeps.
 
     Args:
         field: From y at the points to f there, and to a function that applies
@@ -94,6 +96,8 @@ def collocate(
         start: y at the left end.
         width: The width of the cell.
         sweeps: The number of sweeps.
+        enough: If given, stop once every correction is below this share of y. Derivatives need
+            all the sweeps, since they may settle later than y does.
 
     Returns:
         y at the points, and the size of the last correction.
@@ -105,9 +109,21 @@ def collocate(
         residual = (width * running_integral(slopes) - change)[1:]
         correction = apply(_VECTORS, invert(apply(np.linalg.inv(_VECTORS), residual)))
         correction = correction if jnp.iscomplexobj(start) else correction.real
-        size = jnp.max(jnp.abs(lax.stop_gradient(correction)), axis=0)
+        size = jnp.max(rough_size(correction), axis=0)
         return (change + jnp.pad(correction, ((1, 0), (0, 0))), size), None
 
     zeros = jnp.zeros((len(POINTS), len(start)), start.dtype), jnp.zeros(len(start))
-    (change, size), _ = lax.scan(sweep, zeros, length=sweeps)
+    if enough is None:
+        (change, size), _ = lax.scan(sweep, zeros, length=sweeps)
+        return start + change, size
+
+    def unsettled(state: tuple[Array, Array, Array]) -> Array:
+        change, size, done = state
+        return (done == 0) | (done < sweeps) & jnp.any(
+            size > enough * rough_size(start + change[-1])
+        )
+
+    change, size, _ = lax.while_loop(
+        unsettled, lambda state: (*sweep(state[:2], None)[0], state[2] + 1), (*zeros, 0)
+    )
     return start + change, size

@@ -61,7 +61,7 @@ class Circle(eqx.Module):
             return (row[panel] + 2 * x * last[0] - last[1], last[0]), None
 
         zeros = jnp.zeros(angle.shape, terms.dtype)
-        (first, second), _ = lax.scan(descend, (zeros, zeros), terms, reverse=True)
+        (first, second), _ = lax.scan(descend, (zeros, zeros), terms, reverse=True, unroll=True)
         return first - x * second
 
 
@@ -131,7 +131,7 @@ def invert_tail(circle: Circle, samples: Samples, level: Array) -> Float[Array, 
     Near that function's saddle point its terms hardly cancel. If they do, the result is NaN.
     """
     shift = jnp.maximum(lax.stop_gradient(jnp.max(samples.logs.real)), 0)
-    half = _POINTS_PER_LEVEL // 2 * (jnp.minimum(level, HIGHEST_LEVEL) + 1)
+    half = _POINTS_PER_LEVEL // 2 * (jnp.where(level <= HIGHEST_LEVEL, level, 0) + 1)
 
     def add(chunk: Array, sums: Array) -> Array:
         places = chunk * _CHUNK + constant(np.arange(_CHUNK) + 0.5)
@@ -153,7 +153,10 @@ def invert_tail(circle: Circle, samples: Samples, level: Array) -> Float[Array, 
     edges, precise = circle.edges(), total.dtype == jnp.float64
     doubts = _doubt(circle, samples, shift) / jnp.abs(less_one(circle.log_radius, edges[1:] / 2))
     doubt = jnp.sum(doubts) + (1e-11 if precise else 1e-6) * size
-    vanishes = jnp.exp(jnp.log(size) + scale) == 0
+    # No term is larger than the level times its scale.
+    vanishes = (
+        jnp.exp(jnp.where(level <= HIGHEST_LEVEL, jnp.log(size), jnp.log1p(level)) + scale) == 0
+    )
     sound = vanishes | ((doubt <= (1e-4 if precise else 3e-2) * total) & (level <= HIGHEST_LEVEL))
     tail -= lax.stop_gradient(tail - jnp.clip(tail, 0, 1))
     return tail * jnp.where(sound, 1, jnp.nan)

@@ -37,3 +37,9 @@ def cancelling_sum(terms: Float[Array, "... n"]) -> Float[Array, "..."]:
     pivot = 2 * terms.shape[-1] * jnp.max(jnp.abs(fixed), axis=-1, keepdims=True)
     coarse = lax.optimization_barrier(pivot + fixed) - pivot
     return jnp.sum(coarse, axis=-1) + jnp.sum(terms - coarse, axis=-1)
+
+
+def rough_size(x: Array) -> Array:
+    """|Re x| + |Im x|, with no derivative. It is far cheaper than the modulus."""
+    x = lax.stop_gradient(x)
+    return jnp.abs(x.real) + jnp.abs(x.imag) if jnp.iscomplexobj(x) else jnp.abs(x)

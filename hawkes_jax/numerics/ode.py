@@ -32,8 +32,13 @@ class Problem(eqx.Module):
     """An ODE, as the step that carries its state across a cell."""
 
     @abc.abstractmethod
-    def step(self, young: Array, old: Array, state: Any) -> tuple[Any, Float[Array, ""]]:
-        """The state at `old`, and an error that is at most 1 if the step is to be kept."""
+    def step(
+        self, young: Array, old: Array, state: Any, *, replay: bool
+    ) -> tuple[Any, Float[Array, ""]]:
+        """The state at `old`, and an error that is at most 1 if the step is to be kept.
+
+        Only a `replay` is differentiated.
+        """
 
 
 class Span(NamedTuple):
@@ -88,7 +93,7 @@ class _Solver(diffrax.AbstractAdaptiveSolver):
     def step(
         self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
     ) -> Any:
-        state, error = self.problem.step(t0, t1, _from_pairs(y0, self.like))
+        state, error = self.problem.step(t0, t1, _from_pairs(y0, self.like), replay=False)
         y1 = _to_pairs(state)
         return y1, error, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
 
@@ -183,7 +188,7 @@ def _replay(ends: Array, problem: Problem, state: Any, span: Span) -> Any:
 
     def step(index: Array, state: Any) -> Any:
         index = jnp.clip(count - 1, 0, index)
-        return problem.step(edges[index], edges[index + 1], state)[0]
+        return problem.step(edges[index], edges[index + 1], state, replay=True)[0]
 
     return bounded_loop(step, state, count, blocks=len(ends) // _BLOCK, block_size=_BLOCK)
 

@@ -1,5 +1,7 @@
 """Rules that integrate the polynomials of a cell against a weight, at a cost free of its detail."""
 
+import math
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -9,12 +11,31 @@ from hawkes_jax.numerics.arguments import constant
 from hawkes_jax.numerics.collocation import STAGES, apply, polynomials
 
 _DEGREES = np.arange(STAGES + 1)
+_FROM_POWERS = np.array(
+    [
+        [(-1.0) ** (n + k) * math.comb(n, k) * math.comb(n + k, k) for k in _DEGREES]
+        for n in _DEGREES
+    ]
+)
 
 
 def gauss(count: int) -> tuple[np.ndarray, np.ndarray]:
     """The Gauss-Legendre nodes and weights of [0, 1]."""
     nodes, weights = legendre.leggauss(count)
     return (nodes + 1) / 2, weights / 2
+
+
+def step_moments(starts: Array, ends: Array, levels: Array) -> Float[Array, " degrees"]:
+    """The Legendre moments of a step function on [0, 1].
+
+    They go by way of powers, which is several times faster. That costs the high degrees some
+    digits, but those meet the smallest coefficients.
+    """
+    low, high, powers = starts, ends, []
+    for k in _DEGREES:
+        powers.append(apply(levels, high - low) / int(k + 1))
+        low, high = low * starts, high * ends
+    return apply(_FROM_POWERS, jnp.stack(powers))
 
 
 def rule_from_moments(moments: Float[Array, " degrees"]) -> tuple[Array, Array]:
@@ -60,4 +81,4 @@ def wave_moments(angle: Array, speed: Array, share: Array) -> Float[Array, " deg
         jnp.cumprod(jnp.full(STAGES + 1, inverse))[:, None] * jnp.cos(turns) * np.array([-1, 1])
     )
     parts = jnp.sum(apply(powers, polynomials(ends).T) * factors[:, None], axis=(0, 2))
-    return jnp.where(fast, parts, slow)
+    return jnp.where(fast & (share > 0), parts, slow)

@@ -16,6 +16,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from hawkes_jax.numerics.linalg import rough_size
+
 # The variables of a monomial, sorted and with repeats: (0, 2, 2) is x₀x₂².
 Monomial: TypeAlias = tuple[int, ...]
 
@@ -29,7 +31,7 @@ class Plain:
 
     def exp_tail(self, x: Array) -> Array:
         """eˣ − 1 − x, accurate near zero."""
-        small = jnp.abs(x) < 0.25
+        small = rough_size(x) < 0.25
         near, total = jnp.where(small, x, 0), 0
         for k in range(13 if x.real.dtype == jnp.float64 else 7, 1, -1):
             total = (total + 1 / math.factorial(k)) * near

@@ -8,6 +8,7 @@ except ImportError as error:
     ) from error
 
 from hawkes_jax.plots.control import club_solution
+from hawkes_jax.plots.distribution import forecast_fan, pmf
 from hawkes_jax.plots.over_time import autocovariance, mean_band, sample_path
 
-__all__ = ["autocovariance", "club_solution", "mean_band", "sample_path"]
+__all__ = ["autocovariance", "club_solution", "forecast_fan", "mean_band", "pmf", "sample_path"]

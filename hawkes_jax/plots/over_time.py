@@ -4,32 +4,15 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from hawkes_jax.data.events import Events, checked_events
-from hawkes_jax.data.occupancy import occupancy_steps
 from hawkes_jax.exact import autocovariance as exact
 from hawkes_jax.exact.moments import moments
 from hawkes_jax.exact.quantities import checked_quantity
 from hawkes_jax.inference.alignment import aligned
-from hawkes_jax.inference.intensity import intensity
 from hawkes_jax.models.queue import Model
 from hawkes_jax.numerics.arguments import NON_NEGATIVE, Numbers, host_floats
 from hawkes_jax.plots.canvas import NAMES, axes, grid, legend_above, time_label
+from hawkes_jax.plots.observed import observed
 from hawkes_jax.simulation.paths import Paths
-
-
-def _observed(model: Model, events: Events, of: str) -> tuple[np.ndarray, np.ndarray]:
-    """The corners of the line that a log traces."""
-    if of == "intensity":
-        after = np.minimum(np.nextafter(events.times, np.inf), events.horizon)
-        times = np.sort(np.r_[np.linspace(0, events.horizon, 2000), events.times, after])
-        return times, np.asarray(intensity(model, events, times))
-    if of == "count":
-        edges, levels = np.r_[0, events.times, events.horizon], np.arange(len(events) + 1)
-    elif events.durations is None:
-        raise ValueError("events has no durations, so it shows no queue. Pass of='count'.")
-    else:
-        edges, levels = occupancy_steps(events)
-    lasting = np.diff(edges) > 0
-    return np.c_[edges[:-1], edges[1:]][lasting].ravel(), np.repeat(levels[lasting], 2)
 
 
 def sample_path(model: Model, events: Events, *, ax: Axes | None = None) -> Axes:
@@ -42,7 +25,7 @@ def sample_path(model: Model, events: Events, *, ax: Axes | None = None) -> Axes
         events: A real log, or one from `sample_events`.
         ax: Where to draw.
     """
-    line = _observed(model, checked_events(events), "intensity")
+    line = observed(model, checked_events(events), "intensity")
     ax = axes(ax)
     ax.plot(*line, linewidth=1, label="intensity")
     floor = np.full(len(events), 0.02)
@@ -53,7 +36,7 @@ def sample_path(model: Model, events: Events, *, ax: Axes | None = None) -> Axes
         legend_above(ax)
         return ax
     behind = ax.twinx()
-    behind.fill_between(*_observed(model, events, "queue"), color="0.85", label=NAMES["queue"])
+    behind.fill_between(*observed(model, events, "queue"), color="0.85", label=NAMES["queue"])
     behind.set(ylabel=NAMES["queue"], ylim=(0, None), zorder=ax.get_zorder() - 1)
     behind.locator_params(axis="y", integer=True)
     ax.patch.set_visible(False)
@@ -90,7 +73,7 @@ def mean_band(
     draws = getattr(paths, of, None)
     if paths is not None and getattr(draws, "shape", ())[1:] != times.shape:
         raise ValueError(f"paths has no {of} at these {len(times)} times. Simulate at the same.")
-    line = None if events is None else _observed(model, events, of)
+    line = None if events is None else observed(model, events, of)
 
     ax = axes(ax)
     colour = ax.plot(times, mean, label="exact mean", zorder=3)[0].get_color()

@@ -52,3 +52,18 @@ def test_a_club_solution_has_its_rate_on_a_second_scale():
     assert legend(ax) == ["outside ± 1 sd", "inside ± 1 sd", "admission rate"]
     np.testing.assert_allclose(ax.lines[1].get_ydata(), 3 * TIMES)
     np.testing.assert_allclose(ax.figure.axes[1].lines[0].get_ydata(), 1 + TIMES)
+
+
+def test_a_pmf_stands_beside_the_poisson_one():
+    ax = hj.plots.pmf(EXPONENTIAL, 2.0, 128)
+    ours, poisson = (patch.get_data().values for patch in ax.patches)
+    levels = np.arange(128)
+    assert levels @ ours == pytest.approx(levels @ poisson)
+    assert levels**2 @ ours > levels**2 @ poisson
+
+
+def test_a_fan_starts_where_the_log_ends():
+    ax = hj.plots.forecast_fan(EXPONENTIAL, EVENTS, 2.0, bands=[0.9])
+    past, median = ax.lines
+    assert past.get_xydata()[-1].tolist() == median.get_xydata()[0].tolist() == [0, 1]
+    assert legend(ax) == ["observed", "median", "90 %"]

@@ -1,0 +1,103 @@
+"""Pictures of a distribution, at one time and as a forecast."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from scipy.stats import poisson
+
+from hawkes_jax.data.events import Events
+from hawkes_jax.exact import distribution
+from hawkes_jax.exact.moments import moments
+from hawkes_jax.exact.quantile import quantile
+from hawkes_jax.exact.quantities import checked_quantity
+from hawkes_jax.exact.times import Settled
+from hawkes_jax.inference.condition import condition
+from hawkes_jax.models.queue import Model
+from hawkes_jax.numerics.arguments import POSITIVE, Constraint, Numbers
+from hawkes_jax.plots.canvas import NAMES, axes, legend_above, time_label
+from hawkes_jax.plots.observed import observed
+
+_BANDS = Constraint(
+    lambda p: (p > 0) & (p < 1), "lie between 0 and 1", "Pass chances such as 0.9.", ndim=1
+)
+
+
+def pmf(
+    model: Model,
+    t: Numbers | Settled,
+    size: int | None = None,
+    *,
+    of: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The exact distribution at one time, beside the Poisson one of the same mean.
+
+    Args:
+        model: A `Hawkes` or a `Queue`.
+        t: One time, which may be `math.inf` or `Settled`.
+        size: How many values to show. By default enough for 99.9 % of the mass.
+        of: `"queue"` or `"count"`, by default as in `hawkes_jax.pmf`.
+        ax: Where to draw.
+    """
+    of = checked_quantity(model, of, ("queue", "count"))
+    mean = np.asarray(getattr(moments(model, t), f"{of}_mean"))
+    if mean.ndim:
+        raise ValueError(f"t has shape {mean.shape}. Pass one time.")
+    size = int(quantile(model, t, 0.999, of=of)) + 2 if size is None else size
+    chances = np.asarray(distribution.pmf(model, t, size, of=of))
+    plain, edges = poisson.pmf(np.arange(size), mean), np.arange(size + 1) - 0.5
+    ax = axes(ax)
+    ax.stairs(chances, edges, fill=True, alpha=0.6, label="Hawkes")
+    ax.stairs(plain, edges, color="k", label="Poisson, same mean")
+    first = np.argmax(np.cumsum(chances + plain) > 1e-4)
+    ax.set(xlabel=NAMES[of], ylabel="probability", xlim=(edges[first], edges[-1]))
+    ax.locator_params(axis="x", integer=True)
+    legend_above(ax)
+    return ax
+
+
+def forecast_fan(
+    model: Model,
+    events: Events,
+    horizon: float,
+    *,
+    bands: Sequence[float] = (0.5, 0.9, 0.99),
+    of: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The end of a log, and then the median and central bands of the exact forecast.
+
+    Args:
+        model: A `Hawkes` or a `Queue`. It is conditioned on the log here.
+        events: The log. Its end is time 0 of the picture.
+        horizon: How far ahead to forecast. As much of the past is shown.
+        bands: The chance that each band holds.
+        of: `"queue"` or `"count"`, by default as in `hawkes_jax.pmf`.
+        ax: Where to draw.
+    """
+    of, horizon = (
+        checked_quantity(model, of, ("queue", "count")),
+        POSITIVE.check("horizon", horizon),
+    )
+    widths = np.sort(np.asarray(_BANDS.check("bands", bands), float))[::-1]
+    now, times = condition(model, events), np.linspace(0, horizon, 64)
+    chances = np.r_[0.5, (1 - widths) / 2, (1 + widths) / 2]
+    levels = quantile(now, times, chances[:, None], of=of) + (len(events) if of == "count" else 0)
+
+    ax = axes(ax)
+    if of == "count" or events.durations is not None:
+        past, values = observed(model, events, of)
+        shown = slice(max(np.searchsorted(past, events.horizon - horizon) - 1, 0), None)
+        ax.plot(past[shown] - events.horizon, values[shown], "k", linewidth=0.8, label="observed")
+    colour = ax.plot(times, levels[0], drawstyle="steps-mid", label="median", zorder=3)[
+        0
+    ].get_color()
+    for rank, (width, low, high) in enumerate(zip(widths, *np.split(levels[1:], 2), strict=True)):
+        shade, label = 0.12 + 0.3 * rank / len(widths), f"{100 * width:.4g} %"
+        ax.fill_between(times, low, high, step="mid", color=colour, alpha=shade, lw=0, label=label)
+    ax.set(xlabel=time_label(now, "time from the end of the log"), ylabel=NAMES[of])
+    ax.set_xlim(-min(horizon, events.horizon), horizon)
+    ax.locator_params(axis="y", integer=True)
+    legend_above(ax)
+    return ax
