@@ -20,13 +20,19 @@ from hawkes_jax.exact.raw_moments import raw_moment
 from hawkes_jax.exact.results import ClickImpact, Moments
 from hawkes_jax.exact.times import Settled
 from hawkes_jax.exact.traffic import click_impact, dwell_time
+from hawkes_jax.inference.calibrate import Calibration, calibrate
 from hawkes_jax.inference.condition import condition
+from hawkes_jax.inference.coordinates import unconstrain
+from hawkes_jax.inference.diagnostics import GoodnessOfFit, goodness_of_fit, residuals
 from hawkes_jax.inference.fit import Fit
 from hawkes_jax.inference.fit_arrivals import fit_arrivals
+from hawkes_jax.inference.fit_many import fit_many
 from hawkes_jax.inference.fit_queue import fit_queue
+from hawkes_jax.inference.fit_series import fit_counts, fit_occupancy
 from hawkes_jax.inference.fit_service import fit_service
 from hawkes_jax.inference.intensity import intensity
 from hawkes_jax.inference.likelihood import log_likelihood
+from hawkes_jax.models.base import bounded
 from hawkes_jax.models.continuous import Gamma, LogNormal, Weibull
 from hawkes_jax.models.discrete import Deterministic, Empirical
 from hawkes_jax.models.hawkes import Hawkes
@@ -37,8 +43,10 @@ from hawkes_jax.models.sinusoid import SinusoidalBaseline
 from hawkes_jax.models.stepped import PeriodicBaseline, PiecewiseBaseline
 from hawkes_jax.simulation.paths import Paths, simulate
 from hawkes_jax.simulation.sample_events import sample_events
+from hawkes_jax.storage import load, save
 
 __all__ = [
+    "Calibration",
     "ClickImpact",
     "Club",
     "ClubSolution",
@@ -50,6 +58,7 @@ __all__ = [
     "Exponential",
     "Fit",
     "Gamma",
+    "GoodnessOfFit",
     "Hawkes",
     "HyperExponential",
     "LogNormal",
@@ -64,6 +73,8 @@ __all__ = [
     "SinusoidalBaseline",
     "Weibull",
     "autocovariance",
+    "bounded",
+    "calibrate",
     "cgf",
     "click_impact",
     "club_profit",
@@ -71,9 +82,14 @@ __all__ = [
     "cumulants",
     "dwell_time",
     "fit_arrivals",
+    "fit_counts",
+    "fit_many",
+    "fit_occupancy",
     "fit_queue",
     "fit_service",
+    "goodness_of_fit",
     "intensity",
+    "load",
     "log_likelihood",
     "mgf",
     "moments",
@@ -81,11 +97,14 @@ __all__ = [
     "quantile",
     "raw_moment",
     "read_events",
+    "residuals",
     "sample_events",
+    "save",
     "simulate",
     "solve_club",
     "steady_state",
     "tail_probability",
+    "unconstrain",
 ]
 
 

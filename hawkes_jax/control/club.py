@@ -41,9 +41,9 @@ class Club(Parametrised):
     target_flow: Float[Array, ""] = parameter(NON_NEGATIVE)
     flow_penalty: Float[Array, ""] = parameter(NON_NEGATIVE)
     rate_penalty: Float[Array, ""] = parameter(NON_NEGATIVE)
-    horizon: Float[Array, ""] = parameter(POSITIVE)
-    initial_outside: Float[Array, ""] = parameter(NON_NEGATIVE)
-    initial_inside: Float[Array, ""] = parameter(NON_NEGATIVE)
+    horizon: Float[Array, ""] = parameter(POSITIVE, free=False)
+    initial_outside: Float[Array, ""] = parameter(NON_NEGATIVE, free=False)
+    initial_inside: Float[Array, ""] = parameter(NON_NEGATIVE, free=False)
     max_rate: Float[Array, ""] = parameter(_CAP)
 
     def __init__(

@@ -1,53 +1,64 @@
-"""Maximum likelihood for the arrivals, with no starting guess.
+"""Maximum likelihood for the arrivals."""
 
-For a given decay the likelihood is concave in the baseline and the jump, and at its maximum the
-expected number of events is the observed one. That leaves one number, the share of the events that
-excitation explains, which Newton's method finds. The decay can have several optima, so it is
-scanned over every time scale of the log and each promising peak is polished. Time is measured in
-windows, so the unit cannot matter.
-"""
-
-import functools
-import itertools
-import math
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array
-from scipy.optimize import brentq
+from jaxtyping import PRNGKeyArray
 
 from hawkes_jax.data.events import Events, checked_events
-from hawkes_jax.inference.fit import Fit
-from hawkes_jax.inference.likelihood import Gaps, padded_gaps, unit_excitation
-from hawkes_jax.models.hawkes import Hawkes
-from hawkes_jax.numerics.arguments import is_traced
+from hawkes_jax.inference.alignment import aligned
+from hawkes_jax.inference.coordinates import Fixed, held_paths, is_held, replaced, with_fixed
+from hawkes_jax.inference.fit import Fit, StandardErrors, for_caller
+from hawkes_jax.inference.likelihood import log_likelihood
+from hawkes_jax.inference.polish import Polished, polish
+from hawkes_jax.inference.remarks import Summary, log_notes
+from hawkes_jax.inference.scan import best_fits
+from hawkes_jax.inference.scanned import POISSON_NOTE, Cycle, from_optimum, mean_rate, to_sample
+from hawkes_jax.inference.stamps import jittered, place_in_cycle, tied
+from hawkes_jax.inference.uncertainty import unpinned_note
+from hawkes_jax.models.hawkes import Hawkes, varies
+from hawkes_jax.models.stepped import PeriodicBaseline
+from hawkes_jax.numerics.arguments import (
+    POSITIVE,
+    Numbers,
+    checked_key,
+    is_traced,
+    one_of,
+    show,
+    whole_number,
+)
+from hawkes_jax.numerics.clock import with_clock
 
-_SCAN_STEP = math.log(1.5)
-_NEWTON_STEPS = 100
-# Simulated Poisson logs gain less than this over the Poisson fit about 19 times in 20.
-_CHANCE_GAIN = 3.0
 
+def fit_arrivals(
+    events: Events | Sequence[Events],
+    *,
+    guess: Hawkes | None = None,
+    fixed: Fixed = None,
+    period: Numbers | None = None,
+    bins: int = 24,
+    ties: str = "strict",
+    key: PRNGKeyArray | None = None,
+) -> Fit[Hawkes]:
+    """The Hawkes process of greatest likelihood. It needs no start, and runs in float64.
 
-class _Point(NamedTuple):
-    """The best fit at one decay. `trend` times `share` is the slope of `gain` in `log_decay`."""
+    Decays from one per window upwards are searched; at slower ones a chance drift of the rate
+    passes for excitation. The model keeps the unit of the events and the origin of the first
+    window.
 
-    log_decay: float
-    share: float
-    gain: float
-    trend: float
-    integral: float
-    solved: bool
-
-
-def fit_arrivals(events: Events) -> Fit[Hawkes]:
-    """The Hawkes process of greatest likelihood, over all decays from one per window upwards.
-
-    A slower decay is not considered: there a chance drift of the rate passes for excitation. The
-    fit runs in float64, and the model keeps the origin and the unit of the events.
+    Args:
+        events: A log, or several windows that share one model. Each starts without excitation.
+        guess: A model of the wanted form, with the values that `fixed` holds. With a sinusoidal or
+            piecewise baseline or an initial intensity, the search is local and starts there.
+        fixed: Attribute paths of `guess` to hold, or a dict of paths to set and hold.
+        period: Fit a `PeriodicBaseline` of this period, in the unit of the events. For a dated log
+            its first bin starts at local midnight, on a Monday for a week.
+        bins: The number of its bins.
+        ties: With `"strict"` tied events do not excite each other. `"jitter"` spreads the stamps of
+            a log with ties over the clock's resolution.
+        key: The random key of the jitter. By default a fixed one.
 
     Example:
         >>> events = hj.sample_events(hj.Hawkes(1.0, 0.5, 1.0), jax.random.key(0), 20_000.0)
@@ -55,128 +66,121 @@ def fit_arrivals(events: Events) -> Fit[Hawkes]:
         >>> fit.converged, round(float(fit.model.branching_ratio), 1)
         (True, 0.5)
     """
-    if is_traced(checked_events(events)):
-        raise ValueError("fit_arrivals runs on the host. Call it outside jit, grad and vmap.")
-    count, horizon = len(events), float(events.horizon)
+    windows, notes = checked_windows(events), []
+    if one_of("ties", ties, ("strict", "jitter")) == "jitter":
+        keys = jax.random.split(
+            jax.random.key(0) if key is None else checked_key(key), len(windows)
+        )
+        for i in np.flatnonzero([tied(window) and window.horizon for window in windows]):
+            windows[i], step = jittered(windows[i], keys[i])
+            notes[:] = [f"The log has ties, so its stamps were spread at random over {step:.3g}."]
+    with jax.enable_x64(True):
+        form = _form(windows, guess, fixed, period, bins)
+        binned = not varies(form) or isinstance(form.baseline, PeriodicBaseline)
+        fit = _scanned if binned and form.initial_intensity is None else _polished
+        found, own_notes = fit(windows, form, fixed)
+    model = found.model
+    cycle = float(model.baseline.period) if hasattr(model.baseline, "period") else None
+    summary = Summary(float(model.jump), float(model.decay), cycle, model.origin)
+    return Fit(
+        model=for_caller(model),
+        converged=found.converged,
+        standard_errors=StandardErrors._of(found.errors),
+        notes=(*own_notes, *notes, *log_notes(windows, summary)),
+        log_likelihood=found.log_likelihood,
+        aic=2 * found.size - 2 * found.log_likelihood,
+    )
+
+
+def checked_windows(events: Any) -> list[Events]:
+    """One log or several as a list, if there is something to fit and they have one unit."""
+    windows = [
+        checked_events(each) for each in (events if isinstance(events, list | tuple) else [events])
+    ]
+    if is_traced(windows):
+        raise ValueError("A fit runs on the host. Call it outside jit, grad and vmap.")
+    count, horizon = sum(map(len, windows)), sum(float(window.horizon) for window in windows)
     if count == 0 or horizon == 0:
         raise ValueError(
             f"events has {count} event(s) in a window of length {horizon:g}. A fit needs at least "
             "one event and a window of some length: pass start and end."
         )
-    with jax.enable_x64(True):
-        gaps = padded_gaps(events)
-        waits = np.asarray(gaps.waits, dtype=np.float64) / horizon
-        scaled = jax.device_put(gaps._replace(waits=waits, horizon=1.0))
+    if len(units := {window.unit for window in windows} - {None}) > 1:
+        raise ValueError(f"events has the units {sorted(map(str, units))}. Read all with one unit.")
+    return windows
 
-        @functools.cache
-        def profile(log_decay: float) -> _Point:
-            return _Point(
-                log_decay, *(x.item() for x in jax.device_get(_profile(log_decay, scaled)))
+
+def _form(windows: list[Events], guess: Any, fixed: Fixed, period: Any, bins: Any) -> Hawkes:
+    """A model of the form to fit, with the held values, on the clock of the first window."""
+    first, rate = windows[0], mean_rate(windows)
+    if guess is None and held_paths(fixed) and not isinstance(fixed, Mapping):
+        raise ValueError(f"fixed is {show(fixed)}, with no values. Pass a dict, or a guess too.")
+    if guess is not None and not isinstance(guess, Hawkes):
+        raise ValueError(f"guess is {show(guess)}. Pass a Hawkes.")
+    form = Hawkes(rate / 2, rate / 2, rate) if guess is None else aligned(guess, first)
+    if period is not None:
+        length, bins = (
+            float(POSITIVE.check("period", period)),
+            whole_number("bins", bins, least=1, most=2100),
+        )
+        if not varies(form):
+            cycle = PeriodicBaseline(
+                np.full(bins, form.baseline), length, place_in_cycle(first, length)
             )
-
-        # Past the shortest wait, a faster decay only lowers the intensity at every event.
-        best = _best(profile, math.log(2 / max(np.min(waits[waits > 0]), 1e-100)))
-
-    excited = best.share > 0
-    model = Hawkes(
-        (1 - best.share) * count / horizon,
-        best.share * count / (best.integral * horizon) if excited else 0.0,
-        (math.exp(best.log_decay) if excited else count) / horizon,
-        origin=events.origin,
-        unit=events.unit,
-    )
-    log_likelihood = count * (math.log(count / horizon) - 1) + best.gain
-    drifting = best.log_decay == 0 and best.gain > _CHANCE_GAIN
-    return Fit(
-        model=model,
-        converged=best.solved and not drifting,
-        log_likelihood=log_likelihood,
-        aic=6 - 2 * log_likelihood,
-        notes=tuple(_notes(events, model, best, drifting)),
-    )
-
-
-def _best(profile: Callable[[float], _Point], fastest: float) -> _Point:
-    """The highest point of the profile, for a log decay from 0 to `fastest`."""
-    grid = np.linspace(0, fastest, math.ceil(fastest / _SCAN_STEP) + 1)
-    scan = [profile(float(log_decay)) for log_decay in grid]
-    best = max(scan, key=lambda point: point.gain)
-    for left, right in itertools.pairwise(scan):
-        # How far the profile can rise between two points, generously.
-        rise = _SCAN_STEP * max(left.trend * left.share, -right.trend * right.share) + 1
-        if left.trend > 0 >= right.trend and max(left.gain, right.gain) + rise >= best.gain:
-            peak, search = brentq(
-                lambda x: profile(x).trend,
-                left.log_decay,
-                right.log_decay,
-                xtol=1e-10,
-                full_output=True,
-                disp=False,
+            form = replaced(form, "baseline", cycle)
+        elif getattr(form.baseline, "period", None) != length:
+            raise ValueError(
+                f"period is {length:g}, but guess has its own baseline. Leave one out."
             )
-            point = profile(peak)
-            if point.gain >= best.gain:
-                best = point._replace(solved=point.solved and search.converged)
-    return best
+    unit = next((each.unit for each in (*windows, guess or form) if each.unit), None)
+    return with_clock(with_fixed(form, fixed), first.origin, unit)
 
 
-@jax.jit
-def _profile(log_decay: Array, gaps: Gaps) -> tuple[Array, ...]:
-    def lift(log_decay: Array) -> tuple[Array, Array]:
-        """At each event, the excitation over its average, less one."""
-        excitation, integral = unit_excitation(jnp.exp(log_decay), gaps)
-        relative = excitation / jnp.where(integral > 0, integral, 1)
-        return jnp.where(gaps.is_event, relative - 1, 0), integral
+def _scanned(windows: list[Events], form: Hawkes, fixed: Fixed) -> tuple[Polished, list[str]]:
+    path, cycle, rate = "baseline.levels" if varies(form) else "baseline", None, mean_rate(windows)
+    levels = np.atleast_1d(form.baseline.levels if varies(form) else form.baseline)
+    if varies(form):
+        offsets = [float(aligned(form, window).baseline.offset) for window in windows]
+        cycle = Cycle(float(form.baseline.period), len(levels), offsets)
+    jump, decay = (
+        float(getattr(form, n)) if is_held(n, fixed) else None for n in ("jump", "decay")
+    )
+    sample = to_sample(windows, cycle, levels=levels if is_held(path, fixed) else None, jump=jump)
+    longest = rate * max(float(window.horizon) for window in windows)
+    tried = decay / rate if decay else 1.0 if jump == 0 else None
+    (optimum,) = best_fits([sample], [longest], tried)
+    if not np.isfinite(optimum.best.log_likelihood):
+        raise ValueError("The events are impossible with the fixed values. Free the baseline.")
+    found = from_optimum(sample, optimum, rate, decay_is_free=decay is None)
 
-    (lifts, integral), (slopes, _) = jax.jvp(lift, (log_decay,), (1.0,))
-    share, solved = _best_share(lifts)
-    gain = jnp.sum(jnp.log1p(share * lifts))
-    return share, gain, jnp.sum(slopes / (1 + share * lifts)), integral, solved & jnp.isfinite(gain)
-
-
-def _best_share(lifts: Array) -> tuple[Array, Array]:
-    """The share in [0, 1) that maximises Σ log(1 + share × lift), by Newton's method in a bracket.
-
-    Nothing excites the first event, so the sum falls without bound towards a share of one.
-    """
-
-    def improve(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        share, low, high, _, steps = state
-        terms = lifts / (1 + share * lifts)
-        slope, curvature = jnp.sum(terms), jnp.sum(terms**2)
-        low, high = jnp.where(slope > 0, share, low), jnp.where(slope < 0, share, high)
-        newton = share + slope / curvature
-        done = slope**2 <= 1e-18 * curvature
-        inside = done | ((low < newton) & (newton < high))
-        return jnp.where(inside, newton, (low + high) / 2), low, high, done, steps + 1
-
-    poisson = jnp.sum(lifts) <= 0
-    start = jnp.where(poisson, 0.0, 0.5), jnp.zeros(()), jnp.ones(()), poisson, jnp.array(0)
-    end = lax.while_loop(lambda state: ~state[3] & (state[4] < _NEWTON_STEPS), improve, start)
-    return jnp.maximum(end[0], 0), end[3]
+    shape = slice(None, -3) if varies(form) else 0
+    values = {
+        path: found.levels if varies(form) else found.levels[0],
+        "jump": found.jump,
+        "decay": found.decay,
+    }
+    for name, value in values.items():
+        form = form if is_held(name, fixed) else replaced(form, name, np.asarray(value))
+    errors = dict(
+        zip([*values, "branching_ratio"], [found.errors[shape], *found.errors[-3:]], strict=True)
+    )
+    if decay is None and jump == 0:
+        errors["decay"] = np.nan
+    return Polished(form, found.log_likelihood, found.converged, errors, found.size), found.notes
 
 
-def _notes(events: Events, model: Hawkes, best: _Point, drifting: bool) -> list[str]:
-    notes = []
-    if not best.solved:
-        notes.append("The fit has not converged: the search for the maximum ran out of steps.")
-    if drifting:
-        notes.append(
-            "The fit has not converged: the likelihood still rises at the slowest decay that the "
-            "window can show. The rate drifts over the whole log, so fit a steadier or longer one."
-        )
-    if best.gain <= _CHANCE_GAIN:
-        notes.append(
-            "The excitation is no more than chance gives, so the log is consistent with Poisson "
-            "arrivals and the decay means little."
-        )
-    if model.branching_ratio >= 1:
-        notes.append(
-            f"The branching ratio is {model.branching_ratio:.3g}. From 1 upwards arrivals grow "
-            "without bound, and there is no steady state."
-        )
-    if tied := int(np.sum(events.gaps[1:-1] == 0)):
-        notes.append(
-            f"Events tied with the one before: {tied:,} of {len(events):,}. Tied events do not "
-            "excite each other, so bursts faster than the clock go unseen."
-        )
-    return notes
+def _polished(windows: list[Events], form: Hawkes, fixed: Fixed) -> tuple[Polished, list[str]]:
+    """A local search from the guess, and from the jump and decay of the flat fit."""
+    flat = _scanned(windows, _form(windows, None, None, None, None), None)[0].model
+    other = form
+    for name in ("jump", "decay"):
+        other = other if is_held(name, fixed) else replaced(other, name, getattr(flat, name))
+
+    def total(model: Hawkes) -> Any:
+        return sum(log_likelihood(model, window) for window in windows)
+
+    found = polish([form, other], total, fixed, sum(map(len, windows)))
+    notes = [] if found.converged else ["The fit has not converged. Try another guess."]
+    if not is_held("jump", fixed) and not found.model.jump > 2 * found.errors["jump"]:
+        notes.append(POISSON_NOTE)
+    return found, notes + unpinned_note(found.errors)

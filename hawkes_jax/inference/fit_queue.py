@@ -1,46 +1,101 @@
 """Maximum likelihood for a whole queue."""
 
-import numpy as np
+from collections.abc import Mapping, Sequence
+from typing import Any
 
-from hawkes_jax.data.events import Events, checked_events
-from hawkes_jax.inference.fit import Fit
-from hawkes_jax.inference.fit_arrivals import fit_arrivals
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from hawkes_jax.data.events import Events
+from hawkes_jax.inference.coordinates import Fixed, held_paths
+from hawkes_jax.inference.fit import Fit, StandardErrors
+from hawkes_jax.inference.fit_arrivals import checked_windows, fit_arrivals
 from hawkes_jax.inference.fit_service import fit_service
+from hawkes_jax.models.base import parameters
 from hawkes_jax.models.queue import Queue
 from hawkes_jax.models.service import Service
+from hawkes_jax.numerics.arguments import Numbers, show
 
 
 def fit_queue(
-    events: Events, family: type[Service] | None = None, *, phases: int | None = None
+    events: Events | Sequence[Events],
+    family: type[Service] | None = None,
+    *,
+    phases: int | None = None,
+    guess: Queue | None = None,
+    fixed: Fixed = None,
+    period: Numbers | None = None,
+    bins: int = 24,
+    ties: str = "strict",
+    key: PRNGKeyArray | None = None,
 ) -> Fit[Queue]:
     """Fit the arrivals and the stays of a log. Their likelihoods are separate, so this is exact.
 
-    A stay that is still in service at the end of the window counts as censored there.
-
-    Args:
-        events: A log with durations.
-        family: As in `fit_service`.
-        phases: As in `fit_service`.
+    A stay that is still in service at the end of its window counts as censored there. The arguments
+    are those of `fit_arrivals` and `fit_service`, but `guess` is a `Queue` and `fixed` has its
+    paths, such as `"service.mean"`.
 
     Example:
-        >>> events = hj.read_events("examples/simulated_visits.csv", unit="h")
-        >>> now = hj.steady_state(hj.fit_queue(events, hj.Exponential).model)
-        >>> bool(now.queue_var > now.queue_mean)
-        True
+        >>> log = hj.Events([1, 2, 4], start=0, end=6, durations=[1, 3, math.inf])
+        >>> print(hj.fit_queue(log, hj.Exponential).model.service.mean.round(6))
+        3.0
     """
-    if (durations := checked_events(events).durations) is None:
+    windows = checked_windows(events)
+    served, open_ended = map(np.concatenate, zip(*map(time_served, windows), strict=True))
+    if guess is not None and not isinstance(guess, Queue):
+        raise ValueError(f"guess is {show(guess)}. Pass a Queue.")
+    parts = {name: getattr(guess, name, None) for name in ("arrivals", "service")}
+    held: dict[str, Any] = {name: {} for name in parts}
+    for path in held_paths(fixed):
+        name, _, rest = path.partition(".")
+        if name not in parts:
+            raise ValueError(f"fixed names {path!r}. Start each path with 'arrivals' or 'service'.")
+        value = fixed[path] if isinstance(fixed, Mapping) else None
+        if rest:
+            held[name][rest] = value
+            continue
+        parts[name] = value or parts[name]
+        if parts[name] is None:
+            raise ValueError(f"fixed names {path!r}, with no value. Pass a dict, or a guess too.")
+        held[name] = [within for within, *_ in parameters(parts[name])]
+    held = held if isinstance(fixed, Mapping) else {name: list(held[name]) for name in held}
+
+    service = fit_service(
+        served,
+        family,
+        phases=phases,
+        censored=open_ended,
+        guess=parts["service"],
+        fixed=held["service"],
+    )
+    arrivals = fit_arrivals(
+        windows,
+        guess=parts["arrivals"],
+        fixed=held["arrivals"],
+        period=period,
+        bins=bins,
+        ties=ties,
+        key=key,
+    )
+    dense = service.log_likelihood is not None
+    return Fit(
+        model=Queue(arrivals.model, service.model),
+        converged=arrivals.converged and service.converged,
+        standard_errors=StandardErrors(
+            arrivals=arrivals.standard_errors, service=service.standard_errors
+        ),
+        notes=arrivals.notes + service.notes,
+        log_likelihood=arrivals.log_likelihood + service.log_likelihood if dense else None,
+        aic=arrivals.aic + service.aic if dense else None,
+    )
+
+
+def time_served(events: Events) -> tuple[np.ndarray, np.ndarray]:
+    """The durations of a log, with unfinished ones cut off at its end, and which those are."""
+    if events.durations is None:
         raise ValueError(
             "events has no durations. Name a duration or end_time column when reading it, or use "
             "fit_arrivals."
         )
-    arrivals = fit_arrivals(events)
-    open_ended = np.isinf(durations)
-    served = np.where(open_ended, events.horizon - events.times, durations)
-    service = fit_service(served, family, phases=phases, censored=open_ended)
-    return Fit(
-        model=Queue(arrivals.model, service.model),
-        converged=arrivals.converged and service.converged,
-        log_likelihood=arrivals.log_likelihood + service.log_likelihood,
-        aic=arrivals.aic + service.aic,
-        notes=arrivals.notes + service.notes,
-    )
+    open_ended = np.isinf(events.durations)
+    return np.where(open_ended, events.horizon - events.times, events.durations), open_ended

@@ -1,35 +1,37 @@
-"""Maximum likelihood for the law of a stay."""
+"""Fits of the law of a stay."""
 
 import math
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
-from scipy.optimize import minimize
 
-from hawkes_jax.data.offsets import lengths
-from hawkes_jax.inference.fit import Fit
-from hawkes_jax.inference.likelihood import Stays, stay_log_likelihood
-from hawkes_jax.models.phase_type import Exponential, HyperExponential
+from hawkes_jax.inference.coordinates import Fixed, held_paths, with_fixed
+from hawkes_jax.inference.durations import completed, kaplan_meier, usable_stays
+from hawkes_jax.inference.families import Candidate, Search
+from hawkes_jax.inference.fit import Fit, StandardErrors, for_caller
+from hawkes_jax.inference.likelihood import stay_log_likelihood
+from hawkes_jax.inference.polish import Polished, polish
+from hawkes_jax.inference.uncertainty import unpinned_note
+from hawkes_jax.models.continuous import Gamma, LogNormal, Weibull
+from hawkes_jax.models.discrete import Deterministic, Empirical
+from hawkes_jax.models.phase_type import (
+    MOST_PHASES,
+    Coxian,
+    Erlang,
+    Exponential,
+    HyperExponential,
+    PhaseType,
+)
 from hawkes_jax.models.service import Service
 from hawkes_jax.numerics.arguments import Numbers, show, whole_number
-from hawkes_jax.numerics.padding import pad, padded_length
+from hawkes_jax.numerics.progress import with_progress
 
-_MOST_PHASES, _MOST_PHASES_TRIED = 20, 5
-_SUMMARY_BINS = 256
-# The mean log-likelihood of a stay has no slope above this at a maximum.
-_FLAT = 1e-6
-
-
-class _Mixture(NamedTuple):
-    """Log weights and log rates, for stays in units of their mean, and the mean log-likelihood."""
-
-    vector: np.ndarray
-    log_likelihood: float
-    converged: bool
+# What BIC chooses from. Of two that fit alike, the earlier wins.
+_CHOICES = (Exponential, LogNormal, Gamma, Weibull, HyperExponential, Coxian)
+_FAMILIES = (*_CHOICES, Erlang, PhaseType, Deterministic, Empirical)
+_MOST_PHASES = {HyperExponential: 20, Coxian: 20, PhaseType: 20, Erlang: MOST_PHASES, None: 20}
 
 
 def fit_service(
@@ -38,163 +40,169 @@ def fit_service(
     *,
     phases: int | None = None,
     censored: Numbers | None = None,
+    guess: Service | None = None,
+    fixed: Fixed = None,
 ) -> Fit[Service]:
-    """The service law of greatest likelihood, with no starting guess.
+    """The service law of greatest likelihood. It needs no start, and runs in float64.
 
-    Durations of NaN are unknown and left out. A mixture can raise its likelihood without bound on a
-    duration of zero, so unless the family is `Exponential` a zero counts as half of the shortest
-    positive duration. Each rule adds a note when it applies.
+    Durations of NaN are unknown and left out. Tied ones count as exact. Most laws can raise their
+    likelihood without bound on a duration of zero, so a zero counts as half of the shortest
+    positive duration, except for `Exponential`, `Deterministic` and `Empirical`. Each rule adds a
+    note.
 
     Args:
         durations: The stays.
-        family: `Exponential` or `HyperExponential`. `None` chooses by BIC.
-        phases: The number of phases of a `HyperExponential`. `None` chooses up to five by BIC.
+        family: A class of service law. `None` chooses by BIC among those with a density.
+            `Empirical` is the Kaplan-Meier law and `Deterministic` its mean; they have no
+            likelihood.
+        phases: The number of phases, for a family that has them. `None` chooses by BIC, up to five
+            or, for `Erlang`, without limit.
         censored: True for each stay that was still going on after its duration.
+        guess: A law to start a local search from, instead of a family. It may be your own.
+        fixed: Attribute paths of `guess` to hold, or a dict of paths to set and hold.
 
     Example:
         >>> float(hj.fit_service([1.0, 2.0, 3.0], hj.Exponential).model.rate)
         0.5
     """
-    sizes = _sizes(family, phases)
-    values, cut, notes = _sample(durations, censored, lift_zeros=family is not Exponential)
-    ended, scale = int(np.sum(~cut)), float(np.sum(values) / np.sum(~cut))
-    with jax.enable_x64(True):
-        fits = dict(enumerate(_mixtures(values / scale, cut, sizes[-1]), start=1))
-
-    def log_likelihood(size: int) -> float:
-        return fits[size].log_likelihood * len(values) - ended * math.log(scale)
-
-    size = min(sizes, key=lambda k: (2 * k - 1) * math.log(ended) - 2 * log_likelihood(k))
-    log_weights, log_rates = np.split(fits[size].vector, 2)
-    order = np.argsort(-log_rates)
-    weights, rates = (
-        np.exp(log_weights - log_weights.max())[order],
-        np.exp(log_rates)[order] / scale,
-    )
-    model = Exponential(rate=rates[0])
-    if size > 1 or family is HyperExponential:
-        model = HyperExponential(weights / weights.sum(), rates)
-    if not fits[size].converged:
-        notes.append("The service fit has not converged. Try fewer phases.")
-    if size > 1 and log_likelihood(size) < log_likelihood(size - 1) + 1e-3:
-        notes.append(
-            f"{size} phases fit no better than {size - 1}, so their parameters mean little."
+    family = _checked_family(family, phases, guess, fixed)
+    bare = family in (Exponential, Deterministic, Empirical)
+    values, cut, notes = usable_stays(durations, censored, lift_zeros=not bare)
+    alike = np.ptp(values[~cut]) == 0 and values.max() == values[~cut][0]
+    if family in (Deterministic, Empirical) or (family is None and alike and len(values) > 2):
+        return _without_density(family or Deterministic, values, cut, notes, guess, fixed)
+    if alike and family in (LogNormal, Gamma, Weibull) and not held_paths(fixed):
+        raise ValueError(
+            f"Every duration is {values.max():g}, so no {family.__name__} fits best. Use "
+            "Deterministic."
         )
-    if not cut.any() and len(values) >= 30 and np.std(values) < 0.7 * scale:
+    with jax.enable_x64(True):
+        if guess is None:
+            found = _searched(family, phases, values, cut, notes, few=alike or np.sum(~cut) < 5)
+            guess = found.model if held_paths(fixed) else None
+        if guess is not None:
+            stays, count = Search(values, cut).whole, len(values)
+            start = with_fixed(guess, fixed)
+            found = polish(
+                [start], lambda law: count * stay_log_likelihood(law, stays), fixed, count
+            )
+    if not found.converged:  # pyright: ignore[reportPossiblyUnboundVariable]
+        notes.append("The service fit has not converged. Try fewer phases or another family.")
+    return _as_fit(found, notes)  # pyright: ignore[reportPossiblyUnboundVariable]
+
+
+def _as_fit(found: Polished, notes: list[str]) -> Fit[Service]:
+    return Fit(
+        model=for_caller(found.model),
+        converged=found.converged,
+        standard_errors=StandardErrors._of(found.errors),
+        notes=(*notes, *unpinned_note(found.errors)),
+        log_likelihood=found.log_likelihood,
+        aic=2 * found.size - 2 * found.log_likelihood,
+    )
+
+
+def _checked_family(family: Any, phases: Any, guess: Any, fixed: Fixed) -> Any:
+    if guess is not None:
+        if not isinstance(guess, Service) or family not in (None, type(guess)) or phases:
+            raise ValueError(
+                f"guess is {show(guess)}. Pass a service law, and no family or phases."
+            )
+        return type(guess)
+    if not any(family is known for known in (None, *_FAMILIES)):
+        name = getattr(family, "__name__", None) or show(family)
+        raise ValueError(
+            f"family is {name}. Pass a class such as hj.LogNormal, or None. Pass a law of your own "
+            "as guess."
+        )
+    if held_paths(fixed) and (family is None or not isinstance(fixed, Mapping)):
+        raise ValueError(f"fixed is {show(fixed)}. Pass a guess too, or a family and a dict.")
+    if phases is not None:
+        whole_number("phases", phases, least=1, most=_MOST_PHASES.get(family, 1))
+    return family
+
+
+def _without_density(
+    family: Any, values: np.ndarray, cut: np.ndarray, notes: list[str], guess: Any, fixed: Fixed
+) -> Fit[Service]:
+    stays, errors = completed(values, cut), {}
+    if (left := kaplan_meier(values, cut)[1][-1]) > 0:
+        notes.append(
+            f"The longest stay had not ended, so {left:.2%} of the law is put at {values.max():g}. "
+            "The real tail is longer."
+        )
+    model = Empirical(stays) if family is Empirical else Deterministic(stays.mean())
+    if family is Deterministic:
+        errors["duration"] = np.std(stays) / math.sqrt(np.sum(~cut))
+        spread = (
+            f"vary, with a standard deviation of {np.std(stays):.3g}"
+            if np.ptp(stays)
+            else "are all alike"
+        )
+        notes.append(f"The stays {spread}. The fixed stay is their mean.")
+    if held_paths(fixed):
+        model, errors = with_fixed(guess or model, fixed), dict.fromkeys(errors, 0.0)
+    return Fit(
+        model=model, converged=True, standard_errors=StandardErrors._of(errors), notes=tuple(notes)
+    )
+
+
+def _searched(
+    family: Any, phases: Any, values: np.ndarray, cut: np.ndarray, notes: list[str], *, few: bool
+) -> Polished:
+    """The best law by BIC. With `few` distinct stays, an open choice is the exponential one."""
+    ended = int(np.sum(~cut))
+    scale = float(np.sum(values)) / ended
+    search = Search(values / scale, cut)
+    families = [Coxian if family is PhaseType else family]
+    if family is None:
+        families = [HyperExponential, Coxian] if phases else _CHOICES[: 1 if few else None]
+
+    def size(found: Candidate) -> int:
+        return len(found.peak.vector) + (found.family is Erlang and phases is None)
+
+    def bic(found: Candidate) -> float:
+        return size(found) * math.log(ended) - 2 * len(values) * found.peak.height
+
+    tried: list[Candidate] = []
+    for each in with_progress(families, len(families), "Fitting stays"):
+        sizes = (
+            range(int(phases), int(phases) + 1)
+            if phases
+            else None
+            if each is Erlang
+            else range(1, 6)
+        )
+        own: list[Candidate] = []
+        for found in search.candidates(each, sizes):
+            own.append(found)
+            if phases is None and len(own) > 2 and min(map(bic, own[-2:])) > min(map(bic, own)):
+                break
+        tried += own
+    allowed = [found for found in tried if phases in (None, found.phases)]
+    best = next(found for found in allowed if bic(found) <= min(map(bic, allowed)) + 1e-2)
+
+    fewer = [c for c in tried if c.family is best.family and c.phases == best.phases - 1]
+    if (
+        best.family is not Erlang
+        and fewer
+        and (best.peak.height - fewer[0].peak.height) * len(values) < 1e-3
+    ):
+        notes.append(f"{best.phases} phases fit no better than {best.phases - 1}.")
+    regular = not cut.any() and len(values) >= 30 and np.std(values) < 0.7 * scale
+    if regular and best.family in (Exponential, HyperExponential):
         notes.append(
             f"The stays' standard deviation is {np.std(values) / scale:.2f} of their mean, and no "
-            "mixture of exponentials has less than 1. The fit spreads bursts out more than the "
-            "real stays do, which understates the variance of the number in the system."
+            "mixture of exponentials has less than 1. That understates the variance of the number "
+            "in the system, so try another family."
         )
-    return Fit(
-        model=model,
-        converged=fits[size].converged,
-        log_likelihood=log_likelihood(size),
-        aic=2 * (2 * size - 1) - 2 * log_likelihood(size),
-        notes=tuple(notes),
-    )
-
-
-def _sizes(family: Any, phases: Any) -> range:
-    """The numbers of phases to choose from."""
-    if family not in (None, Exponential, HyperExponential):
-        name = getattr(family, "__name__", None) or show(family)
-        raise ValueError(f"family is {name}. Pass hj.Exponential, hj.HyperExponential or None.")
-    most = 1 if family is Exponential else _MOST_PHASES
-    if phases is None:
-        return range(1, min(most, _MOST_PHASES_TRIED) + 1)
-    phases = whole_number("phases", phases, least=1, most=most)
-    return range(phases, phases + 1)
-
-
-def _sample(
-    durations: Any, censored: Any, *, lift_zeros: bool
-) -> tuple[np.ndarray, np.ndarray, list[str]]:
-    """The usable durations, which of them are censored, and notes on the rules that applied."""
-    values = lengths("durations", durations, None)
-    cut = np.zeros(len(values), dtype=bool) if censored is None else np.asarray(censored)
-    if cut.shape != values.shape or not np.isin(cut, (0, 1)).all():
-        raise ValueError(f"censored is {show(cut)}. Pass True or False for each of the durations.")
-    if np.isinf(values).any():
-        raise ValueError(
-            "durations holds inf. Pass the time served so far and mark it in censored, or use "
-            "fit_queue, which does so."
-        )
-    known, notes = ~np.isnan(values), []
-    if not known.all():
-        notes.append(f"{np.sum(~known):,} of {len(values):,} durations are unknown and left out.")
-    values, cut = values[known], cut[known].astype(bool)
-    if cut.all() or not np.any(values > 0):
-        raise ValueError(
-            f"durations has {np.sum(~cut)} finished stay(s), in a total time of {values.sum():g}. "
-            "A fit needs a finished stay and some time spent."
-        )
-    if cut.any():
-        notes.append(f"{cut.sum():,} of {len(values):,} stays had not ended and count as censored.")
-    zero = (values == 0) & ~cut
-    if lift_zeros and zero.any():
-        values = np.where(zero, np.min(values[values > 0]) / 2, values)
-        notes.append(
-            f"{zero.sum():,} of {len(values):,} durations are zero and count as "
-            f"{values[zero][0]:.3g}, half of the shortest positive one."
-        )
-    return values, cut, notes
-
-
-def _stays(values: np.ndarray, cut: np.ndarray, *, summary: bool) -> Stays:
-    """Distinct values with weights that sum to one. A summary pools them in narrow bins."""
-    columns = []
-    for group in (values[~cut], values[cut]):
-        points, counts = np.unique(group, return_counts=True)
-        if summary and len(points) > _SUMMARY_BINS:
-            logs = np.log(np.maximum(points, points[1]))
-            totals = np.histogram(logs, _SUMMARY_BINS, weights=counts * points)[0]
-            counts = np.histogram(logs, _SUMMARY_BINS, weights=counts)[0]
-            points, counts = totals[counts > 0] / counts[counts > 0], counts[counts > 0]
-        length = padded_length(len(points))
-        columns += [pad(points, length), pad(counts / len(values), length)]
-    return jax.device_put(Stays(*columns))
-
-
-@jax.jit
-@jax.value_and_grad
-def _loss(vector: Array, stays: Stays) -> Array:
-    log_weights, log_rates = jnp.split(vector, 2)
-    service = HyperExponential(jax.nn.softmax(log_weights), jnp.exp(log_rates))
-    return -stay_log_likelihood(service, stays)
-
-
-def _climb(start: np.ndarray, stays: Stays) -> _Mixture:
-    found = minimize(
-        lambda vector: jax.device_get(_loss(vector, stays)),
-        start,
-        jac=True,
-        method="L-BFGS-B",
-        bounds=[(-60, 60)] * len(start),
-        options={"maxiter": 1000, "maxcor": 30, "ftol": 1e-15, "gtol": _FLAT / 1000},
-    )
-    return _Mixture(found.x, -float(found.fun), bool(np.max(np.abs(found.jac)) <= _FLAT))
-
-
-def _mixtures(values: np.ndarray, cut: np.ndarray, most: int) -> Iterator[_Mixture]:
-    """The best mixtures of 1 to `most` exponentials.
-
-    Each is the one before plus a new phase, which is tried at every time scale of the data. The
-    trials run on a summary, and only the winner is polished on all the stays.
-    """
-    best = _Mixture(np.zeros(2), -float(np.mean(~cut)), True)
-    yield best
-    if most == 1:
-        return
-    summary, whole = _stays(values, cut, summary=True), _stays(values, cut, summary=False)
-    logs = np.log(values[values > 0])
-    new_rates = np.linspace(-logs.max(), -logs.min(), min(math.ceil(np.ptp(logs) / 1.5) + 1, 12))
-    for _ in range(1, most):
-        log_weights, log_rates = np.split(best.vector, 2)
-        log_weights = np.append(log_weights - log_weights.max(), -3)
-        starts = (np.concatenate([log_weights, log_rates, [rate]]) for rate in new_rates)
-        trial = max(
-            (_climb(start, summary) for start in starts), key=lambda fit: fit.log_likelihood
-        )
-        best = _climb(trial.vector, whole)
-        yield best
+    law, errors = search.law(best, scale)
+    if family is PhaseType:
+        law = PhaseType(law.initial, law.generator)
+        errors = {
+            "initial": np.nan * np.asarray(law.initial),
+            "generator": np.nan * np.asarray(law.generator),
+        }
+        notes.append("The law is in Coxian form, which covers every walk that never turns back.")
+    log_likelihood = best.peak.height * len(values) - ended * math.log(scale)
+    return Polished(jax.device_get(law), log_likelihood, best.peak.converged, errors, size(best))

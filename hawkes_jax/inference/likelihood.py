@@ -76,12 +76,17 @@ def log_likelihood(model: Model, events: Events) -> Float[Array, ""]:
     return _log_likelihood(bare, padded_gaps(events), stays)
 
 
+def joining_counts(gaps: Any) -> Any:
+    """How many events join the excitation as each gap begins."""
+    library = np if isinstance(gaps, np.ndarray) else jnp
+    moving: Any = library.where(gaps > 0, library.arange(len(gaps)), 0)
+    group = np.maximum.accumulate(moving) if library is np else lax.cummax(moving)
+    return library.diff(group, prepend=0).astype(gaps.dtype)
+
+
 def padded_gaps(events: Events) -> Gaps:
     """The gaps of a log, in one of a few shapes."""
-    library = np if isinstance(events.gaps, np.ndarray) else jnp
-    moving: Any = library.where(events.gaps > 0, library.arange(len(events.gaps)), 0)
-    group = np.maximum.accumulate(moving) if library is np else lax.cummax(moving)
-    joining = library.diff(group, prepend=0).astype(events.gaps.dtype)
+    joining = joining_counts(events.gaps)
     length = padded_length(len(joining))
     return Gaps(
         pad(events.gaps, length),
@@ -107,18 +112,23 @@ def _log_likelihood(model: Model, gaps: Gaps, stays: Stays | None) -> Array:
     return nan_unless(is_valid(model), total)
 
 
-def unit_excitation(decay: Array, gaps: Gaps) -> tuple[Float[Array, " padded"], Float[Array, ""]]:
-    """The excitation for a jump of one: just before each event, and integrated over the window."""
-    fades = decay * gaps.waits
-    before = fading_sums(fades, gaps.joining * jnp.exp(-fades))
-    after = jnp.pad(before[:-1], (1, 0)) + gaps.joining
+def unit_excitation(
+    decay: Array, waits: Array, joining: Array, restarts: Array | float = 0.0
+) -> tuple[Float[Array, " padded"], Float[Array, ""]]:
+    """The excitation for a jump of one: just before each event, and integrated over the window.
+
+    `restarts` is a further fade in each wait, which takes no time.
+    """
+    fades = decay * waits
+    before = fading_sums(fades + restarts, joining * jnp.exp(-fades))
+    after = jnp.pad(before[:-1], (1, 0)) + joining
     return before, -jnp.sum(after * jnp.expm1(-fades)) / decay
 
 
 def arrival_log_likelihood(arrivals: Hawkes, gaps: Gaps) -> Float[Array, ""]:
     """The log-likelihood of the arrival times alone."""
     jump, decay = arrivals.jump, arrivals.decay
-    excitation, integral = unit_excitation(decay, gaps)
+    excitation, integral = unit_excitation(decay, gaps.waits, gaps.joining)
     intensity = unexcited_intensity(arrivals, gaps.times) + jump * excitation
     expected = baseline_of(arrivals)._integral(gaps.horizon) + jump * integral
     if arrivals.initial_intensity is not None:
@@ -130,6 +140,8 @@ def stay_log_likelihood(service: Service, stays: Stays) -> Float[Array, ""]:
     """The log-likelihood of the stays alone."""
 
     def total(curve: Any, lengths: Array, weights: Array) -> Array:
+        if len(lengths) == 0:
+            return jnp.zeros(())
         safe = jnp.where(weights > 0, lengths, lax.stop_gradient(service.mean))
         return jnp.sum(weights * curve(safe))
 

@@ -1,6 +1,7 @@
 """The base of every model. A class declares its constraints once, on its fields."""
 
 import dataclasses
+import math
 from collections.abc import Iterator
 from typing import Any, TypeVar
 
@@ -11,13 +12,37 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from hawkes_jax.numerics.arguments import ANY, Constraint, float_type, is_traced
+from hawkes_jax.numerics.charts import Chart, Interval
 
 Checked = TypeVar("Checked", bound="Parametrised")
 
 
-def parameter(constraint: Constraint) -> Any:
-    """A field that holds a float array within `constraint`."""
-    return eqx.field(metadata={"constraint": constraint})
+# A field of numbers that declares no constraint.
+_UNDECLARED = ANY.but(chart=Interval())
+
+
+def parameter(constraint: Constraint, *, free: bool = True) -> Any:
+    """A field that holds a float array within `constraint`. Fits move it if it is `free`."""
+    return eqx.field(metadata={"constraint": constraint if free else constraint.but(chart=None)})
+
+
+def bounded(*, above: float | None = None, below: float | None = None) -> Any:
+    """A field of your own service law whose values lie strictly between these bounds.
+
+    Every function checks it, and `calibrate` and `unconstrain` keep it there.
+
+    Example:
+        >>> class Pareto(hj.Service):
+        ...     index: float = hj.bounded(above=1)
+    """
+    low, high = -math.inf if above is None else above, math.inf if below is None else below
+    if not low < high:
+        raise ValueError(f"above is {above} and below is {below}. Pass the lower bound as above.")
+    chart = Interval(*(bound if math.isfinite(bound) else None for bound in (low, high)))
+    text = f"lie above {low:g} and below {high:g}"
+    return parameter(
+        Constraint(lambda x: (x > low) & (x < high), text, "Pass such a value.", None, chart)
+    )
 
 
 class Parametrised(eqx.Module):
@@ -28,6 +53,11 @@ class Parametrised(eqx.Module):
         fields = {field.name: field for field in dataclasses.fields(self)}
         for name, value in values.items():
             setattr(self, name, fields[name].metadata["constraint"].accept(name, value))
+
+    def _chart(self, name: str, free: set[str]) -> Chart | None:
+        """How a fit moves a parameter, given those before it and which of its neighbours move."""
+        field = next(field for field in dataclasses.fields(self) if field.name == name)
+        return field.metadata.get("constraint", _UNDECLARED).chart
 
     def _is_consistent(self) -> Any:
         """Whether the parameters suit each other. Works on traced values."""
@@ -52,14 +82,22 @@ def _parts(model: Parametrised) -> Iterator[Parametrised]:
     yield model
 
 
-def parameters(model: Any, prefix: str = "") -> Iterator[tuple[str, Any, Constraint]]:
-    """The attribute path, value and constraint of each parameter of `model` and of its parts."""
+def parameters(
+    model: Any, prefix: str = "", *, absent: bool = False
+) -> Iterator[tuple[str, Any, Constraint]]:
+    """The attribute path, value and constraint of each parameter of `model` and of its parts.
+
+    With `absent`, parameters that are `None` count too.
+    """
     for field in dataclasses.fields(model):
         value = getattr(model, field.name)
         if isinstance(value, Parametrised):
-            yield from parameters(value, f"{prefix}{field.name}.")
-        elif value is not None and "constraint" in field.metadata:
-            yield prefix + field.name, value, field.metadata["constraint"]
+            yield from parameters(value, f"{prefix}{field.name}.", absent=absent)
+        elif "constraint" in field.metadata:
+            if value is not None or absent:
+                yield prefix + field.name, value, field.metadata["constraint"]
+        elif eqx.is_array_like(value) and not field.metadata.get("static"):
+            yield prefix + field.name, value, _UNDECLARED
 
 
 def check(model: Parametrised) -> None:

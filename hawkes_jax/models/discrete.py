@@ -65,7 +65,7 @@ class Empirical(Service):
         [0.75, 0.25]
     """
 
-    durations: Float[Array, " n"] = parameter(_DURATIONS)
+    durations: Float[Array, " n"] = parameter(_DURATIONS, free=False)
 
     def __init__(self, durations: Numbers) -> None:
         self._assign(durations=durations)
@@ -99,7 +99,7 @@ class Empirical(Service):
 class _SortedStays(Service):
     """An `Empirical` for kernels: sorted, and padded with its longest stay to a common length."""
 
-    durations: Float[Array, " padded"] = parameter(_DURATIONS)
+    durations: Float[Array, " padded"] = parameter(_DURATIONS, free=False)
     count: Float[Array, ""] = parameter(NON_NEGATIVE)
 
     def __init__(self, durations: Any, count: Any) -> None:

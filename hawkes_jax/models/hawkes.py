@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from hawkes_jax.models.base import Parametrised, parameter
 from hawkes_jax.models.baseline import Baseline, Constant, Rate
 from hawkes_jax.numerics.arguments import NON_NEGATIVE, POSITIVE, Numbers, nan_unless
+from hawkes_jax.numerics.charts import Chart, Interval
 from hawkes_jax.numerics.clock import checked_origin, checked_unit
 
 _BASELINE = NON_NEGATIVE.but(
@@ -69,6 +70,11 @@ class Hawkes(Parametrised):
         self.origin = checked_origin(origin)
         self.unit = None if unit is None else checked_unit("unit", unit)
         self._check_relation()
+
+    def _chart(self, name: str, free: set[str]) -> Chart | None:
+        if name == "initial_intensity" and isinstance(self.baseline, Baseline):
+            return Interval(jnp.maximum(_least_start(self.baseline, self.decay) * (1 + 1e-6), 0))
+        return super()._chart(name, free)
 
     def _is_consistent(self) -> Any:
         if self.initial_intensity is None or not isinstance(self.baseline, Baseline):

@@ -19,6 +19,7 @@ from hawkes_jax.numerics.arguments import (
     nan_unless,
     whole_number,
 )
+from hawkes_jax.numerics.charts import Generator, Interval, Simplex
 from hawkes_jax.numerics.linalg import cancelling_sum
 
 MOST_PHASES = 2000
@@ -48,15 +49,21 @@ _GENERATOR = Constraint(
     "Make the diagonal negative, the rest not negative and no row's sum positive, and let every "
     "phase lead to a row with a negative sum.",
     ndim=2,
+    chart=Generator(),
 )
 _PROBABILITIES = Constraint(
     lambda p: (p >= 0).all() & (abs(p.sum() - 1) <= _SLACK),
     "sum to one, with no negative entry",
     "Divide non-negative weights by their sum.",
     ndim=1,
+    chart=Simplex(),
 )
 _CHANCES = Constraint(
-    lambda p: (p >= 0) & (p <= 1), "lie from 0 to 1", "Pass probabilities, not rates.", ndim=1
+    lambda p: (p >= 0) & (p <= 1),
+    "lie from 0 to 1",
+    "Pass probabilities, not rates.",
+    ndim=1,
+    chart=Interval(0, 1),
 )
 _RATES = POSITIVE.but(ndim=1, remedy="Pass one rate above zero for each phase.")
 

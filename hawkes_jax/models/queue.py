@@ -45,7 +45,7 @@ class Queue(Parametrised):
     arrivals: Hawkes
     service: Service
     initial_phases: Float[Array, " n"] | None = parameter(_COUNTS)
-    initial_ages: Float[Array, " occupants"] | None = parameter(_AGES)
+    initial_ages: Float[Array, " occupants"] | None = parameter(_AGES, free=False)
     initial_chances: Float[Array, " occupants"] | None = parameter(_CHANCES)
 
     def __init__(

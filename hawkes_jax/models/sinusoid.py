@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from hawkes_jax.models.base import parameter
 from hawkes_jax.models.baseline import Baseline
 from hawkes_jax.numerics.arguments import FINITE, NON_NEGATIVE, POSITIVE, Numbers
+from hawkes_jax.numerics.charts import Chart, Interval
 from hawkes_jax.numerics.clock import remainder
 from hawkes_jax.numerics.collocation import integrals
 from hawkes_jax.numerics.quadrature import wave_moments
@@ -31,7 +32,7 @@ class SinusoidalBaseline(Baseline):
 
     mean: Float[Array, ""] = parameter(NON_NEGATIVE)
     amplitude: Float[Array, ""] = parameter(FINITE)
-    period: Float[Array, ""] = parameter(POSITIVE)
+    period: Float[Array, ""] = parameter(POSITIVE, free=False)
     phase: Float[Array, ""] = parameter(FINITE)
 
     def __init__(
@@ -39,6 +40,13 @@ class SinusoidalBaseline(Baseline):
     ) -> None:
         self._assign(mean=mean, amplitude=amplitude, period=period, phase=phase)
         self._check_relation()
+
+    def _chart(self, name: str, free: set[str]) -> Chart | None:
+        if name == "amplitude":
+            return Interval(-self.mean, self.mean)
+        if name == "mean" and "amplitude" not in free:
+            return Interval(abs(self.amplitude))
+        return super()._chart(name, free)
 
     def _is_consistent(self) -> Any:
         return abs(self.amplitude) <= self.mean

@@ -122,8 +122,8 @@ class PeriodicBaseline(Baseline):
     """
 
     levels: Float[Array, " bins"] = parameter(_LEVELS)
-    period: Float[Array, ""] = parameter(POSITIVE)
-    offset: Float[Array, ""] = parameter(FINITE)
+    period: Float[Array, ""] = parameter(POSITIVE, free=False)
+    offset: Float[Array, ""] = parameter(FINITE, free=False)
 
     def __init__(self, levels: Numbers, period: Numbers, offset: Numbers = 0) -> None:
         self._assign(levels=levels, period=period, offset=offset)

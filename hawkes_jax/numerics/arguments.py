@@ -12,7 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 import numpy.typing as npt
 from jax.core import Tracer
-from jaxtyping import Array, ArrayLike, Bool
+from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray
+
+from hawkes_jax.numerics.charts import Chart, Interval
 
 Numbers: TypeAlias = ArrayLike | npt.ArrayLike | Sequence[Any]
 Tree = TypeVar("Tree")
@@ -62,12 +64,14 @@ class Constraint:
         requirement: Completes "<name> must ...".
         remedy: A sentence on what to do instead.
         ndim: The number of axes, or `None` for any shape.
+        chart: How a fit moves a parameter with this constraint, or `None` if it stays.
     """
 
     holds: Callable[[Any], Any]
     requirement: str
     remedy: str
     ndim: int | None = 0
+    chart: Chart | None = None
 
     def but(self, **changes: Any) -> "Constraint":
         """This constraint with another shape or wording."""
@@ -111,14 +115,20 @@ class Constraint:
             )
 
 
-FINITE = Constraint(lambda x: abs(x) < math.inf, "be finite", "Pass a real number.")
+FINITE = Constraint(
+    lambda x: abs(x) < math.inf, "be finite", "Pass a real number.", chart=Interval()
+)
 POSITIVE = Constraint(
-    lambda x: (x > 0) & (x < math.inf), "be positive and finite", "Pass a number above zero."
+    lambda x: (x > 0) & (x < math.inf),
+    "be positive and finite",
+    "Pass a number above zero.",
+    chart=Interval(0),
 )
 NON_NEGATIVE = Constraint(
     lambda x: (x >= 0) & (x < math.inf),
     "be finite and not negative",
     "Pass zero or a positive number.",
+    chart=Interval(0),
 )
 ANY = Constraint(lambda x: True, "be real", "Pass real numbers.", ndim=None)
 
@@ -143,6 +153,20 @@ def one_of(name: str, value: Any, choices: Sequence[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} is {show(value)}. Pass one of {', '.join(map(repr, choices))}.")
     return value
+
+
+def checked_key(key: Any) -> PRNGKeyArray:
+    """One JAX random key, of the new or the old style."""
+    if isinstance(key, jax.Array | np.ndarray):
+        if key.shape == () and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+            return key  # pyright: ignore[reportReturnType]
+        if key.ndim == 1 and key.dtype == np.uint32:
+            return jax.random.wrap_key_data(jnp.asarray(key))
+        raise ValueError(
+            f"key has shape {key.shape} and type {key.dtype}. Pass one jax.random.key(seed), and "
+            "use jax.vmap for several."
+        )
+    raise ValueError(f"key is {show(key)}. Pass jax.random.key(seed).")
 
 
 def broadcast_shape(**arrays: Any) -> tuple[int, ...]:

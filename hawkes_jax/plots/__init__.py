@@ -9,6 +9,17 @@ except ImportError as error:
 
 from hawkes_jax.plots.control import club_solution
 from hawkes_jax.plots.distribution import forecast_fan, pmf
+from hawkes_jax.plots.fits import loss_history, residual_quantiles, service_fit
 from hawkes_jax.plots.over_time import autocovariance, mean_band, sample_path
 
-__all__ = ["autocovariance", "club_solution", "forecast_fan", "mean_band", "pmf", "sample_path"]
+__all__ = [
+    "autocovariance",
+    "club_solution",
+    "forecast_fan",
+    "loss_history",
+    "mean_band",
+    "pmf",
+    "residual_quantiles",
+    "sample_path",
+    "service_fit",
+]

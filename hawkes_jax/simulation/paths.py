@@ -11,11 +11,18 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from hawkes_jax.models.base import is_valid
 from hawkes_jax.models.hawkes import unexcited_intensity
 from hawkes_jax.models.queue import Model, arrivals_of, phases_of, prepared
-from hawkes_jax.numerics.arguments import NON_NEGATIVE, Numbers, is_traced, one_of, whole_number
+from hawkes_jax.numerics.arguments import (
+    NON_NEGATIVE,
+    Numbers,
+    checked_key,
+    is_traced,
+    one_of,
+    whole_number,
+)
 from hawkes_jax.numerics.recurrence import fading_sums
 from hawkes_jax.simulation.arrivals import Lanes, abandon, first_lanes, next_block
 from hawkes_jax.simulation.occupants import record_occupants
-from hawkes_jax.simulation.options import MAX_EVENTS, checked_key, checked_limit, lane_shape
+from hawkes_jax.simulation.options import MAX_EVENTS, checked_limit, lane_shape
 from hawkes_jax.simulation.steps import METHODS, step_for
 from hawkes_jax.simulation.tally import Tally, empty_tally, record
 

@@ -6,10 +6,10 @@ from jaxtyping import Array, PRNGKeyArray
 
 from hawkes_jax.data.events import Events
 from hawkes_jax.models.queue import Model, Queue, arrivals_of, prepared
-from hawkes_jax.numerics.arguments import NON_NEGATIVE, Numbers, is_traced
+from hawkes_jax.numerics.arguments import NON_NEGATIVE, Numbers, checked_key, is_traced
 from hawkes_jax.numerics.clock import with_clock
 from hawkes_jax.simulation.arrivals import Lanes, first_lanes, next_block
-from hawkes_jax.simulation.options import MAX_EVENTS, checked_key, checked_limit
+from hawkes_jax.simulation.options import MAX_EVENTS, checked_limit
 from hawkes_jax.simulation.steps import step_for
 
 _LANES, _STEPS = 128, 64

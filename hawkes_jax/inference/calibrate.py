@@ -1,0 +1,144 @@
+"""Minimising any loss over valid models."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, Generic, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpy.typing as npt
+import optax
+from jaxtyping import Array
+
+from hawkes_jax.inference.coordinates import Fixed, coordinates, with_fixed
+from hawkes_jax.inference.fit import Fitted, estimates, format_value, table
+from hawkes_jax.models.base import Checked
+from hawkes_jax.numerics.arguments import is_traced, show, whole_number
+from hawkes_jax.numerics.progress import with_progress
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, repr=False)
+class Calibration(Generic[Fitted]):
+    """The result of `calibrate`.
+
+    Attributes:
+        model: The best model seen.
+        loss: Its loss.
+        history: The loss at the start and after each step. A step that failed is NaN.
+        converged: Whether the loss is flat at that model.
+    """
+
+    model: Fitted
+    loss: float
+    history: npt.NDArray[np.float64]
+    converged: bool
+
+    def __repr__(self) -> str:
+        rows = [(name, format_value(value)) for name, value in estimates(self.model).items()]
+        rows += [("loss", f"{self.loss:.6g}"), ("steps", str(len(self.history) - 1))]
+        return "\n".join(
+            ["Calibration", *table([*rows, ("converged", "yes" if self.converged else "NO")])]
+        )
+
+
+class _Point(NamedTuple):
+    vector: Array
+    loss: float
+    gradient: Array
+    steepness: float
+
+
+def calibrate(
+    model: Checked,
+    loss: Callable[[Checked], Any],
+    *,
+    optimizer: optax.GradientTransformation | None = None,
+    steps: int = 500,
+    fixed: Fixed = None,
+) -> Calibration[Checked]:
+    """Minimise `loss(model)` over valid models, in the coordinates of `unconstrain`.
+
+    After a step to a loss or gradient that is not finite, it goes back to the best model and takes
+    shorter steps. It runs on the host, in your precision.
+
+    Args:
+        model: Where to start.
+        loss: A differentiable function from a model to a scalar. It is compiled.
+        optimizer: Any optax optimiser. By default L-BFGS, which stops once it gains no more.
+        steps: The most steps to take.
+        fixed: Attribute paths to hold, or a dict of paths to set and hold.
+
+    Example:
+        >>> def loss(arrivals):
+        ...     return (arrivals.mean_intensity - 4) ** 2
+        >>> best = hj.calibrate(hj.Hawkes(1.0, 0.5, 2.0), loss, fixed=["baseline", "decay"])
+        >>> round(float(best.model.jump), 4)
+        1.5
+    """
+    if is_traced(model):
+        raise ValueError("calibrate runs on the host. Under a transformation use unconstrain.")
+    steps, given = whole_number("steps", steps, least=0), with_fixed(model, fixed)
+    if optimizer is not None and not hasattr(optimizer, "update"):
+        raise ValueError(f"optimizer is {show(optimizer)}. Pass one such as optax.adam(0.05).")
+    start, rebuild = coordinates(given, fixed, margin=1e-3)
+    method: Any = optax.with_extra_args_support(optimizer or optax.lbfgs())
+
+    def objective(vector: Array) -> Array:
+        value = jnp.asarray(loss(rebuild(vector)))
+        if value.shape:
+            raise ValueError(f"loss returns shape {value.shape}. Make it return a scalar.")
+        return value.astype(vector.dtype)
+
+    differentiated = jax.jit(jax.value_and_grad(objective))
+
+    def evaluate(vector: Array) -> _Point:
+        value, gradient = differentiated(vector)
+        return _Point(vector, float(value), gradient, float(np.max(np.abs(gradient), initial=0)))
+
+    @jax.jit
+    def advance(vector: Array, value: Array, gradient: Array, state: Any, share: Array) -> tuple:
+        extra = {"value": value, "grad": gradient, "value_fn": objective}
+        update, state = method.update(gradient, state, vector, **extra)
+        return vector + share * update, state
+
+    def fresh(vector: Array) -> Any:
+        # Weakly typed scalars in a new state would make `advance` compile twice.
+        return jax.tree.map(lambda x: jnp.asarray(x, jnp.asarray(x).dtype), method.init(vector))
+
+    best = point = evaluate(start)
+    if not math.isfinite(best.loss + best.steepness):
+        raise ValueError(
+            f"At the starting model the loss is {best.loss:g} and its largest slope is "
+            f"{best.steepness:g}. Start from a model at which both are finite."
+        )
+    history, state, share, idle = [best.loss], fresh(start), 1.0, 0
+    tolerance = 1e-6 if start.dtype == jnp.float64 else 1e-3
+
+    def flatness(point: _Point) -> float:
+        return point.steepness / (abs(point.loss) + 1e-3 * (history[0] - point.loss) + 1e-300)
+
+    for _ in with_progress(range(steps), steps, "Calibrating"):
+        if flatness(best) < tolerance**2 or (optimizer is None and idle >= 6):
+            break
+        vector, state = advance(
+            point.vector, np.asarray(point.loss, start.dtype), point.gradient, state, share
+        )
+        point = evaluate(vector)
+        sound = math.isfinite(point.loss + point.steepness)
+        history.append(point.loss if sound else math.nan)
+        improved = sound and point.loss < best.loss
+        best, idle = (point, 0) if improved else (best, idle + 1)
+        share = min(1.05 * share, 1.0) if improved else share if sound else share / 2
+        if not sound or (optimizer is None and idle == 3):
+            point, state = best, fresh(best.vector)
+
+    # A loss whose least is zero is flat by a second measure: how far off that zero lies.
+    converged = flatness(best) <= tolerance or 0 <= best.loss <= 1e-2 * tolerance * best.steepness
+    found, value = rebuild(best.vector), best.loss
+    # A start on a bound was moved inside, so the model as given may be better still.
+    moved = jax.tree.map(lambda a, b: not np.allclose(a, b, 1e-5, 0), given, rebuild(start))
+    if any(jax.tree.leaves(moved)) and (as_given := float(loss(given))) <= value:
+        found, value = given, as_given
+    return Calibration(model=found, loss=value, history=np.array(history), converged=converged)

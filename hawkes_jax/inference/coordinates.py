@@ -1,0 +1,140 @@
+"""Unconstrained coordinates for any model, from the constraints that its classes declare."""
+
+import copy
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from hawkes_jax.models.base import Checked, Parametrised, in_precision, parameters
+from hawkes_jax.numerics.arguments import is_traced, show
+
+Fixed: TypeAlias = Iterable[str] | Mapping[str, Any] | None
+
+
+def at_path(model: Any, path: str) -> Any:
+    """The attribute of a model that a dotted path names."""
+    for name in filter(None, path.split(".")):
+        model = getattr(model, name)
+    return model
+
+
+def replaced(model: Any, path: str, value: Any) -> Any:
+    """A copy of the model with another value at a path. Nothing is checked."""
+    name, _, rest = path.partition(".")
+    changed = copy.copy(model)
+    object.__setattr__(
+        changed, name, replaced(getattr(model, name), rest, value) if rest else value
+    )
+    return changed
+
+
+def held_paths(fixed: Fixed) -> list[str]:
+    """The paths that `fixed` names."""
+    paths = [fixed] if isinstance(fixed, str) else fixed or ()
+    if not isinstance(paths, Iterable) or not all(isinstance(path, str) for path in paths):
+        raise ValueError(f"fixed is {show(fixed)}. Pass paths, or a dict from paths to values.")
+    return list(paths)
+
+
+def is_held(path: str, fixed: Fixed) -> bool:
+    """Whether `fixed` names this parameter or a part that holds it."""
+    return any(f"{path}.".startswith(f"{held}.") for held in held_paths(fixed))
+
+
+def with_fixed(model: Checked, fixed: Fixed) -> Checked:
+    """The checked model, with any values that `fixed` sets."""
+    if not isinstance(model, Parametrised):
+        raise ValueError(f"model is {show(model)}. Pass a model, such as a Hawkes or a Queue.")
+    for path in held_paths(fixed):
+        known = {name: constraint for name, _, constraint in parameters(model, absent=True)}
+        if not any(is_held(name, path) for name in known):
+            raise ValueError(f"fixed names {path!r}. Pass some of {', '.join(map(repr, known))}.")
+        if isinstance(fixed, Mapping):
+            value, old = fixed[path], at_path(model, path)
+            if not isinstance(value, Parametrised) and path in known:
+                value = known[path].accept(path, value)
+            kinds = isinstance(value, Parametrised), isinstance(old, Parametrised)
+            if not any(kinds) and old is not None and np.shape(value) != np.shape(old):
+                raise ValueError(
+                    f"fixed sets {path} to {show(value)}. Keep its shape, {old.shape}."
+                )
+            if kinds == (False, True):
+                raise ValueError(f"fixed sets {path} to {show(value)}. Name a parameter within it.")
+            model = replaced(model, path, value)
+    return jax.tree.map(jnp.asarray, in_precision(model))
+
+
+def free_paths(model: Parametrised, fixed: Fixed) -> list[str]:
+    """The parameters that a fit may move, in the order of the coordinates."""
+    return [
+        path
+        for path, _, constraint in parameters(model)
+        if constraint.chart is not None and not is_held(path, fixed)
+    ]
+
+
+def unconstrain(
+    model: Checked, *, fixed: Fixed = None
+) -> tuple[Float[Array, " n"], Callable[[Array], Checked]]:
+    """A vector for the model's free parameters, and a function from any such vector to a model.
+
+    Every real vector rebuilds to a valid model, differentiably, so it suits your own optimiser or
+    sampler. Periods, breaks, offsets, occupants and `Empirical` data are not freed. A free
+    parameter on its bound starts just inside.
+
+    Args:
+        model: Any model, service law, baseline or club.
+        fixed: Attribute paths to hold, as in `["service.mean"]`, or to set and hold, as in
+            `{"decay": 1.0}`. The path of a part holds all of it.
+
+    Example:
+        >>> vector, rebuild = hj.unconstrain(hj.Hawkes(1.0, 0.5, 2.0), fixed=["decay"])
+        >>> print(rebuild(vector + math.log(3)).jump.round(6))
+        1.5
+    """
+    return coordinates(with_fixed(model, fixed), fixed, margin=1e-6)
+
+
+def coordinates(
+    model: Checked, fixed: Fixed, *, margin: float
+) -> tuple[Float[Array, " n"], Callable[[Array], Checked]]:
+    """`unconstrain` for a result of `with_fixed`. `margin` is how far inside a bound to start."""
+    paths = free_paths(model, fixed)
+
+    def chart(model: Any, path: str) -> Any:
+        owner, _, name = path.rpartition(".")
+        free = {other.rpartition(".")[2] for other in paths if other.rpartition(".")[0] == owner}
+        return at_path(model, owner)._chart(name, free)
+
+    def typical(path: str) -> Array:
+        """The parameter's largest entry, or else the least of its neighbours'."""
+        owner = at_path(model, path.rpartition(".")[0])
+        sizes = jnp.stack([jnp.max(jnp.abs(leaf), initial=0) for leaf in jax.tree.leaves(owner)])
+        own = jnp.max(at_path(model, path), initial=0)
+        least = jnp.min(jnp.where(sizes > 0, sizes, jnp.inf))
+        return jnp.where(own > 0, own, jnp.where(least < jnp.inf, least, 1))
+
+    pieces = [
+        chart(model, path).free(at_path(model, path), margin, typical(path)) for path in paths
+    ]
+    ends = np.cumsum([0, *map(len, pieces)])
+
+    def rebuild(vector: Array) -> Checked:
+        vector, built = jnp.asarray(vector, dtype=float), model
+        if vector.shape != (ends[-1],):
+            raise ValueError(
+                f"vector has shape {vector.shape}. Pass {ends[-1]} values, and use jax.vmap for a "
+                "batch."
+            )
+        if not is_traced(vector) and np.isnan(vector).any():
+            raise ValueError(f"vector is {show(vector)}. Pass real numbers.")
+        for path, start, end in zip(paths, ends, ends[1:], strict=False):
+            value = chart(built, path).value(vector[start:end], at_path(model, path).shape)
+            built = replaced(built, path, value)
+        return built
+
+    return jnp.concatenate([jnp.zeros(0), *pieces]), rebuild

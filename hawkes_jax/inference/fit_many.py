@@ -1,0 +1,64 @@
+"""Fits of many logs at once."""
+
+from collections.abc import Iterable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from hawkes_jax.data.events import Events
+from hawkes_jax.inference.fit import Fit, StandardErrors
+from hawkes_jax.inference.fit_arrivals import checked_windows
+from hawkes_jax.inference.remarks import Summary, log_notes
+from hawkes_jax.inference.scan import best_fits
+from hawkes_jax.inference.scanned import from_optimum, mean_rate, to_sample
+from hawkes_jax.models.hawkes import Hawkes
+from hawkes_jax.numerics.arguments import float_type
+
+_NAMES = ("baseline", "jump", "decay", "branching_ratio")
+
+
+def fit_many(list_of_events: Iterable[Events]) -> Fit[Hawkes]:
+    """`fit_arrivals` of each log, as one `Fit` with a leading batch axis.
+
+    The logs may have any lengths. One that cannot be fitted is NaN and not `converged`, and its
+    notes say why. The model is a batch for `jax.vmap`; it has the logs' unit and no origin.
+
+    Example:
+        >>> logs = [hj.Events([1.0, 2.0, 4.0], start=0, end=6), hj.Events([], start=0, end=6)]
+        >>> fit = hj.fit_many(logs)
+        >>> print(fit.model.baseline, fit.converged)
+        [0.5 nan] [ True False]
+    """
+    if isinstance(list_of_events, Events) or not (logs := list(list_of_events)):
+        raise ValueError("list_of_events must be a list of one or more Events. Pass [log, ...].")
+    notes, usable = [()] * len(logs), {}
+    for i, events in enumerate(logs):
+        try:
+            usable[i] = checked_windows(events)
+        except ValueError as error:
+            notes[i] = (f"The log was not fitted. {error}",)
+    units = {window.unit for windows in usable.values() for window in windows} - {None}
+    if len(units) > 1:
+        raise ValueError(f"The logs have the units {sorted(map(str, units))}. Read all with one.")
+
+    samples = [to_sample(windows) for windows in usable.values()]
+    longest = [mean_rate(each) * max(float(w.horizon) for w in each) for each in usable.values()]
+    with jax.enable_x64(True):
+        optima = best_fits(samples, longest) if samples else []
+    values, errors = np.full((2, len(logs), 4), np.nan)
+    converged = np.zeros(len(logs), bool)
+    for (i, windows), sample, optimum in zip(usable.items(), samples, optima, strict=True):
+        found = from_optimum(sample, optimum, mean_rate(windows), decay_is_free=True)
+        values[i] = found.levels[0], found.jump, found.decay, found.log_likelihood
+        errors[i], converged[i] = found.errors, found.converged
+        notes[i] = (*found.notes, *log_notes(windows, Summary(found.jump, found.decay, None, None)))
+    structure = jax.tree.structure(Hawkes(1.0, 0.0, 1.0, unit=next(iter(units), None)))
+    return Fit(
+        model=structure.unflatten([jnp.asarray(x.astype(float_type())) for x in values.T[:3]]),
+        converged=converged,
+        standard_errors=StandardErrors._of(dict(zip(_NAMES, errors.T, strict=True))),
+        notes=tuple(notes),
+        log_likelihood=values[:, 3],
+        aic=6 - 2 * values[:, 3],
+    )

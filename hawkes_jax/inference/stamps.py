@@ -1,0 +1,62 @@
+"""The clock behind a log: how finely it stamps, and where it stands in a cycle."""
+
+import datetime
+
+import jax
+import numpy as np
+
+from hawkes_jax.data.events import Events
+from hawkes_jax.numerics.clock import convert, with_clock
+
+_A_MONDAY = datetime.datetime(2001, 1, 1)
+
+
+def tied(events: Events) -> int:
+    """How many events have the time of the one before."""
+    return int(np.sum(events.gaps[1:-1] == 0))
+
+
+def resolution(events: Events) -> float | None:
+    """The step of the grid that the stamps lie on, if the shortest gaps show one."""
+    gaps = np.unique(events.gaps[1:-1])
+    gaps = gaps[gaps > 0][:32]
+    if len(gaps) == 0:
+        return None
+    multiples = gaps / (gaps[0] / np.arange(1, 61)[:, None])
+    fits = np.all(np.abs(multiples - np.round(multiples)) < 1e-3, axis=1)
+    return float(gaps[0] / (np.argmax(fits) + 1)) if fits.any() and len(events) > 5 else None
+
+
+def jittered(events: Events, key: jax.Array) -> tuple[Events, float]:
+    """A log with ties, each stamp moved later by a random part of a step, and that step.
+
+    Stamps that show no grid move only if they are tied, and by less than the shortest gap.
+    """
+    step, moving = resolution(events), np.ones(len(events), bool)
+    if step is None:
+        step = float(np.min(events.gaps[events.gaps > 0]))
+        moving = np.r_[False, events.gaps[1:-1] == 0]
+    rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+    times = events.times + moving * rng.uniform(0, step, len(events))
+    spread = Events(times, start=0, end=max(events.horizon, events.times[-1] + step))
+    return with_clock(spread, events.origin, events.unit), step
+
+
+def place_in_cycle(events: Events, period: float) -> float:
+    """How far into a cycle the log starts. Cycles begin at 0, or at local midnight on a Monday."""
+    if not isinstance(events.origin, datetime.datetime):
+        return events.origin % period
+    since = events.origin.replace(tzinfo=None) - _A_MONDAY
+    return convert(since.total_seconds(), "s", events.unit or "s") % period
+
+
+def clocks_change(events: Events, origin: datetime.datetime | float | None) -> bool:
+    """Whether the local clock during the log ever differs from that at `origin`."""
+    start = events.origin
+    if not isinstance(start, datetime.datetime) or not isinstance(origin, datetime.datetime):
+        return False
+    if start.tzinfo is None:
+        return False
+    seconds = np.linspace(0, convert(events.horizon, events.unit or "s", "s"), 50)
+    moments = (start.astimezone(datetime.UTC) + datetime.timedelta(seconds=s) for s in seconds)
+    return any(m.astimezone(start.tzinfo).utcoffset() != origin.utcoffset() for m in moments)

@@ -1,0 +1,88 @@
+"""Pictures that show how well a fit holds."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from scipy import stats
+
+from hawkes_jax.data.events import Events
+from hawkes_jax.inference.calibrate import Calibration
+from hawkes_jax.inference.diagnostics import residuals
+from hawkes_jax.inference.durations import kaplan_meier, usable_stays
+from hawkes_jax.inference.fit_queue import time_served
+from hawkes_jax.models.queue import Model, Queue
+from hawkes_jax.models.service import Service
+from hawkes_jax.numerics.arguments import Numbers, show
+from hawkes_jax.plots.canvas import axes, legend_above, time_label
+
+
+def _thinned(count: int) -> np.ndarray:
+    """Places in a sorted sample that keep all of its tail and enough of the rest."""
+    places = np.r_[np.linspace(0, count - 1, 400), count - np.geomspace(1, count, 400)]
+    return np.unique(places.round().astype(int))
+
+
+def residual_quantiles(model: Model, events: Events, *, ax: Axes | None = None) -> Axes:
+    """The Q-Q plot of the residuals. Under the model each point is in the band 95 % of the time."""
+    found = np.sort(np.asarray(residuals(model, events)))
+    if len(found) == 0:
+        raise ValueError("events is empty. A plot needs at least one event.")
+    places = _thinned(len(found))
+    levels = stats.beta.ppf([[0.025], [0.5], [0.975]], places + 1, len(found) - places)
+    low, middle, high = -np.log1p(-levels)
+    ax = axes(ax)
+    ax.fill_between(middle, low, high, color="0.85", label="95 % band")
+    ax.plot(middle, middle, "k", linewidth=0.8, label="model")
+    ax.plot(middle, found[places], ".", markersize=4, label="residuals")
+    ax.set(xlabel="unit exponential quantile", ylabel="residual")
+    legend_above(ax)
+    return ax
+
+
+def service_fit(
+    model: Service | Queue,
+    durations: Numbers | Events,
+    *,
+    censored: Numbers | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The survival function of a law beside the Kaplan-Meier one of the stays, on log scales.
+
+    Args:
+        model: A service law, or a `Queue` that has one.
+        durations: The stays, or a log that has them.
+        censored: As in `fit_service`. A log says this itself.
+        ax: Where to draw.
+    """
+    law = model.service if isinstance(model, Queue) else model
+    if not isinstance(law, Service):
+        raise ValueError(f"model is {show(model)}. Pass a service law or a Queue.")
+    given: Any = time_served(durations) if isinstance(durations, Events) else (durations, censored)
+    stays, survival = kaplan_meier(*usable_stays(*given, lift_zeros=False)[:2])
+    places = _thinned(len(stays))
+    places = places[stays[places] > 0]
+    ages = np.geomspace(stays[places[0]], stays[-1], 200)
+    ax = axes(ax)
+    before = np.r_[1, survival][places]
+    ax.plot(stays[places], before, "k", drawstyle="steps-pre", linewidth=0.8, label="observed")
+    ax.plot(ages, law.survival(ages), label=type(law).__name__)
+    ax.set(
+        xscale="log", yscale="log", ylim=(before.min() / 3, 1.3), ylabel="share that stay longer"
+    )
+    ax.set_xlabel(time_label(model, "stay") if isinstance(model, Queue) else "stay")
+    legend_above(ax)
+    return ax
+
+
+def loss_history(calibration: Calibration | Numbers, *, ax: Axes | None = None) -> Axes:
+    """The loss at each step of `calibrate`, or of your own loop. A wide range gets a log scale."""
+    losses = np.asarray(getattr(calibration, "history", calibration), float)
+    if losses.ndim != 1 or not np.isfinite(losses).any():
+        raise ValueError(f"calibration is {show(calibration)}. Pass a Calibration or its losses.")
+    ax = axes(ax)
+    ax.plot(losses)
+    wide = np.nanmin(losses) >= 0 and np.nanmax(losses) > 100 * np.nanmin(losses)
+    ax.set(xlabel="step", ylabel="loss", yscale="log" if wide else "linear")
+    ax.locator_params(axis="x", integer=True)
+    return ax
