@@ -8,6 +8,7 @@ import pytest
 import hawkes_jax as hj
 
 POINT = np.array([1.25, 0.5, 1.5, 0.75])
+DIRECTION = np.array([1, -0.7, 0.4, 1.3])
 EVENTS = hj.Events([0.5, 1, 1, 3], start=0, end=4, durations=[1, 0.25, np.inf, np.nan])
 
 
@@ -41,6 +42,7 @@ DIFFERENTIABLE = {
     "tail_probability": lambda p: hj.tail_probability(queue(p), 2.0, 9),
     "club_profit": lambda p: hj.club_profit(club(p), [0.5, 1.5]),
     "solve_club": lambda p: hj.solve_club(club(p), steps=4).profit,
+    "residuals": lambda p: hj.residuals(queue(p), EVENTS)[-1],
     "log_likelihood": lambda p: hj.log_likelihood(queue(p), EVENTS),
 }
 RANDOM = {
@@ -49,9 +51,10 @@ RANDOM = {
 
 
 def _batch(step=1e-5):
-    """The point, a member with a negative decay, and a step each way in each parameter."""
-    moves = step * np.eye(len(POINT))
-    return np.vstack([POINT, POINT * [1, 1, -1, 1], POINT + moves, POINT - moves]), step
+    """The point, a member with a negative decay, and a step each way along `DIRECTION`."""
+    return np.array(
+        [POINT, POINT * [1, 1, -1, 1], POINT + step * DIRECTION, POINT - step * DIRECTION]
+    ), step
 
 
 def _compiled(function, argument):
@@ -66,7 +69,7 @@ def test_it_maps_differentiates_both_ways_and_lowers(function):
     points, step = _batch()
     values, gradients = _compiled(jax.vmap(jax.value_and_grad(function)), points)(points)
     up, down = np.split(values[2:], 2)
-    np.testing.assert_allclose(gradients[0], (up - down) / (2 * step), rtol=1e-5, atol=1e-9)
+    np.testing.assert_allclose(gradients[0] @ DIRECTION, (up - down) / (2 * step), rtol=1e-6)
     np.testing.assert_allclose(jax.jit(jax.jacfwd(function))(POINT), gradients[0], rtol=1e-9)
     assert np.isnan(values[1])
     assert np.isnan(gradients[1][gradients[0] != 0]).all()

@@ -50,6 +50,27 @@ class _Point(NamedTuple):
     steepness: float
 
 
+def _searched(evaluate: Callable[[Any], _Point], start: _Point, target: Array) -> _Point:
+    """A point towards `target` that meets Wolfe's conditions, by bisection.
+
+    optax's own line search would compile the loss a second time.
+    """
+    origin, found = np.asarray(start.vector), start
+    direction = np.asarray(target) - origin
+    slope, low, high, share = float(np.dot(start.gradient, direction)), 0.0, math.inf, 1.0
+    for _ in range(30 if slope < 0 else 0):
+        tried = evaluate(origin + share * direction)
+        sound = math.isfinite(tried.loss + tried.steepness)
+        if sound and tried.loss <= start.loss + 1e-4 * share * slope:
+            found, low = tried, share
+            if np.dot(tried.gradient, direction) >= 0.9 * slope:
+                break
+        else:
+            high = share
+        share = 4 * share if high == math.inf else (low + high) / 2
+    return found
+
+
 def calibrate(
     model: Checked,
     loss: Callable[[Checked], Any],
@@ -83,7 +104,7 @@ def calibrate(
     if optimizer is not None and not hasattr(optimizer, "update"):
         raise ValueError(f"optimizer is {show(optimizer)}. Pass one such as optax.adam(0.05).")
     start, rebuild = coordinates(given, fixed, margin=1e-3)
-    method: Any = optax.with_extra_args_support(optimizer or optax.lbfgs())
+    method: Any = optax.with_extra_args_support(optimizer or optax.lbfgs(linesearch=None))
 
     def objective(vector: Array) -> Array:
         value = jnp.asarray(loss(rebuild(vector)))
@@ -95,7 +116,9 @@ def calibrate(
 
     def evaluate(vector: Array) -> _Point:
         value, gradient = differentiated(vector)
-        return _Point(vector, float(value), gradient, float(np.max(np.abs(gradient), initial=0)))
+        return _Point(
+            jnp.asarray(vector), float(value), gradient, float(np.max(np.abs(gradient), initial=0))
+        )
 
     @jax.jit
     def advance(vector: Array, value: Array, gradient: Array, state: Any, share: Array) -> tuple:
@@ -120,18 +143,18 @@ def calibrate(
         return point.steepness / (abs(point.loss) + 1e-3 * (history[0] - point.loss) + 1e-300)
 
     for _ in with_progress(range(steps), steps, "Calibrating"):
-        if flatness(best) < tolerance**2 or (optimizer is None and idle >= 6):
+        if flatness(best) < tolerance**2 or (optimizer is None and idle >= 3):
             break
         vector, state = advance(
             point.vector, np.asarray(point.loss, start.dtype), point.gradient, state, share
         )
-        point = evaluate(vector)
+        point = evaluate(vector) if optimizer else _searched(evaluate, point, vector)
         sound = math.isfinite(point.loss + point.steepness)
         history.append(point.loss if sound else math.nan)
         improved = sound and point.loss < best.loss
         best, idle = (point, 0) if improved else (best, idle + 1)
         share = min(1.05 * share, 1.0) if improved else share if sound else share / 2
-        if not sound or (optimizer is None and idle == 3):
+        if not sound or (optimizer is None and idle == 1):
             point, state = best, fresh(best.vector)
 
     # A loss whose least is zero is flat by a second measure: how far off that zero lies.

@@ -1,9 +1,10 @@
 """The search for the best law of each family with a density. Stays are in units of their mean.
 
-A law of several phases grows from the best with one fewer. The trials run on a summary of the
-stays, and only the winner is polished on all of them.
+A law of several phases grows from the best with one fewer. Rough trials from several starts run on
+a summary of the stays, and only the winner is polished.
 """
 
+import functools
 import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -15,6 +16,7 @@ from jaxtyping import Array
 from scipy.special import expit, softmax
 
 from hawkes_jax.inference.likelihood import Stays, stay_log_likelihood
+from hawkes_jax.inference.octaves import Octaves, coxian_log_likelihood, in_octaves
 from hawkes_jax.inference.polish import Peak, climb
 from hawkes_jax.inference.uncertainty import errors_by_path, slopes
 from hawkes_jax.models.continuous import Gamma, LogNormal, Weibull
@@ -70,6 +72,10 @@ class Search:
         self.values, self.cut = values, cut
         self.whole, self.summary = self._stays(summary=False), self._stays(summary=True)
 
+    @functools.cached_property
+    def octaves(self) -> Octaves:
+        return jax.device_put(in_octaves(self.values, self.cut))
+
     def _stays(self, *, summary: bool) -> Stays:
         """Distinct values with weights that sum to one. A summary pools them in narrow bins."""
         columns = []
@@ -84,7 +90,7 @@ class Search:
             columns += [pad(points, length), pad(counts / len(self.values), length)]
         return jax.device_put(Stays(*columns))
 
-    def _loss(self, family: Any, phases: int, stays: Stays) -> Any:
+    def _loss(self, family: Any, phases: int, stays: Any) -> Any:
         """The loss and its gradient, by way of a compiled law that holds this one."""
         if family is Exponential:
             ended = np.mean(~self.cut)
@@ -92,6 +98,7 @@ class Search:
                 ended * (np.exp(vector[0]) - vector[0]),
                 ended * np.expm1(vector),
             )
+        stays = self.octaves if family is Coxian else stays
         host, full, used = family, np.zeros(2), np.arange(2)
         if family is Erlang:
             host, full, used = Gamma, np.log([1.0, phases]), np.arange(1)
@@ -102,6 +109,8 @@ class Search:
 
         def loss(vector: np.ndarray) -> tuple:
             full[used] = vector
+            if family is Coxian:
+                full[used[-1] + 1 :] = vector[-1]  # A spare phase must not be the slowest.
             value, gradient = jax.device_get(_loss(full.copy(), stays, host))
             return value, gradient[used]
 
@@ -168,4 +177,7 @@ class Search:
         loss = self._loss(family, phases, self.whole)
         information = len(self.values) * slopes(lambda vector: loss(vector)[1], vector)
         errors = errors_by_path(lambda x: build(family, x, phases, scale), vector, information)
+        if family in (Coxian, HyperExponential) and phases > 1:
+            # Nothing is held, so an error of zero is a chance that has run into its bound.
+            errors = {path: np.where(error == 0, np.nan, error) for path, error in errors.items()}
         return build(family, vector, phases, scale), errors

@@ -41,7 +41,7 @@ class Series:
         self.lags = np.pad(lags, (0, LAGS - len(lags)), mode="edge")
 
         edges = np.linspace(
-            0, count - lags[-1], np.clip(count // (20 * self.memory + 20), 10, 200) + 1
+            0, count - lags[-1], np.clip(count // (10 * self.memory), 10, 200) + 1
         ).astype(int)
         start = centred[: edges[-1]]
         products = (start * centred[lag : lag + len(start)] for lag in lags)
@@ -81,10 +81,8 @@ def match(
     rebuild, used = jax.jit(rebuilds[0]), len(series.statistics)
 
     def errors(vector: np.ndarray) -> np.ndarray:
-        found = np.asarray(statistics(rebuild(vector)))[:used]
-        return np.nan_to_num(
-            series.whitener @ (found - series.statistics), nan=1e20, posinf=1e20, neginf=-1e20
-        )
+        found = np.nan_to_num(np.asarray(statistics(rebuild(vector)))[:used], nan=np.inf)
+        return series.whitener @ (np.clip(found, -1e30, 1e30) - series.statistics)
 
     if len(vectors[0]) == 0:
         raise ValueError("fixed holds every parameter. Leave one free.")
@@ -105,6 +103,9 @@ def match(
     spread = errors_by_path(
         rebuild, vector, jacobian.T @ jacobian, influence @ series.scatter @ influence.T
     )
+    # A few blocks can scatter too little by chance, so the Gaussian errors are a floor.
+    floor = errors_by_path(rebuild, vector, jacobian.T @ jacobian)
+    spread = {path: np.maximum(spread[path], floor[path]) for path in spread}
     model = jax.device_get(rebuild(vector))
 
     values, notes = estimates(model), []
@@ -114,9 +115,9 @@ def match(
     ratio = f"{prefix}branching_ratio"
     if not is_held(f"{prefix}jump", fixed) and not values[ratio] > 2 * spread[ratio]:
         notes.append(POISSON_NOTE)
-    if vague := [path for path in values if not np.all(spread[path] <= 0.5 * np.abs(values[path]))]:
+    if vague := [path for path in values if not np.all(spread[path] <= 0.4 * np.abs(values[path]))]:
         notes.append(
-            f"The data cannot identify {', '.join(vague)}: the standard error is over half the "
+            f"The data cannot identify {', '.join(vague)}: the standard error is over 40 % of the "
             "value, or NaN where it does not apply. Take more readings, or hold some fixed."
         )
     whitened = series.whitener @ series.scatter @ series.whitener.T

@@ -14,6 +14,7 @@ from jaxtyping import Array
 from numpy.polynomial import chebyshev
 
 from hawkes_jax.models.phase_type import Coxian
+from hawkes_jax.numerics.linalg import matmul, matvec
 
 _OCTAVES, _NODES = 64, 20
 _PLACES = chebyshev.chebpts1(_NODES)
@@ -50,12 +51,14 @@ def coxian_log_likelihood(law: Coxian, octaves: Octaves) -> Array:
     def climb(flow: Array, x: Array) -> tuple[Array, Array]:
         # Rounding would double with each square, so the diagonal is set afresh.
         flow = jnp.where(identity, jnp.exp((slowest - law.rates) * x[:, None])[..., None], flow)
-        return flow @ flow, flow[:, 0]
+        return matmul(flow, flow), flow[:, 0]
 
     nodes = octaves.lowest * 2.0 ** np.arange(_OCTAVES)[:, None]
-    _, chances = lax.scan(climb, step + step @ step / 2, nodes)
+    _, chances = lax.scan(climb, step + matmul(step, step) / 2, nodes)
 
     def total(weights: Array, values: Array) -> Array:
         return jnp.sum(weights * (jnp.log(jnp.maximum(values, 1e-300)) - slowest * nodes))
 
-    return total(octaves.ended, chances @ law.exit_rates) + total(octaves.cut_off, chances.sum(-1))
+    return total(octaves.ended, matvec(chances, law.exit_rates)) + total(
+        octaves.cut_off, chances.sum(-1)
+    )

@@ -87,9 +87,8 @@ def forecast_fan(
 
     ax = axes(ax)
     if of == "count" or events.durations is not None:
-        past, values = observed(model, events, of)
-        shown = slice(max(np.searchsorted(past, events.horizon - horizon) - 1, 0), None)
-        ax.plot(past[shown] - events.horizon, values[shown], "k", linewidth=0.8, label="observed")
+        past, values = observed(model, events, of, (events.horizon - horizon, events.horizon))
+        ax.plot(past - events.horizon, values, "k", linewidth=0.8, label="observed")
     colour = ax.plot(times, levels[0], drawstyle="steps-mid", label="median", zorder=3)[
         0
     ].get_color()

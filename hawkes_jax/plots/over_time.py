@@ -15,7 +15,9 @@ from hawkes_jax.plots.observed import observed
 from hawkes_jax.simulation.paths import Paths
 
 
-def sample_path(model: Model, events: Events, *, ax: Axes | None = None) -> Axes:
+def sample_path(
+    model: Model, events: Events, *, span: tuple[float, float] | None = None, ax: Axes | None = None
+) -> Axes:
     """The intensity along a log, with a tick at each arrival.
 
     If the log has durations, the number in the system is shaded against a second scale.
@@ -23,20 +25,25 @@ def sample_path(model: Model, events: Events, *, ax: Axes | None = None) -> Axes
     Args:
         model: A `Hawkes` or a `Queue`.
         events: A real log, or one from `sample_events`.
+        span: The times to show, from the log's start. By default all of it.
         ax: Where to draw.
     """
-    line = observed(model, checked_events(events), "intensity")
+    whole = 0, checked_events(events).horizon
+    low, *_, high = grid("span", whole if span is None else span)
+    span = low, high
+    line = observed(model, events, "intensity", span)
     ax = axes(ax)
     ax.plot(*line, linewidth=1, label="intensity")
-    floor = np.full(len(events), 0.02)
-    ax.plot(events.times, floor, "k|", transform=ax.get_xaxis_transform(), label="arrivals")
-    ax.set(xlabel=time_label(model), ylabel="intensity", xlim=(0, events.horizon))
+    ticks = events.times[(events.times >= low) & (events.times <= high)]
+    floor = np.full(len(ticks), 0.02)
+    ax.plot(ticks, floor, "k|", transform=ax.get_xaxis_transform(), label="arrivals")
+    ax.set(xlabel=time_label(model), ylabel="intensity", xlim=span)
     ax.set_ylim(bottom=0)
     if events.durations is None:
         legend_above(ax)
         return ax
     behind = ax.twinx()
-    behind.fill_between(*observed(model, events, "queue"), color="0.85", label=NAMES["queue"])
+    behind.fill_between(*observed(model, events, "queue", span), color="0.85", label=NAMES["queue"])
     behind.set(ylabel=NAMES["queue"], ylim=(0, None), zorder=ax.get_zorder() - 1)
     behind.locator_params(axis="y", integer=True)
     ax.patch.set_visible(False)
@@ -73,7 +80,7 @@ def mean_band(
     draws = getattr(paths, of, None)
     if paths is not None and getattr(draws, "shape", ())[1:] != times.shape:
         raise ValueError(f"paths has no {of} at these {len(times)} times. Simulate at the same.")
-    line = None if events is None else observed(model, events, of)
+    line = None if events is None else observed(model, events, of, (times[0], times[-1]))
 
     ax = axes(ax)
     colour = ax.plot(times, mean, label="exact mean", zorder=3)[0].get_color()

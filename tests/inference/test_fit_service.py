@@ -2,6 +2,7 @@ import math
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import hawkes_jax as hj
 
@@ -15,6 +16,7 @@ def test_an_exponential_is_ends_over_time_served():
     fit = hj.fit_service([0, 1, 3, 4, math.nan], hj.Exponential, censored=[0, 0, 1, 1, 0])
     assert fit.model.rate == 0.25
     assert fit.log_likelihood == pytest.approx(2 * math.log(0.25) - 2)
+    assert fit.standard_errors.rate == pytest.approx(0.25 / math.sqrt(2))
     assert len(fit.notes) == 2
 
 
@@ -41,6 +43,58 @@ def test_bic_chooses_the_phases():
     assert isinstance(hj.fit_service(plain).model, hj.Exponential)
 
 
+PEERS = {
+    hj.LogNormal: stats.lognorm(0.8),
+    hj.Gamma: stats.gamma(0.4),
+    hj.Weibull: stats.weibull_min(4),
+}
+
+
+@pytest.mark.parametrize("family", PEERS)
+def test_censored_stays_match_scipy_and_bic_finds_the_family(family):
+    stays, limit = PEERS[family].rvs(250, random_state=0), PEERS[family].ppf(0.9)
+    cut, values = stays > limit, np.minimum(stays, limit)
+    peer = PEERS[family].dist
+    peer = peer(*peer.fit(stats.CensoredData.right_censored(values, cut), floc=0))
+    fit = hj.fit_service(values, family, censored=cut)
+    expected = np.sum(np.where(cut, peer.logsf(values), peer.logpdf(values)))
+    assert expected <= fit.log_likelihood + 1e-9 < expected + 1e-4
+    assert fit.model.mean == pytest.approx(peer.mean(), rel=1e-3)
+    assert type(hj.fit_service(stays).model) is family
+
+
+def test_a_coxian_fit_beats_the_truth_and_reports_its_own_likelihood(key):
+    truth = hj.Coxian([8, 6, 0.3], [1, 0.2])
+    stays = np.minimum(truth.sample(key, 250), 6)
+
+    def log_likelihood(law):
+        return np.sum(np.where(stays == 6, law.log_survival(stays), law.log_density(stays)))
+
+    fit = hj.fit_service(stays, hj.Coxian, phases=3, censored=stays == 6)
+    assert fit.converged
+    assert fit.log_likelihood == pytest.approx(float(log_likelihood(fit.model)), rel=1e-9)
+    assert fit.log_likelihood > log_likelihood(truth)
+
+
+def test_four_coxian_phases_on_real_stays(real_logs):
+    stays = hj.read_events(real_logs / "edinburgh_bikes_2018_10.csv", unit="h").durations
+    assert hj.fit_service(stays, hj.Coxian, phases=4).log_likelihood > -395
+
+
+def test_an_erlang_fit_finds_its_phases():
+    stays = np.random.default_rng(0).gamma(3, 2, 250)
+    law = hj.fit_service(stays, hj.Erlang).model
+    assert (law.phases, float(law.mean)) == (3, pytest.approx(stays.mean()))
+
+
+def test_laws_without_a_density():
+    # One of four ends at 1, and the censored one's share goes to the two after it.
+    law = hj.fit_service([1, 2, 3, 4], hj.Empirical, censored=[0, 1, 0, 0]).model
+    np.testing.assert_allclose(law.survival([0.5, 2.5, 3.5]), [1, 0.75, 0.375], atol=1e-3)
+    assert hj.fit_service([3, 0, 1], hj.Empirical).model.durations.tolist() == [3, 0, 1]
+    assert hj.fit_service([2.5] * 9).model.duration == 2.5
+
+
 def test_zeros_do_not_send_a_rate_to_infinity():
     fit = hj.fit_service(np.round(mixture(), 1), hj.HyperExponential, phases=3)
     assert np.max(fit.model.rates) <= 20.01
@@ -48,7 +102,7 @@ def test_zeros_do_not_send_a_rate_to_infinity():
 
 
 def test_stays_too_regular_for_a_mixture_get_a_note():
-    assert "standard deviation" in hj.fit_service(np.full(40, 3.0)).notes[0]
+    assert "standard deviation" in hj.fit_service(np.linspace(2, 4, 40), hj.Exponential).notes[0]
 
 
 @pytest.mark.parametrize(
@@ -61,6 +115,7 @@ def test_stays_too_regular_for_a_mixture_get_a_note():
         (([1, 2],), {"censored": [True]}, "censored"),
         (([1, 2], hj.Hawkes), {}, "family is Hawkes"),
         (([1, 2], hj.Exponential), {"phases": 2}, "phases"),
+        (([2, 2], hj.Gamma), {}, "Use Deterministic"),
     ],
 )
 def test_bad_input_is_named(arguments, options, message):

@@ -67,3 +67,12 @@ def test_a_fan_starts_where_the_log_ends():
     past, median = ax.lines
     assert past.get_xydata()[-1].tolist() == median.get_xydata()[0].tolist() == [0, 1]
     assert legend(ax) == ["observed", "median", "90 %"]
+
+
+def test_the_pictures_of_a_fit():
+    points = hj.plots.residual_quantiles(ARRIVALS, EVENTS).lines[1].get_ydata()
+    np.testing.assert_allclose(points, np.sort(hj.residuals(ARRIVALS, EVENTS)))
+    observed, law = hj.plots.service_fit(EXPONENTIAL, EVENTS).lines
+    np.testing.assert_allclose(observed.get_xydata(), [[0.25, 1], [1, 2 / 3], [1, 1 / 3]])
+    np.testing.assert_allclose(law.get_ydata(), np.exp(-0.625 * law.get_xdata()))
+    assert hj.plots.loss_history([1.0, np.nan, 1e-9]).get_yscale() == "log"

@@ -43,7 +43,7 @@ def test_paths_have_the_exact_moments(model, method, key):
 def test_single_paths_split_over_lanes_have_the_exact_moments(key):
     # Bursts from no baseline start on few lanes and spread, so this exercises their sharing.
     model = general(hj.Hawkes(0.0, 9.5, 10.0, 20.0))
-    paths = jax.vmap(lambda k: hj.simulate(model, k, TIMES))(jax.random.split(key, 1500))
+    paths = jax.lax.map(lambda k: hj.simulate(model, k, TIMES), jax.random.split(key, 1500))
     single = jax.tree.map(lambda x: np.asarray(x[:, 0]), paths)
     assert_moments(single, jax.device_get(hj.moments(model, TIMES)))
 

@@ -1,0 +1,44 @@
+"""One model of every class. tests/saved/version_1 holds these, so never change or remove one."""
+
+import datetime
+import zoneinfo
+
+import hawkes_jax as hj
+
+ORIGIN = datetime.datetime(2018, 10, 28, 1, 30, tzinfo=zoneinfo.ZoneInfo("Europe/London"), fold=1)
+ARRIVALS = hj.Hawkes(0.1, 1 / 3, 1.5, 0.0, origin=1.6e9, unit="s")
+CYCLE = hj.PeriodicBaseline([0.0, 4.75, 1.0], 24, 1.5)
+MODELS = {
+    "Hawkes": ARRIVALS,
+    "Queue": hj.Queue(
+        hj.Hawkes(CYCLE, 0.5, 2.0, origin=ORIGIN, unit="h"),
+        hj.Erlang(2, mean=0.3),
+        initial_ages=[0.25, 3.0],
+        initial_chances=[1.0, 0.125],
+    ),
+    "Queue in phases": hj.Queue(hj.Hawkes(1, 0, 2), hj.Exponential(rate=0.7), [3]),
+    "Club": hj.Club(
+        ARRIVALS,
+        leave_rate=0.7,
+        cover=-1,
+        spend=100,
+        target_flow=8,
+        flow_penalty=0,
+        rate_penalty=150,
+        horizon=10,
+        initial_inside=2,
+    ),
+    "PiecewiseBaseline": hj.PiecewiseBaseline([-1, 6.5], [0.0, 4.75, 1.0]),
+    "PeriodicBaseline": CYCLE,
+    "SinusoidalBaseline": hj.SinusoidalBaseline(2.0, -2.0, 5.0, 0.3),
+    "PhaseType": hj.PhaseType([1, 0], [[-3, 3], [0.4, -2]]),
+    "Exponential": hj.Exponential(rate=0.7),
+    "Erlang": hj.Erlang(3, mean=1.1),
+    "HyperExponential": hj.HyperExponential([0.3, 0.7], [5, 0.2]),
+    "Coxian": hj.Coxian([4, 2, 3], [1.0, 0.5]),
+    "Deterministic": hj.Deterministic(1.5),
+    "LogNormal": hj.LogNormal(mean=1.5, variance=2.1),
+    "Gamma": hj.Gamma(shape=0.75, mean=2.1),
+    "Weibull": hj.Weibull(shape=1.75, scale=2.1),
+    "Empirical": hj.Empirical([6.0, 0.0, 0.1, 0.1]),
+}

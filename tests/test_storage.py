@@ -1,0 +1,71 @@
+import json
+import os
+from pathlib import Path
+
+import equinox as eqx
+import jax
+import numpy as np
+import pytest
+
+import hawkes_jax as hj
+from hawkes_jax.models.base import Parametrised
+from tests.catalogue import MODELS, ORIGIN
+
+SAVED = Path(__file__).parent / "saved" / "version_1"
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_a_version_1_file_opens_whole_and_a_round_trip_is_exact(name, tmp_path):
+    assert eqx.tree_equal(hj.load(SAVED / f"{name.replace(' ', '_')}.json"), MODELS[name])
+    hj.save(MODELS[name], tmp_path / "model.json")
+    assert eqx.tree_equal(hj.load(tmp_path / "model.json"), MODELS[name])
+
+
+def test_every_public_model_class_has_a_saved_file():
+    classes = {name for name in hj.__all__ if isinstance(getattr(hj, name), type)}
+    models = {name for name in classes if issubclass(getattr(hj, name), Parametrised)}
+    assert models - {"Service"} <= set(MODELS)
+
+
+def test_an_origin_keeps_its_zone_and_its_instant():
+    origin = hj.load(SAVED / "Queue.json").arrivals.origin
+    assert (origin.tzinfo, origin.timestamp()) == (ORIGIN.tzinfo, ORIGIN.timestamp())
+
+
+def test_float32_round_trips_exactly(tmp_path):
+    with jax.enable_x64(False):
+        model = hj.HyperExponential([0.3, 0.7], [0.1, 1 / 3])
+        hj.save(model, tmp_path / "model.json")
+        assert eqx.tree_equal(hj.load(tmp_path / "model.json"), model)
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (lambda text: text[:60], "truncated"),
+        (lambda text: "[]", "not a saved model"),
+        (lambda text: text.replace('"version": 1', '"version": 2'), "version 2.*upgrade"),
+        (lambda text: text.replace('"Hawkes"', '"Path"'), "'Path' is not a class of model"),
+        (lambda text: text.replace("1.5", "-1.5"), "decay must be positive"),
+        (lambda text: text.replace('"initial_intensity": 0.0, ', ""), "lacks initial_intensity"),
+    ],
+)
+def test_a_bad_file_is_named(damage, message, tmp_path):
+    (tmp_path / "bad.json").write_text(damage((SAVED / "Hawkes.json").read_text()))
+    with pytest.raises(ValueError, match=f"bad.json.*{message}"):
+        hj.load(tmp_path / "bad.json")
+
+
+def test_a_failed_save_leaves_the_old_file_whole(tmp_path, monkeypatch):
+    def full(_):
+        raise OSError(28, "No space left on device")
+
+    path = tmp_path / "model.json"
+    hj.save(MODELS["Gamma"], path)
+    with pytest.raises(ValueError, match="rate must be positive"):
+        hj.save(jax.tree.map(np.negative, MODELS["Exponential"]), path)
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(OSError, match="No space.*model.json"):
+        hj.save(MODELS["Weibull"], path)
+    assert json.loads(path.read_text())["model"]["class"] == "Gamma"
+    assert list(tmp_path.iterdir()) == [path]
