@@ -1,5 +1,6 @@
 """Settings for the tests and for the examples in docstrings."""
 
+import gc
 import math
 import os
 from pathlib import Path
@@ -18,6 +19,9 @@ jax.config.update("jax_disable_most_optimizations", True)
 if jax.__version__.startswith("0.10."):
     FLAGS = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
     os.environ.setdefault("XLA_FLAGS", FLAGS)
+# Tracing makes many objects and little garbage, and each worker has one core.
+gc.set_threshold(100_000, 50, 100)
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 settings.register_profile(
     "seeded",

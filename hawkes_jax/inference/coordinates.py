@@ -54,11 +54,12 @@ def with_fixed(model: Checked, fixed: Fixed) -> Checked:
         if not any(is_held(name, path) for name in known):
             raise ValueError(f"fixed names {path!r}. Pass some of {', '.join(map(repr, known))}.")
         if isinstance(fixed, Mapping):
-            value, old = fixed[path], at_path(model, path)
+            value: Any = fixed[path]
+            old = at_path(model, path)
             if not isinstance(value, Parametrised) and path in known:
                 value = known[path].accept(path, value)
             kinds = isinstance(value, Parametrised), isinstance(old, Parametrised)
-            if not any(kinds) and old is not None and np.shape(value) != np.shape(old):
+            if not any(kinds) and old is not None and getattr(value, "shape", ()) != np.shape(old):
                 raise ValueError(
                     f"fixed sets {path} to {show(value)}. Keep its shape, {old.shape}."
                 )

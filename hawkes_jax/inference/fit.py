@@ -70,7 +70,8 @@ class Fit(Generic[Fitted]):
         return "\n".join([_title(self.model), *lines, *(f"Note: {note}" for note in self.notes)])
 
     def _batch_summary(self) -> str:
-        good, rows = self.converged, [("", "5 %", "median", "95 %")]
+        good = self.converged
+        rows: list[tuple[str, ...]] = [("", "5 %", "median", "95 %")]
         for path, values in estimates(self.model).items() if good.any() else ():
             levels = np.quantile(np.array(values)[good], [0.05, 0.5, 0.95])
             rows.append((path, *map(format_value, levels)))

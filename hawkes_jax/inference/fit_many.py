@@ -32,7 +32,8 @@ def fit_many(list_of_events: Iterable[Events]) -> Fit[Hawkes]:
     """
     if isinstance(list_of_events, Events) or not (logs := list(list_of_events)):
         raise ValueError("list_of_events must be a list of one or more Events. Pass [log, ...].")
-    notes, usable = [()] * len(logs), {}
+    notes: list[tuple[str, ...]] = [()] * len(logs)
+    usable = {}
     for i, events in enumerate(logs):
         try:
             usable[i] = checked_windows(events)

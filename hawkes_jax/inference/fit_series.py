@@ -11,12 +11,14 @@ from jaxtyping import Array
 from hawkes_jax.exact.autocovariance import autocovariance
 from hawkes_jax.inference.coordinates import Fixed, is_held, replaced, with_fixed
 from hawkes_jax.inference.fit import Fit, for_caller
-from hawkes_jax.inference.matching import SHORTEST, Series, match
+from hawkes_jax.inference.matching import match
+from hawkes_jax.inference.series import Series
 from hawkes_jax.models.hawkes import Hawkes, varies
 from hawkes_jax.models.queue import Queue
 from hawkes_jax.numerics.arguments import POSITIVE, Constraint, Numbers, is_traced, nan_unless, show
 from hawkes_jax.numerics.exponentials import average, ramp
 
+_SHORTEST = 50
 _READINGS = Constraint(
     lambda x: (x >= 0) & (x % 1 == 0),
     "be whole numbers, none negative or missing",
@@ -46,7 +48,7 @@ def fit_counts(counts: Numbers, width: Numbers, *, fixed: Fixed = None) -> Fit[H
         raise ValueError(f"fixed is {show(fixed)}, with no values. Pass a dict.")
     with jax.enable_x64(True):
         series, step = _series("counts", counts), float(POSITIVE.check("width", width))
-        rate, slowest = series.statistics[0] / step, 0.3 / (series.memory * step)
+        rate, slowest = series.statistics[0] / step, 1 / (series.memory * step)
         forms = (Hawkes(rate / 2, decay / 2, decay) for decay in np.geomspace(slowest, 5 / step, 4))
         starts = [_stable(with_fixed(form, fixed), fixed, "") for form in forms]
         fit = match(series, starts, lambda m: _count_statistics(m, step, series.lags), fixed, "")
@@ -76,7 +78,7 @@ def fit_occupancy(
         bare = Queue(replaced(guess.arrivals, "initial_intensity", None), guess.service)
         given = _stable(with_fixed(bare, fixed), fixed, "arrivals.")
         starts = [given]
-        for factor in (0.1, 1, 10) if not is_held("arrivals.decay", fixed) else ():
+        for factor in (1, 6, 40) if not is_held("arrivals.decay", fixed) else ():
             start, decay = given, np.asarray(factor / (series.memory * step))
             baseline = series.statistics[0] / given.service.mean / 2
             for name, value in {"baseline": baseline, "jump": decay / 2, "decay": decay}.items():
@@ -92,10 +94,10 @@ def _series(name: str, values: Any) -> Series:
     if is_traced(values):
         raise ValueError("A fit runs on the host. Call it outside jit, grad and vmap.")
     readings = _READINGS.check(name, values)
-    if len(readings) < SHORTEST or np.ptp(readings) == 0:
+    if len(readings) < _SHORTEST or np.ptp(readings) == 0:
         raise ValueError(
             f"{name} has {len(readings)} values, {len(np.unique(readings))} of them distinct. A "
-            f"fit needs {SHORTEST} or more, and not all alike."
+            f"fit needs {_SHORTEST} or more, and not all alike."
         )
     return Series(readings)
 

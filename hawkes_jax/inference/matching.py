@@ -14,59 +14,9 @@ from scipy.optimize import least_squares
 from hawkes_jax.inference.coordinates import Fixed, coordinates, is_held
 from hawkes_jax.inference.fit import Fit, StandardErrors, estimates
 from hawkes_jax.inference.scanned import POISSON_NOTE
+from hawkes_jax.inference.series import Series
 from hawkes_jax.inference.uncertainty import errors_by_path, slopes
 from hawkes_jax.numerics.progress import with_progress
-
-LAGS, SHORTEST = 24, 50
-
-
-class Series:
-    """The statistics of a series: its mean, then its auto-covariances at `lags`.
-
-    Attributes:
-        lags: `LAGS` lags in readings, spread geometrically. The last may repeat, with no weight.
-        memory: The first lag at which the correlation is below a tenth.
-        statistics: The mean and the auto-covariances.
-        whitener: Turns their errors into independent ones of about unit size.
-        scatter: Their covariance, from blocks of the series.
-    """
-
-    def __init__(self, values: np.ndarray) -> None:
-        count, centred = len(values), values - values.mean()
-        power = np.abs(np.fft.rfft(centred, 2 * count)) ** 2 / count
-        covariances = np.fft.irfft(power)[:count]
-        self.memory = int(np.argmax(covariances < 0.1 * covariances[0]))
-        furthest = np.clip(20 * self.memory, 12, max(count // 20, 4))
-        lags = np.unique(np.r_[0, np.geomspace(1, furthest, LAGS - 1).round()]).astype(int)
-        self.lags = np.pad(lags, (0, LAGS - len(lags)), mode="edge")
-
-        edges = np.linspace(
-            0, count - lags[-1], np.clip(count // (10 * self.memory), 10, 200) + 1
-        ).astype(int)
-        start = centred[: edges[-1]]
-        products = (start * centred[lag : lag + len(start)] for lag in lags)
-        blocks = np.array(
-            [np.add.reduceat(row, edges[:-1]) for row in (start, *products)]
-        ) / np.diff(edges)
-        self.statistics = np.r_[values.mean(), covariances[lags] * count / (count - lags)]
-        self.scatter = np.cov(blocks) / blocks.shape[1]
-
-        # Bartlett's formula, on the periodogram averaged over bands that widen with the frequency.
-        bands = np.unique(
-            np.r_[1, np.geomspace(40, max(len(power) - 40, 40), 40) // 40 * 40]
-        ).astype(int)
-        widths = np.diff(np.r_[bands, len(power)])
-        spectrum = np.repeat(np.add.reduceat(power, bands) / widths, widths)
-        squares = np.fft.irfft(np.r_[spectrum[0], spectrum] ** 2)
-        expected = np.zeros((len(lags) + 1,) * 2)
-        expected[0, 0] = spectrum[0] / count
-        expected[1:, 1:] = (
-            squares[abs(lags[:, None] - lags)] + squares[lags[:, None] + lags]
-        ) / count
-        expected += 1e-10 * np.diag(np.diagonal(expected)) + 1e-14 * covariances[0] ** 2 * np.eye(
-            len(expected)
-        )
-        self.whitener = np.linalg.inv(np.linalg.cholesky(expected))
 
 
 def match(
@@ -81,11 +31,19 @@ def match(
     rebuild, used = jax.jit(rebuilds[0]), len(series.statistics)
 
     def errors(vector: np.ndarray) -> np.ndarray:
-        found = np.nan_to_num(np.asarray(statistics(rebuild(vector)))[:used], nan=np.inf)
-        return series.whitener @ (np.clip(found, -1e30, 1e30) - series.statistics)
+        found = np.nan_to_num(np.asarray(statistics(rebuild(vector))), nan=np.inf)
+        return series.whitener @ (
+            series.reduction @ np.clip(found, -1e30, 1e30) - series.statistics
+        )
 
     if len(vectors[0]) == 0:
         raise ValueError("fixed holds every parameter. Leave one free.")
+    # The stays' time scale has optima of its own, so it is tried longer and shorter too.
+    arrivals = sum(not is_held(prefix + name, fixed) for name in ("baseline", "jump", "decay"))
+    if (in_service := np.arange(len(vectors[0])) >= arrivals).any():
+        vectors += tuple(
+            vectors[len(vectors) // 2] + move * in_service for move in (-1.5, -0.6, 0.6, 1.5)
+        )
     options = {"diff_step": 1e-6, "max_nfev": 100, "x_scale": 1.0, "ftol": 1e-10}
     trials = [
         least_squares(

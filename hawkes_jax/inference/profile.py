@@ -115,7 +115,7 @@ def _best_share(sample: Sample, relative: Array, start: Array) -> tuple[Array, A
         return moved, levels, low, high, done, steps + 1
 
     zero = jnp.zeros(())
-    first = zero, start, zero, zero + 1, False, 0
+    first = zero, start, zero, zero + 1, jnp.array(False), 0
     end = lax.while_loop(lambda state: ~state[4] & (state[5] < _NEWTON_STEPS), improve, first)
     return end[0], end[1], end[4]
 

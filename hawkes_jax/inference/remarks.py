@@ -58,7 +58,7 @@ def log_notes(windows: Sequence[Events], model: Summary) -> Iterator[str]:
         if _has_cycle(longest, model, period):
             yield (
                 f"The log has a {name} cycle that the model ignores, and a cycle passes for "
-                f"excitation. Fit it with period={period:g}."
+                f"excitation. In Python, fit it with period={period:g}."
             )
 
 

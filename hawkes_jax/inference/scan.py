@@ -44,9 +44,8 @@ class _Batches:
         for length in np.unique(self.lengths):
             members = np.flatnonzero(self.lengths == length)
             self.rows[members] = np.arange(len(members))
-            padded = [
-                Sample(*(pad(x, length) for x in samples[i][:5]), *samples[i][5:]) for i in members
-            ]  # pyright: ignore
+            chosen: list[Any] = [samples[i] for i in members.tolist()]
+            padded = [Sample._make([*(pad(x, length) for x in s[:5]), *s[5:]]) for s in chosen]
             self.stacks[length] = jax.tree.map(lambda *rows: np.stack(rows), *padded)
         if self.alone:
             self.stacks = jax.device_put(self.stacks)
@@ -144,6 +143,6 @@ def _errors(
         covariance[np.ix_(free, free)] = root.T @ root
     except np.linalg.LinAlgError:
         inside[:] = False
-    errors = np.where(held | inside, np.sqrt(np.diagonal(covariance)), np.nan)
+    errors = np.where(np.logical_or(held, inside), np.sqrt(np.diagonal(covariance)), np.nan)
     slope = np.array([1, -best.jump / decay]) / decay
     return np.append(errors, np.sqrt(abs(slope @ covariance[-2:, -2:] @ slope)) + 0 * errors[-2])

@@ -17,6 +17,11 @@ def _exp(x: Array) -> Array:
     return jnp.exp(jnp.clip(x, -most, most))
 
 
+def _beyond(bound: Any, free: Array) -> Array:
+    """A distance that rounding at the bound does not swallow."""
+    return jnp.maximum(_exp(free), 2 * jnp.finfo(free.dtype).eps * abs(bound))
+
+
 class Chart(abc.ABC):
     """A map onto a set of values."""
 
@@ -38,12 +43,10 @@ class Interval(Chart):
 
     def value(self, free: Array, shape: tuple[int, ...]) -> Array:
         free, rounding = free.reshape(shape), 2 * jnp.finfo(free.dtype).eps
-        if self.low is None and self.high is None:
-            return free
-        if self.high is None:
-            return self.low + jnp.maximum(_exp(free), rounding * abs(self.low))
         if self.low is None:
-            return self.high - jnp.maximum(_exp(free), rounding * abs(self.high))
+            return free if self.high is None else self.high - _beyond(self.high, free)
+        if self.high is None:
+            return self.low + _beyond(self.low, free)
         share = jnp.clip(jax.nn.sigmoid(free), rounding, 1 - rounding)
         return self.low + (self.high - self.low) * share
 
@@ -51,7 +54,8 @@ class Interval(Chart):
         if self.low is None and self.high is None:
             return value.ravel()
         if self.low is None or self.high is None:
-            room = (value - self.low if self.high is None else self.high - value).ravel()
+            bound: Any = self.low if self.high is None else self.high
+            room = (value - bound if self.high is None else bound - value).ravel()
             return jnp.log(jnp.where(room > 0, room, margin * scale))
         room = jnp.stack([value - self.low, self.high - value]).reshape(2, -1)
         width = jnp.where(self.high > self.low, self.high - self.low, 1)

@@ -117,7 +117,7 @@ def collocate(
         (change, size), _ = lax.scan(sweep, zeros, length=sweeps)
         return start + change, size
 
-    def unsettled(state: tuple[Array, Array, Array]) -> Array:
+    def unsettled(state: tuple) -> Array:
         change, size, done = state
         return (done == 0) | (done < sweeps) & jnp.any(
             size > enough * rough_size(start + change[-1])

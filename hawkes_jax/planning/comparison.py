@@ -45,7 +45,8 @@ def compare(events: Events) -> Comparison:
         return Comparison(fit, None, None, None, (*events.notes, *fit.notes, hint))
 
     fit = fit_queue(events)
-    notes = [*events.notes, *fit.notes]
+    # The comparison shows no standard errors.
+    notes = [*events.notes, *(note for note in fit.notes if "standard errors" not in note.lower())]
     observed = Spread(*occupancy_moments(events))
     # With Poisson arrivals the number in the system is Poisson, whatever the service law.
     load = len(events) / float(events.horizon) * float(fit.model.service.mean)
