@@ -160,7 +160,8 @@ class PeriodicBaseline(Baseline):
         def part(end: Array, span: Array, distance: Array) -> Array:
             inner = (end - self._starts()[1:]) / jnp.where(span > 0, span, 1e-20 * period)
             nodes, weights = rule_from_moments(_moments(inner, self.levels, jnp.ones(())))
-            values = polynomials((distance[..., None] + span * nodes) / width)
+            # A cycle that does not fit has no weight, but its polynomials could overflow.
+            values = polynomials(jnp.minimum((distance[..., None] + span * nodes) / width, 2))
             return span / width * jnp.sum(weights[:, None] * values, axis=-2)
 
         counts, weights = rule_over_integers(cycles)

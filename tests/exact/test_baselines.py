@@ -67,6 +67,16 @@ def test_moments_after_a_year_are_those_of_the_settled_cycle():
     np.testing.assert_allclose(hj.cumulants(queue(baseline), hj.Settled(times), 2), found[2:], 1e-9)
 
 
+def test_a_long_cycle_of_fast_bursts_is_accurate_in_float32():
+    def cumulants():
+        week = hj.PeriodicBaseline(np.arange(168) % 24, 168, 46.75)
+        return hj.cumulants(hj.Hawkes(week, 8.0, 47.0), [1e-3, 12.0, 1000.0], 2)
+
+    with jax.enable_x64(False):
+        single = np.asarray(cumulants())
+    np.testing.assert_allclose(single, cumulants(), rtol=2e-5)
+
+
 def test_a_piecewise_baseline_settles_on_its_last_level():
     # The baseline ends at zero, so 2 + 5.5 × 4.75 + 0.9 / 1.5 families of mean size 2 ever come.
     found = hj.steady_state(queue(PIECEWISE).arrivals)
