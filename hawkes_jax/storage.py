@@ -42,7 +42,9 @@ def save(model: Parametrised, path: str | os.PathLike[str]) -> None:
     class cannot be saved, because loading runs no code.
     """
     if not isinstance(model, Parametrised) or is_traced(model):
-        raise ValueError(f"model is {show(model)}. Pass one model, such as fit.model, outside jit.")
+        raise ValueError(
+            f"model is a {type(model).__name__}. Pass one model, such as fit.model, outside jit."
+        )
     check(model)
     text = json.dumps(
         {"format": FORMAT, "version": VERSION, "model": _encoded(model)}, allow_nan=False

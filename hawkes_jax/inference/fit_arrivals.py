@@ -17,7 +17,7 @@ from hawkes_jax.inference.remarks import Summary, log_notes
 from hawkes_jax.inference.scan import best_fits
 from hawkes_jax.inference.scanned import POISSON_NOTE, Cycle, from_optimum, mean_rate, to_sample
 from hawkes_jax.inference.stamps import jittered, place_in_cycle, tied
-from hawkes_jax.inference.uncertainty import unpinned_note
+from hawkes_jax.inference.uncertainty import could_be_poisson, unpinned_note
 from hawkes_jax.models.hawkes import Hawkes, varies
 from hawkes_jax.models.stepped import PeriodicBaseline
 from hawkes_jax.numerics.arguments import (
@@ -181,6 +181,7 @@ def _polished(windows: list[Events], form: Hawkes, fixed: Fixed) -> tuple[Polish
 
     found = polish([form, other], total, fixed, sum(map(len, windows)))
     notes = [] if found.converged else ["The fit has not converged. Try another guess."]
-    if not is_held("jump", fixed) and not found.model.jump > 2 * found.errors["jump"]:
+    ratio = found.model.jump / found.model.decay
+    if not is_held("jump", fixed) and could_be_poisson(ratio, found.errors["branching_ratio"]):
         notes.append(POISSON_NOTE)
     return found, notes + unpinned_note(found.errors)

@@ -15,7 +15,7 @@ from hawkes_jax.inference.coordinates import Fixed, coordinates, is_held
 from hawkes_jax.inference.fit import Fit, StandardErrors, estimates
 from hawkes_jax.inference.scanned import POISSON_NOTE
 from hawkes_jax.inference.series import Series
-from hawkes_jax.inference.uncertainty import errors_by_path, slopes
+from hawkes_jax.inference.uncertainty import could_be_poisson, errors_by_path, slopes
 from hawkes_jax.numerics.progress import with_progress
 
 
@@ -69,9 +69,16 @@ def match(
     values, notes = estimates(model), []
     converged = bool(best.success and best.cost < 1e20)
     if not converged:
-        notes.append("The fit has not converged. Try another guess.")
+        notes.append("The fit has not converged. A cycle, a trend or a weak signal can cause that.")
     ratio = f"{prefix}branching_ratio"
-    if not is_held(f"{prefix}jump", fixed) and not values[ratio] > 2 * spread[ratio]:
+    chance = could_be_poisson(values[ratio], spread[ratio]) and (converged or values[ratio] < 0.5)
+    chance |= series.memory == 1 and np.isnan(spread[ratio])
+    if series.period is not None:
+        notes.append(
+            f"The series has a cycle of about {series.period:.3g} readings, which the model cannot "
+            "describe, so do not trust the fit. With event times, fit_arrivals takes a period."
+        )
+    elif chance and not is_held(f"{prefix}jump", fixed):
         notes.append(POISSON_NOTE)
     if vague := [path for path in values if not np.all(spread[path] <= 0.4 * np.abs(values[path]))]:
         notes.append(

@@ -4,6 +4,7 @@ import itertools
 
 import numpy as np
 from scipy.interpolate import CubicSpline
+from scipy.ndimage import median_filter
 
 _BANDS, _LAGS = 20, 40
 
@@ -24,6 +25,7 @@ class Series:
 
     Attributes:
         memory: The lag beyond which no correlation is significant.
+        period: The length in readings of a cycle that stands out, or `None`.
         statistics: The mean, then the bands.
         lags: The lags, in readings, at which a model is needed. The last may repeat.
         reduction: From a model's mean and its auto-covariances at `lags` to its statistics.
@@ -35,6 +37,7 @@ class Series:
         count, centred = len(values), values - values.mean()
         power = np.abs(np.fft.rfft(centred, 2 * count)) ** 2 / count
         covariances = np.fft.irfft(power)[:count] * count / np.arange(count, 0, -1)
+        self.period = _period(power[::2], count)
         # The periodogram, averaged over bands that widen with the frequency.
         cuts = np.r_[
             np.unique(np.geomspace(1, max(count / 40 - 1, 1), 40).astype(int) - 1) * 40, count
@@ -61,6 +64,12 @@ class Series:
             spline(np.log(np.arange(*pair))).mean(axis=0) for pair in itertools.pairwise(edges[1:])
         ]
         self.reduction = np.vstack([np.eye(2, _LAGS + 1), *bands])
+
+
+def _period(power: np.ndarray, count: int) -> float | None:
+    """The period of the highest line of a periodogram that is far above its neighbours."""
+    lines = np.where(power > 100 * median_filter(power, 21, mode="mirror"), power, 0)[3:]
+    return count / (3 + int(np.argmax(lines))) if lines.any() else None
 
 
 def _bartlett(squares: np.ndarray, edges: np.ndarray) -> np.ndarray:

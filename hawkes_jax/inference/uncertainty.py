@@ -60,3 +60,8 @@ def unpinned_note(errors: dict[str, Any]) -> list[str]:
         "the data cannot identify it."
     )
     return [note] if names else []
+
+
+def could_be_poisson(ratio: float, error: float) -> bool:
+    """Whether a branching ratio is within two errors of zero or, if it has none, next to zero."""
+    return bool(ratio <= (0.05 if np.isnan(error) else 2 * error))

@@ -46,6 +46,13 @@ def test_poisson_counts_are_called_poisson():
     assert "Poisson" in str(hj.fit_counts(np.random.default_rng(1).poisson(3, 2000), 1.0).notes)
 
 
+def test_a_cycle_is_not_called_poisson():
+    cyclic = np.random.default_rng(0).poisson(5 + 4 * np.sin(np.arange(2000) * np.pi / 12))
+    notes = str(hj.fit_counts(cyclic, 1.0).notes)
+    assert "cycle of about 24" in notes
+    assert "Poisson" not in notes
+
+
 def test_readings_recover_the_queue_within_their_errors():
     times, grid = arrivals(2, 30_000.0), np.arange(20, 30_000, 0.1)
     ends = np.sort(times + np.random.default_rng(0).exponential(1 / 3, len(times)))
