@@ -10,7 +10,14 @@ from hawkes_jax.exact.closed_form import COUNT, INTENSITY, PHASES, state_drift
 from hawkes_jax.exact.moments import fixed_stay, has_closed_form, moments_at, overflow_as_inf
 from hawkes_jax.exact.presence import InSystem, Presence
 from hawkes_jax.exact.quantities import checked_quantity
-from hawkes_jax.exact.times import Settled, Times, at_times, checked_times, settling_time
+from hawkes_jax.exact.times import (
+    Settled,
+    Times,
+    at_times,
+    checked_times,
+    plain_times,
+    settling_time,
+)
 from hawkes_jax.exact.windows import window_autocovariance
 from hawkes_jax.models.occupants import still_present
 from hawkes_jax.models.queue import Model, Queue, arrivals_of, phases_of, prepared
@@ -41,7 +48,7 @@ def autocovariance(
     """
     model = prepared(model)
     times, lag = checked_times(model, t), _LAGS.check("lag", lag)
-    broadcast_shape(t=times.times if isinstance(times, Settled) else times, lag=lag)
+    broadcast_shape(t=plain_times(times), lag=lag)
     return _autocovariance(model, times, lag, checked_quantity(model, of))
 
 

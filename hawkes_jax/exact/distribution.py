@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 from hawkes_jax.exact.characteristic import Argument, log_transform, occupant_transform
 from hawkes_jax.exact.presence import Presence, presence_of
 from hawkes_jax.exact.quantities import checked_quantity
-from hawkes_jax.exact.times import Settled, Times, at_times, checked_times, over_times
+from hawkes_jax.exact.times import Settled, Times, at_times, checked_times, over_times, plain_times
 from hawkes_jax.models.hawkes import baseline_of, starting_intensity
 from hawkes_jax.models.queue import Model, arrivals_of, prepared
 from hawkes_jax.numerics.arguments import (
@@ -73,7 +73,7 @@ def tail_probability(
     """
     model, times = checked_request(prepared(model), t, of)
     levels = FINITE.but(ndim=None).check("level", level)
-    broadcast_shape(t=times.times if isinstance(times, Settled) else times, level=levels)
+    broadcast_shape(t=plain_times(times), level=levels)
     return tail_at(model, times, levels)
 
 

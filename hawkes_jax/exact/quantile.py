@@ -9,7 +9,7 @@ import numpy.typing as npt
 
 from hawkes_jax.exact.cumulants import cumulants
 from hawkes_jax.exact.distribution import checked_request, pmf_at, tail_at
-from hawkes_jax.exact.times import Settled
+from hawkes_jax.exact.times import Settled, plain_times
 from hawkes_jax.models.queue import Model, prepared
 from hawkes_jax.numerics.arguments import Constraint, Numbers, broadcast_shape, is_traced
 from hawkes_jax.numerics.inversion import HIGHEST_LEVEL
@@ -48,7 +48,7 @@ def quantile(
     with jax.enable_x64(True):
         model, times = checked_request(prepared(model), t, of)
         chances = _PROBABILITIES.check("probability", probability)
-        plain = np.asarray(times.times if isinstance(times, Settled) else times)
+        plain = np.asarray(plain_times(times))
         shape = broadcast_shape(t=plain, probability=chances)
         rows = np.broadcast_to(np.arange(plain.size).reshape(plain.shape), shape).ravel()
         chances, wrap = np.broadcast_to(chances, shape).ravel(), type(times) is Settled

@@ -50,6 +50,11 @@ class Settled(eqx.Module):
 Times: TypeAlias = Array | Settled
 
 
+def plain_times(t: Times) -> Array:
+    """The times of a request, whether or not it asks for a limit."""
+    return t.times if isinstance(t, Settled) else t
+
+
 def checked_times(model: Model, t: Any) -> Times:
     """`t` for a kernel. If it asks for a limit, that must exist."""
     arrivals = arrivals_of(model)

@@ -75,11 +75,20 @@ def _time_spent(drift: Drift, counted: slice, t: Array) -> Array:
     return propagate(extended, t).matrix[size, :size]
 
 
-def _mean_by_ages(arrivals: Hawkes, queue: Queue, times: Array, *, accumulate: bool) -> Array:
+def _mean_by_ages(
+    arrivals: Hawkes,
+    presence: Presence,
+    times: Array,
+    *,
+    settled: bool = False,
+    accumulate: bool = False,
+) -> Array:
+    """The mean number in the first place of a presence."""
     zero = jnp.zeros(1)
-    argument = Argument(zero, zero, jnp.ones((1, 1)), Series.up_to([(0,)]))
-    presence = InSystem(queue)
-    found = log_transform(arrivals, presence, argument, times, settled=False, accumulate=accumulate)
+    argument = Argument(zero, zero, jnp.eye(presence.places, 1), Series.up_to([(0,)]))
+    found = log_transform(
+        arrivals, presence, argument, times, settled=settled, accumulate=accumulate
+    )
     return found.values[:, 0]
 
 
@@ -123,11 +132,8 @@ def _occupant_time(queue: Queue, times: Array, *, for_ever: bool) -> Array:
     if (left := jax.vmap(lambda t: system.curve.time_left(ages, t))(spans)) is not None:
         return matvec(left, chances * jnp.exp(-lasted))
     # The integral of a curve is the mean that Poisson arrivals of rate one give it.
-    poisson, zero = Hawkes(1.0, 0.0, queue.arrivals.decay), jnp.zeros(1)
-    argument = Argument(zero, zero, jnp.eye(2, 1), Series.up_to([(0,)]))
-    return log_transform(poisson, _Lingering(system), argument, times, settled=for_ever).values[
-        :, 0
-    ]
+    poisson = Hawkes(1.0, 0.0, queue.arrivals.decay)
+    return _mean_by_ages(poisson, _Lingering(system), times, settled=for_ever)
 
 
 @jax.jit
@@ -151,7 +157,7 @@ def _dwell_time(queue: Queue, t: Times) -> Array:
             return jnp.where(arrivals.mean_intensity * queue.service.mean > 0, jnp.inf, total)
         if is_markov(queue):
             return theirs + jax.vmap(closed_form)(times)
-        return theirs + _mean_by_ages(arrivals, queue, times, accumulate=True)
+        return theirs + _mean_by_ages(arrivals, InSystem(queue), times, accumulate=True)
 
     return over_times(at, queue, t)
 
@@ -172,8 +178,9 @@ def _click_impact(model: Model, t: Times, rate: Array) -> ClickImpact:
             return queue.service.mean * jax.vmap(count)(times)
         if service is None:
             # The click's own time is the mean queue under Poisson arrivals of rate one.
-            own = _mean_by_ages(Hawkes(1.0, 0.0, decay), queue, times, accumulate=False)
-            return own + _mean_by_ages(offspring, queue, times, accumulate=True)
+            system = InSystem(queue)
+            own = _mean_by_ages(Hawkes(1.0, 0.0, decay), system, times)
+            return own + _mean_by_ages(offspring, system, times, accumulate=True)
         drift = state_drift(queue)
         spent = jax.vmap(lambda time: _time_spent(drift, PHASES, time))(times)
         total = matvec(spent[:, PHASES], service.initial) + jump * spent[:, INTENSITY]

@@ -1,20 +1,18 @@
 """A model restarted at the end of a log."""
 
-import datetime
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from hawkes_jax.data.events import Events, checked_events
 from hawkes_jax.inference.alignment import aligned, elapsed
+from hawkes_jax.inference.stamps import moment_at
 from hawkes_jax.models.base import in_precision
 from hawkes_jax.models.baseline import Baseline
 from hawkes_jax.models.hawkes import Hawkes, starting_excitation
 from hawkes_jax.models.occupants import still_present
 from hawkes_jax.models.queue import AnyModel, Queue, arrivals_of
 from hawkes_jax.numerics.arguments import is_traced
-from hawkes_jax.numerics.clock import convert
 from hawkes_jax.numerics.padding import pad, padded_length
 
 # Occupants less likely than this are dropped. A billion of them would not add up to 1e-9.
@@ -62,23 +60,13 @@ def condition(model: AnyModel, events: Events) -> AnyModel:
         given.jump,
         given.decay,
         max(level + excitation, 0.0),
-        origin=_end(events),
+        origin=moment_at(events, horizon),
         unit=unit,
     )
     if not isinstance(model, Queue) or occupants is None:
         return restarted  # pyright: ignore[reportReturnType]
     service = in_precision(model.service)
     return Queue(restarted, service, initial_ages=occupants[0], initial_chances=occupants[1])  # pyright: ignore[reportReturnType]
-
-
-def _end(events: Events) -> datetime.datetime | float:
-    origin, horizon = events.origin, float(events.horizon)
-    if not isinstance(origin, datetime.datetime):
-        return origin + horizon
-    length = datetime.timedelta(seconds=convert(horizon, events.unit or "s", "s"))
-    if origin.tzinfo is None:
-        return origin + length
-    return (origin.astimezone(datetime.UTC) + length).astimezone(origin.tzinfo)
 
 
 def _occupants(queue: Queue, events: Events, *, carry: bool) -> tuple[np.ndarray, np.ndarray]:

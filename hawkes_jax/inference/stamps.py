@@ -1,6 +1,7 @@
 """The clock behind a log: how finely it stamps, and where it stands in a cycle."""
 
 import datetime
+from typing import Any
 
 import jax
 import numpy as np
@@ -50,6 +51,17 @@ def place_in_cycle(events: Events, period: float) -> float:
     return convert(since.total_seconds(), "s", events.unit or "s") % period
 
 
+def moment_at(events: Events, time: float) -> Any:
+    """A time of the log on the clock of its origin: a datetime or a number."""
+    origin = events.origin
+    if not isinstance(origin, datetime.datetime):
+        return origin + time
+    length = datetime.timedelta(seconds=convert(time, events.unit or "s", "s"))
+    if origin.tzinfo is None:
+        return origin + length
+    return (origin.astimezone(datetime.UTC) + length).astimezone(origin.tzinfo)
+
+
 def clocks_change(events: Events, origin: datetime.datetime | float | None) -> bool:
     """Whether the local clock during the log ever differs from that at `origin`."""
     start = events.origin
@@ -57,6 +69,5 @@ def clocks_change(events: Events, origin: datetime.datetime | float | None) -> b
         return False
     if start.tzinfo is None:
         return False
-    seconds = np.linspace(0, convert(events.horizon, events.unit or "s", "s"), 50)
-    moments = (start.astimezone(datetime.UTC) + datetime.timedelta(seconds=s) for s in seconds)
-    return any(m.astimezone(start.tzinfo).utcoffset() != origin.utcoffset() for m in moments)
+    moments = (moment_at(events, time) for time in np.linspace(0, events.horizon, 50))
+    return any(moment.utcoffset() != origin.utcoffset() for moment in moments)
