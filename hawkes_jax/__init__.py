@@ -9,7 +9,7 @@ from types import ModuleType
 from hawkes_jax.control.club import Club
 from hawkes_jax.control.solve import ClubSolution, club_profit, solve_club
 from hawkes_jax.data.events import Events
-from hawkes_jax.data.reader import read_events
+from hawkes_jax.data.files.reader import read_events
 from hawkes_jax.exact.autocovariance import autocovariance
 from hawkes_jax.exact.cumulants import cumulants
 from hawkes_jax.exact.distribution import pmf, tail_probability

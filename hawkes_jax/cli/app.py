@@ -9,7 +9,7 @@ import jax
 import typer
 
 from hawkes_jax.cli.report import as_json, printable, show_report
-from hawkes_jax.data.reader import SECONDS, read_log
+from hawkes_jax.data.files.reader import read_log
 from hawkes_jax.planning.comparison import compare
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None)
@@ -55,12 +55,13 @@ def plan(
                 duration=duration,
                 end_time=end_time or None,
                 unit=unit,
-                time_unit=time_unit or SECONDS,
-                duration_unit=duration_unit or SECONDS,
+                time_unit=time_unit,
+                duration_unit=duration_unit,
                 time_format=time_format,
                 timezone=timezone,
                 start=start,
                 end=end,
+                decimal=None,
             )
             report = as_json(file, log, compare(log.events))
     except OSError as error:

@@ -9,7 +9,7 @@ from rich.console import Console
 from rich.padding import Padding
 from rich.table import Table
 
-from hawkes_jax.data.reader import Log
+from hawkes_jax.data.files.reader import Log
 from hawkes_jax.inference.fit import estimates, format_value
 from hawkes_jax.models.queue import Queue, arrivals_of
 from hawkes_jax.numerics.clock import convert

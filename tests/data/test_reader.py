@@ -6,17 +6,6 @@ import pytest
 
 import hawkes_jax as hj
 
-
-@pytest.fixture
-def read(tmp_path):
-    def read(text, encoding="utf-8", **options):
-        path = tmp_path / "log.csv"
-        path.write_bytes(text.replace(" / ", "\n").encode(encoding))
-        return hj.read_events(path, **{"unit": "min"} | options)
-
-    return read
-
-
 DAY = "2024-03-14"
 SAME = {
     "ends": (f"started_at,ended_at / {DAY} 09:10,{DAY} 09:12 / {DAY} 09:00,{DAY} 09:30", {}),
@@ -37,6 +26,52 @@ SAME = {
         "Beginn;Dauer / 03.04.2024 09:00;30 / 03.04.2024 09:10;2",
         {"time_format": "%d.%m.%Y %H:%M", "duration": "dauer", "duration_unit": "min"},
     ),
+    "a row of units": ("t,stay / [min],[h] / 5,0.5 / 15,0.033333333333333333", {"noted": 1}),
+    "decimal commas": ("Zeit;Dauer (min) / 0,5;30,0 / 600,5;2", {"time": "zeit"}),
+    "thousands": ('time,duration / 0,"1,800" / 600,120', {}),
+    "thousands by a point": ("time;duration / 0;1.800,0 / 600;120", {}),
+    "a decimal mark that is given": ("time\tduration / 0\t1.800 / 600\t120", {"decimal": ","}),
+    "spaces": ("# time duration / 0 1800 / 600 120", {}),
+    "one date for both": (
+        f"date,started,answered,ended / {DAY},9 AM,9:01,9:30 AM / {DAY},9:10,9:11,9:12",
+        {},
+    ),
+    "an end past midnight": (
+        f"date,start,end / {DAY},23:40,00:10 / {DAY},23:50,23:52",
+        {"noted": 1},
+    ),
+    "a date at midnight": (
+        "Date,Time,dur / 03/14/2024 12:00:00 AM,9:00,1800 / 03/14/2024 12:00:00 AM,9:10,120",
+        {},
+    ),
+    "year, month, day": ("Year,Month,Day,Time,dur / 2024,3,4,9:00,1800 / 2024,3,4,9:10,120", {}),
+    "the end shows the order": (
+        "start,end / 12/03/2024 23:40,13/03/2024 00:10 / 12/03/2024 23:50,12/03/2024 23:52",
+        {},
+    ),
+    "a format for the date alone": (
+        "d,c,dur / 240314,9:00,1800 / 240314,9:10:00,120",
+        {"time": ("d", "c"), "time_format": "%y%m%d"},
+    ),
+    "a format that fits some rows": (
+        "t,dur / 3/4/2024 9:00,1800 / 3/4/2024 9:10:00,120",
+        {"time_format": "%d/%m/%Y %H:%M"},
+    ),
+    "a spreadsheet's days": ("t,dur / 45365.375,1800 / 45365.3819444444,120", {"time_unit": "d"}),
+    "Unix nanoseconds": ("ts_ns,dur / 1710406800000000001,1800 / 1710407400000000001,120", {}),
+    "commas in a last comment": ("time,dur,comment / 0,1800,late, as ever / 600,120,ok", {}),
+    "a Cyrillic name": (
+        "Начало;Длина / 0;1800 / 600;120",
+        {"time": "начало", "duration": "Длина", "encoding": "cp1251"},
+    ),
+    "titles": (
+        f"Visits / Exported,{DAY} / ,, / Trip,Trip / when,dur / {DAY} 09:00,1800 / {DAY} 09:10,120",
+        {"noted": 1},
+    ),
+    "a title and no header": ("Visits / 0,1800 / 600,120", {"time": 0, "duration": 1, "noted": 1}),
+    "totals": ("id,time,dur / a,0,1800 / b,600,120 / Total,600,1920", {"noted": 1}),
+    "a header twice": ("time,dur / 0,1800 / time,dur / 600,120", {"noted": 1}),
+    "UTF-16 with no mark": ("time,dur / 0,1800 / 600,120", {"encoding": "utf-16-le"}),
     "blank rows, UTF-16": (
         " / time\tduration /  / 0\t1800 / \t / 600\t120",
         {"encoding": "utf-16"},
@@ -46,9 +81,9 @@ SAME = {
 
 @pytest.mark.parametrize(("text", "options"), SAME.values(), ids=SAME)
 def test_layouts_give_the_same_events(read, text, options):
-    events = read(text, **options)
+    events = read(text, **{name: options[name] for name in options.keys() - {"noted"}})
     np.testing.assert_allclose([events.times, events.durations], [[0, 10], [30, 2]], rtol=1e-14)
-    assert events.notes == ()
+    assert len(events.notes) == options.get("noted", 0)
 
 
 def test_a_single_column_without_a_header_loses_no_row(read):
@@ -87,9 +122,39 @@ def test_missing_and_impossible_stays(read):
     assert len(stays.notes) == 2
 
 
-def test_a_named_zone_counts_the_hour_that_the_clocks_skip(read):
-    events = read("start,end / 2024-03-31 00:30,2024-03-31 03:30", timezone="Europe/London")
-    assert events.durations == [120]
+def test_a_row_with_displaced_cells_is_left_out(read):
+    events = read("place,time,dur / a,0,60 / b, c,60,60 / d,120,60")
+    assert list(events.times) == [0, 2]
+    assert events.notes == ("1 row with too many cells, left out (row 3).",)
+
+
+def test_an_empty_column_of_ends_gives_no_stays(read):
+    events = read("start,end / 0, / 60,")
+    assert events.durations is None
+    assert "'end' is empty" in events.notes[0]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "25:01:30",
+        "1 day, 1:01:30",
+        "1 days 01:01:30",
+        "1.01:01:30",
+        "P1DT1H1M30S",
+        "25h 1m 30s",
+        "1501.5 min",
+        "9.009e4",
+        "90 090",
+    ],
+)
+def test_spellings_of_a_duration(read, text):
+    assert read(f'time,duration / 0,"{text}"').durations == [1501.5]
+
+
+def test_a_clock_of_two_fields_takes_its_unit_from_the_name_or_the_caller(read):
+    assert read("time,duration (mm:ss) / 0,1:30").durations == [1.5]
+    assert read("time,duration / 0,1:30", duration_unit="h").durations == [90]
 
 
 @pytest.mark.parametrize(
@@ -98,7 +163,16 @@ def test_a_named_zone_counts_the_hour_that_the_clocks_skip(read):
         ("", {}, "is empty"),
         ("time,duration", {}, "no rows"),
         ("\0\1\2", {}, "not a text file"),
-        ("a,b / 1,2 / 1,2,3", {}, "not a table.*line 3"),
+        ("time,b / 1,2 / 1,2,3 / 2,2,3", {}, "not a table.*row 3"),
+        ('time,b / 1,"x / 2,y / 3,z', {}, "Row 2.*quote"),
+        ('{"time": 1} / {"time": 2}', {}, "JSON"),
+        ("time / 09:00 / 10:00", {"time": 0}, "no date"),
+        ("time;duration / 1;1.250 / 2;2.125", {}, "'1.250' in row 2.*decimal"),
+        ("time,duration / 1,2", {"decimal": ";"}, "decimal is ';'"),
+        ("time / 13/01/2024 10:00 / 01/13/2024 10:00", {}, "more than one order.*row 2.*row 3"),
+        ("time / 13/01/14 10:00 / 14/02/15 10:00", {}, "Day and year.*time_format"),
+        (f"time / {DAY} 09:00", {"time_format": "%d/%m/%Y"}, "time_format that fits"),
+        (f"time / {DAY} 09:00 EST / {DAY} 10:00 EDT", {}, "EDT, EST.*timezone"),
         ("a,b / 1,2", {}, "No column looks like.*'a', 'b'"),
         ("a,b / 1,2", {"time": "c"}, "time is 'c'.*'a', 'b'"),
         ("a,b / 1,2", {"time": 2}, "time is 2"),
