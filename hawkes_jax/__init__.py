@@ -3,113 +3,31 @@
 The names exported here and in `hawkes_jax.plots` are the public API. The rest is internal.
 """
 
-import importlib
-from types import ModuleType
+import importlib as _importlib
+import typing as _typing
 
-from hawkes_jax.control.club import Club
-from hawkes_jax.control.solve import ClubSolution, club_profit, solve_club
-from hawkes_jax.data.events import Events
-from hawkes_jax.data.files.reader import read_events
-from hawkes_jax.exact.autocovariance import autocovariance
-from hawkes_jax.exact.cumulants import cumulants
-from hawkes_jax.exact.distribution import pmf, tail_probability
-from hawkes_jax.exact.generating import cgf, mgf
-from hawkes_jax.exact.moments import moments, steady_state
-from hawkes_jax.exact.quantile import quantile
-from hawkes_jax.exact.raw_moments import raw_moment
-from hawkes_jax.exact.results import ClickImpact, Moments
-from hawkes_jax.exact.times import Settled
-from hawkes_jax.exact.traffic import click_impact, dwell_time
-from hawkes_jax.inference.calibrate import Calibration, calibrate
-from hawkes_jax.inference.condition import condition
-from hawkes_jax.inference.coordinates import unconstrain
-from hawkes_jax.inference.diagnostics import GoodnessOfFit, goodness_of_fit, residuals
-from hawkes_jax.inference.fit import Fit
-from hawkes_jax.inference.fit_arrivals import fit_arrivals
-from hawkes_jax.inference.fit_many import fit_many
-from hawkes_jax.inference.fit_queue import fit_queue
-from hawkes_jax.inference.fit_series import fit_counts, fit_occupancy
-from hawkes_jax.inference.fit_service import fit_service
-from hawkes_jax.inference.intensity import intensity
-from hawkes_jax.inference.likelihood import log_likelihood
-from hawkes_jax.models.base import bounded
-from hawkes_jax.models.continuous import Gamma, LogNormal, Weibull
-from hawkes_jax.models.discrete import Deterministic, Empirical
-from hawkes_jax.models.hawkes import Hawkes
-from hawkes_jax.models.phase_type import Coxian, Erlang, Exponential, HyperExponential, PhaseType
-from hawkes_jax.models.queue import Queue
-from hawkes_jax.models.service import Service
-from hawkes_jax.models.sinusoid import SinusoidalBaseline
-from hawkes_jax.models.stepped import PeriodicBaseline, PiecewiseBaseline
-from hawkes_jax.simulation.paths import Paths, simulate
-from hawkes_jax.simulation.sample_events import sample_events
-from hawkes_jax.storage import load, save
+if _typing.TYPE_CHECKING:
+    from hawkes_jax import plots as plots
+    from hawkes_jax._api import *  # noqa: F403
+else:
+    # The names load together on first use, so that the command can answer --help without JAX.
 
-__all__ = [
-    "Calibration",
-    "ClickImpact",
-    "Club",
-    "ClubSolution",
-    "Coxian",
-    "Deterministic",
-    "Empirical",
-    "Erlang",
-    "Events",
-    "Exponential",
-    "Fit",
-    "Gamma",
-    "GoodnessOfFit",
-    "Hawkes",
-    "HyperExponential",
-    "LogNormal",
-    "Moments",
-    "Paths",
-    "PeriodicBaseline",
-    "PhaseType",
-    "PiecewiseBaseline",
-    "Queue",
-    "Service",
-    "Settled",
-    "SinusoidalBaseline",
-    "Weibull",
-    "autocovariance",
-    "bounded",
-    "calibrate",
-    "cgf",
-    "click_impact",
-    "club_profit",
-    "condition",
-    "cumulants",
-    "dwell_time",
-    "fit_arrivals",
-    "fit_counts",
-    "fit_many",
-    "fit_occupancy",
-    "fit_queue",
-    "fit_service",
-    "goodness_of_fit",
-    "intensity",
-    "load",
-    "log_likelihood",
-    "mgf",
-    "moments",
-    "pmf",
-    "quantile",
-    "raw_moment",
-    "read_events",
-    "residuals",
-    "sample_events",
-    "save",
-    "simulate",
-    "solve_club",
-    "steady_state",
-    "tail_probability",
-    "unconstrain",
-]
+    def _load() -> None:
+        import jax
 
+        # The first use may be inside `jit`, where a module's constants would be traced.
+        with jax.ensure_compile_time_eval():
+            api = _importlib.import_module("hawkes_jax._api")
+        globals().update({name: getattr(api, name) for name in [*api.__all__, "__all__"]})
 
-def __getattr__(name: str) -> ModuleType:
-    # The pictures need matplotlib, so they load on first use.
-    if name == "plots":
-        return importlib.import_module("hawkes_jax.plots")
-    raise AttributeError(f"module 'hawkes_jax' has no attribute {name!r}")
+    def __getattr__(name: str) -> object:
+        if name == "plots":  # They need matplotlib.
+            return _importlib.import_module("hawkes_jax.plots")
+        _load()
+        if name not in globals():
+            raise AttributeError(f"module 'hawkes_jax' has no attribute {name!r}")
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        _load()
+        return list(globals())

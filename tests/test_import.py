@@ -2,10 +2,15 @@ import subprocess
 import sys
 
 SCRIPT = """
-import sys, jax
+import sys
+import hawkes_jax.cli
+assert not {"jax", "pandas", "numpy"} & set(sys.modules)  # So --help answers at once.
+
+import jax
 before = dict(jax.config.values)
-import hawkes_jax
+jax.jit(lambda x: hawkes_jax.Hawkes(1.0, x, 2.0).branching_ratio)(1.0)
 assert all(jax.config.values[name] == value for name, value in before.items())
+assert set(hawkes_jax.__all__) <= set(dir(hawkes_jax))
 assert "matplotlib" not in sys.modules
 sys.modules["matplotlib"] = None
 try:

@@ -1,96 +1,74 @@
-"""The command's arguments, and its handling of mistakes."""
+"""The commands and their flags. JAX loads only once one runs, so that --help answers at once."""
 
-import json
-import re
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
-import jax
 import typer
 
-from hawkes_jax.cli.report import as_json, printable, show_report
-from hawkes_jax.data.files.reader import read_log
-from hawkes_jax.planning.comparison import compare
+from hawkes_jax.cli.options import Json, Levels, Reading, option, with_reading
+from hawkes_jax.cli.terminal import mistakes_reported
 
-app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None)
-
-
-def _option(text: str, metavar: str) -> Any:
-    return typer.Option(help=text, metavar=metavar, show_default=False)
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+)
+_LOG = "A log with one row for each arrival: CSV, which may be compressed, Excel or Parquet."
+_FAMILIES = (
+    "exponential, lognormal, gamma, weibull, erlang, hyperexponential, coxian, deterministic"
+)
 
 
 @app.callback()
 def commands() -> None:
-    """Fit bursty arrivals, and predict how many will be in the system."""
+    """From a log of arrivals and stays to how many will be in the system."""
 
 
 @app.command()
+@with_reading
 def plan(
-    file: Annotated[Path, typer.Argument(help="A CSV log with one row for each arrival.")],
-    time: Annotated[
-        list[str] | None,
-        _option(
-            "Arrival times, by name or position from 0. Twice for a date and a clock.", "COLUMN"
-        ),
+    file: Annotated[Path, typer.Argument(help=_LOG)],
+    *,
+    reading: Reading,
+    level: Levels = None,
+    mean_stay: Annotated[
+        str | None, option("Mean stay, for a log that has none: 90s, 5min, 1:30:00.", "LENGTH")
     ] = None,
-    duration: Annotated[str | None, _option("Lengths of stay.", "COLUMN")] = None,
-    end_time: Annotated[list[str] | None, _option("Departure times.", "COLUMN")] = None,
-    unit: Annotated[str | None, _option("Unit of the results: ms, s, min, h, d.", "UNIT")] = None,
-    time_unit: Annotated[str | None, _option("Unit of numeric times (s).", "UNIT")] = None,
-    duration_unit: Annotated[str | None, _option("Unit of numeric durations (s).", "UNIT")] = None,
-    time_format: Annotated[
-        str | None, _option("Format of dates that are not ISO: '%d/%m/%Y %H:%M'.", "FORMAT")
+    service: Annotated[
+        str | None, option(f"Law of the stays: empirical (the default), {_FAMILIES}.", "LAW")
     ] = None,
-    timezone: Annotated[str | None, _option("Zone of local times: Europe/London.", "ZONE")] = None,
-    start: Annotated[str | None, _option("Begin the window here.", "TIME")] = None,
-    end: Annotated[str | None, _option("End the window here.", "TIME")] = None,
-    json_output: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
+    choose: Annotated[
+        str | None, option("Use this candidate whichever wins, such as hawkes-daily.", "NAME")
+    ] = None,
+    plot: Annotated[Path | None, option("Draw one page: .png, .pdf or .svg.", "FILE")] = None,
+    save: Annotated[Path | None, option("Keep the model, for forecast.", "FILE")] = None,
+    json_output: Json = False,
 ) -> None:
-    """Fit a log, and compare the number in the system with Poisson and Hawkes predictions."""
-    try:
-        with jax.enable_x64(True):
-            log = read_log(
-                file,
-                time=time or None,
-                duration=duration,
-                end_time=end_time or None,
-                unit=unit,
-                time_unit=time_unit,
-                duration_unit=duration_unit,
-                time_format=time_format,
-                timezone=timezone,
-                start=start,
-                end=end,
-                decimal=None,
-            )
-            report = as_json(file, log, compare(log.events))
-    except OSError as error:
-        raise _failure(f"Cannot read {file}: {error.strerror}.") from None
-    except ValueError as error:
-        raise _failure(_with_flags(str(error))) from None
-    if json_output:
-        typer.echo(json.dumps(report, indent=2, allow_nan=False))
-    else:
-        show_report(report)
+    """Backtest models on a log, and give the capacity that the best one calls for."""
+    with mistakes_reported():
+        from hawkes_jax.cli.planning import run
+
+        run(file, reading, level, mean_stay, service, choose, plot, save, json_output=json_output)
 
 
-def _with_flags(message: str) -> str:
-    """A message of the library with its arguments spelled as flags. Quoted text is left alone."""
-    arguments = (
-        r"'[^']*'|\b(?:end_time|time_unit|duration_unit|time_format|timezone"
-        r"|(?<=[Pp]ass )(?:time|duration|start)|^(?:time|duration|unit|start|end)(?= is )"
-        r"|(?<=Both )duration|(?<=start and )end)\b(?![./\\-]\w)"
-    )
+@app.command()
+@with_reading
+def forecast(
+    model: Annotated[Path, typer.Argument(help="A model that plan --save wrote.")],
+    log: Annotated[Path, typer.Argument(help="The log up to now.")],
+    *,
+    reading: Reading,
+    hours: Annotated[float, option("How far ahead to look (12).", "NUMBER")] = 12,
+    step: Annotated[str | None, option("Time between rows: 15min (1h).", "LENGTH")] = None,
+    level: Levels = None,
+    json_output: Json = False,
+) -> None:
+    """Give the number in the system for the hours after the end of a log."""
+    with mistakes_reported():
+        from hawkes_jax.cli.forecasting import run
 
-    def flag(match: re.Match[str]) -> str:
-        return match[0] if match[0].startswith("'") else "--" + match[0].replace("_", "-")
-
-    return re.sub(arguments, flag, message)
-
-
-def _failure(message: str) -> typer.Exit:
-    typer.echo(f"Error: {printable(message)}", err=True)
-    return typer.Exit(1)
+        run(model, log, reading, hours, step, level, json_output=json_output)
 
 
 def main() -> None:

@@ -108,3 +108,8 @@ def checked_events(events: Any) -> Events:
     if events.times.ndim != 1:
         raise ValueError(f"events holds times of shape {events.times.shape}. Map it with jax.vmap.")
     return events
+
+
+def with_durations(events: Events, durations: Floats | None) -> Events:
+    """The same arrivals with other stays."""
+    return eqx.tree_at(lambda log: log.durations, events, durations, is_leaf=lambda x: x is None)

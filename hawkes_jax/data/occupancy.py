@@ -1,12 +1,14 @@
 """How many were in the system, according to a log."""
 
+import itertools
+
 import numpy as np
 import numpy.typing as npt
 
-from hawkes_jax.data.events import Events
+from hawkes_jax.data.events import Events, Floats
 
 
-def occupancy_steps(events: Events) -> tuple[npt.NDArray[np.float64], npt.NDArray[np.int64]]:
+def occupancy_steps(events: Events) -> tuple[Floats, npt.NDArray[np.int64]]:
     """Edges from 0 to the horizon, and the number in the system between each two.
 
     An arrival of unknown duration is not counted.
@@ -21,8 +23,9 @@ def occupancy_steps(events: Events) -> tuple[npt.NDArray[np.float64], npt.NDArra
     return np.concatenate([[0], changes[order], [events.horizon]]), np.concatenate([[0], levels])
 
 
-def occupancy_moments(events: Events) -> tuple[float, float]:
-    """The mean and variance of the number in the system at a random moment of the window."""
+def time_shares(events: Events, cuts: Floats) -> Floats:
+    """Between each two cuts, the share of the time with 0, 1, 2, … in the system."""
     edges, levels = occupancy_steps(events)
-    mean = np.average(levels, weights=np.diff(edges))
-    return float(mean), float(np.average((levels - mean) ** 2, weights=np.diff(edges)))
+    spans = itertools.pairwise(cuts)
+    spent = [np.bincount(levels, np.diff(np.clip(edges, *span))) for span in spans]
+    return np.array(spent) / np.diff(cuts)[:, None]

@@ -16,6 +16,10 @@ Fitted = TypeVar("Fitted", covariant=True)
 _MOST_SHOWN = 6
 
 
+class Aside(str):
+    """A note on the standard errors or the options of a fit. A plan shows neither, and omits it."""
+
+
 class StandardErrors(types.SimpleNamespace):
     """Standard errors under the model's attribute paths, and `branching_ratio` beside `decay`.
 

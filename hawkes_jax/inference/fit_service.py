@@ -30,7 +30,7 @@ from hawkes_jax.numerics.progress import with_progress
 
 # What BIC chooses from. Of two that fit alike, the earlier wins.
 _CHOICES = (Exponential, LogNormal, Gamma, Weibull, HyperExponential, Coxian)
-_FAMILIES = (*_CHOICES, Erlang, PhaseType, Deterministic, Empirical)
+FAMILIES = (*_CHOICES, Erlang, PhaseType, Deterministic, Empirical)
 _MOST_PHASES = {HyperExponential: 20, Coxian: 20, PhaseType: 20, Erlang: MOST_PHASES, None: 20}
 
 
@@ -109,7 +109,7 @@ def _checked_family(family: Any, phases: Any, guess: Any, fixed: Fixed) -> Any:
                 f"guess is {show(guess)}. Pass a service law, and no family or phases."
             )
         return type(guess)
-    if not any(family is known for known in (None, *_FAMILIES)):
+    if not any(family is known for known in (None, *FAMILIES)):
         name = getattr(family, "__name__", None) or show(family)
         raise ValueError(
             f"family is {name}. Pass a class such as hj.LogNormal, or None. Pass a law of your own "

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hawkes_jax.data.events import Events
+from hawkes_jax.inference.fit import Aside
 from hawkes_jax.inference.stamps import clocks_change, resolution, tied
 from hawkes_jax.numerics.clock import convert
 
@@ -43,7 +44,8 @@ def log_notes(windows: Sequence[Events], model: Summary) -> Iterator[str]:
         )
     for events in windows:
         if (index := _empty_stretch(events, model)) is not None:
-            yield (
+            # A short one bears on the fit, but hardly on a capacity.
+            yield (str if events.gaps[index] > 0.02 * events.horizon else Aside)(
                 f"The window has an empty stretch of {events.gaps[index]:.4g}{unit}, from time "
                 f"{np.sum(events.gaps[:index]):.4g}. If nothing was recorded then, cut it out with "
                 "start and end or with several windows: it passes for excitation."
@@ -56,9 +58,9 @@ def log_notes(windows: Sequence[Events], model: Summary) -> Iterator[str]:
     for name, cycle in (("daily", "d"), ("weekly", "w")) if longest.unit else ():
         period = convert(1.0, cycle, str(longest.unit))
         if _has_cycle(longest, model, period):
-            yield (
+            yield Aside(
                 f"The log has a {name} cycle that the model ignores, and a cycle passes for "
-                f"excitation. In Python, fit it with period={period:g}."
+                f"excitation. Fit it with period={period:g}."
             )
 
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hawkes_jax.data.events import Events
+from hawkes_jax.inference.fit import Aside
 from hawkes_jax.inference.likelihood import joining_counts
 from hawkes_jax.inference.profile import Sample
 from hawkes_jax.inference.scan import Optimum
@@ -106,7 +107,9 @@ def from_optimum(sample: Sample, optimum: Optimum, rate: float, *, decay_is_free
         errors[errors != 0] = np.nan
     if np.isnan(errors[-3]) or (np.isnan(errors[-2]) and best.jump > 0):
         notes.append(
-            "The best fit is on a boundary, so the standard errors that are NaN do not apply."
+            Aside(
+                "The best fit is on a boundary, so the standard errors that are NaN do not apply."
+            )
         )
     if sample.levels is None and len(levels) > 1:
         unseen, zero = exposures == 0, (levels == 0) & (exposures > 0)
@@ -114,7 +117,7 @@ def from_optimum(sample: Sample, optimum: Optimum, rate: float, *, decay_is_free
         if zero.any():
             notes.append(
                 f"{zero.sum()} of {len(levels)} bins have a level of zero, so the model rules out "
-                "arrivals there but for bursts. On that boundary standard errors do not apply."
+                "arrivals there but for bursts."
             )
         if unseen.any():
             notes.append(

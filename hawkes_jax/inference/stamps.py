@@ -56,7 +56,10 @@ def moment_at(events: Events, time: float) -> Any:
     origin = events.origin
     if not isinstance(origin, datetime.datetime):
         return origin + time
-    length = datetime.timedelta(seconds=convert(time, events.unit or "s", "s"))
+    # The sum is rounded once, to the microsecond, so that a whole hour stays one.
+    spare = getattr(origin, "nanosecond", 0) * 1e-9
+    origin = datetime.datetime.combine(origin.date(), origin.timetz())
+    length = datetime.timedelta(seconds=convert(time, events.unit or "s", "s") + spare)
     if origin.tzinfo is None:
         return origin + length
     return (origin.astimezone(datetime.UTC) + length).astimezone(origin.tzinfo)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from hawkes_jax.inference.fit import estimates
+from hawkes_jax.inference.fit import Aside, estimates
 
 # Along a direction with less information than this, a log or logit is uncertain by more than 3.
 _FLAT = 0.1
@@ -55,7 +55,7 @@ def errors_by_path(
 def unpinned_note(errors: dict[str, Any]) -> list[str]:
     """A note on the parameters that have no standard error, if there are any."""
     names = [path for path, error in errors.items() if np.isnan(error).any()]
-    note = (
+    note = Aside(
         f"Standard errors do not apply to {', '.join(names)}: the best value is on a boundary, or "
         "the data cannot identify it."
     )

@@ -19,6 +19,9 @@ from hawkes_jax.numerics.charts import Chart, Interval
 Numbers: TypeAlias = ArrayLike | npt.ArrayLike | Sequence[Any]
 Tree = TypeVar("Tree")
 
+_SHORT = reprlib.Repr()
+_SHORT.maxstring = 60
+
 
 def float_type() -> np.dtype:
     """The precision that JAX is set to."""
@@ -39,7 +42,7 @@ def show(value: Any) -> str:
     """A short text of a value, for an error message."""
     if isinstance(value, np.ndarray | np.generic | jax.Array) and not is_traced(value):
         return " ".join(np.array2string(np.asarray(value), separator=", ", threshold=16).split())
-    return reprlib.repr(value)
+    return _SHORT.repr(value)
 
 
 def host_floats(name: str, value: Any) -> npt.NDArray[np.float64]:

@@ -23,6 +23,7 @@ NANOSECONDS = {
     "d": 86400 * 10**9,
     "w": 7 * 86400 * 10**9,
 }
+WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
 _WORDS = {
     "ns": ["nanosecond"],
     "us": ["microsecond", "µs"],

@@ -1,4 +1,4 @@
-"""Pictures. Each draws on the matplotlib `Axes` it is given, or on a new one, and returns it."""
+"""Pictures. Each draws on the axes or figure that it is given, or a new one, and returns it."""
 
 try:
     import matplotlib  # noqa: F401
@@ -11,6 +11,7 @@ from hawkes_jax.plots.control import club_solution
 from hawkes_jax.plots.distribution import forecast_fan, pmf
 from hawkes_jax.plots.fits import loss_history, residual_quantiles, service_fit
 from hawkes_jax.plots.over_time import autocovariance, mean_band, sample_path
+from hawkes_jax.plots.page import plan_page
 
 __all__ = [
     "autocovariance",
@@ -18,6 +19,7 @@ __all__ = [
     "forecast_fan",
     "loss_history",
     "mean_band",
+    "plan_page",
     "pmf",
     "residual_quantiles",
     "sample_path",

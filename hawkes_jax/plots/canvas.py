@@ -36,11 +36,11 @@ def grid(name: str, values: Any) -> npt.NDArray[np.float64]:
     return found
 
 
-def legend_above(ax: Axes, *others: Axes) -> None:
+def legend_above(ax: Axes, *others: Axes, columns: int = 4) -> None:
     """One legend for these axes, in a row over them, where it hides no data."""
     entries = [each.get_legend_handles_labels() for each in (ax, *others)]
     handles, labels = ([*itertools.chain(*column)] for column in zip(*entries, strict=True))
-    columns = len(labels) if len(labels) <= 4 else 3
+    columns = len(labels) if len(labels) <= columns else columns - 1
     ax.legend(
         handles, labels, loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, frameon=False
     )

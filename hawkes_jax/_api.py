@@ -1,0 +1,107 @@
+"""The public names."""
+
+from hawkes_jax.control.club import Club
+from hawkes_jax.control.solve import ClubSolution, club_profit, solve_club
+from hawkes_jax.data.events import Events
+from hawkes_jax.data.files.reader import read_events
+from hawkes_jax.exact.autocovariance import autocovariance
+from hawkes_jax.exact.cumulants import cumulants
+from hawkes_jax.exact.distribution import pmf, tail_probability
+from hawkes_jax.exact.generating import cgf, mgf
+from hawkes_jax.exact.moments import moments, steady_state
+from hawkes_jax.exact.quantile import quantile
+from hawkes_jax.exact.raw_moments import raw_moment
+from hawkes_jax.exact.results import ClickImpact, Moments
+from hawkes_jax.exact.times import Settled
+from hawkes_jax.exact.traffic import click_impact, dwell_time
+from hawkes_jax.inference.calibrate import Calibration, calibrate
+from hawkes_jax.inference.condition import condition
+from hawkes_jax.inference.coordinates import unconstrain
+from hawkes_jax.inference.diagnostics import GoodnessOfFit, goodness_of_fit, residuals
+from hawkes_jax.inference.fit import Fit
+from hawkes_jax.inference.fit_arrivals import fit_arrivals
+from hawkes_jax.inference.fit_many import fit_many
+from hawkes_jax.inference.fit_queue import fit_queue
+from hawkes_jax.inference.fit_series import fit_counts, fit_occupancy
+from hawkes_jax.inference.fit_service import fit_service
+from hawkes_jax.inference.intensity import intensity
+from hawkes_jax.inference.likelihood import log_likelihood
+from hawkes_jax.models.base import bounded
+from hawkes_jax.models.continuous import Gamma, LogNormal, Weibull
+from hawkes_jax.models.discrete import Deterministic, Empirical
+from hawkes_jax.models.hawkes import Hawkes
+from hawkes_jax.models.phase_type import Coxian, Erlang, Exponential, HyperExponential, PhaseType
+from hawkes_jax.models.queue import Queue
+from hawkes_jax.models.service import Service
+from hawkes_jax.models.sinusoid import SinusoidalBaseline
+from hawkes_jax.models.stepped import PeriodicBaseline, PiecewiseBaseline
+from hawkes_jax.planning.plan import plan
+from hawkes_jax.planning.results import Candidate, Plan
+from hawkes_jax.simulation.paths import Paths, simulate
+from hawkes_jax.simulation.sample_events import sample_events
+from hawkes_jax.storage import load, save
+
+__all__ = [
+    "Calibration",
+    "Candidate",
+    "ClickImpact",
+    "Club",
+    "ClubSolution",
+    "Coxian",
+    "Deterministic",
+    "Empirical",
+    "Erlang",
+    "Events",
+    "Exponential",
+    "Fit",
+    "Gamma",
+    "GoodnessOfFit",
+    "Hawkes",
+    "HyperExponential",
+    "LogNormal",
+    "Moments",
+    "Paths",
+    "PeriodicBaseline",
+    "PhaseType",
+    "PiecewiseBaseline",
+    "Plan",
+    "Queue",
+    "Service",
+    "Settled",
+    "SinusoidalBaseline",
+    "Weibull",
+    "autocovariance",
+    "bounded",
+    "calibrate",
+    "cgf",
+    "click_impact",
+    "club_profit",
+    "condition",
+    "cumulants",
+    "dwell_time",
+    "fit_arrivals",
+    "fit_counts",
+    "fit_many",
+    "fit_occupancy",
+    "fit_queue",
+    "fit_service",
+    "goodness_of_fit",
+    "intensity",
+    "load",
+    "log_likelihood",
+    "mgf",
+    "moments",
+    "plan",
+    "pmf",
+    "quantile",
+    "raw_moment",
+    "read_events",
+    "residuals",
+    "sample_events",
+    "save",
+    "simulate",
+    "solve_club",
+    "steady_state",
+    "tail_probability",
+    "unconstrain",
+]

@@ -1,0 +1,55 @@
+"""The coming hours, from a model and the log that leads up to them."""
+
+import zoneinfo
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hawkes_jax.data.events import Events
+from hawkes_jax.exact.moments import moments
+from hawkes_jax.exact.quantile import quantile
+from hawkes_jax.inference.condition import condition
+from hawkes_jax.inference.stamps import moment_at
+from hawkes_jax.models.hawkes import has_cycle
+from hawkes_jax.models.queue import Model, Queue, arrivals_of
+
+
+class Forecast(NamedTuple):
+    """The mean and the quantiles, by time and level, of `"queue"` or `"count"` at some moments."""
+
+    of: str
+    moments: list[Any]
+    mean: np.ndarray
+    capacity: np.ndarray
+    notes: list[str]
+
+
+def forecast(model: Model, events: Events, times: np.ndarray, levels: np.ndarray) -> Forecast:
+    """The number in the system at `times` after the log's end, or without stays the arrivals."""
+    now, of = condition(model, events), "queue" if isinstance(model, Queue) else "count"
+    notes = list(events.notes)
+    if of == "count":
+        notes.append("The model has no stays, so this counts the arrivals since the log's end.")
+    elif events.durations is None:
+        notes.append("The log has no stays, so who is still there is taken from the model's law.")
+    if has_cycle(arrivals := arrivals_of(model)) and _clocks_moved(arrivals.origin, events):
+        notes.append(
+            "The clocks have changed since the model's log began, and its cycle keeps the old "
+            "clock. Fit it again on a log from after the change."
+        )
+    return Forecast(
+        of,
+        [moment_at(events, float(events.horizon + time)) for time in times],
+        np.asarray(getattr(moments(now, times), f"{of}_mean")),
+        quantile(now, times[:, None], levels),
+        notes,
+    )
+
+
+def _clocks_moved(origin: Any, events: Events) -> bool:
+    """Whether the model's own zone, or else the log's, has another offset at the log's end."""
+    if getattr(origin, "tzinfo", None) is None:
+        return False
+    end = moment_at(events, float(events.horizon))
+    end = end.astimezone(origin.tzinfo) if isinstance(origin.tzinfo, zoneinfo.ZoneInfo) else end
+    return end.utcoffset() != origin.utcoffset()

@@ -1,0 +1,204 @@
+"""From a log to a backtested capacity."""
+
+import dataclasses
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from hawkes_jax.data.events import Events, checked_events, with_durations
+from hawkes_jax.data.occupancy import time_shares
+from hawkes_jax.inference.fit import Aside, for_caller
+from hawkes_jax.inference.fit_arrivals import checked_windows
+from hawkes_jax.models.queue import Queue
+from hawkes_jax.models.service import Service
+from hawkes_jax.numerics.arguments import Constraint, one_of
+from hawkes_jax.planning import backtest
+from hawkes_jax.planning.backtest import Trial
+from hawkes_jax.planning.candidates import FORMS, Form, fit_form, forms_for, require_stable
+from hawkes_jax.planning.levels import Levels, least_levels, poisson_levels, settled_levels
+from hawkes_jax.planning.results import Candidate, Plan
+from hawkes_jax.planning.stays import Stays, checked_stays, completed, has_stays
+from hawkes_jax.planning.verdict import cautions, verdict
+
+USUAL_LEVELS = (0.5, 0.9, 0.95, 0.99)
+LEVELS = Constraint(
+    lambda p: (p >= 1e-6) & (p <= 1 - 1e-6),
+    "lie from 0.000001 to 0.999999",
+    "Pass shares of the time, such as 0.99.",
+    ndim=None,
+)
+
+
+def plan(
+    events: Events,
+    *,
+    levels: float | Sequence[float] = USUAL_LEVELS,
+    service: Service | type[Service] | None = None,
+    mean_stay: float | None = None,
+    choose: str | None = None,
+    progress: Callable[[str], Any] | None = None,
+) -> Plan:
+    """How many places a log calls for, and whether to believe it. It runs on the host in float64.
+
+    Poisson and Hawkes arrivals, flat and with daily and weekly cycles, are fitted to the first 70 %
+    of the window. Each one's quantiles of the number in the system at a random moment are scored on
+    the rest by their pinball loss. The winner is then fitted to the whole log.
+
+    Args:
+        events: The log. Cycles are tried only if it is dated.
+        levels: The shares of the time for which the capacity should be enough.
+        service: A class of law to fit to the stays, or a law to use as it is. By default the
+            empirical law of the log.
+        mean_stay: The mean of exponential stays, or of fixed ones with `service=Deterministic`, in
+            the unit of the events. Stays drawn from that law stand in for any in the log.
+        choose: The name of a candidate to use, whichever wins.
+        progress: Called with a few words as each step begins.
+
+    Example:
+        >>> result = hj.plan(hj.read_events("examples/simulated_visits.csv", unit="h"))
+        >>> result.chosen, result.holds, result.capacity[0.99] > result.poisson[0.99]
+        ('hawkes', True, True)
+    """
+    checked_windows(checked_events(events))
+    if choose is not None:
+        one_of("choose", choose, [form.name for form in FORMS])
+    with jax.enable_x64(True):
+        shares = np.unique(LEVELS.check("levels", levels))
+        if shares.size == 0:
+            raise ValueError("levels is empty. Pass shares of the time, such as [0.9, 0.99].")
+        planner = _Planner(shares, choose, progress or (lambda _: None), [*events.notes])
+        if (stays := checked_stays(events, service, mean_stay)) is None:
+            found = planner.arrivals_alone(events)
+        else:
+            found = planner.capacity(
+                events if mean_stay is None else with_durations(events, None), stays
+            )
+    fit = dataclasses.replace(found.fit, model=for_caller(found.fit.model))
+    return dataclasses.replace(found, model=for_caller(found.model), fit=fit)
+
+
+@dataclasses.dataclass
+class _Planner:
+    levels: np.ndarray
+    choose: str | None
+    tell: Callable[[str], Any]
+    notes: list[str]
+
+    def arrivals_alone(self, events: Events) -> Plan:
+        chosen = self._pick(self._trials(self._forms(events), events, None, ""))
+        text = (
+            "The log has no stays, so there is no capacity: only the arrivals are fitted, and "
+            "chosen by BIC. Pass mean_stay (--mean-stay), or name the column of durations or ends."
+        )
+        fit = chosen.fitted.fit
+        notes = self._all_notes(text, fit.notes)
+        return Plan(
+            chosen=chosen.name, verdict=text, model=fit.model, fit=fit, events=events, notes=notes
+        )
+
+    def capacity(self, events: Events, stays: Stays) -> Plan:
+        law, law_notes = stays.law(events)
+        earlier, whole = backtest.earlier_part(events), completed(events, law)
+        observed = time_shares(whole, np.array([0, events.horizon]))
+        lack = backtest.why_too_short(events, earlier, float(law.mean))
+        if not isinstance(stays.source, Service) and not has_stays(earlier):
+            lack = lack or "no stay ends in its earlier part"
+        if lack:
+            trials = self._trials(self._forms(events), events, law, "")
+            final, holds = self._pick(trials), None
+            text = f"The log is too short to backtest: {lack}. The capacity is untested."
+        else:
+            early_law = stays.law(earlier)[0]
+            shares = backtest.later_shares(completed(events, early_law))
+            trials = self._trials(self._forms(earlier), earlier, early_law, " in the backtest")
+            trials = [backtest.scored(trial, shares, self.levels) for trial in trials]
+            trials, chosen, final = self._refit(trials, events, law)
+            final = backtest.scored(final, observed, self.levels)
+            holds = not any(backtest.missed(each, self.levels).any() for each in (chosen, final))
+            text = verdict(chosen, final, trials, self.levels)
+            self.notes += cautions(chosen, trials, events, shares, self.levels)
+        unknown = len(events) if events.durations is None else np.isnan(events.durations).sum()
+        if unknown:
+            self.notes.append(
+                f"The observed figures and any backtest use simulated stays for {unknown:,} of the "
+                f"{len(events):,} arrivals."
+            )
+        fit, (pmf, capacity, hourly) = final.fitted.fit, final.levels
+        load = len(events) / float(events.horizon) * float(law.mean)
+        return Plan(
+            chosen=final.name,
+            verdict=text,
+            holds=holds,
+            capacity=self._by_level(capacity.tolist()),
+            observed=self._by_level(least_levels(observed[0], self.levels).tolist()),
+            poisson=self._by_level(poisson_levels(load, self.levels).tolist()),
+            hourly=None if hourly is None else self._by_level(hourly.T),
+            pmf=pmf,
+            candidates=tuple(map(self._candidate, trials)),
+            model=Queue(fit.model, law),
+            fit=fit,
+            events=whole,
+            split=None if lack else float(earlier.horizon),
+            notes=self._all_notes(text, (*fit.notes, *law_notes)),
+        )
+
+    def _refit(
+        self, trials: list[Trial], events: Events, law: Service
+    ) -> tuple[list[Trial], Trial, Trial]:
+        """The trials that stay in, the best one that is stable on the whole log, and its refit."""
+        while True:
+            chosen = self._pick(trials)
+            if again := self._trials([chosen.fitted.form], events, law, " on the whole log"):
+                return trials, chosen, again[0]
+            trials = [trial for trial in trials if trial is not chosen]
+
+    def _forms(self, events: Events) -> list[Form]:
+        forms = forms_for(events)
+        if self.choose not in (None, *(form.name for form in forms)):
+            raise ValueError(
+                f"choose is {self.choose!r}, but that cycle needs a dated log with at least three "
+                "days or two weeks to fit. Choose a shorter cycle or none."
+            )
+        return forms
+
+    def _trials(
+        self, forms: list[Form], events: Events, law: Service | None, where: str
+    ) -> list[Trial]:
+        """The forms' fits and levels. One that has no levels is left out, with the reason."""
+        trials = []
+        for form in forms:
+            self.tell(f"Fitting {form.name}{where}")
+            fitted, levels = fit_form(form, events), Levels(np.zeros(0), np.zeros(0), None)
+            try:
+                require_stable(fitted)
+                if law is not None:
+                    levels = settled_levels(Queue(fitted.fit.model, law), self.levels)
+                trials.append(Trial(fitted, levels))
+            except ValueError as error:
+                self.notes.append(f"{form.name} is left out{where}. {error}")
+        return trials
+
+    def _pick(self, trials: list[Trial]) -> Trial:
+        allowed = [trial for trial in trials if self.choose in (None, trial.name)]
+        if not allowed:
+            name = self.choose or "poisson"
+            raise ValueError(
+                next(note for note in self.notes if note.startswith(f"{name} is left"))
+            )
+        return backtest.winner(allowed)
+
+    def _by_level(self, values: Iterable[Any]) -> dict[float, Any]:
+        return dict(zip(self.levels.tolist(), values, strict=True))
+
+    def _candidate(self, trial: Trial) -> Candidate:
+        return Candidate(
+            name=trial.name,
+            capacity=self._by_level(trial.capacity.tolist()),
+            exceeded=None if trial.exceeded is None else self._by_level(trial.exceeded.tolist()),
+            score=trial.score,
+        )
+
+    def _all_notes(self, text: str, of_fits: Iterable[str]) -> tuple[str, ...]:
+        return (text, *self.notes, *(note for note in of_fits if not isinstance(note, Aside)))

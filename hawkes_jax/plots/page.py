@@ -1,0 +1,165 @@
+"""One page on a plan."""
+
+import datetime
+import textwrap
+from typing import Any
+
+import matplotlib.dates as mdates
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from scipy.stats import poisson
+
+from hawkes_jax.data.events import Events
+from hawkes_jax.data.occupancy import occupancy_steps, time_shares
+from hawkes_jax.models.queue import Queue, arrivals_of
+from hawkes_jax.numerics.arguments import show
+from hawkes_jax.numerics.clock import WEEKDAYS, convert
+from hawkes_jax.planning.results import Plan
+from hawkes_jax.planning.verdict import percent
+from hawkes_jax.plots.canvas import NAMES, legend_above, time_label
+from hawkes_jax.plots.fits import residual_quantiles
+
+_COLUMNS = 1500
+
+
+def plan_page(plan: Plan, *, title: str = "", figure: Figure | None = None) -> Figure:
+    """The log with its capacities, the distributions, the backtest and the fit's residuals.
+
+    Args:
+        plan: A result of `hawkes_jax.plan`. Without stays, the page shows the arrivals.
+        title: Plain text to put before the verdict.
+        figure: An empty figure to draw on.
+    """
+    if not isinstance(plan, Plan):
+        raise ValueError(f"plan is {show(plan)}. Pass the result of hawkes_jax.plan.")
+    top = _occupancy if plan.capacity else _arrivals
+    panels = [_distribution] * bool(plan.capacity) + [_backtest] * (plan.split is not None)
+    panels += [_residuals] + [_cycle] * ("-" in plan.chosen)
+    figure = plt.figure() if figure is None else figure
+    # Two panels a row, and an odd one out is as wide as the first.
+    places = [0, 0, *range(1, len(panels) + 1), *[len(panels)] * (len(panels) % 2)]
+    rows = np.reshape(places, (-1, 2)).tolist()
+    figure.set(layout_engine="constrained", size_inches=(11, 3.3 * len(rows) + 0.5))
+    axes: Any = figure.subplot_mosaic(rows)
+    for place, draw in enumerate([top, *panels]):
+        draw(plan, axes[place])
+    heading = "\n".join(
+        filter(None, [title, *textwrap.wrap(plan.verdict, 120, break_on_hyphens=False)])
+    )
+    figure.suptitle(heading, parse_math=False, usetex=False, fontsize="medium")
+    return figure
+
+
+def _colours(plan: Plan) -> Any:
+    return plt.get_cmap("plasma")(np.linspace(0.05, 0.75, len(plan.capacity)))
+
+
+def _on_clock(plan: Plan, ax: Axes, times: Any) -> Any:
+    """Times as the horizontal axis shows them: as dates, if the log has them."""
+    origin, unit = plan.events.origin, plan.events.unit
+    if not isinstance(origin, datetime.datetime) or unit is None:
+        ax.set_xlabel(time_label(plan.model, "time from the start of the log"))
+        return times
+    locator = mdates.AutoDateLocator()
+    ax.xaxis.set(major_locator=locator, major_formatter=mdates.ConciseDateFormatter(locator))
+    return mdates.date2num(origin.replace(tzinfo=None)) + convert(times, unit, "d")
+
+
+def _envelope(events: Events) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Equal columns of time, and the fewest and the most in the system during each."""
+    edges, levels = occupancy_steps(events)
+    cuts = np.linspace(0, events.horizon, _COLUMNS + 1)
+    starts = np.union1d(edges[:-1], cuts[:-1])
+    values = levels[np.searchsorted(edges[:-1], starts, side="right") - 1]
+    first = np.searchsorted(starts, cuts[:-1])
+    return cuts, np.minimum.reduceat(values, first), np.maximum.reduceat(values, first)
+
+
+def _occupancy(plan: Plan, ax: Axes) -> None:
+    cuts, fewest, most = _envelope(plan.events)
+    cuts = _on_clock(plan, ax, cuts)
+    ax.stairs(most, cuts, baseline=fewest, fill=True, color="0.45", lw=0.5, ec="0.45")
+    for (level, capacity), colour in zip(plan.capacity.items(), _colours(plan), strict=True):
+        ax.axhline(capacity, color=colour, lw=1.2, label=f"{percent(level)}: {capacity:,}")
+    level = max(plan.poisson)
+    label = f"Poisson's {percent(level)}: {plan.poisson[level]:,}"
+    ax.axhline(plan.poisson[level], color="k", lw=1, ls=":", label=label)
+    if plan.split is not None:
+        ax.axvspan(
+            _on_clock(plan, ax, plan.split), cuts[-1], color="0.93", zorder=0, label="held out"
+        )
+    ax.set(ylabel=NAMES["queue"], xlim=(cuts[0], cuts[-1]), ylim=(0, None))
+    ax.locator_params(axis="y", integer=True)
+    legend_above(ax, columns=6)
+
+
+def _arrivals(plan: Plan, ax: Axes) -> None:
+    events = plan.events
+    counts, cuts = np.histogram(events.times, min(len(events) // 5 + 1, 300), (0, events.horizon))
+    ax.stairs(counts / np.diff(cuts), _on_clock(plan, ax, cuts), fill=True, color="0.45")
+    ax.set_ylabel(f"arrivals per {events.unit or 'unit of time'}")
+    ax.margins(x=0)
+
+
+def _distribution(plan: Plan, ax: Axes) -> None:
+    assert plan.pmf is not None
+    assert isinstance(plan.model, Queue)
+    events = plan.events
+    (observed,) = time_shares(events, np.array([0, events.horizon]))
+    last = max(np.flatnonzero(observed)[-1], *plan.capacity.values()) + 1
+    load = len(events) / events.horizon * float(plan.model.service.mean)
+    edges, floor = np.arange(last + 2) - 0.5, observed.max() * 1e-4
+
+    def shown(chances: np.ndarray) -> np.ndarray:
+        return np.maximum(np.pad(chances, (0, last + 1))[: last + 1], floor / 10)
+
+    ax.stairs(shown(observed), edges, fill=True, color="0.8", label="observed")
+    ax.stairs(shown(plan.pmf), edges, color="C0", lw=1.5, baseline=None, label=plan.chosen)
+    if plan.chosen != "poisson":
+        plain = poisson.pmf(np.arange(last + 1), load)
+        ax.stairs(shown(plain), edges, color="k", ls=":", baseline=None, label="poisson")
+    ax.set(xlabel=NAMES["queue"], ylabel="share of the time", yscale="log")
+    ax.set(xlim=(edges[0], edges[-1]), ylim=(floor, None))
+    ax.locator_params(axis="x", integer=True)
+    legend_above(ax)
+
+
+def _backtest(plan: Plan, ax: Axes) -> None:
+    places = np.arange(len(plan.candidates))
+    for level, colour in zip(plan.capacity, _colours(plan), strict=True):
+        shares = [100 * (candidate.exceeded or {})[level] for candidate in plan.candidates]
+        ax.axvline(100 * (1 - level), color=colour, lw=0.8)
+        ax.plot(shares, places, "o", color=colour, clip_on=False, label=percent(level))
+    least = 10 ** np.floor(np.log10(100 * (1 - max(plan.capacity))) - 0.99)
+    ax.set_xscale("symlog", linthresh=least, linscale=0.4)
+    ax.xaxis.set_major_formatter("{x:g}")
+    names = [each.name + " (chosen)" * (each.name == plan.chosen) for each in plan.candidates]
+    ax.set_yticks(places, names)
+    ax.set(xlim=(0, 100), ylim=(len(places) - 0.5, -0.5))
+    ax.set_xlabel("% of the held-out time above each level; lines are the aim")
+    legend_above(ax)
+
+
+def _residuals(plan: Plan, ax: Axes) -> None:
+    residual_quantiles(plan.model, plan.events, ax=ax)
+
+
+def _cycle(plan: Plan, ax: Axes) -> None:
+    rates = np.asarray(arrivals_of(plan.model).baseline.levels)
+    edges = np.arange(len(rates) + 1)
+    if plan.hourly is None:
+        ax.stairs(rates, edges, baseline=None, label="baseline")
+        ax.set_ylabel(f"arrivals per {plan.events.unit}")
+    else:
+        for (level, values), colour in zip(plan.hourly.items(), _colours(plan), strict=True):
+            ax.stairs(values, edges, color=colour, baseline=None, label=percent(level))
+        ax.set_ylabel("capacity in each hour")
+        ax.locator_params(axis="y", integer=True)
+    if len(rates) == 24:
+        ax.set(xticks=edges[::3], xlabel="hour of the day")
+    else:
+        ax.set_xticks(edges[:-1:24], WEEKDAYS, ha="left")
+    ax.set(xlim=(0, len(rates)), ylim=(0, None))
+    legend_above(ax)

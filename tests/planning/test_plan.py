@@ -1,0 +1,215 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+from typer.testing import CliRunner
+
+import hawkes_jax as hj
+from hawkes_jax.cli import inputs
+from hawkes_jax.cli.app import app
+from hawkes_jax.planning.levels import settled_levels
+from tests.planning.logs import OFFICE, arrivals, dated, present, simulated
+
+LEVELS = np.array([0.5, 0.9, 0.95, 0.99])
+
+
+@pytest.fixture(scope="module")
+def office():
+    return hj.plan(simulated(OFFICE, 24 * 15))
+
+
+def test_the_levels_of_a_cycle_are_those_of_a_long_simulation():
+    rng, hours = np.random.default_rng(0), 24 * 20_000
+    times, law = arrivals(rng, OFFICE, hours, ratio=0.5), rng.lognormal(-1, 1, 3000)
+    moments = rng.uniform(240, hours, 2_000_000)
+    numbers = present(times, rng.choice(law, len(times)), moments)
+    model = hj.Hawkes(hj.PeriodicBaseline(OFFICE, 24, offset=5), 1.0, 2.0)
+    found = settled_levels(hj.Queue(model, hj.Empirical(law)), LEVELS)
+    shares = np.bincount(numbers, minlength=len(found.pmf)) / len(numbers)
+    np.testing.assert_allclose(found.pmf.cumsum(), shares.cumsum(), atol=2e-3)
+    for hour in range(24):
+        own = numbers[moments.astype(int) % 24 == hour]
+        assert all(np.mean(own[:, None] <= found.hourly[hour], axis=0) > LEVELS - 0.01)
+        assert all(np.mean(own[:, None] < found.hourly[hour], axis=0) < LEVELS + 0.01)
+
+
+def test_levels_past_the_first_size():
+    queue = hj.Queue(hj.Hawkes(440.0, 0.0, 1.0), hj.Empirical([0.5, 1.5]))
+    levels = np.array([0.5, 0.9999])
+    assert list(settled_levels(queue, levels).overall) == list(stats.poisson.ppf(levels, 440))
+
+
+def test_a_cycle_is_found_and_sized_by_the_hour(office):
+    assert (office.chosen, office.holds) == ("poisson-daily", True)
+    assert [each.name for each in office.candidates][2:] == ["poisson-daily", "hawkes-daily"]
+    assert office.hourly[0.99][4] <= 3 < 10 <= office.hourly[0.99][14]
+    assert "Poisson is enough once" in repr(office)
+
+
+def test_the_scores_are_those_of_random_moments_in_the_later_part(office):
+    log, moments = office.events, np.linspace(0.7 * 360, 360, 400_001)
+    numbers = present(log.times, log.durations, moments)[:, None]
+    for candidate in office.candidates:
+        excess = numbers - list(candidate.capacity.values())
+        np.testing.assert_allclose(
+            list(candidate.exceeded.values()), np.mean(excess > 0, 0), atol=5e-4
+        )
+        loss = np.where(excess > 0, excess / (1 - LEVELS), -excess / LEVELS)
+        assert candidate.score == pytest.approx(loss.mean(), rel=2e-3)
+    assert office.observed == {
+        level: np.quantile(present(log.times, log.durations, np.linspace(0, 360, 10**6)), level)
+        for level in LEVELS
+    }
+
+
+def test_nothing_after_the_split_reaches_a_candidate(office):
+    log = office.events
+    stays = np.where(log.times + log.durations > office.split, log.durations + 5, log.durations)
+    changed = hj.plan(dated(log.times, 360, stays))
+    assert [c.capacity for c in changed.candidates] == [c.capacity for c in office.candidates]
+    assert changed.holds is False
+    assert changed.verdict.startswith("No candidate holds")
+
+
+def test_poisson_is_enough_for_poisson_arrivals():
+    plan = hj.plan(simulated([2.5], 360))
+    assert (plan.chosen, plan.hourly, plan.capacity) == ("poisson", None, plan.poisson)
+    assert plan.verdict.startswith("Poisson is enough")
+
+
+def test_a_calm_later_part_is_not_trusted():
+    rng = np.random.default_rng(0)
+    times = arrivals(rng, np.r_[np.full(100, 2.0), np.full(25, 14.0), np.full(235, 1.5)], 360)
+    plan = hj.plan(hj.Events(times, durations=rng.exponential(1, len(times))), choose="poisson")
+    assert plan.holds is False
+    assert "a calm one" in plan.verdict
+    assert any("times as fast" in note for note in plan.notes)
+
+
+def test_a_short_log_is_not_backtested_and_an_unstable_fit_is_left_out():
+    times = np.log1p(np.random.default_rng(0).uniform(0, 200, 200))
+    plan = hj.plan(hj.Events(times, durations=times / 9), levels=0.9)
+    assert (plan.chosen, plan.holds, list(plan.capacity)) == ("poisson", None, [0.9])
+    assert "too short" in plan.verdict
+    assert any(note.startswith("hawkes is left out. Its fit is unstable") for note in plan.notes)
+
+
+def test_a_log_without_stays_takes_a_mean_stay(office):
+    bare = dated(office.events.times, 360, None)
+    plan = hj.plan(bare)
+    assert (plan.chosen, plan.capacity, type(plan.model)) == ("poisson-daily", {}, hj.Hawkes)
+    assert "--mean-stay" in plan.verdict
+    plan = hj.plan(bare, mean_stay=1.0, service=hj.Deterministic)
+    np.testing.assert_array_equal(plan.events.durations, 1)
+    assert plan.capacity[0.99] == pytest.approx(office.capacity[0.99], abs=1)
+    assert any("simulated stays" in note for note in plan.notes)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"levels": [99]}, "levels must lie"),
+        ({"levels": []}, "levels is empty"),
+        ({"service": "gamma"}, "service is 'gamma'"),
+        ({"mean_stay": -1}, "mean_stay must be positive"),
+        ({"mean_stay": 1, "service": hj.Gamma}, "exponential or a deterministic"),
+        ({"choose": "best"}, "choose is 'best'"),
+        ({"choose": "hawkes-weekly"}, "two weeks"),
+    ],
+)
+def test_a_bad_argument_is_named(office, options, message):
+    with pytest.raises(ValueError, match=message):
+        hj.plan(office.events, **options)
+
+
+def test_the_page_shows_the_levels_and_keeps_text_plain(office):
+    from matplotlib.figure import Figure
+
+    figure = hj.plots.plan_page(office, title=r"$\bad{$", figure=Figure())
+    figure.draw_without_rendering()
+    assert len(figure.axes) == 5
+    assert [line.get_ydata()[0] for line in figure.axes[0].lines[:4]] == [*office.capacity.values()]
+
+
+# The commands are tested here, where the kernels that they need are already compiled.
+
+
+@pytest.fixture
+def run(monkeypatch, tmp_path, office):
+    monkeypatch.setattr(inputs, "set_up_jax", lambda: None)
+    monkeypatch.chdir(tmp_path)
+    starts = office.events.origin + pd.to_timedelta(office.events.times, "h")
+    pd.DataFrame({"start": starts, "stay_h": office.events.durations}).to_csv("log.csv")
+    return lambda *words: CliRunner().invoke(app, list(map(str, words)), catch_exceptions=False)
+
+
+def test_the_commands_plan_save_draw_and_forecast(run, office):
+    window = "--start", "2024-01-01", "--end", "2024-01-16"
+    done = run("plan", "log.csv", *window, "--json", "--save", "m.json", "--plot", "page.png")
+    report = json.loads(done.stdout)
+    assert report["capacity"] == {str(level): k for level, k in office.capacity.items()}
+    assert report["hourly"]["0.99"] == office.hourly[0.99].tolist()
+    assert "Fitting poisson" in done.stderr
+    assert Path("page.png").read_bytes().startswith(b"\x89PNG")
+
+    flags = "--end", "2024-01-15 12:00", "--level", "99%", "--hours", 24, "--step", "12h"
+    rows = json.loads(run("forecast", "m.json", "log.csv", *flags, "--json").stdout)["forecast"]
+    assert [row["time"][8:13] for row in rows] == ["15T12", "16T00", "16T12"]
+    assert rows[0]["mean"] == present(office.events.times, office.events.durations, 348)
+    assert rows[1]["mean"] < 1 < 5 < rows[2]["mean"]
+    assert rows[2]["capacity"] == {"0.99": stats.poisson.ppf(0.99, rows[2]["mean"])}
+    assert "2024-01-16 12:00:00" in run("forecast", "m.json", "log.csv", *flags).stdout
+
+
+def test_the_table_has_the_backtest_the_hours_and_the_verdict(run):
+    output = run("plan", "log.csv", "--level", "0.9", "--level", "99.9").stdout
+    for text in (
+        "'stay_h', numbers in h",
+        "Backtest",
+        "99.9 %",
+        "23:00",
+        "observed",
+        "unseen data",
+    ):
+        assert text in output
+
+
+def test_edinburgh_holds_where_poisson_fails(run, real_logs):
+    report = json.loads(run("plan", real_logs / "edinburgh_bikes_2018_10.csv", "--json").stdout)
+    exceeded = {each["name"]: each["exceeded"]["0.99"] for each in report["candidates"]}
+    assert (report["events"], report["chosen"], len(exceeded)) == (3799, "hawkes", 6)
+    assert exceeded["hawkes"] < 0.02 < 0.05 < exceeded["poisson"]
+
+
+@pytest.mark.parametrize(
+    ("text", "flags", "message"),
+    [
+        ("a,end_time\n1,2", [], "Pass --time, one of: 'a', 'end_time'"),
+        ("time\n03/04/2024 10:00", [], "--time-format"),
+        ("time\n5", [], "1 event"),
+        ("time\n5\n6", ["--unit", "moons"], "--unit is 'moons'"),
+        ("time\n5\n6", ["--level", "100"], "--level is '100'"),
+        ("time\n5\n6", ["--mean-stay", "soon"], "--mean-stay is 'soon'"),
+        ("time\n5\n6", ["--save", "bad.csv"], "would be overwritten"),
+        ("time\n5\n6", ["--plot", "no/page.png"], "No such file"),
+        ("time\n5\n6", ["--plot", "page.doc"], ".png"),
+        ("\x1b[2Ja,b\n1,2", [], r"\x1b[2Ja"),
+    ],
+)
+def test_a_mistake_gets_one_line(run, text, flags, message):
+    Path("bad.csv").write_text(text)
+    result = run("plan", "bad.csv", *flags)
+    assert (result.exit_code, result.stdout, result.stderr.count("\n")) == (1, "", 1)
+    assert message in result.stderr
+
+
+def test_the_installed_command_names_a_missing_file(tmp_path):
+    command = [Path(sys.executable).with_name("hawkes-jax"), "plan", "none.csv"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=False)
+    assert done.returncode == 1
+    assert done.stderr == "Error: Cannot open none.csv: No such file or directory.\n"
