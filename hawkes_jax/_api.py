@@ -35,6 +35,7 @@ from hawkes_jax.models.queue import Queue
 from hawkes_jax.models.service import Service
 from hawkes_jax.models.sinusoid import SinusoidalBaseline
 from hawkes_jax.models.stepped import PeriodicBaseline, PiecewiseBaseline
+from hawkes_jax.numerics.batching import batch_map
 from hawkes_jax.planning.plan import plan
 from hawkes_jax.planning.results import Candidate, Plan
 from hawkes_jax.simulation.paths import Paths, simulate
@@ -71,6 +72,7 @@ __all__ = [
     "SinusoidalBaseline",
     "Weibull",
     "autocovariance",
+    "batch_map",
     "bounded",
     "calibrate",
     "cgf",

@@ -8,7 +8,7 @@ import equinox as eqx
 import numpy as np
 import numpy.typing as npt
 
-from hawkes_jax.data.offsets import lengths, measure
+from hawkes_jax.data.offsets import gaps_between, lengths, measure
 from hawkes_jax.numerics.arguments import is_traced
 from hawkes_jax.numerics.clock import checked_unit
 
@@ -82,6 +82,9 @@ class Events(eqx.Module):
                 )
             self.durations = _frozen(stays[offsets.order])
 
+    # Equinox wraps bound methods on every access, which is most of the cost of reading a field.
+    __getattribute__ = object.__getattribute__
+
     def __len__(self) -> int:
         return self.times.shape[-1]
 
@@ -108,6 +111,17 @@ def checked_events(events: Any) -> Events:
     if events.times.ndim != 1:
         raise ValueError(f"events holds times of shape {events.times.shape}. Map it with jax.vmap.")
     return events
+
+
+def adopted(times: Floats, horizon: float, durations: Floats | None) -> Events:
+    """A log that takes over sorted times from 0 to `horizon`, with no check or copy of them."""
+    stays = None if durations is None else _frozen(lengths("durations", durations, None))
+    return eqx.tree_at(
+        lambda log: (log.times, log.gaps, log.durations),
+        Events([], start=0, end=horizon),
+        (_frozen(times), _frozen(gaps_between(times, 0, horizon)), stays),
+        is_leaf=lambda x: x is None,
+    )
 
 
 def with_durations(events: Events, durations: Floats | None) -> Events:

@@ -9,20 +9,21 @@ import pandas as pd
 
 from hawkes_jax.numerics.arguments import host_floats, show
 from hawkes_jax.numerics.clock import convert
+from hawkes_jax.numerics.padding import aligned_empty
 
 _DATES = ("datetime64", "datetime", "date")
 _LENGTHS = ("timedelta64", "timedelta")
 
 
 class Offsets(NamedTuple):
-    """Sorted times measured from the start of their window. `order` is the sorting permutation."""
+    """Sorted times measured from the start of their window. `order` is the index that sorts."""
 
     times: npt.NDArray[np.float64]
     gaps: npt.NDArray[np.float64]
     horizon: np.float64
     origin: datetime.datetime | float
     unit: str | None
-    order: npt.NDArray[np.intp]
+    order: npt.NDArray[np.intp] | slice
 
 
 def _kind(values: Any) -> str:
@@ -125,6 +126,14 @@ def _window(points: Any, start: Any, end: Any) -> tuple[Any, Any]:
     return start, end
 
 
+def gaps_between(points: np.ndarray, start: float, end: float) -> np.ndarray:
+    """The waits before each of some sorted points, and after the last."""
+    gaps = aligned_empty(len(points) + 1)
+    np.subtract(points[1:], points[:-1], out=gaps[1:-1])
+    gaps[0], gaps[-1] = (points[0] - start, end - points[-1]) if len(points) else [end - start] * 2
+    return gaps
+
+
 def measure(times: Any, start: Any, end: Any, unit: str | None) -> Offsets:
     """Sort `times` and measure them in the window from `start` to `end`.
 
@@ -143,7 +152,8 @@ def measure(times: Any, start: Any, end: Any, unit: str | None) -> Offsets:
     if missing.any():
         at = int(np.argmax(missing))
         raise ValueError(f"times holds {points[at]} at position {at}. Drop events with no time.")
-    order = np.asarray(points.argsort(kind="stable"))
+    in_order = np.all(points[1:] >= points[:-1])
+    order = slice(None) if in_order else np.asarray(points.argsort(kind="stable"))
     points = points[order]
 
     if isinstance(points, pd.DatetimeIndex):
@@ -157,7 +167,8 @@ def measure(times: Any, start: Any, end: Any, unit: str | None) -> Offsets:
         )
         edges = pd.DatetimeIndex([start]).append([points, pd.DatetimeIndex([end])])
         offsets = _in_unit(pd.TimedeltaIndex(edges - start), unit)
-        gaps = _in_unit(pd.TimedeltaIndex(edges[1:] - edges[:-1]), unit)
+        gaps = aligned_empty(len(points) + 1)
+        gaps[:] = _in_unit(pd.TimedeltaIndex(edges[1:] - edges[:-1]), unit)
         return Offsets(offsets[1:-1], gaps, offsets[-1], start, unit, order)
 
     start, end = _window(
@@ -165,5 +176,5 @@ def measure(times: Any, start: Any, end: Any, unit: str | None) -> Offsets:
         None if start is None else _number("start", start, unit),
         None if end is None else _number("end", end, unit),
     )
-    gaps = np.diff(points, prepend=start, append=end)
+    gaps = gaps_between(points, start, end)
     return Offsets(points - start, gaps, np.float64(end - start), float(start), unit, order)

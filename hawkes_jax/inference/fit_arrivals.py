@@ -16,6 +16,7 @@ from hawkes_jax.inference.polish import Polished, polish
 from hawkes_jax.inference.remarks import Summary, log_notes
 from hawkes_jax.inference.scan import best_fits
 from hawkes_jax.inference.scanned import POISSON_NOTE, Cycle, from_optimum, mean_rate, to_sample
+from hawkes_jax.inference.screening import screened_fit
 from hawkes_jax.inference.stamps import jittered, place_in_cycle, tied
 from hawkes_jax.inference.uncertainty import could_be_poisson, unpinned_note
 from hawkes_jax.models.hawkes import Hawkes, varies
@@ -146,9 +147,9 @@ def _scanned(windows: list[Events], form: Hawkes, fixed: Fixed) -> tuple[Polishe
         float(getattr(form, n)) if is_held(n, fixed) else None for n in ("jump", "decay")
     )
     sample = to_sample(windows, cycle, levels=levels if is_held(path, fixed) else None, jump=jump)
-    longest = rate * max(float(window.horizon) for window in windows)
     tried = decay / rate if decay else 1.0 if jump == 0 else None
-    (optimum,) = best_fits([sample], [longest], tried)
+    simple = sample.is_plain and tried is None and len(windows) == 1
+    optimum = (simple and screened_fit(sample)) or best_fits([sample], tried)[0]
     if not np.isfinite(optimum.best.log_likelihood):
         raise ValueError("The events are impossible with the fixed values. Free the baseline.")
     found = from_optimum(sample, optimum, rate, decay_is_free=decay is None)

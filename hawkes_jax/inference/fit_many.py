@@ -44,9 +44,8 @@ def fit_many(list_of_events: Iterable[Events]) -> Fit[Hawkes]:
         raise ValueError(f"The logs have the units {sorted(map(str, units))}. Read all with one.")
 
     samples = [to_sample(windows) for windows in usable.values()]
-    longest = [mean_rate(each) * max(float(w.horizon) for w in each) for each in usable.values()]
     with jax.enable_x64(True):
-        optima = best_fits(samples, longest) if samples else []
+        optima = best_fits(samples) if samples else []
     values, errors = np.full((2, len(logs), 4), np.nan)
     converged = np.zeros(len(logs), bool)
     for (i, windows), sample, optimum in zip(usable.items(), samples, optima, strict=True):

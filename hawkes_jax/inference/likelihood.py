@@ -1,20 +1,29 @@
 """The likelihood of a log."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
 from hawkes_jax.data.events import Events, checked_events
 from hawkes_jax.inference.alignment import aligned
+from hawkes_jax.inference.sweep import sweep
 from hawkes_jax.models.base import is_valid
-from hawkes_jax.models.hawkes import Hawkes, baseline_of, starting_excitation, unexcited_intensity
+from hawkes_jax.models.hawkes import (
+    Hawkes,
+    baseline_of,
+    starting_excitation,
+    unexcited_intensity,
+    varies,
+)
 from hawkes_jax.models.queue import Model, Queue, arrivals_of
 from hawkes_jax.models.service import Service
-from hawkes_jax.numerics.arguments import nan_unless
+from hawkes_jax.numerics.arguments import is_traced, nan_unless
 from hawkes_jax.numerics.padding import pad, padded_length
 from hawkes_jax.numerics.recurrence import fading_sums
 
@@ -73,7 +82,14 @@ def log_likelihood(model: Model, events: Events) -> Float[Array, ""]:
     stays = None
     if isinstance(model, Queue) and events.durations is not None:
         stays = padded_stays(events.durations, events.horizon - events.times)
-    return _log_likelihood(bare, padded_gaps(events), stays)
+    arrivals = arrivals_of(bare)
+    if varies(arrivals) or arrivals.initial_intensity is not None:
+        return _log_likelihood(bare, padded_gaps(events), stays)
+    # Traced gaps already have a shape of their own, so padding them would share nothing.
+    waits = events.gaps
+    if not is_traced(waits):
+        waits = pad(np.asarray(waits), padded_length(len(waits)), front=True)
+    return _log_likelihood(bare, (waits, len(events)), stays)
 
 
 def joining_counts(gaps: Any) -> Any:
@@ -105,22 +121,59 @@ def padded_stays(durations: Any, ages: Any) -> Stays:
 
 
 @jax.jit
-def _log_likelihood(model: Model, gaps: Gaps, stays: Stays | None) -> Array:
-    total = arrival_log_likelihood(arrivals_of(model), gaps)
+def _log_likelihood(model: Model, gaps: Gaps | tuple[Array, Array], stays: Stays | None) -> Array:
+    arrivals = arrivals_of(model)
+    if isinstance(gaps, Gaps):
+        total = arrival_log_likelihood(arrivals, gaps)
+    else:
+        total = _flat(jnp.stack([arrivals.baseline, arrivals.jump, arrivals.decay]), *gaps)
     if isinstance(model, Queue) and stays is not None:
         total += stay_log_likelihood(model.service, stays)
     return nan_unless(is_valid(model), total)
 
 
-def unit_excitation(
-    decay: Array, waits: Array, joining: Array, restarts: Array | float = 0.0
-) -> tuple[Float[Array, " padded"], Float[Array, ""]]:
-    """The excitation for a jump of one: just before each event, and integrated over the window.
+@jax.custom_jvp
+def _flat(point: Array, waits: Array, count: Array) -> Array:
+    """The log-likelihood at a constant baseline, a jump and a decay.
 
-    `restarts` is a further fade in each wait, which takes no time.
+    One sweep gives it and its gradient. Any other derivative is left to `_flat_by_autodiff`.
     """
+    return sweep(point, waits, count, order=0)[0]
+
+
+@functools.partial(_flat.defjvp, symbolic_zeros=True)
+def _flat_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    if isinstance(tangents[1], SymbolicZero):
+        value, gradient = _flat_with_gradient(*primals)
+        return value, jnp.sum(gradient * tangents[0])
+    moved = tuple(jnp.zeros(x.shape) if isinstance(x, SymbolicZero) else x for x in tangents[:2])
+    return jax.jvp(lambda *free: _flat_by_autodiff(*free, primals[2]), primals[:2], moved)
+
+
+@jax.custom_jvp
+def _flat_with_gradient(point: Array, waits: Array, count: Array) -> tuple[Array, ...]:
+    return sweep(point, waits, count, order=1)
+
+
+@_flat_with_gradient.defjvp
+def _flat_with_gradient_jvp(primals: tuple, tangents: tuple) -> tuple:
+    both = jax.value_and_grad(_flat_by_autodiff)
+    return jax.jvp(lambda *free: both(*free, primals[2]), primals[:2], tangents[:2])
+
+
+def _flat_by_autodiff(point: Array, waits: Array, count: Array) -> Array:
+    waits = jnp.roll(waits, count + 1)
+    excitation, integral = unit_excitation(point[2], waits, joining_counts(waits))
+    intensity = jnp.where(jnp.arange(len(waits)) < count, point[0] + point[1] * excitation, 1)
+    return jnp.sum(jnp.log(intensity)) - point[0] * jnp.sum(waits) - point[1] * integral
+
+
+def unit_excitation(
+    decay: Array, waits: Array, joining: Array
+) -> tuple[Float[Array, " padded"], Float[Array, ""]]:
+    """The excitation for a jump of one: just before each event, and integrated over the window."""
     fades = decay * waits
-    before = fading_sums(fades + restarts, joining * jnp.exp(-fades))
+    before = fading_sums(fades, joining * jnp.exp(-fades))
     after = jnp.pad(before[:-1], (1, 0)) + joining
     return before, -jnp.sum(after * jnp.expm1(-fades)) / decay
 

@@ -36,8 +36,8 @@ def log_notes(windows: Sequence[Events], model: Summary) -> Iterator[str]:
             "do not excite each other, so bursts faster than the clock go unseen. ties='jitter' "
             "spreads them out."
         )
-    step = resolution(longest)
-    if step is not None and (step * model.decay > 0.1 if model.jump else ties > 0.1 * len(longest)):
+    coarse = 0.1 / model.decay if model.jump else 0 if ties > 0.1 * len(longest) else math.inf
+    if (step := resolution(longest, above=coarse)) is not None:
         yield (
             f"The stamps are rounded to {step:.3g}{unit}, which is coarse beside the bursts, so "
             "the jump and the decay are biased."
@@ -68,7 +68,7 @@ def _empty_stretch(events: Events, model: Summary) -> int | None:
     """The index of a gap far longer than the rate explains. A cycle may explain one period."""
     if len(events) == 0:
         return None
-    index = int(np.argmax(events.gaps))
+    index = int(events.gaps.argmax())
     gap, rate = events.gaps[index], len(events) / events.horizon
     # Bursts leave gaps, so the rate of those that start one is the fair measure.
     calm = rate * max(1 - model.jump / model.decay, 0)

@@ -1,148 +1,128 @@
 """The search over the decay, for one sample or thousands at once.
 
-The likelihood can have several peaks in the decay, so it is scanned over every time scale of a log
-and each promising peak is polished.
+The likelihood can have several peaks in the decay. It is scanned over every time scale of a log,
+then more finely wherever the highest peak could be, and each promising peak is polished.
 """
 
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
-import jax
 import numpy as np
 from scipy.optimize.elementwise import find_root
 
-from hawkes_jax.inference.profile import Profile, Sample, information, profile
-from hawkes_jax.numerics.padding import pad, padded_length
-from hawkes_jax.numerics.progress import with_progress
+from hawkes_jax.inference.optimum import Optimum, standard_errors
+from hawkes_jax.inference.profile import Profile
+from hawkes_jax.inference.rounds import Tables, informations, joined, profiles, taken
+from hawkes_jax.inference.tables import Sample, packed, unexcited
 
-_STEP = math.log(1.5)
-
-
-class Optimum(NamedTuple):
-    """The best fit of a sample, in its own time. `errors` has the levels', then jump, decay, ratio.
-
-    `at_limit` says that the best decay is the slowest one tried.
-    """
-
-    best: Profile
-    decay: float
-    at_limit: bool
-    errors: np.ndarray
+_STEP = math.log(4)
 
 
-class _Batches:
-    """Runs a kernel on any list of members, in batches of a few shapes."""
+class Scan(NamedTuple):
+    """The profile at some logs of decays, in order of member and then of decay."""
 
-    def __init__(self, samples: Sequence[Sample]) -> None:
-        self.alone = len(samples) == 1
-        sizes = [len(sample.waits) for sample in samples]
-        self.lengths = np.array(
-            [padded_length(n) if self.alone else max(1 << (n - 1).bit_length(), 256) for n in sizes]
-        )
-        self.rows, self.stacks = np.zeros(len(samples), int), {}
-        for length in np.unique(self.lengths):
-            members = np.flatnonzero(self.lengths == length)
-            self.rows[members] = np.arange(len(members))
-            chosen: list[Any] = [samples[i] for i in members.tolist()]
-            padded = [Sample._make([*(pad(x, length) for x in s[:5]), *s[5:]]) for s in chosen]
-            self.stacks[length] = jax.tree.map(lambda *rows: np.stack(rows), *padded)
-        if self.alone:
-            self.stacks = jax.device_put(self.stacks)
+    members: np.ndarray
+    places: np.ndarray
+    found: Profile
 
-    def run(self, kernel: Callable, members: np.ndarray, points: Any) -> Any:
-        """`kernel(point, sample)` for each member, with the points' first axis matching."""
-        batches = []
-        for length in self.stacks:
-            tasks = np.flatnonzero(self.lengths[members] == length)
-            width = 1 if self.alone else max(2**15 // length, 1)
-            batches += [(length, width, tasks[i : i + width]) for i in range(0, len(tasks), width)]
-        results = []
-        for length, width, tasks in with_progress(batches, len(batches), "Fitting arrivals"):
-            filled, stack = np.resize(tasks, width), self.stacks[length]
-            stack = stack if self.alone else _take(stack, self.rows[members[filled]])
-            results.append(
-                _take(jax.device_get(kernel(_take(points, filled), stack)), slice(len(tasks)))
-            )
-        order = np.argsort(np.concatenate([tasks for *_, tasks in batches]))
-        return jax.tree.map(lambda *parts: np.concatenate(parts)[order], *results)
+    @property
+    def heights(self) -> np.ndarray:
+        return np.nan_to_num(self.found.log_likelihood, nan=-np.inf, neginf=-np.inf)
+
+    @property
+    def firsts(self) -> np.ndarray:
+        return np.flatnonzero(np.diff(self.members, prepend=-1))
+
+    def merged(self, other: "Scan") -> "Scan":
+        both = joined([self, other])
+        return taken(both, np.lexsort((both.places, both.members)))
 
 
-def _take(tree: Any, index: Any) -> Any:
-    return jax.tree.map(lambda leaf: leaf[index], tree)
-
-
-def _grid(sample: Sample, longest: float, decay: float | None) -> np.ndarray:
-    if decay is not None:
-        return np.log([decay])
+def grid(sample: Sample, step: float = _STEP) -> np.ndarray:
+    """The logs of the decays to try first, from one per window upwards."""
     # Past the shortest wait, a faster decay only lowers the intensity at every event.
-    waits = np.asarray(sample.waits)
-    slowest, fastest = -math.log(longest), math.log(2 / max(np.min(waits[waits > 0]), 1e-100))
-    return np.linspace(slowest, fastest, math.ceil((fastest - slowest) / _STEP) + 1)
+    shortest = sample.waits[sample.waits > 0].min()
+    slowest, fastest = -math.log(sample.longest), math.log(2 / max(shortest, 1e-100))
+    steps = math.ceil((fastest - slowest) / step)
+    return slowest + (fastest - slowest) / steps * np.arange(steps + 1)
 
 
-def best_fits(
-    samples: Sequence[Sample], longest: Sequence[float], decay: float | None = None
-) -> list[Optimum]:
-    """Each sample's optimum, over decays from one per `longest` window or at a held `decay`."""
-    batches = _Batches(samples)
-    grids = [_grid(*pair, decay) for pair in zip(samples, longest, strict=True)]
-    members, places = np.repeat(range(len(grids)), list(map(len, grids))), np.concatenate(grids)
-    scan = batches.run(profile, members, places)
+def best_fits(samples: Sequence[Sample], decay: float | None = None) -> list[Optimum]:
+    """Each sample's optimum, over all decays or at a held one."""
+    grids = [grid(sample) if decay is None else np.log([decay]) for sample in samples]
+    sizes = [len(each) for each in grids]
+    members, places = np.repeat(range(len(grids)), sizes), np.concatenate(grids)
+    # A table is scanned as long as its longest grid, so it gets grids of like length.
+    order = np.argsort(sizes)
+    tables = packed([samples[i] for i in order], share=len(samples) > 1)
+    tables = [(order[positions], table) for positions, table in tables]
+    scan = Scan(members, places, profiles(tables, members, places))
+    slowest, floors = places[scan.firsts], np.array([unexcited(sample) for sample in samples])
+    if len(left := _in_reach(scan, floors)):
+        scan = scan.merged(_middles(tables, scan, left))
+    left = _in_reach(scan, floors)
+    if len(left := left[(scan.found.trend[left] > 0) & (scan.found.trend[left + 1] <= 0)]):
+        scan = scan.merged(_peaks(samples, tables, scan, left))
 
-    heights = np.nan_to_num(scan.log_likelihood, nan=-np.inf, neginf=-np.inf)
-    highest = np.maximum.reduceat(heights, np.flatnonzero(np.diff(members, prepend=-1)))
-    # How far the profile can rise between two points, generously.
-    slopes = scan.trend * scan.share
-    reach = np.maximum(heights[:-1], heights[1:]) + _STEP * np.maximum(slopes[:-1], -slopes[1:]) + 1
-    turning = (scan.trend[:-1] > 0) & (scan.trend[1:] <= 0) & (members[:-1] == members[1:])
-    if len(left := np.flatnonzero(turning & (reach >= highest[members[:-1]]))):
-        peaks = find_root(
-            lambda x, who: batches.run(profile, who.astype(int).ravel(), x.ravel()).trend.reshape(
-                x.shape
-            ),
-            (places[left], places[left + 1]),
-            args=(members[left],),
-            tolerances={"xatol": 1e-9, "xrtol": 0},
+    top = taken(scan, np.lexsort((-scan.heights, scan.members))[scan.firsts])
+    best, decays, free = top.found, np.exp(top.places), decay is None
+    matrices = informations(tables, best, decays)
+    errors = standard_errors(samples[0], best, decays, matrices, decay_is_free=free)
+    return list(map(Optimum, map(Profile, *best), decays, (top.places == slowest) & free, errors))
+
+
+def _in_reach(scan: Scan, floors: np.ndarray) -> np.ndarray:
+    """The points after which the profile could, generously, reach the highest of its sample.
+
+    `floors` has the heights with no excitation. Kernels whose decays are a factor of two apart
+    have a correlation of 0.94, so most of a peak's gain over the floor shows at the next point.
+    """
+    heights, slopes = scan.heights, scan.found.trend * scan.found.share
+    highest = np.maximum.reduceat(heights, scan.firsts)[scan.members[1:]]
+    higher, width = np.maximum(heights[:-1], heights[1:]), np.diff(scan.places)
+    with np.errstate(invalid="ignore"):
+        rise = np.fmax(
+            np.maximum(slopes[:-1], -slopes[1:]), (higher - floors[scan.members[1:]]) / 4
         )
-        tops = np.where(np.isfinite(peaks.x), peaks.x, places[left])
-        polished = batches.run(profile, members[left], tops)
-        polished = polished._replace(solved=polished.solved & peaks.success)
-        scan = jax.tree.map(lambda *parts: np.concatenate(parts), scan, polished)
-        members, places = np.r_[members, members[left]], np.r_[places, tops]
-
-    order = np.lexsort((-np.nan_to_num(scan.log_likelihood, nan=-np.inf), members))
-    winners = order[np.flatnonzero(np.diff(members[order], prepend=-1))]
-    best, decays = _take(scan, winners), np.exp(places[winners])
-    blocks = batches.run(information, np.arange(len(samples)), (best.levels, best.jump, decays))
-    return [
-        Optimum(
-            _take(best, i),
-            decays[i],
-            decay is None and places[winners[i]] == grids[i][0],
-            _errors(samples[i], _take(best, i), decays[i], decay is None, *_take(blocks, i)),
-        )
-        for i in range(len(samples))
-    ]
+        return np.flatnonzero((higher + width * rise + 1 >= highest) & (np.diff(scan.members) == 0))
 
 
-def _errors(
-    sample: Sample, best: Profile, decay: float, decay_is_free: bool, *blocks: np.ndarray
-) -> np.ndarray:
-    """Standard errors: 0 for what is held, and NaN on a boundary or without a maximum."""
-    diagonal, mixed, block = blocks
-    levels = len(diagonal)
-    held = np.r_[
-        np.full(levels, sample.levels is not None), sample.jump is not None, not decay_is_free
-    ]
-    inside = np.r_[best.levels > 0, best.jump > 0, best.jump > 0]
-    free, covariance = ~held & inside, np.zeros((levels + 2, levels + 2))
-    matrix = np.block([[np.diag(diagonal), mixed.T], [mixed, block]])[np.ix_(free, free)]
-    try:
-        root = np.linalg.inv(np.linalg.cholesky(matrix))
-        covariance[np.ix_(free, free)] = root.T @ root
-    except np.linalg.LinAlgError:
-        inside[:] = False
-    errors = np.where(np.logical_or(held, inside), np.sqrt(np.diagonal(covariance)), np.nan)
-    slope = np.array([1, -best.jump / decay]) / decay
-    return np.append(errors, np.sqrt(abs(slope @ covariance[-2:, -2:] @ slope)) + 0 * errors[-2])
+def _middles(tables: Tables, scan: Scan, left: np.ndarray) -> Scan:
+    places, shares = ((x[left] + x[left + 1]) / 2 for x in (scan.places, scan.found.share))
+    return Scan(scan.members[left], places, profiles(tables, scan.members[left], places, shares))
+
+
+def _peaks(samples: Sequence[Sample], tables: Tables, scan: Scan, left: np.ndarray) -> Scan:
+    """Where the trend is zero after each of the points `left`."""
+    latest, members = taken(scan, left), scan.members[left]
+    if len(samples) > 1 and len(more := 1 + np.flatnonzero(np.diff(members) == 0)):
+        # One log's second peak would cost its whole table a second turn, so those get their own.
+        extra = packed([samples[i] for i in members[more]], share=True)
+        tables = tables + [(len(samples) + positions, table) for positions, table in extra]
+        members[more] = len(samples) + np.arange(len(more))
+    fall = scan.found.trend[left] - scan.found.trend[left + 1]
+
+    def move(who: np.ndarray, places: np.ndarray) -> None:
+        found = profiles(tables, members[who], places, latest.found.share[who])
+        for column, values in zip((latest.places, *latest.found), (places, *found), strict=True):
+            column[who] = values
+
+    def trend(x: np.ndarray, who: np.ndarray) -> np.ndarray:
+        who = who.astype(int)
+        for end in (left[who], left[who] + 1):
+            if np.array_equal(x, scan.places[end]):
+                return scan.found.trend[end] / fall[who]
+        move(who, np.where(np.isfinite(x), x, latest.places[who]))
+        return latest.found.trend[who] / fall[who]
+
+    peaks = find_root(
+        trend,
+        (scan.places[left], scan.places[left + 1]),
+        args=(np.arange(len(left)),),
+        tolerances={"xatol": 1e-9, "xrtol": 0, "fatol": 1e-9},
+    )
+    if len(behind := np.flatnonzero(np.abs(peaks.x - latest.places) > 1e-9)):
+        move(behind, peaks.x[behind])
+    latest.found.solved[~peaks.success] = False
+    return latest

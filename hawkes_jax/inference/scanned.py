@@ -9,8 +9,8 @@ import numpy as np
 from hawkes_jax.data.events import Events
 from hawkes_jax.inference.fit import Aside
 from hawkes_jax.inference.likelihood import joining_counts
-from hawkes_jax.inference.profile import Sample
-from hawkes_jax.inference.scan import Optimum
+from hawkes_jax.inference.optimum import Optimum
+from hawkes_jax.inference.tables import EVENT, QUIET, WIPE, Sample, unexcited
 
 # Simulated Poisson logs seldom gain this much over the Poisson fit, even with the decay free.
 CHANCE_GAIN = 3.0
@@ -41,10 +41,8 @@ class Scanned(NamedTuple):
     notes: list[str]
 
 
-def _binned(events: Events, cycle: Cycle | None, window: int) -> tuple[np.ndarray, np.ndarray]:
+def _binned(events: Events, cycle: Cycle, window: int) -> tuple[np.ndarray, np.ndarray]:
     """The bin of each event, and the time that the window spends in each bin."""
-    if cycle is None:
-        return np.zeros(len(events), np.int32), np.array([events.horizon])
     period, bins, offset = cycle.period, cycle.bins, cycle.offsets[window]
     places = (events.times + offset) * bins / period
     whole, part = np.divmod(np.array([[offset], [offset + events.horizon]]) * bins / period, bins)
@@ -62,36 +60,33 @@ def to_sample(
     windows: Sequence[Events], cycle: Cycle | None = None, *, levels: Any = None, jump: Any = None
 ) -> Sample:
     """The windows end to end, with time in mean gaps. `levels` and `jump` are any held values."""
-    rate, columns, exposures = mean_rate(windows), [], 0
+    rate, length = mean_rate(windows), sum(map(len, windows)) + 2 * len(windows)
+    waits, joining = np.zeros(length), np.zeros(length, np.float32)
+    kinds, bins = np.full(length, EVENT, np.int8), None if cycle is None else np.zeros(length, int)
+    first, exposures = 0, np.zeros(1 if cycle is None else cycle.bins)
     for window, events in enumerate(windows):
-        bins, spent = _binned(events, cycle, window)
-        count, exposures = len(events), exposures + spent * rate
-        own = (
-            events.gaps * rate,
-            joining_counts(events.gaps),
-            np.ones(count, bool),
-            np.zeros(count + 1),
-            bins,
+        last, spent = first + len(events), events.horizon
+        np.multiply(events.gaps, rate, out=waits[first : last + 1])
+        joining[first + 1 : last + 1] = 1 if events.gaps.all() else joining_counts(events.gaps)[1:]
+        kinds[last], kinds[last + 1] = QUIET, WIPE
+        if cycle is not None and bins is not None:
+            bins[first:last], spent = _binned(events, cycle, window)
+        first, exposures = last + 2, exposures + spent * rate
+    if bins is not None:
+        # An event at the very end may be alone in a bin in which no time was spent.
+        bins = np.where(
+            (kinds == EVENT) & (exposures[bins] == 0), (bins - 1) % len(exposures), bins
         )
-        columns.append([np.pad(column, (0, count + 2 - len(column))) for column in own])
-        columns[-1][3][-1] = 1000
-    waits, joining, is_event, restarts, bins = map(np.concatenate, zip(*columns, strict=True))
-    # An event at the very end may be alone in a bin in which no time was spent.
-    lonely = is_event & (np.asarray(exposures)[bins] == 0)
-    bins = np.where(lonely, (bins - 1) % np.size(exposures), bins)
-    held = (None if value is None else np.asarray(value, float) / rate for value in (levels, jump))
-    return Sample(waits, joining, is_event, restarts, bins, exposures, *held)  # pyright: ignore
+    levels, jump = (None if x is None else np.asarray(x, float) / rate for x in (levels, jump))
+    longest = rate * max(float(events.horizon) for events in windows)
+    return Sample(waits, joining, kinds, bins, exposures, levels, jump, longest)
 
 
 def from_optimum(sample: Sample, optimum: Optimum, rate: float, *, decay_is_free: bool) -> Scanned:
     """The optimum of a sample in the time of its log, with notes on how far to trust it."""
     best, exposures = optimum.best, np.asarray(sample.exposures)
-    counts = np.bincount(sample.bins, sample.is_event, len(exposures))
-    plain = counts / np.maximum(exposures, 1e-300) if sample.levels is None else sample.levels
-    with np.errstate(divide="ignore"):
-        gain = best.log_likelihood - (
-            counts @ np.log(np.where(counts > 0, plain, 1)) - plain @ exposures
-        )
+    count = np.count_nonzero(sample.kinds == EVENT)
+    gain = best.log_likelihood - unexcited(sample)
     drifting = optimum.at_limit and gain > CHANCE_GAIN
     errors, levels, notes = optimum.errors.copy(), np.array(best.levels), []
     if not best.solved:
@@ -105,7 +100,7 @@ def from_optimum(sample: Sample, optimum: Optimum, rate: float, *, decay_is_free
         notes.append(POISSON_NOTE)
     if optimum.at_limit and best.jump > 0:
         errors[errors != 0] = np.nan
-    if np.isnan(errors[-3]) or (np.isnan(errors[-2]) and best.jump > 0):
+    if math.isnan(errors[-3]) or (math.isnan(errors[-2]) and best.jump > 0):
         notes.append(
             Aside(
                 "The best fit is on a boundary, so the standard errors that are NaN do not apply."
@@ -124,14 +119,14 @@ def from_optimum(sample: Sample, optimum: Optimum, rate: float, *, decay_is_free
                 f"The log never visits {unseen.sum()} of {len(levels)} bins. They get the average "
                 "level, and no standard error."
             )
-    size = (sample.levels is None) * int(np.sum(exposures > 0)) + (sample.jump is None)
+    size = (sample.levels is None) * np.count_nonzero(exposures) + (sample.jump is None)
     size += decay_is_free and (sample.jump is None or sample.jump > 0)
     return Scanned(
         levels * rate,
         float(best.jump * rate),
         float(optimum.decay * rate if best.jump > 0 or not decay_is_free else rate),
-        np.append(errors[:-1] * rate, errors[-1]),
-        float(best.log_likelihood + counts.sum() * math.log(rate)),
+        np.concatenate([errors[:-1] * rate, errors[-1:]]),
+        float(best.log_likelihood + count * math.log(rate)),
         int(size),
         bool(best.solved and not drifting),
         notes,

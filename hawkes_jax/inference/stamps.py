@@ -14,18 +14,19 @@ _A_MONDAY = datetime.datetime(2001, 1, 1)
 
 def tied(events: Events) -> int:
     """How many events have the time of the one before."""
-    return int(np.sum(events.gaps[1:-1] == 0))
+    return int(np.count_nonzero(events.gaps[1:-1] == 0))
 
 
-def resolution(events: Events) -> float | None:
-    """The step of the grid that the stamps lie on, if the shortest gaps show one."""
-    gaps = np.unique(events.gaps[1:-1])
-    gaps = gaps[gaps > 0][:32]
-    if len(gaps) == 0:
+def resolution(events: Events, above: float = 0) -> float | None:
+    """The step of the grid that the stamps lie on, if the shortest gaps show one `above` a size."""
+    gaps = events.gaps[1:-1]
+    if len(events) <= 5 or not above < gaps[gaps > 0].min(initial=np.inf) < np.inf:
         return None
+    gaps = np.unique(gaps[gaps > 0])[:32]
     multiples = gaps / (gaps[0] / np.arange(1, 61)[:, None])
     fits = np.all(np.abs(multiples - np.round(multiples)) < 1e-3, axis=1)
-    return float(gaps[0] / (np.argmax(fits) + 1)) if fits.any() and len(events) > 5 else None
+    step = float(gaps[0] / (np.argmax(fits) + 1))
+    return step if fits.any() and step > above else None
 
 
 def jittered(events: Events, key: jax.Array) -> tuple[Events, float]:

@@ -8,6 +8,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from hawkes_jax.models.base import is_valid
 from hawkes_jax.models.service import ContinuousService
+from hawkes_jax.numerics.elementary import exponential, uniform
 from hawkes_jax.numerics.propagator import Drift, propagate_vector
 
 
@@ -71,15 +72,15 @@ def longest_mean_stay(service: PhaseService) -> Float[Array, ""]:
 
 def first_phases(service: PhaseService, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
     """The phases in which new arrivals start."""
-    return choose(jnp.cumsum(service.initial), jax.random.uniform(key, shape))
+    return choose(jnp.cumsum(service.initial), uniform(key, shape))
 
 
 def hop(service: PhaseService, key: PRNGKeyArray, phase: Int[Array, "..."]) -> tuple[Array, Array]:
     """How long each walker stays in its phase, and its next phase. Whoever has left stays so."""
-    uniforms = jax.random.uniform(key, (2, *phase.shape))
+    uniforms = uniform(key, (2, *phase.shape))
     inside = phase < service.phases
     current = jnp.where(inside, phase, 0)
-    stay = jnp.log1p(-uniforms[0]) / jnp.diagonal(service.generator)[current]
+    stay = exponential(uniforms[0]) * (-1 / jnp.diagonal(service.generator))[current]
     following = service._next_phase(current, uniforms[1])
     return jnp.where(inside, stay, 0), jnp.where(inside, following, phase)
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-_LARGEST_UNROLLED = 8
+from hawkes_jax.numerics.tuning import tuning
 
 
 def matmul(left: Float[Array, "... i k"], right: Float[Array, "... k j"]) -> Array:
@@ -17,7 +17,7 @@ def matmul(left: Float[Array, "... i k"], right: Float[Array, "... k j"]) -> Arr
     each member.
     """
     inner = left.shape[-1]
-    if inner > _LARGEST_UNROLLED:
+    if inner > tuning().unrolled_product:
         return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
     terms = (left[..., :, k, None] * right[..., None, k, :] for k in range(inner))
     return functools.reduce(operator.add, terms)

@@ -1,4 +1,4 @@
-"""A loop of traced length that has forward and reverse derivatives of any order."""
+"""Loops that `lax` lacks: of traced length with every derivative, and compiled as one kernel."""
 
 import functools
 from collections.abc import Callable
@@ -8,9 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
+from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, Int
 
 from hawkes_jax.numerics.arguments import nan_unless
+from hawkes_jax.numerics.tuning import tuning
 
 State = TypeVar("State")
 
@@ -73,3 +75,19 @@ def _repeat_jvp(step: Callable[[Any], Any], primals: Any, tangents: Any) -> tupl
         return bounded_loop(lambda _, state: step(state), state, count, blocks=16, block_size=6)
 
     return jax.jvp(run, (state,), (tangents[0],))
+
+
+def tight_scan(
+    step: Callable, state: State, rows: Any, *, reverse: bool = False
+) -> tuple[State, Any]:
+    """`lax.scan` of a step that is elementwise, changes all of the state and is not differentiated.
+
+    XLA on a CPU dispatches each operation of a loop on its own, unless it finds the loop small.
+    JAX 0.10 finds only tiny ones small, so there the loop is marked as XLA would mark it.
+    """
+    run = functools.partial(lax.scan, step, reverse=reverse)
+    if not tuning().marked_loops:
+        return run(state, rows)
+    return set_xla_metadata(
+        jax.jit(run)(state, rows), xla_cpu_small_call="true", inlineable="false"
+    )

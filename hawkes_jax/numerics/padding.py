@@ -4,8 +4,15 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
 
-_SHORTEST = 256
+_SHORTEST, _WORTH_ALIGNING = 256, 2**14
+
+
+def rounded_up(length: int) -> int:
+    """The least of a few sizes, eight to each doubling, that holds `length`."""
+    grain = 1 << max(length.bit_length() - 4, 0)
+    return -(-length // grain) * grain
 
 
 def padded_length(length: int) -> int:
@@ -14,7 +21,22 @@ def padded_length(length: int) -> int:
     return max(-(-length // grain) * grain, _SHORTEST)
 
 
-def pad(values: Any, length: int, fill: float = 0) -> Any:
+def pad(values: Any, length: int, fill: float = 0, *, front: bool = False) -> Any:
     """`values` filled up to `length`. NumPy pads its own arrays, which compiles nothing."""
-    library = np if isinstance(values, np.ndarray) else jnp
-    return library.pad(values, (0, length - len(values)), constant_values=fill)
+    spare = length - len(values)
+    if not isinstance(values, np.ndarray):
+        return jnp.pad(values, (spare, 0) if front else (0, spare), constant_values=fill)
+    padded, first = aligned_empty(length, values.dtype), spare if front else 0
+    padded[:first] = padded[first + len(values) :] = fill
+    padded[first : first + len(values)] = values
+    return padded
+
+
+def aligned_empty(length: int, dtype: npt.DTypeLike = np.float64) -> np.ndarray:
+    """An array that JAX can read in place on a CPU, which needs a start on a cache line."""
+    if length < _WORTH_ALIGNING:
+        return np.empty(length, dtype)
+    # `np.empty` would ask for huge pages, which a virtual machine can take 2 ms a megabyte to map.
+    spare = np.frombuffer(bytearray((length + 64) * np.dtype(dtype).itemsize), dtype)
+    first = -spare.ctypes.data % 64 // spare.itemsize
+    return spare[first : first + length]

@@ -1,4 +1,4 @@
-"""A progress bar that shows only on a terminal, and only once the work has proved slow."""
+"""Progress bars on standard error."""
 
 import sys
 import time
@@ -13,7 +13,7 @@ _PATIENCE = 1.0
 
 
 def with_progress(items: Iterable[Item], total: int, label: str) -> Iterator[Item]:
-    """The items. The bar goes to standard error and leaves no trace."""
+    """The items. A bar shows only on a terminal, once the work proves slow, and leaves no trace."""
     if sys.stderr is None or not sys.stderr.isatty():
         yield from items
         return
@@ -28,3 +28,12 @@ def with_progress(items: Iterable[Item], total: int, label: str) -> Iterator[Ite
     finally:
         if bar.live.is_started:
             bar.stop()
+
+
+def with_bar(counts: Iterable[int], total: int, label: str) -> Iterator[int]:
+    """The counts of work done, with a bar that stays. Off a terminal only its end is printed."""
+    with Progress(console=Console(stderr=True), redirect_stdout=False) as bar:
+        task = bar.add_task(label, total=total)
+        for count in counts:
+            bar.advance(task, count)
+            yield count

@@ -1,10 +1,12 @@
-"""Exponentially fading running sums."""
+"""Linear recurrences, such as exponentially fading sums, cut into lanes that advance together."""
 
 import math
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
+
+from hawkes_jax.numerics.tuning import tuning
 
 
 def fading_sums(fades: Float[Array, " n"], inputs: Float[Array, "n ..."]) -> Float[Array, "n ..."]:
@@ -37,3 +39,23 @@ def fading_sums(fades: Float[Array, " n"], inputs: Float[Array, "n ..."]) -> Flo
     _, inherited = lax.scan(hand_on, jnp.zeros(rest, inputs.dtype), ends)
     sums = totals + jnp.exp(-faded) * inherited
     return sums.swapaxes(0, 1).reshape(lanes * steps, *rest)[:length]
+
+
+def handed_on(kept: Float[Array, " n"], added: Float[Array, " n"]) -> Float[Array, " n"]:
+    """x with x[i + 1] = kept[i] x[i] + added[i], from zero."""
+    pair = kept.astype(added.dtype), added
+    if tuning().serial_carries:
+        return lax.scan(lambda x, row: (row[0] * x + row[1], x), jnp.zeros_like(added[0]), pair)[1]
+    joined = lax.associative_scan(lambda a, b: (a[0] * b[0], b[0] * a[1] + b[1]), pair)
+    return jnp.pad(joined[1][:-1], (1, 0))
+
+
+def aged(sums: tuple[Array, ...], wait: Array, kept: Array) -> tuple[Array, ...]:
+    """The sums of aᵏ exp(−rate × a) over some ages a, for k up to 2, after a wait that keeps
+    `kept` of an exponential."""
+    later = [kept * sums[0]]
+    if len(sums) > 1:
+        later.append(kept * sums[1] + wait * later[0])
+    if len(sums) > 2:
+        later.append(kept * sums[2] + wait * (2 * later[1] - wait * later[0]))
+    return tuple(later)

@@ -14,12 +14,14 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from hawkes_jax.models.hawkes import Hawkes, starting_excitation, varies
+from hawkes_jax.numerics.elementary import uniform
+from hawkes_jax.numerics.loops import tight_scan
 from hawkes_jax.simulation.instants import Instant
 from hawkes_jax.simulation.steps import Step
 
 
 class Lanes(NamedTuple):
-    """The state of every lane. A lane is idle once `path` is past the last path.
+    """The state of every lane. A lane is idle once `path` is past the last: its draws are dropped.
 
     `baseline` is the lane's part of a constant baseline, or its share of a varying one.
     """
@@ -32,7 +34,7 @@ class Lanes(NamedTuple):
 
 
 class Block(NamedTuple):
-    """Slots that may hold an arrival. In an empty slot `path` is the number of paths."""
+    """Slots that may hold an arrival. In an empty slot `path` is past the last path."""
 
     path: Int[Array, " slots"]
     time: Instant
@@ -43,7 +45,7 @@ def _fresh(arrivals: Hawkes, path: Array, upcoming: Array) -> Lanes:
     baseline, excitation = arrivals.baseline, starting_excitation(arrivals)
     if varies(arrivals):
         baseline, excitation = 1, jnp.maximum(excitation, 0)
-    return Lanes(path, upcoming, Instant(zeros, zeros), zeros + baseline, zeros + excitation)
+    return Lanes(path, upcoming, Instant.zero(path.shape), zeros + baseline, zeros + excitation)
 
 
 def _choose(condition: Array, chosen: Lanes, other: Lanes) -> Lanes:
@@ -58,9 +60,9 @@ def first_lanes(arrivals: Hawkes, paths: int, lanes: int) -> Lanes:
     return state._replace(baseline=state.baseline / strands, excitation=state.excitation / strands)
 
 
-def abandon(arrivals: Hawkes, state: Lanes, which: Bool[Array, " lanes"]) -> Lanes:
+def abandon(arrivals: Hawkes, state: Lanes, which: Bool[Array, " lanes"], paths: int) -> Lanes:
     """Move these lanes on to their next path."""
-    following = _fresh(arrivals, state.upcoming, state.upcoming + len(which))
+    following = _fresh(arrivals, state.upcoming, jnp.minimum(state.upcoming + len(which), paths))
     return _choose(which, following, state)
 
 
@@ -81,13 +83,14 @@ def next_block(
             arrivals, state.baseline, state.excitation, uniforms, state.clock.rounded
         )
         clock = state.clock.after(wait)
-        busy, inside = state.path < paths, clock.ceiling() <= horizon
-        slot = Block(jnp.where(busy & inside & arrived, state.path, paths), clock)
+        inside = clock.is_by(horizon)
+        slot = Block(jnp.where(inside & arrived, state.path, paths), clock)
         moved = state._replace(clock=clock, excitation=excitation + arrived * arrivals.jump)
-        return abandon(arrivals, _choose(busy, moved, state), busy & ~inside), slot
+        return abandon(arrivals, moved, ~inside, paths), slot
 
-    state, slots = lax.scan(
-        advance, state, jax.random.uniform(key, (steps, 2 + varies(arrivals), len(state.path)))
+    scan = lax.scan if varies(arrivals) else tight_scan
+    state, slots = scan(
+        advance, state, uniform(key, (steps, 2 + varies(arrivals), len(state.path)))
     )
     return _share(state, state.path < paths), jax.tree.map(jnp.ravel, slots)
 

@@ -30,7 +30,7 @@ def record_occupants(
         def walk(tally: Tally, path: Array, group: Array, key: PRNGKeyArray) -> Tally:
             first_key, key = jax.random.split(key)
             phase = choose(cumulative[group], jax.random.uniform(first_key, group.shape))
-            block = Block(path, Instant(jnp.zeros(slots), jnp.zeros(slots)))
+            block = Block(path, Instant.zero((slots,)))
             return walk_phases(tally, service, block, phase, key, times, limit)
 
         return _follow_all(tally, occupants.counts * (there[:, 0] > 0), walk, key, limit, slots)

@@ -3,6 +3,7 @@
 from typing import Any
 
 from hawkes_jax.numerics.arguments import whole_number
+from hawkes_jax.numerics.tuning import tuning
 
 MAX_EVENTS = 10_000_000
 
@@ -12,7 +13,9 @@ def lane_shape(paths: int) -> tuple[int, int]:
 
     Few paths get few lanes, so that mapping a short simulation over many keys stays cheap.
     """
-    return (32, 16) if paths < 256 else (256, 32)
+    most = tuning().path_lanes
+    lanes = most if paths >= most // 8 else max(1 << (8 * paths - 1).bit_length(), 32)
+    return lanes, tuning().path_steps if paths >= 64 * lanes else 16
 
 
 def checked_limit(max_events: Any) -> int:

@@ -119,7 +119,7 @@ def _run(model: Model, key: Array, times: Array, limit: Array, paths: int, metho
         )
         tally = record(tally, model, block, service_key, times, limit)
         over = tally.events.at[running.path].get(mode="fill", fill_value=-1) > limit
-        return abandon(arrivals, running, over), tally, key
+        return abandon(arrivals, running, over, paths), tally, key
 
     def unfinished(state: tuple[Lanes, Tally, Array]) -> Array:
         return (limit >= 0) & jnp.any(state[0].path < paths)

@@ -1,18 +1,23 @@
 """One simulated log, with every event in it."""
 
+from collections.abc import Iterator
+
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from hawkes_jax.data.events import Events
+from hawkes_jax.data.events import Events, adopted
+from hawkes_jax.models.hawkes import Hawkes
 from hawkes_jax.models.queue import Model, Queue, arrivals_of, prepared
+from hawkes_jax.models.service import Service
 from hawkes_jax.numerics.arguments import NON_NEGATIVE, Numbers, checked_key, is_traced
 from hawkes_jax.numerics.clock import with_clock
+from hawkes_jax.numerics.tuning import tuning
 from hawkes_jax.simulation.arrivals import Lanes, first_lanes, next_block
+from hawkes_jax.simulation.clusters import cluster_times, suits_clusters
 from hawkes_jax.simulation.options import MAX_EVENTS, checked_limit
 from hawkes_jax.simulation.steps import step_for
-
-_LANES, _STEPS = 128, 64
 
 
 def sample_events(
@@ -39,45 +44,73 @@ def sample_events(
     with jax.enable_x64(True):
         bare, key = prepared(model), checked_key(key)
         end, limit = NON_NEGATIVE.check("horizon", horizon), checked_limit(max_events)
-        state = _start(bare)
-        times, stays, count, busy = [], [], 0, True
-        while busy:
-            state, key, *block = _next(bare, state, key, end)
-            arrived, time, stay, busy = jax.device_get(block)
-            times.append(time[arrived])
-            stays.append(None if stay is None else stay[arrived])
-            count += len(times[-1])
-            if count > limit:
-                raise ValueError(
-                    f"More than max_events={limit:,} arrivals came before {end:g}, at a branching "
-                    f"ratio of {arrivals_of(bare).branching_ratio:.3g}. Raise max_events or "
-                    "shorten the horizon."
-                )
+        key, stay_key = jax.random.split(key)
+        times = _arrival_times(arrivals_of(bare), key, float(end), limit)
+        stays = _stays(bare.service, stay_key, len(times)) if isinstance(bare, Queue) else None
     clock = arrivals_of(model)
-    durations = np.concatenate(stays) if isinstance(model, Queue) else None
-    events = Events(np.concatenate(times), start=0, end=end, durations=durations)
+    events = adopted(times, float(end), stays)
     return with_clock(events, clock.origin or 0.0, clock.unit)
 
 
-@jax.jit
-def _start(model: Model) -> Lanes:
-    return first_lanes(arrivals_of(model), 1, _LANES)
+def _arrival_times(arrivals: Hawkes, key: Array, end: float, limit: int) -> np.ndarray:
+    if suits_clusters(arrivals, end):
+        blocks = cluster_times(arrivals, key, end)
+        room = (
+            1.02
+            * end
+            * float(arrivals.baseline)
+            / (1 - float(arrivals.jump) / float(arrivals.decay))
+        )
+    else:
+        blocks, room = _lane_times(arrivals, key, end), 0
+    # Fresh memory costs as much as the draws, so the times go straight into one array.
+    times, count = np.empty(0), 0
+    for block in blocks:
+        count += len(block)
+        if count > limit:
+            raise ValueError(
+                f"More than max_events={limit:,} arrivals came before {end:g}, at a branching "
+                f"ratio of {arrivals.branching_ratio:.3g}. Raise max_events or shorten the horizon."
+            )
+        if count > len(times):
+            times.resize(
+                max(count + count // 4, int(min(room, 16 * count + 2**21))), refcheck=False
+            )
+        times[count - len(block) : count] = block
+    times.resize(count, refcheck=False)
+    times.sort()
+    return times
+
+
+def _lane_times(arrivals: Hawkes, key: Array, end: float) -> Iterator[np.ndarray]:
+    arrivals, horizon = jax.device_put((arrivals, np.float64(end)))
+    state, busy = _start(arrivals), True
+    while busy:
+        state, key, slots, busy = _next(arrivals, state, key, horizon)
+        slots = np.asarray(slots)
+        yield slots[slots >= 0]
+
+
+def _stays(service: Service, key: Array, count: int) -> np.ndarray:
+    size = tuning().path_lanes * tuning().path_steps
+    blocks = [_sample(service, key, block, size) for block in range(count // size + 1)]
+    return np.concatenate(blocks)[:count]
+
+
+@jax.jit(static_argnames="size")
+def _sample(service: Service, key: Array, block: int, size: int) -> Array:
+    return service.sample(jax.random.fold_in(key, block), (size,))
 
 
 @jax.jit
-def _next(model: Model, state: Lanes, key: Array, horizon: Array) -> tuple:
-    arrivals = arrivals_of(model)
-    key, arrival_key, service_key = jax.random.split(key, 3)
-    state, block = next_block(
-        arrivals,
-        step_for(arrivals, "exact"),
-        state,
-        arrival_key,
-        horizon=horizon,
-        paths=1,
-        steps=_STEPS,
-    )
-    stays = (
-        model.service.sample(service_key, block.path.shape) if isinstance(model, Queue) else None
-    )
-    return state, key, block.path == 0, block.time.rounded, stays, (state.path == 0).any()
+def _start(arrivals: Hawkes) -> Lanes:
+    return first_lanes(arrivals, 1, tuning().path_lanes)
+
+
+@jax.jit
+def _next(arrivals: Hawkes, state: Lanes, key: Array, horizon: Array) -> tuple:
+    """The state and key after a block, its times or −1 in each slot, and whether more will come."""
+    key, own = jax.random.split(key)
+    step, steps = step_for(arrivals, "exact"), tuning().path_steps
+    state, block = next_block(arrivals, step, state, own, horizon=horizon, paths=1, steps=steps)
+    return state, key, jnp.where(block.path == 0, block.time.rounded, -1), jnp.any(state.path == 0)

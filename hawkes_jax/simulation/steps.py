@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from hawkes_jax.models.hawkes import Hawkes, starting_excitation, varies
+from hawkes_jax.numerics.elementary import exponential
 
 METHODS = ("auto", "exact", "thinning")
 
@@ -17,12 +18,12 @@ Step: TypeAlias = Callable[[Hawkes, Array, Array, Array, Array], tuple[Array, Ar
 
 
 def _wait(uniform: Array, rate: Array) -> Array:
-    return jnp.where(rate > 0, -jnp.log1p(-uniform) / rate, jnp.inf)
+    return jnp.where(rate > 0, exponential(uniform) / rate, jnp.inf)
 
 
 def _excited_wait(uniform: Array, excitation: Array, decay: Array) -> Array:
-    spent = _wait(uniform, excitation / decay)
-    return jnp.where(spent < 1, -jnp.log1p(-spent) / decay, jnp.inf)
+    spent = _wait(uniform, excitation) * decay
+    return jnp.where(spent < 1, exponential(spent) / decay, jnp.inf)
 
 
 def thinning_step(

@@ -1,5 +1,7 @@
 """What each path shows at the times asked for, kept as changes from one time to the next."""
 
+import functools
+import operator
 from typing import NamedTuple
 
 import jax
@@ -41,8 +43,9 @@ def empty_tally(model: Model, paths: int, times: int) -> Tally:
 
 def _column(times: Float[Array, " times"], instant: Instant) -> Array:
     """The first time that is not before the instant. Past the last, updates there are dropped."""
-    method = "compare_all" if len(times) <= 16 else "scan_unrolled"
-    return jnp.searchsorted(times, instant.ceiling(), method=method)
+    if len(times) <= 16:
+        return functools.reduce(operator.add, (jnp.int32(~instant.is_by(time)) for time in times))
+    return jnp.searchsorted(times, instant.ceiling(), method="scan_unrolled")
 
 
 def record(

@@ -1,0 +1,117 @@
+"""Every size that is chosen for speed, by platform. None changes the law of a result.
+
+A CPU wants rows that fit its cache, and pays about 50 ns for each operation of a loop. A GPU wants
+tens of thousands of lanes, and pays microseconds. The CPU's sizes are measured; the GPU's are not.
+"""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple, TypeVar
+
+import jax
+import numpy as np
+
+from hawkes_jax.numerics.arguments import float_type
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+class Tuning(NamedTuple):
+    """The sizes for one platform.
+
+    Attributes:
+        series_lanes: The most pieces of one series that advance together.
+        series_rows: The steps that they read at once.
+        serial_carries: Whether each lane hands on to the next in turn, or all do in log time.
+        fit_slots: The events, over all logs, in one call of a fit's kernel.
+        path_lanes: The most paths that advance together in a simulation.
+        path_steps: The draws that each lane makes from one block of random numbers.
+        matrix_entries: The entries, over all members, of a batch of small matrices.
+        unrolled_product: The largest matrix product that is written out and not left to a library.
+        batch_members: The most members in one chunk of `batch_map`, on each device.
+        batch_bytes: The most working memory of that chunk.
+        threads: The kernels that the host keeps running at once.
+        own_elementary: Whether the logarithm and random bits of `elementary` beat XLA's.
+        marked_loops: Whether `tight_scan` has to ask for one kernel.
+    """
+
+    series_lanes: int
+    series_rows: int
+    serial_carries: bool
+    fit_slots: int
+    path_lanes: int
+    path_steps: int
+    matrix_entries: int
+    unrolled_product: int
+    batch_members: int
+    batch_bytes: int
+    threads: int
+    own_elementary: bool
+    marked_loops: bool
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+CPU = Tuning(
+    series_lanes=256,
+    series_rows=32,
+    serial_carries=True,
+    fit_slots=2**16,
+    path_lanes=256,
+    path_steps=128,
+    matrix_entries=2**13,
+    unrolled_product=8,
+    batch_members=2**12,
+    batch_bytes=2**26,
+    threads=min(_cores(), 8),
+    own_elementary=True,
+    marked_loops=jax.__version__.startswith("0.10."),
+)
+ACCELERATOR = Tuning(
+    series_lanes=2**14,
+    series_rows=64,
+    serial_carries=False,
+    fit_slots=2**21,
+    path_lanes=2**16,
+    path_steps=16,
+    matrix_entries=2**24,
+    unrolled_product=8,
+    batch_members=2**17,
+    batch_bytes=2**29,
+    threads=1,
+    own_elementary=False,
+    marked_loops=False,
+)
+
+
+def tuning() -> Tuning:
+    """The sizes for JAX's default device."""
+    device = jax.config.jax_default_device  # pyright: ignore[reportAttributeAccessIssue]
+    platform = getattr(device, "platform", device) or jax.default_backend()
+    return CPU if platform == "cpu" else ACCELERATOR
+
+
+def in_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
+    """`map`. On a CPU a compiled loop uses one core, so several calls run at once."""
+    wide = float_type() == np.float64
+    device = jax.config.jax_default_device  # pyright: ignore[reportAttributeAccessIssue]
+
+    def call(item: Item) -> Result:
+        # Both settings belong to a thread.
+        with jax.enable_x64(wide), jax.default_device(device):
+            return function(item)
+
+    # The first call runs alone, so that the others do not each compile the same kernel.
+    yield from map(call, items[:1])
+    if len(items) < 3 or tuning().threads == 1:
+        yield from map(call, items[1:])
+        return
+    pool = ThreadPoolExecutor(tuning().threads)
+    try:
+        yield from pool.map(call, items[1:])
+    finally:
+        pool.shutdown(cancel_futures=True)
