@@ -75,4 +75,6 @@ def prepared_club(club: Club) -> Club:
     if not isinstance(club, Club):
         raise ValueError(f"club is {show(club)}. Pass a Club.")
     club = in_precision(club)
+    if club.arrivals.origin is None and club.arrivals.unit is None:
+        return club
     return eqx.tree_at(lambda club: club.arrivals, club, prepared(club.arrivals))

@@ -61,7 +61,9 @@ def held_rates(grid: Grid, rate: Float[Array, " nodes"]) -> Float[Array, " steps
     """The admission rate in each step."""
     cells = len(grid.intensity) // (len(rate) - 1) // 2
     shares = ((np.arange(cells)[:, None] + [1 / 6, 5 / 6]) / cells).ravel()
-    return (rate[:-1, None] * (1 - shares) + rate[1:, None] * shares).ravel()
+    # As a product this stays apart from what uses it, which XLA can then vectorise.
+    ends = jnp.stack([rate[:-1], rate[1:]], axis=1)
+    return jnp.matmul(ends, np.stack([1 - shares, shares]), precision="highest").ravel()
 
 
 def _bend(held: Array, width: Array | float) -> Array:
@@ -69,8 +71,8 @@ def _bend(held: Array, width: Array | float) -> Array:
 
     It fades once the line turns over within a cell, where an optimiser would profit from it.
     """
-    first, second = held[::2], held[1::2]
-    return jnp.repeat((second - first) ** 2 / 16 / (1 + (width * (first + second)) ** 4), 2)
+    other = jnp.matmul(held.reshape(-1, 2), 1 - np.eye(2), precision="highest").ravel()
+    return (held - other) ** 2 / 16 / (1 + (width * (held + other)) ** 4)
 
 
 class _Step(NamedTuple):

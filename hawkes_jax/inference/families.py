@@ -111,7 +111,7 @@ class Search:
             full[used] = vector
             if family is Coxian:
                 full[used[-1] + 1 :] = vector[-1]  # A spare phase must not be the slowest.
-            value, gradient = jax.device_get(_loss(full.copy(), stays, host))
+            value, gradient = map(np.asarray, _loss(full.copy(), stays, host))
             return value, gradient[used]
 
         return loss

@@ -23,6 +23,14 @@ def matmul(left: Float[Array, "... i k"], right: Float[Array, "... k j"]) -> Arr
     return functools.reduce(operator.add, terms)
 
 
+def lane_product(left: Float[Array, "i k ..."], right: Float[Array, "k j ..."]) -> Array:
+    """Products of small matrices whose batch axes come last, where a CPU can vectorise them."""
+    if left.ndim == 2:
+        return matmul(left, right)
+    terms = (left[:, k, None] * right[None, k] for k in range(len(right)))
+    return functools.reduce(operator.add, terms)
+
+
 def matvec(matrix: Float[Array, "... i k"], vector: Float[Array, " k"]) -> Array:
     """The product of a matrix and a vector, at full precision."""
     return jnp.sum(matrix * vector, axis=-1)

@@ -77,17 +77,18 @@ def _repeat_jvp(step: Callable[[Any], Any], primals: Any, tangents: Any) -> tupl
     return jax.jvp(run, (state,), (tangents[0],))
 
 
-def tight_scan(
-    step: Callable, state: State, rows: Any, *, reverse: bool = False
-) -> tuple[State, Any]:
-    """`lax.scan` of a step that is elementwise, changes all of the state and is not differentiated.
+def tight(loop: Callable[..., State], *arguments: Any) -> State:
+    """`loop(*arguments)`, for a loop with no sum, sort or scatter that changes all it returns.
 
     XLA on a CPU dispatches each operation of a loop on its own, unless it finds the loop small.
     JAX 0.10 finds only tiny ones small, so there the loop is marked as XLA would mark it.
     """
-    run = functools.partial(lax.scan, step, reverse=reverse)
     if not tuning().marked_loops:
-        return run(state, rows)
-    return set_xla_metadata(
-        jax.jit(run)(state, rows), xla_cpu_small_call="true", inlineable="false"
-    )
+        return loop(*arguments)
+    result = jax.jit(loop)(*arguments)
+    return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
+
+
+def tight_scan(step: Callable, state: State, rows: Any, **options: Any) -> tuple[State, Any]:
+    """`lax.scan` as a `tight` loop."""
+    return tight(functools.partial(lax.scan, step, **options), state, rows)

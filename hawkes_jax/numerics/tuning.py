@@ -34,7 +34,7 @@ class Tuning(NamedTuple):
         batch_bytes: The most working memory of that chunk.
         threads: The kernels that the host keeps running at once.
         own_elementary: Whether the logarithm and random bits of `elementary` beat XLA's.
-        marked_loops: Whether `tight_scan` has to ask for one kernel.
+        marked_loops: Whether `tight` has to ask for one kernel.
     """
 
     series_lanes: int
