@@ -12,6 +12,8 @@ from hypothesis import HealthCheck, settings
 
 import hawkes_jax as hj
 
+collect_ignore = ["tests/batches/worker.py"]
+
 jax.config.update("jax_enable_x64", True)
 # Compilation is most of the run time, and these cut it to a third. XLA aborts on an unknown flag,
 # so the flags are set only for a version that has them.

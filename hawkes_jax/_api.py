@@ -1,5 +1,6 @@
 """The public names."""
 
+from hawkes_jax.batches.batch_map import batch_map
 from hawkes_jax.control.club import Club
 from hawkes_jax.control.solve import ClubSolution, club_profit, solve_club
 from hawkes_jax.data.events import Events
@@ -35,7 +36,6 @@ from hawkes_jax.models.queue import Queue
 from hawkes_jax.models.service import Service
 from hawkes_jax.models.sinusoid import SinusoidalBaseline
 from hawkes_jax.models.stepped import PeriodicBaseline, PiecewiseBaseline
-from hawkes_jax.numerics.batching import batch_map
 from hawkes_jax.planning.plan import plan
 from hawkes_jax.planning.results import Candidate, Plan
 from hawkes_jax.simulation.paths import Paths, simulate

@@ -65,7 +65,12 @@ def coxian_log_likelihood(law: Coxian, octaves: Octaves) -> Array:
 
 def _taylor(matrix: Array, x: Float[Array, " nodes"]) -> Float[Array, "n n nodes"]:
     """exp(matrix × x) less the identity, to the fourth order."""
-    powers = [matrix, square := matmul(matrix, matrix), matmul(square, matrix), matmul(square, square)]
+    powers = [
+        matrix,
+        square := matmul(matrix, matrix),
+        matmul(square, matrix),
+        matmul(square, square),
+    ]
     return sum(p[..., None] * x**k / math.factorial(k) for k, p in enumerate(powers, 1))  # pyright: ignore
 
 

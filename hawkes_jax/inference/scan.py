@@ -61,6 +61,9 @@ def best_fits(samples: Sequence[Sample], decay: float | None = None) -> list[Opt
     slowest, floors = places[scan.firsts], np.array([unexcited(sample) for sample in samples])
     if len(left := _in_reach(scan, floors)):
         scan = scan.merged(_middles(tables, scan, left))
+    for _ in range(2):
+        if len(left := _wavering(scan, _in_reach(scan, floors))):
+            scan = scan.merged(_middles(tables, scan, left))
     left = _in_reach(scan, floors)
     if len(left := left[(scan.found.trend[left] > 0) & (scan.found.trend[left + 1] <= 0)]):
         scan = scan.merged(_peaks(samples, tables, scan, left))
@@ -86,6 +89,20 @@ def _in_reach(scan: Scan, floors: np.ndarray) -> np.ndarray:
             np.maximum(slopes[:-1], -slopes[1:]), (higher - floors[scan.members[1:]]) / 4
         )
         return np.flatnonzero((higher + width * rise + 1 >= highest) & (np.diff(scan.members) == 0))
+
+
+def _wavering(scan: Scan, left: np.ndarray) -> np.ndarray:
+    """Those of the points after which a peak could hide between two slopes of one sign.
+
+    The cubic through both heights and slopes then flattens out, or turns.
+    """
+    slopes, x = scan.found.trend * scan.found.share, np.linspace(0, 1, 9)[1:-1, None]
+    first, last = slopes[left], slopes[left + 1]
+    with np.errstate(invalid="ignore"):
+        mean = (np.diff(scan.heights) / np.diff(scan.places).clip(min=1e-9))[left]
+        line = first + (last - first) * x
+        cubic = line + 6 * x * (1 - x) * (mean - (first + last) / 2)
+        return left[(first * last > 0) & np.any(cubic / np.where(line == 0, 1, line) < 0.5, axis=0)]
 
 
 def _middles(tables: Tables, scan: Scan, left: np.ndarray) -> Scan:

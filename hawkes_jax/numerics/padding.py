@@ -10,15 +10,14 @@ _SHORTEST, _WORTH_ALIGNING = 256, 2**14
 
 
 def rounded_up(length: int) -> int:
-    """The least of a few sizes, eight to each doubling, that holds `length`."""
-    grain = 1 << max(length.bit_length() - 4, 0)
+    """The next of four lengths an octave, so at most a quarter is padding."""
+    grain = 1 << max(length.bit_length() - 3, 0)
     return -(-length // grain) * grain
 
 
 def padded_length(length: int) -> int:
-    """The next of four lengths an octave, so at most a quarter is padding."""
-    grain = 1 << max(length.bit_length() - 3, 0)
-    return max(-(-length // grain) * grain, _SHORTEST)
+    """`rounded_up`, with all short lengths alike."""
+    return max(rounded_up(length), _SHORTEST)
 
 
 def pad(values: Any, length: int, fill: float = 0, *, front: bool = False) -> Any:

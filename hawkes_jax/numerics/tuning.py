@@ -5,6 +5,7 @@ tens of thousands of lanes, and pays microseconds. The CPU's sizes are measured;
 """
 
 import os
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple, TypeVar
@@ -28,7 +29,6 @@ class Tuning(NamedTuple):
         fit_slots: The events, over all logs, in one call of a fit's kernel.
         path_lanes: The most paths that advance together in a simulation.
         path_steps: The draws that each lane makes from one block of random numbers.
-        matrix_entries: The entries, over all members, of a batch of small matrices.
         unrolled_product: The largest matrix product that is written out and not left to a library.
         batch_members: The most members in one chunk of `batch_map`, on each device.
         batch_bytes: The most working memory of that chunk.
@@ -43,7 +43,6 @@ class Tuning(NamedTuple):
     fit_slots: int
     path_lanes: int
     path_steps: int
-    matrix_entries: int
     unrolled_product: int
     batch_members: int
     batch_bytes: int
@@ -63,7 +62,6 @@ CPU = Tuning(
     fit_slots=2**16,
     path_lanes=256,
     path_steps=128,
-    matrix_entries=2**13,
     unrolled_product=8,
     batch_members=2**12,
     batch_bytes=2**26,
@@ -78,7 +76,6 @@ ACCELERATOR = Tuning(
     fit_slots=2**21,
     path_lanes=2**16,
     path_steps=16,
-    matrix_entries=2**24,
     unrolled_product=8,
     batch_members=2**17,
     batch_bytes=2**29,
@@ -110,8 +107,10 @@ def in_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> Ite
     if len(items) < 3 or tuning().threads == 1:
         yield from map(call, items[1:])
         return
-    pool = ThreadPoolExecutor(tuning().threads)
-    try:
-        yield from pool.map(call, items[1:])
-    finally:
-        pool.shutdown(cancel_futures=True)
+    with ThreadPoolExecutor(tuning().threads) as pool:
+        running = deque()
+        for item in items[1:]:
+            running.append(pool.submit(call, item))
+            if len(running) > 2 * tuning().threads:
+                yield running.popleft().result()
+        yield from (each.result() for each in running)

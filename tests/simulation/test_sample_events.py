@@ -42,3 +42,15 @@ def test_a_log_is_never_cut_short(key):
     assert len(hj.sample_events(ARRIVALS, key, 100.0, max_events=count)) == count
     with pytest.raises(ValueError, match="max_events"):
         hj.sample_events(ARRIVALS, key, 100.0, max_events=count - 1)
+
+
+@pytest.mark.parametrize(("jump", "decay"), [(0, 1.5), (0.75, 1.5), (0.0085, 0.01), (3e-5, 4e-5)])
+def test_a_long_log_by_clusters_has_exponential_rescaled_gaps(jump, decay, key):
+    model = hj.Hawkes(1.2, jump, decay)
+    events = hj.sample_events(model, key, 20_000.0)
+    rescaled = hj.residuals(model, events)
+    assert stats.kstest(rescaled, "expon").pvalue > 1e-3
+    assert_mean(rescaled, 1)
+    assert events.gaps[-1] < 10
+    with pytest.raises(ValueError, match="max_events"):
+        hj.sample_events(model, key, 20_000.0, max_events=len(events) - 1)

@@ -1,0 +1,1 @@
+"""`vmap` in bounded memory, over every device and host."""

@@ -1,0 +1,71 @@
+"""The sizes for a GPU, run on a CPU: the results are the same, and every kernel lowers for CUDA."""
+
+import math
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+import hawkes_jax as hj
+from hawkes_jax.numerics import tuning
+from tests.cases import assert_mean
+
+MODEL = hj.Hawkes(1.2, 0.75, 1.5)
+QUEUE = hj.Queue(MODEL, hj.Exponential(rate=0.625))
+
+
+@pytest.fixture
+def as_on_a_gpu(monkeypatch):
+    """Switches to the sizes for a GPU. From then on each kernel that the host calls is lowered."""
+    lowered = set()
+
+    def spying(name, kernel):
+        def call(*arguments, **options):
+            if name not in lowered:
+                traced = kernel.trace(*arguments, **options)
+                text = traced.lower(lowering_platforms=("cuda",)).as_text()
+                assert "callback" not in text
+                assert "xla_cpu" not in text
+                lowered.add(name)
+            return kernel(*arguments, **options)
+
+        return call
+
+    def switch():
+        jax.clear_caches()
+        monkeypatch.setattr(tuning, "CPU", tuning.ACCELERATOR._replace(fit_slots=2**14))
+        for module in [m for name, m in sys.modules.items() if name.startswith("hawkes_jax.")]:
+            for name, value in vars(module).items():
+                if isinstance(value, jax.stages.Wrapped) and "numerics" not in value.__module__:
+                    monkeypatch.setattr(module, name, spying(name, value))
+        return lowered
+
+    yield switch
+    jax.clear_caches()
+
+
+def test_fits_agree_and_lower(as_on_a_gpu, key):
+    long, short = (hj.sample_events(QUEUE, key, horizon) for horizon in (50_000.0, 200.0))
+
+    def answers():
+        fits = hj.fit_arrivals(long), hj.fit_many([short, short])
+        coxian = hj.fit_service(short.durations, hj.Coxian, phases=2)
+        heights = [np.sum(fit.log_likelihood) for fit in (*fits, coxian)]
+        return *heights, *jax.tree.leaves(jax.grad(hj.log_likelihood)(MODEL, long))
+
+    expected, lowered = answers(), as_on_a_gpu()
+    np.testing.assert_allclose(answers(), expected, rtol=1e-9)
+    assert {"profile", "information", "_sweep", "_loss", "_log_likelihood"} <= lowered
+
+
+def test_simulation_and_other_host_functions_lower(as_on_a_gpu, key):
+    lowered = as_on_a_gpu()
+    exact = hj.moments(QUEUE, 5.0)
+    assert_mean(hj.simulate(QUEUE, key, 5.0, paths=3000).queue, exact.queue_mean)
+    short, long = (hj.sample_events(QUEUE, key, horizon) for horizon in (500.0, 20_000.0))
+    assert hj.goodness_of_fit(MODEL, short).p_value > 1e-3
+    assert len(long) == pytest.approx(48_000, rel=0.05)
+    assert hj.quantile(hj.condition(QUEUE, short), math.inf, 0.5) == 3
+    assert hj.fit_counts(np.histogram(long.times, 20_000, (0, 20_000))[0], 1.0).converged
+    assert {"_simulate", "_next", "_pools"} <= lowered
