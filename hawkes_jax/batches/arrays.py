@@ -4,16 +4,17 @@ import numbers
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax.dtypes import issubdtype, prng_key
+from jax.dtypes import prng_key
 from jax.experimental import multihost_utils
 
 from hawkes_jax.numerics.arguments import is_traced, show
 
 
 def _is_key(value: Any) -> bool:
-    return hasattr(value, "dtype") and issubdtype(value.dtype, prng_key)
+    return hasattr(value, "dtype") and jnp.issubdtype(value.dtype, prng_key)
 
 
 def to_bits(value: Any) -> Any:

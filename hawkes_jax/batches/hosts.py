@@ -15,7 +15,7 @@ def check_agreement(columns: list[np.ndarray], constants: list[Any], most: int |
     """Each process reads its part of its own inputs, so different ones would mix without a sign."""
     digest = zlib.crc32(repr(([x.shape for x in columns], most)).encode())
     for array in (*columns, *map(to_bits, constants)):
-        digest = zlib.crc32(np.ascontiguousarray(array).reshape(-1).view(np.uint8), digest)
+        digest = zlib.crc32(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data, digest)
     if len(set(together(multihost_utils.process_allgather, np.uint32(digest)).tolist())) > 1:
         raise ValueError(
             "inputs, chunk_size or an array that fn closes over differs between the processes. "

@@ -147,7 +147,7 @@ def _flat_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
         value, gradient = _flat_with_gradient(*primals)
         return value, jnp.sum(gradient * tangents[0])
     moved = tuple(jnp.zeros(x.shape) if isinstance(x, SymbolicZero) else x for x in tangents[:2])
-    return jax.jvp(lambda *free: _flat_by_autodiff(*free, primals[2]), primals[:2], moved)
+    return jax.jvp(functools.partial(_flat_by_autodiff, count=primals[2]), primals[:2], moved)
 
 
 @jax.custom_jvp

@@ -34,7 +34,7 @@ def standard_errors(
     with np.errstate(all="ignore"):
         scales = np.where(free, np.diagonal(matrices, axis1=1, axis2=2), 1) ** -0.5
         scaled = np.where(pairs, matrices * scales[:, None] * scales[:, :, None], identity)
-    peaked = np.isfinite(scaled).all(axis=(1, 2))
+    peaked = np.asarray(np.isfinite(scaled).all(axis=(1, 2)))
     peaked[peaked] = np.linalg.eigvalsh(scaled[peaked])[:, 0] > 1e-14
     scaled[~peaked], scales[~peaked] = identity, 1
     covariance = pairs * np.linalg.inv(scaled) * scales[:, None] * scales[:, :, None]

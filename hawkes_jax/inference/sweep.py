@@ -53,10 +53,10 @@ def _lanes(waits: Array, count: Array) -> _Lanes:
     blocks = -(-steps // tuning().series_rows) | 1
     rows = -(-steps // blocks)
     left = blocks * rows * jnp.arange(lanes, 0, -1, dtype=jnp.int32)
-    ends = (
+    first, last = (
         jnp.clip(end, 0, blocks * rows).astype(waits.dtype) for end in (left - 1 - count, left - 1)
     )
-    return _Lanes(waits, len(waits) - left, *ends, blocks, rows)
+    return _Lanes(waits, len(waits) - left, first, last, blocks, rows)
 
 
 def _inherited(point: Array, lanes: _Lanes, order: int) -> tuple[_Memory, Array]:

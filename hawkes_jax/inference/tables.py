@@ -60,7 +60,7 @@ def unexcited(sample: Sample) -> float:
     counts = np.bincount(bins, is_event, len(exposures))
     levels = counts / np.maximum(exposures, 1e-300) if sample.levels is None else sample.levels
     with np.errstate(divide="ignore"):
-        return counts @ np.log(np.where(counts > 0, levels, 1)) - levels @ exposures
+        return float(counts @ np.log(np.where(counts > 0, levels, 1)) - levels @ exposures)
 
 
 class Table(NamedTuple):

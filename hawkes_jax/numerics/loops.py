@@ -77,7 +77,7 @@ def _repeat_jvp(step: Callable[[Any], Any], primals: Any, tangents: Any) -> tupl
     return jax.jvp(run, (state,), (tangents[0],))
 
 
-def tight(loop: Callable[..., State], *arguments: Any) -> State:
+def tight(loop: Callable, *arguments: Any) -> Any:
     """`loop(*arguments)`, for a loop with no sum, sort or scatter that changes all it returns.
 
     XLA on a CPU dispatches each operation of a loop on its own, unless it finds the loop small.

@@ -65,6 +65,7 @@ def _pools(
         uniforms, parents = as_uniform(words), (words % _POOL).astype(jnp.uint32)
         born = pool.at[parents].get(mode="promise_in_bounds") + exponential(uniforms) * (1 / decay)
         fresh = jnp.where(slots == _POOL - 1, last, first + (last - first) * uniforms)
-        return (jnp.where(slots < children, born, fresh),) * 2
+        pool = jnp.where(slots < children, born, fresh)
+        return pool, pool
 
     return tight_scan(breed, pool, (words, children, edges[:-1], edges[1:]))
