@@ -31,9 +31,8 @@ class _Lanes(NamedTuple):
     blocks: int
     rows: int
 
-    def block(self, number: Array) -> tuple[Float[Array, "rows lanes"], Bool[Array, "rows lanes"]]:
-        """The waits of one block of rows, and whether each ends in an event."""
-        rows = number * self.rows + jnp.arange(self.rows, dtype=self.starts.dtype)[:, None]
+    def read(self, rows: Int[Array, "..."]) -> tuple[Float[Array, "... lanes"], Bool[Array, "..."]]:
+        """The waits in some rows, and whether each ends in an event."""
         places, rows = self.starts + rows, rows.astype(self.waits.dtype)
         waits = self.waits.at[places].get(mode="clip", wrap_negative_indices=False)
         return jnp.where(places < 0, 0, waits), (self.first <= rows) & (rows < self.last)
@@ -63,10 +62,11 @@ def _inherited(point: Array, lanes: _Lanes, order: int) -> tuple[_Memory, Array]
     """The memory at the start of each lane, and how many jumps have faded by the log's end."""
     baseline, jump, decay = point
     cutoff = _FORGOTTEN + jnp.log(len(lanes.waits) * (1 + jump / baseline))
+    within = jnp.arange(lanes.rows, dtype=jnp.int32)[:, None]
 
     def look_back(state: tuple) -> tuple:
         number, span, totals = state
-        waits, is_event = lanes.block(number - 1)
+        waits, is_event = lanes.read((number - 1) * lanes.rows + within)
         span, ages = tight_scan(lambda age, wait: (age + wait, age), span, waits, reverse=True)
         fades = decay * ages
         left = jnp.where(is_event & (ages > 0), jnp.exp(-fades), 0)
@@ -131,19 +131,16 @@ def sweep(
     (baseline, jump, decay), lanes = point, _lanes(waits, count)
     memory, spent = _inherited(point, lanes, order)
 
-    def add_row(state: tuple, row: tuple[Array, Array]) -> tuple:
-        memory = _advance(state[0], *row, decay)
-        terms = row[0], *_terms(point, memory.sums, row[1])
+    def add_row(state: tuple, row: Array) -> tuple:
+        waits, is_event = lanes.read(row)
+        memory = _advance(state[0], waits, is_event, decay)
+        terms = _terms(point, memory.sums, is_event)
         return (memory, tuple(map(operator.add, state[1], terms))), None
 
-    def add_block(number: Array, state: tuple) -> tuple:
-        return tight_scan(add_row, state, lanes.block(number))[0]
-
-    zeros = (jnp.zeros_like(lanes.first),) * (2, 5, 12)[order]
-    memory, totals = lax.fori_loop(
-        jnp.int32(0), jnp.int32(lanes.blocks), add_block, (memory, zeros)
-    )
-    horizon, logs, *rest = jnp.sum(jnp.stack(totals), axis=1)
+    zeros = (jnp.zeros_like(lanes.first),) * (1, 4, 11)[order]
+    rows = jnp.arange(lanes.blocks * lanes.rows, dtype=jnp.int32)
+    memory, totals = tight_scan(add_row, (memory, zeros), rows)[0]
+    horizon, (logs, *rest) = jnp.sum(waits), jnp.sum(jnp.stack(totals), axis=1)
     area = spent / decay
     value = logs - baseline * horizon - jump * area
     if order == 0:

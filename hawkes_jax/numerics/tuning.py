@@ -24,7 +24,7 @@ class Tuning(NamedTuple):
 
     Attributes:
         series_lanes: The most pieces of one series that advance together.
-        series_rows: The steps that they read at once.
+        series_rows: The steps that they look back at once.
         serial_carries: Whether each lane hands on to the next in turn, or all do in log time.
         fit_slots: The events, over all logs, in one call of a fit's kernel.
         path_lanes: The most paths that advance together in a simulation.
@@ -56,7 +56,7 @@ def _cores() -> int:
 
 
 CPU = Tuning(
-    series_lanes=256,
+    series_lanes=64,
     series_rows=32,
     serial_carries=True,
     fit_slots=2**16,
