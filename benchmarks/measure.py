@@ -1,10 +1,9 @@
 """The measurements. Each runs in a new process, so nothing is compiled or allocated before it."""
 
-import resource
 import statistics
-import sys
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -33,7 +32,7 @@ TASKS = {
         solving.weekly,
     )
 }
-_FEWEST_ROUNDS, _SECONDS = 5, 4
+_FEWEST_ROUNDS, _SECONDS = 3, 4
 
 
 class Race(NamedTuple):
@@ -59,7 +58,8 @@ def _timed(call: Callable[[], Any]) -> tuple[float, Any]:
 
 
 def _megabytes() -> float:
-    host = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (sys.platform == "darwin" or 1024)
+    """The peak so far. It is read as Linux gives it."""
+    host = 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
     device = (jax.local_devices()[0].memory_stats() or {}).get("peak_bytes_in_use", 0)
     return (host + device) / 1e6
 
@@ -70,7 +70,9 @@ def device() -> str:
 
 def cold(task: str, scale: int) -> Cold:
     """Our first call."""
-    call, before = TASKS[task](scale).ours, _megabytes()
+    call = TASKS[task](scale).ours
+    Path("/proc/self/clear_refs").write_text("5")  # This forgets the peak of making the data.
+    before = _megabytes()
     return Cold(_timed(call)[0], _megabytes(), before)
 
 
