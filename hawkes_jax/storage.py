@@ -7,7 +7,6 @@ import os
 import shutil
 import uuid
 import zoneinfo
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -22,9 +21,10 @@ from hawkes_jax.models.phase_type import Coxian, Erlang, Exponential, HyperExpon
 from hawkes_jax.models.queue import Queue
 from hawkes_jax.models.sinusoid import SinusoidalBaseline
 from hawkes_jax.models.stepped import PeriodicBaseline, PiecewiseBaseline
-from hawkes_jax.numerics.arguments import is_traced, show
+from hawkes_jax.numerics.arguments import checked_path, is_traced, show
 
 FORMAT, VERSION = "hawkes_jax model", 1
+_MOST_BYTES = 2**30
 CLASSES = {
     kind.__name__: kind
     for kind in (
@@ -49,7 +49,9 @@ def save(model: Parametrised, path: str | os.PathLike[str]) -> None:
     text = json.dumps(
         {"format": FORMAT, "version": VERSION, "model": _encoded(model)}, allow_nan=False
     )
-    target = Path(path).resolve()
+    if len(text) >= _MOST_BYTES:
+        raise ValueError("model would take more than 1 GiB, which load refuses. Thin its data.")
+    target = checked_path(path).resolve()
     draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
         with draft.open("x", encoding="utf-8") as file:
@@ -67,8 +69,11 @@ def save(model: Parametrised, path: str | os.PathLike[str]) -> None:
 
 def load(path: str | os.PathLike[str]) -> Any:
     """The model in a file that `save` wrote, in your precision. Its values are checked again."""
+    source = checked_path(path)
+    if source.stat().st_size > _MOST_BYTES or not source.is_file():
+        raise ValueError(f"{path} is not a saved model, which is a plain file of at most 1 GiB.")
     try:
-        document = json.loads(Path(path).read_bytes())
+        document = json.loads(source.read_bytes())
     except (ValueError, RecursionError) as error:
         raise ValueError(
             f"{path} is not valid JSON ({error}). It is truncated, damaged or not a saved model."

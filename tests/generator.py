@@ -41,7 +41,8 @@ class Process:
         self.state = [mp.mpf(start), 0, *map(mp.mpf, occupants or [0] * size)]
         eye = np.eye(size + 1, size, dtype=int).tolist()
         # Each move is the variable that its rate is proportional to, that rate, and the shifts.
-        chances = exact(initial) if size else [1]
+        # Floats sum to one only nearly, which would shift a branching ratio next to one.
+        chances = exact(initial) / mp.fsum(exact(initial)) if size else [1]
         self.moves = [(0, p, [self.jump, 1, *eye[i]]) for i, p in enumerate(chances)]
         for i, row in enumerate(exact(generator) if size else []):
             for j, rate in enumerate([*row, -mp.fsum(row)]):

@@ -37,8 +37,12 @@ def as_on_a_gpu(monkeypatch):
         monkeypatch.setattr(tuning, "CPU", tuning.ACCELERATOR._replace(fit_slots=2**14))
         for module in [m for name, m in sys.modules.items() if name.startswith("hawkes_jax.")]:
             for name, value in vars(module).items():
-                if isinstance(value, jax.stages.Wrapped) and "numerics" not in value.__module__:
-                    monkeypatch.setattr(module, name, spying(name, value))
+                for kernel in (getattr(value, "__wrapped__", None), value):
+                    if (
+                        isinstance(kernel, jax.stages.Wrapped)
+                        and "numerics" not in value.__module__
+                    ):
+                        monkeypatch.setattr(module, name, spying(name, kernel))
         return lowered
 
     yield switch

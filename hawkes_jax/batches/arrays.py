@@ -45,7 +45,10 @@ def checked_inputs(inputs: Any) -> tuple[list[Any], Any]:
             return {name: column.to_numpy() for name, column in leaf.items()}
         if isinstance(leaf, jax.Array) and not leaf.is_fully_addressable:
             return multihost_utils.process_allgather(leaf, tiled=True)
-        return leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
+        try:
+            return leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
+        except ValueError:
+            raise ValueError(f"inputs holds {show(leaf)}. Give its rows one length.") from None
 
     if is_traced(inputs):
         raise ValueError("inputs holds a traced value. Inside jit, grad or vmap, use jax.vmap.")

@@ -10,7 +10,8 @@ from hawkes_jax.batches.arrays import checked_inputs, from_bits, to_bits
 from hawkes_jax.batches.chunks import fill, member_shapes
 from hawkes_jax.batches.hosts import check_agreement
 from hawkes_jax.batches.program import traced
-from hawkes_jax.numerics.arguments import is_traced, show, whole_number
+from hawkes_jax.numerics.arguments import checked_function, is_traced, show, whole_number
+from hawkes_jax.numerics.memory import check_memory
 from hawkes_jax.numerics.padding import aligned_empty
 from hawkes_jax.numerics.progress import with_bar
 
@@ -40,8 +41,9 @@ def batch_map(
         >>> print(hj.batch_map(jax.grad(variance), [0.0, 1.0]).round(3))
         [0. 4.]
     """
-    if not callable(fn):
-        raise ValueError(f"fn is {show(fn)}. Pass a function of one member.")
+    checked_function("fn", fn)
+    if not isinstance(progress, bool | np.bool):
+        raise ValueError(f"progress is {show(progress)}. Pass True or False.")
     leaves, structure = checked_inputs(inputs)
     most = None if chunk_size is None else whole_number("chunk_size", chunk_size, least=1)
     columns, size, seen = [np.asarray(to_bits(leaf)) for leaf in leaves], len(leaves[0]), []
@@ -58,6 +60,8 @@ def batch_map(
         raise ValueError("fn closes over a traced value. Inside jit, grad or vmap, use jax.vmap.")
     if jax.process_count() > 1:
         check_agreement(columns, constants, most)
+    total = size * sum(x.size * x.dtype.itemsize for x in shapes)
+    check_memory(total, "Return less from fn, or split the inputs.")
     outputs = [aligned_empty(size * x.size, x.dtype).reshape(size, *x.shape) for x in shapes]
     if size and outputs:
         counts = fill(outputs, program, constants, columns, most)

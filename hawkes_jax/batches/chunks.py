@@ -12,6 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from hawkes_jax.batches.arrays import from_bits, to_bits
 from hawkes_jax.batches.hosts import together
 from hawkes_jax.batches.program import Program
+from hawkes_jax.numerics.memory import bytes_needed, check_memory
 from hawkes_jax.numerics.padding import rounded_up
 from hawkes_jax.numerics.tuning import in_threads, tuning
 
@@ -50,8 +51,7 @@ def _sized(compile_for: Callable[[int], Any], size: int, devices: int, most: int
         chunks = -(-size // (devices * each))
         each = rounded_up(-(-size // (devices * chunks)))
         function = compile_for(devices * each)
-        memory = function.memory_analysis()
-        needed = memory.temp_size_in_bytes + memory.output_size_in_bytes if memory else 0
+        needed = bytes_needed(function)
         if needed <= tuning().batch_bytes or each == 1:
             return devices * each, function
         each = 1 << max(each * tuning().batch_bytes // needed, 1).bit_length() - 1
@@ -69,6 +69,7 @@ def fill(
     kinds = tuple(jax.ShapeDtypeStruct(np.shape(x), jax.typeof(x).dtype) for x in constants)
     compile_for = functools.partial(_compiled, program, kinds, member_shapes(columns), mesh)
     chunk, function = _sized(compile_for, size, mesh.size, most)
+    check_memory(bytes_needed(function), "Lower chunk_size, or what fn does for one member.")
 
     def placed(values: Any, how: PartitionSpec) -> Any:
         bits = np.asarray(to_bits(values))

@@ -24,6 +24,7 @@ from hawkes_jax.numerics.arguments import (
     one_of,
     whole_number,
 )
+from hawkes_jax.numerics.memory import within_memory
 
 _RATES = NON_NEGATIVE.but(ndim=1, remedy="Pass admission rates of zero or more.")
 
@@ -113,11 +114,11 @@ def solve_club(
     """
     club, method = prepared_club(club), one_of("method", method, ("sweep", "gradient"))
     steps, limit = whole_number("steps", steps, least=1, most=10**6), None
+    spread = NON_NEGATIVE.check("deviations", deviations)
     if inside_limit is not None:
         if method != "gradient":
             raise ValueError("The sweep cannot take inside_limit. Pass method='gradient'.")
-        level = POSITIVE.check("inside_limit", inside_limit)
-        limit = Limit(level, NON_NEGATIVE.check("deviations", deviations))
+        limit = Limit(POSITIVE.check("inside_limit", inside_limit), spread)
         _check_attainable(club, limit)
     return _solve(club, limit, method, steps)
 
@@ -135,6 +136,7 @@ def _check_attainable(club: Club, limit: Limit) -> None:
                 )
 
 
+@within_memory("Lower steps.")
 @jax.jit(static_argnames=("method", "steps"))
 def _solve(club: Club, limit: Limit | None, method: str, steps: int) -> ClubSolution:
     valid = is_valid(club) & (True if limit is None else limit.is_attainable(club))

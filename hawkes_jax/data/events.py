@@ -9,7 +9,7 @@ import numpy as np
 import numpy.typing as npt
 
 from hawkes_jax.data.offsets import gaps_between, lengths, measure
-from hawkes_jax.numerics.arguments import is_traced
+from hawkes_jax.numerics.arguments import is_traced, show
 from hawkes_jax.numerics.clock import checked_unit
 
 Floats = npt.NDArray[np.float64]
@@ -72,7 +72,10 @@ class Events(eqx.Module):
         offsets = measure(times, start, end, None if unit is None else checked_unit("unit", unit))
         self.times, self.gaps = _frozen(offsets.times), _frozen(offsets.gaps)
         self.horizon, self.origin, self.unit = offsets.horizon, offsets.origin, offsets.unit
-        self.notes = (notes,) if isinstance(notes, str) else tuple(notes)
+        notes = [notes] if isinstance(notes, str) else notes
+        if not isinstance(notes, Sequence) or not all(isinstance(note, str) for note in notes):
+            raise ValueError(f"notes is {show(notes)}. Pass a list of sentences.")
+        self.notes = tuple(notes)
         self.durations = None
         if durations is not None:
             stays = lengths("durations", durations, self.unit)

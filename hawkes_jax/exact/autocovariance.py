@@ -23,6 +23,7 @@ from hawkes_jax.models.occupants import still_present
 from hawkes_jax.models.queue import Model, Queue, arrivals_of, phases_of, prepared
 from hawkes_jax.numerics.arguments import NON_NEGATIVE, Numbers, broadcast_shape
 from hawkes_jax.numerics.linalg import matmul
+from hawkes_jax.numerics.memory import within_memory
 from hawkes_jax.numerics.propagator import propagate
 from hawkes_jax.numerics.series import Series
 
@@ -52,6 +53,7 @@ def autocovariance(
     return _autocovariance(model, times, lag, checked_quantity(model, of))
 
 
+@within_memory("Ask for fewer t and lag at once, or use batch_map.")
 @jax.jit(static_argnames="of")
 def _autocovariance(model: Model, t: Times, lag: Array, of: str) -> Array:
     steady = isinstance(t, Settled)

@@ -24,6 +24,7 @@ from hawkes_jax.models.hawkes import (
     in_the_long_run,
     starting_excitation,
     starting_intensity,
+    varies,
 )
 from hawkes_jax.models.occupants import Occupants
 from hawkes_jax.numerics import collocation as cells
@@ -118,9 +119,15 @@ class _Characteristic(Problem):
 
         inside, share = cells.locate(self.ages, young, old)
         weights = jax.vmap(baseline._weights, (0, None, 0))(self.times - young, width, share)
-        start = jnp.where(inside, starting_excitation(self.arrivals), 0)[:, None]
-        values = state.values + width * cells.apply(weights, u_terms)
-        values += start * cells.interpolate(h, share)
+        values, start = state.values, starting_excitation(self.arrivals)
+        if (early := _is_early(self.arrivals, self.ages)) is not None:
+            # From a start far below the baseline, ∫u and h nearly cancel. They differ by β∫h.
+            plain = cells.integrals(share) * early[:, None]
+            weights = jnp.where(early[:, None], starting_intensity(self.arrivals) * plain, weights)
+            values -= start * self.arrivals.decay * width * cells.apply(plain, h_terms)
+            inside &= ~early
+        values += width * cells.apply(weights, u_terms)
+        values += jnp.where(inside, start, 0)[:, None] * cells.interpolate(h, share)
 
         size = jnp.max(rough_size(h), axis=0)
         peak = jnp.maximum(state.peak, size)
@@ -130,6 +137,13 @@ class _Characteristic(Problem):
         # `max` may drop a NaN, so a failed lane is made infinite first.
         errors = jnp.nan_to_num(h_error + u_error, nan=jnp.inf, posinf=jnp.inf)
         return _State(h[-1], u[-1], covered[-1], peak, area, values), jnp.max(errors) / tolerance()
+
+
+def _is_early(arrivals: Hawkes, ages: Array) -> Array | None:
+    """Whether a given start has hardly moved towards a constant baseline by each positive age."""
+    if varies(arrivals) or arrivals.initial_intensity is None:
+        return None
+    return (ages > 0) & (arrivals.decay * ages < 1e-2)
 
 
 def _faint(like: Array) -> float:
@@ -188,7 +202,9 @@ def log_transform(
     floor = lax.stop_gradient(_floor(argument, arrivals.jump, span.first))
     problem = _Characteristic(arrivals, presence, argument, times, ages, floor, accumulate)
     zeros, baseline = jnp.zeros_like(floor), baseline_of(arrivals)
-    values = baseline._rate(times)[:, None] * start
+    rates, early = baseline._rate(times), _is_early(arrivals, ages)
+    rates = rates if early is None else jnp.where(early, starting_intensity(arrivals), rates)
+    values = rates[:, None] * start
     state = _State(start, jnp.zeros_like(start), jnp.zeros(presence.places), zeros, zeros, values)
     state, reached, stalled = solve(problem, state, span)
 

@@ -15,6 +15,7 @@ from hawkes_jax.exact.results import Moments
 from hawkes_jax.exact.times import Settled, Times, checked_times, over_times
 from hawkes_jax.models.queue import Model, Queue, arrivals_of, phases_of, prepared
 from hawkes_jax.numerics.arguments import Numbers, whole_number
+from hawkes_jax.numerics.memory import within_memory
 from hawkes_jax.numerics.series import Series, factorial
 
 # The variables of a series. Those from `PLACE` on are the places of a `Presence`.
@@ -43,6 +44,7 @@ def cumulants(
     return _cumulants(model, checked_times(model, t), order, checked_quantity(model, of))
 
 
+@within_memory("Ask for fewer t at once, or a lower order.")
 @jax.jit(static_argnames=("order", "of"))
 def _cumulants(model: Model, t: Times, order: int, of: str) -> Array:
     presence = presence_of(model, of)

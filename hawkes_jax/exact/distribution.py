@@ -29,6 +29,7 @@ from hawkes_jax.numerics.inversion import (
     pmf_circle,
     tail_circle,
 )
+from hawkes_jax.numerics.memory import within_memory
 from hawkes_jax.numerics.series import Plain
 
 
@@ -121,6 +122,7 @@ def _samples(presence: Presence, circle: Circle, logs: Array, t: Array, settled:
     return Samples(logs + size, jnp.exp(theirs - size - 1j * drift * angles), drift)
 
 
+@within_memory("Ask for fewer t at once, or a smaller size.")
 @jax.jit(static_argnames="size")
 def pmf_at(model: Model, t: Times, size: int) -> Array:
     """The kernel of `pmf`."""
@@ -167,6 +169,7 @@ def _saddle(
     return lax.while_loop(wide, halve, (jnp.zeros_like(step), top))[0]
 
 
+@within_memory("Ask for fewer t and level at once, or use batch_map.")
 @jax.jit
 def tail_at(model: Model, t: Times, level: Array) -> Array:
     """The kernel of `tail_probability`."""

@@ -11,6 +11,7 @@ from hawkes_jax.exact.quantities import require
 from hawkes_jax.exact.times import Settled, Times, checked_times, over_times
 from hawkes_jax.models.queue import Model, arrivals_of, phases_of, prepared
 from hawkes_jax.numerics.arguments import FINITE, Numbers, is_traced, nan_unless
+from hawkes_jax.numerics.memory import within_memory
 from hawkes_jax.numerics.series import Plain
 
 
@@ -72,6 +73,7 @@ def mgf(
     return jnp.exp(cgf(model, t, intensity=intensity, count=count, queue=queue))
 
 
+@within_memory("Ask for fewer t and arguments at once, or use batch_map.")
 @jax.jit
 def _cgf(model: Model, t: Times, intensity: Array, count: Array, queue: Array) -> Array:
     arrivals, presence = arrivals_of(model), presence_of(model, "phases" if queue.ndim else "queue")

@@ -19,6 +19,7 @@ from hawkes_jax.models.hawkes import baseline_of, starting_intensity, varies
 from hawkes_jax.models.occupants import still_present
 from hawkes_jax.models.queue import Model, Queue, arrivals_of, phases_of, prepared
 from hawkes_jax.numerics.arguments import Numbers, one_of
+from hawkes_jax.numerics.memory import within_memory
 
 Result = TypeVar("Result")
 
@@ -81,6 +82,7 @@ def has_closed_form(model: Model) -> bool:
     return is_markov(model) or (fixed_stay(model) is not None and not varies(arrivals_of(model)))
 
 
+@within_memory("Ask for fewer t at once, or use fewer phases.")
 @jax.jit(static_argnames="method")
 def moments_at(model: Model, t: Times, method: str) -> Moments:
     """The kernel of `moments`."""

@@ -15,6 +15,7 @@ from hawkes_jax.exact.quantities import require
 from hawkes_jax.exact.times import Settled, Times, at_times, checked_times, over_times
 from hawkes_jax.models.queue import Model, Queue, arrivals_of, phases_of, prepared
 from hawkes_jax.numerics.arguments import Numbers, show, whole_number
+from hawkes_jax.numerics.memory import within_memory
 from hawkes_jax.numerics.series import Series, factorial
 
 MOST_UNKNOWNS = 600
@@ -96,6 +97,7 @@ def _series_size(powers: Powers) -> int:
     return math.prod(power + 1 for power in each) - 1
 
 
+@within_memory("Ask for fewer t at once, or use batch_map.")
 @jax.jit(static_argnames="powers")
 def _raw_moment(model: Model, t: Times, powers: Powers) -> Array:
     steady = isinstance(t, Settled)

@@ -18,6 +18,7 @@ from hawkes_jax.models.phases import phase_drift
 from hawkes_jax.models.queue import Model, Queue, arrivals_of, phases_of, prepared
 from hawkes_jax.numerics.arguments import FINITE, Numbers, nan_unless
 from hawkes_jax.numerics.linalg import matvec
+from hawkes_jax.numerics.memory import within_memory
 from hawkes_jax.numerics.propagator import Drift, propagate
 from hawkes_jax.numerics.series import Series
 
@@ -33,7 +34,7 @@ def dwell_time(queue: Queue, t: Numbers | Settled) -> Float[Array, "..."]:
         >>> print(hj.dwell_time(queue, 10.0).round(3))
         8.509
     """
-    queue = prepared(queue)
+    queue = prepared(queue, "queue")
     require(queue, "queue", "dwell_time")
     return _dwell_time(queue, checked_times(queue, t))
 
@@ -136,6 +137,7 @@ def _occupant_time(queue: Queue, times: Array, *, for_ever: bool) -> Array:
     return _mean_by_ages(poisson, _Lingering(system), times, settled=for_ever)
 
 
+@within_memory("Ask for fewer t at once, or use batch_map.")
 @jax.jit
 def _dwell_time(queue: Queue, t: Times) -> Array:
     arrivals = queue.arrivals
@@ -162,6 +164,7 @@ def _dwell_time(queue: Queue, t: Times) -> Array:
     return over_times(at, queue, t)
 
 
+@within_memory("Ask for fewer t at once, or use batch_map.")
 @jax.jit
 def _click_impact(model: Model, t: Times, rate: Array) -> ClickImpact:
     jump, decay = arrivals_of(model).jump, arrivals_of(model).decay

@@ -15,7 +15,7 @@ from jaxtyping import Array
 from hawkes_jax.inference.coordinates import Fixed, coordinates, with_fixed
 from hawkes_jax.inference.fit import Fitted, estimates, format_value, table
 from hawkes_jax.models.base import Checked
-from hawkes_jax.numerics.arguments import is_traced, show, whole_number
+from hawkes_jax.numerics.arguments import checked_function, is_traced, show, whole_number
 from hawkes_jax.numerics.progress import with_progress
 
 
@@ -101,6 +101,7 @@ def calibrate(
     if is_traced(model):
         raise ValueError("calibrate runs on the host. Under a transformation use unconstrain.")
     steps, given = whole_number("steps", steps, least=0), with_fixed(model, fixed)
+    checked_function("loss", loss)
     if optimizer is not None and not hasattr(optimizer, "update"):
         raise ValueError(f"optimizer is {show(optimizer)}. Pass one such as optax.adam(0.05).")
     start, rebuild = coordinates(given, fixed, margin=1e-3)

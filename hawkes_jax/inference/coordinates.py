@@ -1,7 +1,7 @@
 """Unconstrained coordinates for any model, from the constraints that its classes declare."""
 
 import copy
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any, TypeAlias
 
 import jax
@@ -34,8 +34,9 @@ def replaced(model: Any, path: str, value: Any) -> Any:
 
 def held_paths(fixed: Fixed) -> list[str]:
     """The paths that `fixed` names."""
-    paths = [fixed] if isinstance(fixed, str) else fixed or ()
-    if not isinstance(paths, Iterable) or not all(isinstance(path, str) for path in paths):
+    paths = [fixed] if isinstance(fixed, str) else () if fixed is None else fixed
+    # The paths are read more than once, so an iterator would lose them.
+    if not isinstance(paths, Collection) or not all(isinstance(path, str) for path in paths):
         raise ValueError(f"fixed is {show(fixed)}. Pass paths, or a dict from paths to values.")
     return list(paths)
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from hawkes_jax.data.offsets import lengths
-from hawkes_jax.numerics.arguments import show
+from hawkes_jax.numerics.arguments import host_floats, show
 
 
 def usable_stays(
@@ -13,7 +13,9 @@ def usable_stays(
 ) -> tuple[np.ndarray, np.ndarray, list[str]]:
     """The usable durations, which of them are censored, and notes on the rules that applied."""
     values = lengths("durations", durations, None)
-    cut = np.zeros(len(values), dtype=bool) if censored is None else np.asarray(censored)
+    cut = (
+        np.zeros(len(values), dtype=bool) if censored is None else host_floats("censored", censored)
+    )
     if cut.shape != values.shape or not np.isin(cut, (0, 1)).all():
         raise ValueError(f"censored is {show(cut)}. Pass True or False for each of the durations.")
     if np.isinf(values).any():

@@ -68,10 +68,10 @@ def fit_arrivals(
         (True, 0.5)
     """
     windows, notes = checked_windows(events), []
+    bins = whole_number("bins", bins, least=1, most=2100)
+    key = None if key is None else checked_key(key)
     if one_of("ties", ties, ("strict", "jitter")) == "jitter":
-        keys = jax.random.split(
-            jax.random.key(0) if key is None else checked_key(key), len(windows)
-        )
+        keys = jax.random.split(jax.random.key(0) if key is None else key, len(windows))
         for i in np.flatnonzero([tied(window) and window.horizon for window in windows]):
             windows[i], step = jittered(windows[i], keys[i])
             notes[:] = [f"The log has ties, so its stamps were spread at random over {step:.3g}."]
@@ -120,10 +120,7 @@ def _form(windows: list[Events], guess: Any, fixed: Fixed, period: Any, bins: An
         raise ValueError(f"guess is {show(guess)}. Pass a Hawkes.")
     form = Hawkes(rate / 2, rate / 2, rate) if guess is None else aligned(guess, first)
     if period is not None:
-        length, bins = (
-            float(POSITIVE.check("period", period)),
-            whole_number("bins", bins, least=1, most=2100),
-        )
+        length = float(POSITIVE.check("period", period))
         if not varies(form):
             cycle = PeriodicBaseline(
                 np.full(bins, form.baseline), length, place_in_cycle(first, length)

@@ -30,7 +30,9 @@ def fit_many(list_of_events: Iterable[Events]) -> Fit[Hawkes]:
         >>> print(fit.model.baseline, fit.converged)
         [0.5 nan] [ True False]
     """
-    if isinstance(list_of_events, Events) or not (logs := list(list_of_events)):
+    logs = list(list_of_events) if isinstance(list_of_events, Iterable) else []
+    parts = (part for log in logs for part in (log if isinstance(log, list | tuple) else [log]))
+    if not logs or not all(isinstance(part, Events) for part in parts):
         raise ValueError("list_of_events must be a list of one or more Events. Pass [log, ...].")
     notes: list[tuple[str, ...]] = [()] * len(logs)
     usable = {}

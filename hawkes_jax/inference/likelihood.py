@@ -16,8 +16,7 @@ from hawkes_jax.inference.sweep import sweep
 from hawkes_jax.models.base import is_valid
 from hawkes_jax.models.hawkes import (
     Hawkes,
-    baseline_of,
-    starting_excitation,
+    unexcited_count,
     unexcited_intensity,
     varies,
 )
@@ -183,9 +182,7 @@ def arrival_log_likelihood(arrivals: Hawkes, gaps: Gaps) -> Float[Array, ""]:
     jump, decay = arrivals.jump, arrivals.decay
     excitation, integral = unit_excitation(decay, gaps.waits, gaps.joining)
     intensity = unexcited_intensity(arrivals, gaps.times) + jump * excitation
-    expected = baseline_of(arrivals)._integral(gaps.horizon) + jump * integral
-    if arrivals.initial_intensity is not None:
-        expected -= starting_excitation(arrivals) * jnp.expm1(-decay * gaps.horizon) / decay
+    expected = unexcited_count(arrivals, gaps.horizon) + jump * integral
     return jnp.sum(jnp.log(jnp.where(gaps.is_event, intensity, 1))) - expected
 
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
-from hawkes_jax.numerics.arguments import ANY, Constraint, float_type, is_traced
+from hawkes_jax.numerics.arguments import ANY, Constraint, float_type, host_floats, is_traced
 from hawkes_jax.numerics.charts import Chart, Interval
 
 Checked = TypeVar("Checked", bound="Parametrised")
@@ -35,7 +35,8 @@ def bounded(*, above: float | None = None, below: float | None = None) -> Any:
         >>> class Pareto(hj.Service):
         ...     index: float = hj.bounded(above=1)
     """
-    low, high = -math.inf if above is None else above, math.inf if below is None else below
+    low = -math.inf if above is None else _bound("above", above)
+    high = math.inf if below is None else _bound("below", below)
     if not low < high:
         raise ValueError(f"above is {above} and below is {below}. Pass the lower bound as above.")
     chart = Interval(*(bound if math.isfinite(bound) else None for bound in (low, high)))
@@ -43,6 +44,13 @@ def bounded(*, above: float | None = None, below: float | None = None) -> Any:
     return parameter(
         Constraint(lambda x: (x > low) & (x < high), text, "Pass such a value.", None, chart)
     )
+
+
+def _bound(name: str, value: Any) -> float:
+    bound = host_floats(name, value)
+    if bound.ndim:
+        raise ValueError(f"{name} has shape {bound.shape}. Pass one number.")
+    return float(bound)
 
 
 class Parametrised(eqx.Module):

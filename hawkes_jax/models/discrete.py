@@ -10,8 +10,15 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from hawkes_jax.models.base import check, is_valid, parameter
 from hawkes_jax.models.curves import Curve, StepCurve
-from hawkes_jax.models.service import Service
-from hawkes_jax.numerics.arguments import ANY, NON_NEGATIVE, Numbers, is_traced, nan_unless
+from hawkes_jax.models.service import Service, checked_shape
+from hawkes_jax.numerics.arguments import (
+    ANY,
+    NON_NEGATIVE,
+    Numbers,
+    checked_key,
+    is_traced,
+    nan_unless,
+)
 from hawkes_jax.numerics.padding import padded_length
 
 _DURATIONS = NON_NEGATIVE.but(ndim=1, remedy="Leave out stays that are unknown or have not ended.")
@@ -48,7 +55,8 @@ class Deterministic(Service):
 
     def sample(self, key: PRNGKeyArray, shape: int | tuple[int, ...] = ()) -> Float[Array, "..."]:
         check(self)
-        return jnp.full(shape, self.mean)
+        checked_key(key)
+        return jnp.full(checked_shape(shape), self.mean)
 
     def _curve(self) -> Curve:
         return StepCurve(self.duration[None], jnp.ones(()))
@@ -87,7 +95,7 @@ class Empirical(Service):
 
     def sample(self, key: PRNGKeyArray, shape: int | tuple[int, ...] = ()) -> Float[Array, "..."]:
         check(self)
-        return self._padded().sample(key, shape)
+        return self._padded().sample(checked_key(key), checked_shape(shape))
 
     def _padded(self) -> Service:
         count, library = len(self.durations), jnp if is_traced(self) else np
@@ -123,8 +131,7 @@ class _SortedStays(Service):
         return nan_unless(is_valid(self) & ~jnp.isnan(x), left / self.count)
 
     def sample(self, key: PRNGKeyArray, shape: int | tuple[int, ...] = ()) -> Float[Array, "..."]:
-        shape = (shape,) if isinstance(shape, int) else shape
-        chosen = jax.random.randint(key, shape, 0, self.count.astype(jnp.int32))
+        chosen = jax.random.randint(key, checked_shape(shape), 0, self.count.astype(jnp.int32))
         return nan_unless(is_valid(self), jnp.asarray(self.durations)[chosen])
 
     def _curve(self) -> Curve:

@@ -150,6 +150,14 @@ def unexcited_intensity(arrivals: Hawkes, t: Float[Array, "..."]) -> Float[Array
     return (baseline._rate(t) - first) + start * jnp.exp(-fades) - first * jnp.expm1(-fades)
 
 
+def unexcited_count(arrivals: Hawkes, t: Float[Array, ""]) -> Float[Array, ""]:
+    """The integral of `unexcited_intensity` from 0 to `t`."""
+    total = baseline_of(arrivals)._integral(t)
+    if arrivals.initial_intensity is None:
+        return total
+    return total - starting_excitation(arrivals) * jnp.expm1(-arrivals.decay * t) / arrivals.decay
+
+
 def in_the_long_run(arrivals: Hawkes) -> Hawkes:
     """Arrivals with the same limit, whose baseline is constant unless it is a cycle.
 

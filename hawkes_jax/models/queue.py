@@ -106,13 +106,13 @@ def phases_of(model: Model) -> PhaseService | None:
     return None
 
 
-def prepared(model: AnyModel) -> AnyModel:
+def prepared(model: AnyModel, name: str = "model") -> AnyModel:
     """A checked model for a kernel: in JAX's precision, with its data padded and without its clock.
 
     The clock is static, so a kernel that saw it would compile again for each origin.
     """
     if not isinstance(model, Hawkes | Queue):
-        raise ValueError(f"model is {show(model)}. Pass a Hawkes or a Queue.")
+        raise ValueError(f"{name} is {show(model)}. Pass a Hawkes or a Queue.")
     model = in_precision(model)
     if isinstance(model, Queue):
         model = _padded(model)  # pyright: ignore[reportAssignmentType]

@@ -1,6 +1,8 @@
 """What every service law can do."""
 
 import abc
+import math
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,7 +12,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from hawkes_jax.models.base import Parametrised, check, is_valid
 from hawkes_jax.models.curves import Curve, SmoothCurve
-from hawkes_jax.numerics.arguments import ANY, Numbers, nan_unless
+from hawkes_jax.numerics.arguments import ANY, Numbers, checked_key, nan_unless, whole_number
+from hawkes_jax.numerics.memory import check_memory, within_memory
 
 
 class Service(Parametrised):
@@ -56,6 +59,14 @@ class Service(Parametrised):
         return SmoothCurve(self.survival)
 
 
+def checked_shape(shape: Any) -> tuple[int, ...]:
+    """The shape of a sample, if there is room to draw it."""
+    sizes = shape if isinstance(shape, tuple | list) else (shape,)
+    sizes = tuple(whole_number("shape", size, least=0) for size in sizes)
+    check_memory(32 * math.prod(sizes), "Pass a smaller shape.")
+    return sizes
+
+
 class ContinuousService(Service):
     """A law with a density. A subclass gives its formulas, and the checks and edges are here."""
 
@@ -84,7 +95,7 @@ class ContinuousService(Service):
 
     def sample(self, key: PRNGKeyArray, shape: int | tuple[int, ...] = ()) -> Float[Array, "..."]:
         check(self)
-        return _sample(self, key, (shape,) if isinstance(shape, int) else tuple(shape))
+        return _sample(self, checked_key(key), checked_shape(shape))
 
     def _curve(self) -> Curve:
         return SmoothCurve(self._survival)
@@ -93,6 +104,7 @@ class ContinuousService(Service):
         return jnp.exp(self._log_survival(x))
 
 
+@within_memory("Pass fewer x at once.")
 @jax.jit(static_argnames="density")
 def _log_curve(service: ContinuousService, x: Array, density: bool) -> Array:
     inside = (x >= 0) & (x < jnp.inf)

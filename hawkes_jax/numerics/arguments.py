@@ -3,8 +3,10 @@
 import dataclasses
 import math
 import operator
+import os
 import reprlib
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
 
 import jax
@@ -156,6 +158,20 @@ def one_of(name: str, value: Any, choices: Sequence[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} is {show(value)}. Pass one of {', '.join(map(repr, choices))}.")
     return value
+
+
+def checked_function(name: str, value: Any) -> Any:
+    """`value`, if it can be called."""
+    if not callable(value):
+        raise ValueError(f"{name} is {show(value)}. Pass a function.")
+    return value
+
+
+def checked_path(path: Any) -> Path:
+    """The argument `path` as a `Path`, with `~` for the home folder."""
+    if not isinstance(path, str | os.PathLike):
+        raise ValueError(f"path is {show(path)}. Pass the name of a file.")
+    return Path(os.path.expanduser(path))
 
 
 def checked_key(key: Any) -> PRNGKeyArray:

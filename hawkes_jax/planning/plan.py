@@ -13,7 +13,7 @@ from hawkes_jax.inference.fit import Aside, for_caller
 from hawkes_jax.inference.fit_arrivals import checked_windows
 from hawkes_jax.models.queue import Queue
 from hawkes_jax.models.service import Service
-from hawkes_jax.numerics.arguments import Constraint, one_of
+from hawkes_jax.numerics.arguments import Constraint, checked_function, one_of
 from hawkes_jax.planning import backtest
 from hawkes_jax.planning.backtest import Trial
 from hawkes_jax.planning.candidates import FORMS, Form, fit_form, forms_for, require_stable
@@ -62,13 +62,14 @@ def plan(
         ('hawkes', True, True)
     """
     checked_windows(checked_events(events))
+    report = checked_function("progress", (lambda _: None) if progress is None else progress)
     if choose is not None:
         one_of("choose", choose, [form.name for form in FORMS])
     with jax.enable_x64(True):
         shares = np.unique(LEVELS.check("levels", levels))
         if shares.size == 0:
             raise ValueError("levels is empty. Pass shares of the time, such as [0.9, 0.99].")
-        planner = _Planner(shares, choose, progress or (lambda _: None), [*events.notes])
+        planner = _Planner(shares, choose, report, [*events.notes])
         if (stays := checked_stays(events, service, mean_stay)) is None:
             found = planner.arrivals_alone(events)
         else:

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from hawkes_jax.models.base import is_valid
-from hawkes_jax.models.hawkes import unexcited_intensity
+from hawkes_jax.models.hawkes import unexcited_count, unexcited_intensity
 from hawkes_jax.models.queue import Model, arrivals_of, phases_of, prepared
 from hawkes_jax.numerics.arguments import (
     NON_NEGATIVE,
@@ -19,6 +19,7 @@ from hawkes_jax.numerics.arguments import (
     one_of,
     whole_number,
 )
+from hawkes_jax.numerics.memory import within_memory
 from hawkes_jax.numerics.recurrence import fading_sums
 from hawkes_jax.simulation.arrivals import Lanes, abandon, first_lanes, next_block
 from hawkes_jax.simulation.occupants import record_occupants
@@ -83,9 +84,12 @@ def simulate(
     )
 
 
+@within_memory("Ask for fewer paths or times at once.")
 @jax.jit(static_argnames=("paths", "method"))
 def _simulate(model: Model, key: Array, times: Array, limit: Any, paths: int, method: str) -> Paths:
     valid = is_valid(model) & jnp.all(_TIMES.holds(times))
+    # A path that passes the limit all but surely, even with no bursts, is not drawn.
+    valid &= ~(unexcited_count(arrivals_of(model), times.max(initial=0)) > 2.0 * limit + 1000)
     limit = jnp.where(valid, limit, -1).astype(jnp.int32)
     # A time of zero is added so that there is one even if none is asked for.
     flat = jnp.append(times.ravel(), 0)

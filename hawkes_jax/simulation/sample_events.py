@@ -13,11 +13,15 @@ from hawkes_jax.models.queue import Model, Queue, arrivals_of, prepared
 from hawkes_jax.models.service import Service
 from hawkes_jax.numerics.arguments import NON_NEGATIVE, Numbers, checked_key, is_traced
 from hawkes_jax.numerics.clock import with_clock
+from hawkes_jax.numerics.memory import check_memory
 from hawkes_jax.numerics.tuning import tuning
 from hawkes_jax.simulation.arrivals import Lanes, first_lanes, next_block
 from hawkes_jax.simulation.clusters import cluster_times, suits_clusters
 from hawkes_jax.simulation.options import MAX_EVENTS, checked_limit
 from hawkes_jax.simulation.steps import step_for
+
+# An event takes a time, a gap and a stay.
+_BYTES, _REMEDY = 24, "Shorten the horizon."
 
 
 def sample_events(
@@ -63,6 +67,7 @@ def _arrival_times(arrivals: Hawkes, key: Array, end: float, limit: int) -> np.n
         )
     else:
         blocks, room = _lane_times(arrivals, key, end), 0
+    check_memory(_BYTES * min(room, limit), _REMEDY)
     # Fresh memory costs as much as the draws, so the times go straight into one array.
     times, count = np.empty(0), 0
     for block in blocks:
@@ -73,6 +78,7 @@ def _arrival_times(arrivals: Hawkes, key: Array, end: float, limit: int) -> np.n
                 f"ratio of {arrivals.branching_ratio:.3g}. Raise max_events or shorten the horizon."
             )
         if count > len(times):
+            check_memory(_BYTES * count, _REMEDY)
             times.resize(
                 max(count + count // 4, int(min(room, 16 * count + 2**21))), refcheck=False
             )

@@ -200,3 +200,10 @@ def test_real_logs_are_read_unaided(real_logs):
     logs = [hj.read_events(real_logs / f"{name}.csv") for name in names]
     assert [len(log) for log in logs] == [3799, 19366, 6054]
     assert [log.durations is not None for log in logs] == [True, False, False]
+
+
+@pytest.mark.parametrize("stray", ["2024-03-14,1:10:50:39,5", "2024-03-14 09:00,,5"])
+def test_a_stray_cell_does_not_part_a_date_from_its_clock(stray, tmp_path):
+    rows = [f"2024-03-14,10:{minute:02}:00,5" for minute in range(30)]
+    (tmp_path / "log.csv").write_text("\n".join(["date,time,duration", *rows, stray]))
+    assert np.diff(hj.read_events(tmp_path / "log.csv").times)[-29:].tolist() == [60] * 29

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import hawkes_jax as hj
-from tests.cases import ARRIVALS, EXPONENTIAL, FIXED, QUEUE, near
+from tests.cases import ARRIVALS, EXPONENTIAL, FIXED, QUEUE, general, near
 from tests.generator import Process, cumulants_from_moments
 
 TWO_PHASES = hj.PhaseType([0.75, 0.25], [[-2.0, 1.75], [0.5, -1.0]])
@@ -91,3 +91,12 @@ def test_cumulants_of_phases_have_a_row_for_each():
 def test_bad_requests_are_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_an_early_time_from_no_intensity_keeps_its_digits():
+    model, times = general(hj.Hawkes(1.2, 0.75, 1.5, 0.0)), np.array([0, 1e-12, 6e-3, 7e-3])
+    exact = hj.moments(model, times)
+    expected = np.stack([exact.queue_mean, exact.queue_var], axis=1)
+    np.testing.assert_allclose(hj.cumulants(model, times, 2), expected, rtol=1e-9)
+    level = hj.cumulants(model, times, 2, of="intensity")[:, 0]
+    np.testing.assert_allclose(level, exact.intensity_mean, rtol=1e-9)

@@ -11,6 +11,9 @@ from hawkes_jax.data.files.dates import SPELLINGS, read_fields
 from hawkes_jax.data.files.lengths import is_length
 from hawkes_jax.data.files.numbers import is_number
 
+# Up to this share of a column may be damaged, and must not change what the rest is taken for.
+_STRAY = 0.1
+
 
 @functools.lru_cache(maxsize=4096)
 def _shape_kind(shape: str) -> str:
@@ -34,13 +37,13 @@ def sample(cells: pd.Series) -> pd.Series:
 
 
 def column_kind(cells: pd.Series) -> str:
-    """What most cells hold, or "blank". Moments that are all at midnight are days."""
+    """What most cells hold, or "blank". Moments that are nearly all at midnight are days."""
     some = sample(cells)
     counts = collections.Counter(map(cell_kind, some))
     if counts["moment"]:
-        timed = (read_fields(some)["clock"] > 0).any()
+        timed = (read_fields(some)["clock"] > 0).sum() > _STRAY * (counts["moment"] + counts["day"])
         counts["moment" if timed else "day"] += counts.pop("day" if timed else "moment", 0)
-    if counts["length"]:
+    if counts["length"] > _STRAY * (counts["length"] + counts["clock"]):
         counts["length"] += counts.pop("clock", 0)
     text = counts.pop("text", 0)
     if counts.total() < max(text, 1):

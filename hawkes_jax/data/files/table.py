@@ -18,7 +18,7 @@ from hawkes_jax.data.files.delimited import delimited_rows, find_delimiter
 from hawkes_jax.data.files.header import find_header
 from hawkes_jax.data.files.kinds import cell_kind, column_kind
 from hawkes_jax.data.files.typed import Parquet, workbook_rows
-from hawkes_jax.numerics.arguments import show
+from hawkes_jax.numerics.arguments import checked_path, show
 
 Rows: TypeAlias = list[list[str]]
 Texts: TypeAlias = dict[str, pd.Series]
@@ -46,9 +46,7 @@ class Table:
 
 def open_table(path: str | os.PathLike[str], wanted: Sequence[str], notes: list[str]) -> Table:
     """The table in a file. `wanted` are names of columns that it should have."""
-    if not isinstance(path, str | os.PathLike):
-        raise ValueError(f"path is {show(path)}. Pass the path of a file.")
-    path = Path(os.path.expanduser(path))
+    path = checked_path(path)
     kind = source.file_kind(path)
     if kind == "parquet":
         return _from_parquet(Parquet(path))

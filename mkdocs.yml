@@ -1,0 +1,52 @@
+site_name: hawkes_jax
+site_description: Differentiable Hawkes processes and the infinite-server queues they drive, in JAX.
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.sections]
+validation:
+  anchors: warn
+  omitted_files: warn
+  unrecognized_links: warn
+markdown_extensions: [pymdownx.highlight, pymdownx.superfences, tables]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            # The package loads its names on first use, and they are found by reading its source.
+            docstring_options: { warn_unknown_params: false, warn_missing_types: false }
+            filters: ["!^_"]
+            heading_level: 3
+            merge_init_into_class: true
+            show_bases: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
+nav:
+  - index.md
+  - The model: models.md
+  - Jobs:
+      - planning.md
+      - command.md
+      - logs.md
+      - fitting.md
+      - calibration.md
+      - exact.md
+      - capacity.md
+      - simulation.md
+      - Control: club.md
+      - batches.md
+      - plots.md
+      - saving.md
+      - ecosystem.md
+  - Background:
+      - methods.md
+      - limits.md
+      - performance.md
+      - paper.md
+  - reference.md
+  - Contributing:
+      - architecture.md
+      - development.md
