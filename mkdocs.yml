@@ -1,21 +1,17 @@
 site_name: hawkes_jax
 site_description: Differentiable Hawkes processes and the infinite-server queues they drive, in JAX.
 theme:
-  name: material
-  font: false
-  features: [content.code.copy, navigation.sections]
+  name: readthedocs
 validation:
   anchors: warn
   omitted_files: warn
   unrecognized_links: warn
-markdown_extensions: [pymdownx.highlight, pymdownx.superfences, tables]
 plugins:
   - search
   - mkdocstrings:
       handlers:
         python:
           options:
-            # The package loads its names on first use, and they are found by reading its source.
             docstring_options: { warn_unknown_params: false, warn_missing_types: false }
             filters: ["!^_"]
             heading_level: 3

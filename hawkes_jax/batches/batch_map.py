@@ -35,7 +35,7 @@ def batch_map(
     Raises:
         RuntimeError: Another process was lost. No partial result is returned.
 
-    Example:
+    Examples:
         >>> def variance(jump):
         ...     return hj.steady_state(hj.Hawkes(1.0, jump, 2.0)).intensity_var
         >>> print(hj.batch_map(jax.grad(variance), [0.0, 1.0]).round(3))

@@ -14,7 +14,8 @@ from hawkes_jax.batches.hosts import together
 from hawkes_jax.batches.program import Program
 from hawkes_jax.numerics.memory import bytes_needed, check_memory
 from hawkes_jax.numerics.padding import rounded_up
-from hawkes_jax.numerics.tuning import in_threads, tuning
+from hawkes_jax.numerics.threads import in_threads
+from hawkes_jax.numerics.tuning import tuning
 
 _WHOLE, _SPLIT = PartitionSpec(), PartitionSpec("members")
 

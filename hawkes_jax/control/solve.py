@@ -20,11 +20,11 @@ from hawkes_jax.numerics.arguments import (
     POSITIVE,
     Numbers,
     is_traced,
-    nan_unless,
     one_of,
     whole_number,
 )
 from hawkes_jax.numerics.memory import within_memory
+from hawkes_jax.numerics.undefined import nan_unless
 
 _RATES = NON_NEGATIVE.but(ndim=1, remedy="Pass admission rates of zero or more.")
 
@@ -65,7 +65,7 @@ def club_profit(club: Club, rate: Numbers) -> Float[Array, ""]:
         club: The club.
         rate: Two or more values at equally spaced times from 0 to the horizon, linear between.
 
-    Example:
+    Examples:
         >>> club = hj.Club(hj.Hawkes(7, 0.5, 1.5), leave_rate=0.7, cover=100, spend=100,
         ...                target_flow=8, flow_penalty=100, rate_penalty=150, horizon=10)
         >>> round(float(hj.club_profit(club, [0.5, 1.5])))
@@ -105,7 +105,7 @@ def solve_club(
             or gives NaN if it is traced.
         deviations: How many standard deviations the limit covers.
 
-    Example:
+    Examples:
         >>> club = hj.Club(hj.Hawkes(7, 0.5, 1.5), leave_rate=0.7, cover=100, spend=100,
         ...                target_flow=8, flow_penalty=100, rate_penalty=150, horizon=10)
         >>> best = hj.solve_club(club)

@@ -41,7 +41,7 @@ class Events(eqx.Module):
         unit: The unit of time, or `None` if it is not known.
         notes: What a user should know, such as rows that were left out of a file.
 
-    Example:
+    Examples:
         >>> events = hj.Events([14, 11, 12], start=10, end=20, durations=[1, 5, 2])
         >>> print(events.times, events.durations, events.horizon)
         [1. 2. 4.] [5. 2. 1.] 10.0

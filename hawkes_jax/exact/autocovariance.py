@@ -42,7 +42,7 @@ def autocovariance(
         of: X: `"queue"` (the default for a `Queue`), `"count"` (the default for a `Hawkes`),
             `"intensity"`, or `"phases"` for a matrix whose rows belong to time `t`.
 
-    Example:
+    Examples:
         >>> queue = hj.Queue(hj.Hawkes(1.0, 1.0, 2.0), hj.Exponential(rate=1.0))
         >>> print(hj.autocovariance(queue, math.inf, [0.0, 1.0]).round(3))
         [3.5   1.839]

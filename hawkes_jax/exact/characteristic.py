@@ -28,10 +28,11 @@ from hawkes_jax.models.hawkes import (
 )
 from hawkes_jax.models.occupants import Occupants
 from hawkes_jax.numerics import collocation as cells
-from hawkes_jax.numerics.arguments import constant, undefined_slope
+from hawkes_jax.numerics.arguments import constant
 from hawkes_jax.numerics.linalg import rough_size
 from hawkes_jax.numerics.ode import Problem, Span, resolution, solve, tolerance
 from hawkes_jax.numerics.series import Algebra, Series
+from hawkes_jax.numerics.undefined import undefined_slope
 
 
 class Argument(eqx.Module):

@@ -35,7 +35,7 @@ def cumulants(
         of: `"queue"` (the default for a `Queue`), `"count"` (the default for a `Hawkes`),
             `"intensity"`, or `"phases"` for one row to each phase.
 
-    Example:
+    Examples:
         >>> print(hj.cumulants(hj.Hawkes(2.0, 0.0, 1.0), 3.0, 4).round(6))  # Poisson
         [6. 6. 6. 6.]
     """

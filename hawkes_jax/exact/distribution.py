@@ -11,14 +11,7 @@ from hawkes_jax.exact.quantities import checked_quantity
 from hawkes_jax.exact.times import Settled, Times, at_times, checked_times, over_times, plain_times
 from hawkes_jax.models.hawkes import baseline_of, starting_intensity
 from hawkes_jax.models.queue import Model, arrivals_of, prepared
-from hawkes_jax.numerics.arguments import (
-    FINITE,
-    Numbers,
-    broadcast_shape,
-    is_traced,
-    nan_unless,
-    whole_number,
-)
+from hawkes_jax.numerics.arguments import FINITE, Numbers, broadcast_shape, is_traced, whole_number
 from hawkes_jax.numerics.inversion import (
     HIGHEST_LEVEL,
     Circle,
@@ -31,6 +24,7 @@ from hawkes_jax.numerics.inversion import (
 )
 from hawkes_jax.numerics.memory import within_memory
 from hawkes_jax.numerics.series import Plain
+from hawkes_jax.numerics.undefined import nan_unless
 
 
 def pmf(
@@ -46,7 +40,7 @@ def pmf(
         size: The number of chances, at most 2²⁰. It is static under `jit`.
         of: X: `"queue"` (the default for a `Queue`) or `"count"` (the default for a `Hawkes`).
 
-    Example:
+    Examples:
         >>> print(hj.pmf(hj.Hawkes(1.0, 0.5, 1.0), 1.0, 3).round(4))
         [0.3679 0.3073 0.1756]
     """
@@ -68,7 +62,7 @@ def tail_probability(
         level: Levels, which may be traced. They broadcast with `t` to the shape of the result.
         of: X: `"queue"` (the default for a `Queue`) or `"count"` (the default for a `Hawkes`).
 
-    Example:
+    Examples:
         >>> print(f"{hj.tail_probability(hj.Hawkes(1.0, 0.0, 1.0), 1.0, 20):.4e}")  # Poisson
         7.5426e-21
     """

@@ -10,9 +10,10 @@ from hawkes_jax.exact.presence import presence_of
 from hawkes_jax.exact.quantities import require
 from hawkes_jax.exact.times import Settled, Times, checked_times, over_times
 from hawkes_jax.models.queue import Model, arrivals_of, phases_of, prepared
-from hawkes_jax.numerics.arguments import FINITE, Numbers, is_traced, nan_unless
+from hawkes_jax.numerics.arguments import FINITE, Numbers, is_traced
 from hawkes_jax.numerics.memory import within_memory
 from hawkes_jax.numerics.series import Plain
+from hawkes_jax.numerics.undefined import nan_unless
 
 
 def cgf(
@@ -35,7 +36,7 @@ def cgf(
         count: The factor of the number of arrivals.
         queue: The factor of the number in the system, or one factor for each phase, δ₁ … δₙ.
 
-    Example:
+    Examples:
         >>> model = hj.Queue(hj.Hawkes(1.0, 1.0, 2.0), hj.Exponential(rate=1.0))
         >>> [round(float(hj.cgf(model, 4.0, queue=factor)), 4) for factor in (0.1, 3.0)]
         [0.2072, inf]
@@ -66,7 +67,7 @@ def mgf(
 ) -> Float[Array, "..."]:
     """The moment generating function: the exponential of `cgf`, with the same arguments.
 
-    Example:
+    Examples:
         >>> print(hj.mgf(hj.Hawkes(2.0, 0.0, 1.0), 1.0, count=math.log(1.5)).round(4))  # Poisson
         2.7183
     """

@@ -37,7 +37,7 @@ def moments(model: Model, t: Numbers | Settled, *, method: str = "auto") -> Mome
         method: `"expm"` is the closed form, which `"auto"` chooses where there is one. `"ode"`
             integrates the moment equations with diffrax.
 
-    Example:
+    Examples:
         >>> queue = hj.Queue(hj.Hawkes(1.0, 0.5, 0.75), hj.Erlang(3, mean=1.0))
         >>> print(hj.moments(queue, [1.0, 10.0]).queue_var.round(3))
         [1.369 5.153]
@@ -56,7 +56,7 @@ def steady_state(model: Model) -> Moments:
 
     The mean and variance of the count are `inf`, unless the baseline is zero.
 
-    Example:
+    Examples:
         >>> queue = hj.Queue(hj.Hawkes(1.0, 1.0, 2.0), hj.Exponential(rate=1.0))
         >>> print(hj.steady_state(queue).queue_var.round(3))
         3.5

@@ -38,7 +38,7 @@ def quantile(
         probability: Chances, which broadcast with `t` to the shape of the result.
         of: X: `"queue"` (the default for a `Queue`) or `"count"` (the default for a `Hawkes`).
 
-    Example:
+    Examples:
         >>> queue = hj.Queue(hj.Hawkes(1.0, 1.0, 2.0), hj.Exponential(rate=1.0))
         >>> print(hj.quantile(queue, math.inf, [0.5, 0.99]))
         [2 8]

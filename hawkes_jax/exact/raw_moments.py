@@ -44,7 +44,7 @@ def raw_moment(
         queue: The power of the number in the system.
         phases: The power of the number in each phase.
 
-    Example:
+    Examples:
         >>> print(hj.raw_moment(hj.Hawkes(2.0, 0.0, 1.0), 1.0, count=3).round(6))  # Poisson
         22.0
     """

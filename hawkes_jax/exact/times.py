@@ -15,14 +15,8 @@ from hawkes_jax.models.base import is_valid
 from hawkes_jax.models.hawkes import has_cycle
 from hawkes_jax.models.phases import longest_mean_stay
 from hawkes_jax.models.queue import Model, Queue, arrivals_of, phases_of
-from hawkes_jax.numerics.arguments import (
-    FINITE,
-    NON_NEGATIVE,
-    host_floats,
-    is_traced,
-    nan_unless,
-    zero_with_tangent,
-)
+from hawkes_jax.numerics.arguments import FINITE, NON_NEGATIVE, host_floats, is_traced
+from hawkes_jax.numerics.undefined import nan_unless, zero_with_tangent
 
 Result = TypeVar("Result")
 
@@ -37,7 +31,7 @@ class Settled(eqx.Module):
     The result is the limit at `times + n × period` as n grows, when the start is forgotten. For a
     model without a cycle that is the steady state, in the shape of `times`.
 
-    Example:
+    Examples:
         >>> arrivals = hj.Hawkes(hj.PeriodicBaseline([1.0, 5.0], period=24), 0.5, 1.0)
         >>> print(hj.moments(arrivals, hj.Settled([6.0, 18.0])).intensity_mean.round(2))
         [2.2 9.8]

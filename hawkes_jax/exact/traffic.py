@@ -16,11 +16,12 @@ from hawkes_jax.models.hawkes import Hawkes, in_the_long_run, starting_intensity
 from hawkes_jax.models.occupants import occupants_by_phase, staying_weights, still_present
 from hawkes_jax.models.phases import phase_drift
 from hawkes_jax.models.queue import Model, Queue, arrivals_of, phases_of, prepared
-from hawkes_jax.numerics.arguments import FINITE, Numbers, nan_unless
+from hawkes_jax.numerics.arguments import FINITE, Numbers
 from hawkes_jax.numerics.linalg import matvec
 from hawkes_jax.numerics.memory import within_memory
 from hawkes_jax.numerics.propagator import Drift, propagate
 from hawkes_jax.numerics.series import Series
+from hawkes_jax.numerics.undefined import nan_unless
 
 
 def dwell_time(queue: Queue, t: Numbers | Settled) -> Float[Array, "..."]:
@@ -29,7 +30,7 @@ def dwell_time(queue: Queue, t: Numbers | Settled) -> Float[Array, "..."]:
     It is the integral of `queue_mean`. At `math.inf` it is infinite unless the baseline is zero;
     its long-run slope is `steady_state(queue).queue_mean`.
 
-    Example:
+    Examples:
         >>> queue = hj.Queue(hj.Hawkes(1.0, 0.5, 1.0), hj.Exponential(rate=2.0))
         >>> print(hj.dwell_time(queue, 10.0).round(3))
         8.509
@@ -49,7 +50,7 @@ def click_impact(model: Model, t: Numbers | Settled, *, revenue_rate: Numbers = 
         t: Times of any shape, which the results have. A scalar `math.inf` is the long run.
         revenue_rate: What one arrival earns for each unit of time in the system, m.
 
-    Example:
+    Examples:
         >>> queue = hj.Queue(hj.Hawkes(1.0, 0.5, 1.0), hj.Exponential(rate=4.0))
         >>> impact = hj.click_impact(queue, math.inf)
         >>> float(impact.arrivals), float(impact.revenue)

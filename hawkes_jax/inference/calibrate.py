@@ -91,7 +91,7 @@ def calibrate(
         steps: The most steps to take.
         fixed: Attribute paths to hold, or a dict of paths to set and hold.
 
-    Example:
+    Examples:
         >>> def loss(arrivals):
         ...     return (arrivals.mean_intensity - 4) ** 2
         >>> best = hj.calibrate(hj.Hawkes(1.0, 0.5, 2.0), loss, fixed=["baseline", "decay"])

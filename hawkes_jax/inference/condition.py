@@ -29,7 +29,7 @@ def condition(model: AnyModel, events: Events) -> AnyModel:
     unknown duration, or any in a log without durations, is present with the survival chance of its
     age. So are the model's own `initial_ages`, if its time 0 is the start of the log.
 
-    Example:
+    Examples:
         >>> queue = hj.Queue(hj.Hawkes(1.3, 0.6, 1.1), hj.LogNormal(mean=1.5, variance=2.0))
         >>> log = hj.Events([1, 2, 4], start=0, end=5, durations=[0.5, math.inf, 9])
         >>> print(hj.condition(queue, log).initial_ages)

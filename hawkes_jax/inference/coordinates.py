@@ -93,7 +93,7 @@ def unconstrain(
         fixed: Attribute paths to hold, as in `["service.mean"]`, or to set and hold, as in
             `{"decay": 1.0}`. The path of a part holds all of it.
 
-    Example:
+    Examples:
         >>> vector, rebuild = hj.unconstrain(hj.Hawkes(1.0, 0.5, 2.0), fixed=["decay"])
         >>> print(rebuild(vector + math.log(3)).jump.round(6))
         1.5

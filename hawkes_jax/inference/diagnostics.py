@@ -15,8 +15,9 @@ from hawkes_jax.inference.stamps import tied
 from hawkes_jax.models.base import is_valid
 from hawkes_jax.models.hawkes import baseline_of, starting_excitation, varies
 from hawkes_jax.models.queue import Model, arrivals_of
-from hawkes_jax.numerics.arguments import is_traced, nan_unless
+from hawkes_jax.numerics.arguments import is_traced
 from hawkes_jax.numerics.recurrence import fading_sums
+from hawkes_jax.numerics.undefined import nan_unless
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -43,7 +44,7 @@ def residuals(model: Model, events: Events) -> Float[Array, " events"]:
 
     Under the model these are independent unit exponentials. That of a tied event is zero.
 
-    Example:
+    Examples:
         >>> print(hj.residuals(hj.Hawkes(2.0, 0.0, 1.0), hj.Events([1.0, 1.5], start=0, end=3)))
         [2. 1.]
     """
@@ -66,7 +67,7 @@ def _residuals(model: Model, gaps: Gaps) -> Array:
 def goodness_of_fit(model: Model, events: Events) -> GoodnessOfFit:
     """Test whether the residuals are unit exponentials and uncorrelated. It runs on the host.
 
-    Example:
+    Examples:
         >>> regular = hj.Events(range(1, 200), start=0, end=200)
         >>> hj.goodness_of_fit(hj.Hawkes(1.0, 0.0, 1.0), regular).p_value < 1e-6
         True

@@ -61,7 +61,7 @@ def fit_arrivals(
             a log with ties over the clock's resolution.
         key: The random key of the jitter. By default a fixed one.
 
-    Example:
+    Examples:
         >>> events = hj.sample_events(hj.Hawkes(1.0, 0.5, 1.0), jax.random.key(0), 20_000.0)
         >>> fit = hj.fit_arrivals(events)
         >>> fit.converged, round(float(fit.model.branching_ratio), 1)

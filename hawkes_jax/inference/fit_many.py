@@ -24,7 +24,7 @@ def fit_many(list_of_events: Iterable[Events]) -> Fit[Hawkes]:
     The logs may have any lengths. One that cannot be fitted is NaN and not `converged`, and its
     notes say why. The model is a batch for `jax.vmap`; it has the logs' unit and no origin.
 
-    Example:
+    Examples:
         >>> logs = [hj.Events([1.0, 2.0, 4.0], start=0, end=6), hj.Events([], start=0, end=6)]
         >>> fit = hj.fit_many(logs)
         >>> print(fit.model.baseline, fit.converged)

@@ -35,7 +35,7 @@ def fit_queue(
     are those of `fit_arrivals` and `fit_service`, but `guess` is a `Queue` and `fixed` has its
     paths, such as `"service.mean"`.
 
-    Example:
+    Examples:
         >>> log = hj.Events([1, 2, 4], start=0, end=6, durations=[1, 3, math.inf])
         >>> print(hj.fit_queue(log, hj.Exponential).model.service.mean.round(6))
         3.0

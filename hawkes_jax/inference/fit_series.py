@@ -1,6 +1,7 @@
 """Fits without event times: from counts per interval, or from readings of the queue."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -9,14 +10,15 @@ import numpy as np
 from jaxtyping import Array
 
 from hawkes_jax.exact.autocovariance import autocovariance
-from hawkes_jax.inference.coordinates import Fixed, is_held, replaced, with_fixed
+from hawkes_jax.inference.coordinates import Fixed, held_paths, is_held, replaced, with_fixed
 from hawkes_jax.inference.fit import Fit, for_caller
 from hawkes_jax.inference.matching import match
 from hawkes_jax.inference.series import Series
 from hawkes_jax.models.hawkes import Hawkes, varies
 from hawkes_jax.models.queue import Queue
-from hawkes_jax.numerics.arguments import POSITIVE, Constraint, Numbers, is_traced, nan_unless, show
+from hawkes_jax.numerics.arguments import POSITIVE, Constraint, Numbers, is_traced, show
 from hawkes_jax.numerics.exponentials import average, ramp
+from hawkes_jax.numerics.undefined import nan_unless
 
 _SHORTEST = 50
 _READINGS = Constraint(
@@ -38,13 +40,13 @@ def fit_counts(counts: Numbers, width: Numbers, *, fixed: Fixed = None) -> Fit[H
         width: The length of an interval.
         fixed: A dict of paths to set and hold.
 
-    Example:
+    Examples:
         >>> log = hj.sample_events(hj.Hawkes(1.0, 0.5, 1.0), jax.random.key(0), 20_000.0)
         >>> counts, _ = jnp.histogram(log.times, 20_000, (0, 20_000))
         >>> round(float(hj.fit_counts(counts, 1.0).model.branching_ratio), 1)
         0.5
     """
-    if fixed and not isinstance(fixed, dict):
+    if held_paths(fixed) and not isinstance(fixed, Mapping):
         raise ValueError(f"fixed is {show(fixed)}, with no values. Pass a dict.")
     with jax.enable_x64(True):
         series, step = _series("counts", counts), float(POSITIVE.check("width", width))

@@ -61,7 +61,7 @@ def fit_service(
         guess: A law to start a local search from, instead of a family. It may be your own.
         fixed: Attribute paths of `guess` to hold, or a dict of paths to set and hold.
 
-    Example:
+    Examples:
         >>> float(hj.fit_service([1.0, 2.0, 3.0], hj.Exponential).model.rate)
         0.5
     """

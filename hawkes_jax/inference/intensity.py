@@ -10,9 +10,10 @@ from hawkes_jax.inference.alignment import aligned
 from hawkes_jax.models.base import is_valid
 from hawkes_jax.models.hawkes import unexcited_intensity
 from hawkes_jax.models.queue import Model, arrivals_of
-from hawkes_jax.numerics.arguments import ANY, Numbers, host_floats, is_traced, nan_unless, show
+from hawkes_jax.numerics.arguments import ANY, Numbers, host_floats, is_traced, show
 from hawkes_jax.numerics.padding import pad, padded_length
 from hawkes_jax.numerics.recurrence import fading_sums
+from hawkes_jax.numerics.undefined import nan_unless
 
 
 def intensity(model: Model, events: Events, t: Numbers) -> Float[Array, "..."]:
@@ -23,7 +24,7 @@ def intensity(model: Model, events: Events, t: Numbers) -> Float[Array, "..."]:
         events: The log.
         t: Times of any shape within the window, measured from its start like `events.times`.
 
-    Example:
+    Examples:
         >>> events = hj.Events([1.0], start=0, end=5)
         >>> print(hj.intensity(hj.Hawkes(1.0, 0.5, math.log(2)), events, [1.0, 2.0]).round(3))
         [1.   1.25]

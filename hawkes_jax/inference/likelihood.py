@@ -22,9 +22,10 @@ from hawkes_jax.models.hawkes import (
 )
 from hawkes_jax.models.queue import Model, Queue, arrivals_of
 from hawkes_jax.models.service import Service
-from hawkes_jax.numerics.arguments import is_traced, nan_unless
+from hawkes_jax.numerics.arguments import is_traced
 from hawkes_jax.numerics.padding import pad, padded_length
 from hawkes_jax.numerics.recurrence import fading_sums
+from hawkes_jax.numerics.undefined import nan_unless
 
 
 class Gaps(NamedTuple):
@@ -71,7 +72,7 @@ def log_likelihood(model: Model, events: Events) -> Float[Array, ""]:
         model: A `Hawkes` or a `Queue`. If it has a unit, the events must not have another.
         events: The log.
 
-    Example:
+    Examples:
         >>> events = hj.Events([1.0, 2.0, 4.0], start=0, end=5)
         >>> print(hj.log_likelihood(hj.Hawkes(1.3, 0.6, 1.1), events).round(3))
         -6.932

@@ -9,7 +9,7 @@ import numpy as np
 from hawkes_jax.inference.profile import Profile, information, profile
 from hawkes_jax.inference.tables import Table
 from hawkes_jax.numerics.progress import with_progress
-from hawkes_jax.numerics.tuning import in_threads
+from hawkes_jax.numerics.threads import in_threads
 
 # Neighbouring decays go in runs, each starting from the share of the one before.
 _RUN = 12

@@ -31,7 +31,7 @@ def bounded(*, above: float | None = None, below: float | None = None) -> Any:
 
     Every function checks it, and `calibrate` and `unconstrain` keep it there.
 
-    Example:
+    Examples:
         >>> class Pareto(hj.Service):
         ...     index: float = hj.bounded(above=1)
     """

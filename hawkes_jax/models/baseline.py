@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from hawkes_jax.models.base import Parametrised, check, is_valid
-from hawkes_jax.numerics.arguments import FINITE, Numbers, nan_unless
+from hawkes_jax.numerics.arguments import FINITE, Numbers
 from hawkes_jax.numerics.collocation import integrals
+from hawkes_jax.numerics.undefined import nan_unless
 
 
 class Rate(eqx.Module):

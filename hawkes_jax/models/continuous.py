@@ -10,8 +10,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from hawkes_jax.models.base import parameter
 from hawkes_jax.models.service import ContinuousService
-from hawkes_jax.numerics.arguments import POSITIVE, Numbers, nan_unless
+from hawkes_jax.numerics.arguments import POSITIVE, Numbers
 from hawkes_jax.numerics.special import log_gamma_kernel, log_upper_gamma
+from hawkes_jax.numerics.undefined import nan_unless
 
 _VARIANCE = POSITIVE.but(remedy="Pass a number above zero; for none, use Deterministic.")
 
@@ -33,7 +34,7 @@ class LogNormal(ContinuousService):
         mean: The mean of the stay itself, not of its logarithm.
         variance: The variance of the stay itself.
 
-    Example:
+    Examples:
         >>> print(hj.LogNormal(mean=2.0, variance=12.0).survival(1.0).round(6))
         0.5
     """
@@ -72,7 +73,7 @@ class Gamma(ContinuousService):
         shape: The squared mean over the variance.
         mean: The mean stay.
 
-    Example:
+    Examples:
         >>> float(hj.Gamma(shape=0.5, mean=2.0).variance)
         8.0
     """
@@ -107,7 +108,7 @@ class Weibull(ContinuousService):
         shape: Below one the tail is heavier than exponential, and above one it is lighter.
         scale: The time by which all but 1/e of the stays have ended.
 
-    Example:
+    Examples:
         >>> print(hj.Weibull(shape=0.5, scale=3.0).mean.round(6))
         6.0
     """

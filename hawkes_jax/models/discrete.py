@@ -11,15 +11,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from hawkes_jax.models.base import check, is_valid, parameter
 from hawkes_jax.models.curves import Curve, StepCurve
 from hawkes_jax.models.service import Service, checked_shape
-from hawkes_jax.numerics.arguments import (
-    ANY,
-    NON_NEGATIVE,
-    Numbers,
-    checked_key,
-    is_traced,
-    nan_unless,
-)
+from hawkes_jax.numerics.arguments import ANY, NON_NEGATIVE, Numbers, checked_key, is_traced
 from hawkes_jax.numerics.padding import padded_length
+from hawkes_jax.numerics.undefined import nan_unless
 
 _DURATIONS = NON_NEGATIVE.but(ndim=1, remedy="Leave out stays that are unknown or have not ended.")
 
@@ -30,7 +24,7 @@ class Deterministic(Service):
     Args:
         duration: That length, D.
 
-    Example:
+    Examples:
         >>> hj.Deterministic(1.5).survival([1.0, 1.5]).tolist()
         [1.0, 0.0]
     """
@@ -68,7 +62,7 @@ class Empirical(Service):
     Args:
         durations: Observed stays, in any order. Zeros and ties are fine, and so are millions.
 
-    Example:
+    Examples:
         >>> hj.Empirical([2.0, 0.0, 0.5, 0.5]).survival([0.0, 0.5]).tolist()
         [0.75, 0.25]
     """

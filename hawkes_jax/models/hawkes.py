@@ -10,9 +10,10 @@ from jaxtyping import Array, Float
 
 from hawkes_jax.models.base import Parametrised, parameter
 from hawkes_jax.models.baseline import Baseline, Constant, Rate
-from hawkes_jax.numerics.arguments import NON_NEGATIVE, POSITIVE, Numbers, nan_unless
+from hawkes_jax.numerics.arguments import NON_NEGATIVE, POSITIVE, Numbers
 from hawkes_jax.numerics.charts import Chart, Interval
 from hawkes_jax.numerics.clock import checked_origin, checked_unit
+from hawkes_jax.numerics.undefined import nan_unless
 
 _BASELINE = NON_NEGATIVE.but(
     remedy="Pass zero, a positive number or a baseline such as PeriodicBaseline."
@@ -36,7 +37,7 @@ class Hawkes(Parametrised):
         origin: The moment of time 0, as a datetime or a number. A fit sets it.
         unit: The unit of time, such as `"h"`. A fit sets it, and events in another are refused.
 
-    Example:
+    Examples:
         >>> arrivals = hj.Hawkes(baseline=1.0, jump=0.5, decay=2.0)
         >>> float(arrivals.branching_ratio)
         0.25

@@ -12,15 +12,10 @@ from jaxtyping import Array, Float
 
 from hawkes_jax.models.base import is_valid, parameter
 from hawkes_jax.models.phases import PhaseService
-from hawkes_jax.numerics.arguments import (
-    POSITIVE,
-    Constraint,
-    Numbers,
-    nan_unless,
-    whole_number,
-)
-from hawkes_jax.numerics.charts import Generator, Interval, Simplex
+from hawkes_jax.numerics.arguments import CHANCES, POSITIVE, Constraint, Numbers, whole_number
+from hawkes_jax.numerics.charts import Generator, Simplex
 from hawkes_jax.numerics.linalg import cancelling_sum
+from hawkes_jax.numerics.undefined import nan_unless
 
 MOST_PHASES = 2000
 
@@ -58,13 +53,6 @@ _PROBABILITIES = Constraint(
     ndim=1,
     chart=Simplex(),
 )
-_CHANCES = Constraint(
-    lambda p: (p >= 0) & (p <= 1),
-    "lie from 0 to 1",
-    "Pass probabilities, not rates.",
-    ndim=1,
-    chart=Interval(0, 1),
-)
 _RATES = POSITIVE.but(ndim=1, remedy="Pass one rate above zero for each phase.")
 
 
@@ -85,7 +73,7 @@ class PhaseType(PhaseService):
         generator: The sub-generator S. Entry (i, j) is the rate from phase i to phase j, and minus
             the sum of row i is the rate of leaving the system from phase i.
 
-    Example:
+    Examples:
         >>> float(hj.PhaseType([1, 0], [[-2, 1], [0, -1]]).mean)
         1.0
     """
@@ -125,7 +113,7 @@ class Exponential(PhaseService):
     Args:
         rate: One over the mean stay, μ.
 
-    Example:
+    Examples:
         >>> float(hj.Exponential(rate=4).mean)
         0.25
     """
@@ -176,7 +164,7 @@ class Erlang(PhaseService):
         phases: The number of phases, which is static under `jit`.
         mean: The mean of the whole stay.
 
-    Example:
+    Examples:
         >>> float(hj.Erlang(4, mean=2).variance)
         1.0
     """
@@ -232,7 +220,7 @@ class HyperExponential(PhaseService):
         probabilities: The chance of each kind of stay.
         rates: The rate of each kind.
 
-    Example:
+    Examples:
         >>> float(hj.HyperExponential([0.5, 0.5], [1, 0.25]).mean)
         2.5
     """
@@ -295,13 +283,13 @@ class Coxian(PhaseService):
         rates: The rate at which each phase ends.
         advance: The chance of going on from each phase but the last.
 
-    Example:
+    Examples:
         >>> float(hj.Coxian(rates=[2, 1], advance=[0.5]).mean)
         1.0
     """
 
     rates: Float[Array, " n"] = parameter(_RATES)
-    advance: Float[Array, " n-1"] = parameter(_CHANCES)
+    advance: Float[Array, " n-1"] = parameter(CHANCES)
 
     def __init__(self, rates: Numbers, advance: Numbers) -> None:
         self._assign(rates=rates, advance=advance)

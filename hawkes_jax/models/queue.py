@@ -10,7 +10,15 @@ from hawkes_jax.models.base import Parametrised, in_precision, parameter
 from hawkes_jax.models.hawkes import Hawkes
 from hawkes_jax.models.phases import PhaseService
 from hawkes_jax.models.service import Service
-from hawkes_jax.numerics.arguments import ANY, NON_NEGATIVE, Constraint, Numbers, is_traced, show
+from hawkes_jax.numerics.arguments import (
+    ANY,
+    CHANCES,
+    NON_NEGATIVE,
+    Constraint,
+    Numbers,
+    is_traced,
+    show,
+)
 from hawkes_jax.numerics.clock import with_clock
 from hawkes_jax.numerics.padding import pad, padded_length
 
@@ -21,7 +29,6 @@ _COUNTS = Constraint(
     ndim=1,
 )
 _AGES = NON_NEGATIVE.but(ndim=1, remedy="Pass how long each occupant has been in.")
-_CHANCES = Constraint(lambda p: (p >= 0) & (p <= 1), "lie from 0 to 1", "Pass chances.", ndim=1)
 
 
 class Queue(Parametrised):
@@ -36,7 +43,7 @@ class Queue(Parametrised):
             One whose age the service rules out is counted at time 0 and leaves at once.
         initial_chances: The chance that each of `initial_ages` is there at all. By default 1.
 
-    Example:
+    Examples:
         >>> queue = hj.Queue(hj.Hawkes(1.0, 0.5, 1.0), hj.Erlang(2, mean=3.0), [4, 1])
         >>> float(hj.moments(queue, 0.0).queue_mean)
         5.0
@@ -46,7 +53,7 @@ class Queue(Parametrised):
     service: Service
     initial_phases: Float[Array, " n"] | None = parameter(_COUNTS)
     initial_ages: Float[Array, " occupants"] | None = parameter(_AGES, free=False)
-    initial_chances: Float[Array, " occupants"] | None = parameter(_CHANCES)
+    initial_chances: Float[Array, " occupants"] | None = parameter(CHANCES, free=False)
 
     def __init__(
         self,

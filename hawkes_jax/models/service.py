@@ -12,8 +12,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from hawkes_jax.models.base import Parametrised, check, is_valid
 from hawkes_jax.models.curves import Curve, SmoothCurve
-from hawkes_jax.numerics.arguments import ANY, Numbers, checked_key, nan_unless, whole_number
+from hawkes_jax.numerics.arguments import ANY, Numbers, checked_key, whole_number
 from hawkes_jax.numerics.memory import check_memory, within_memory
+from hawkes_jax.numerics.undefined import nan_unless
 
 
 class Service(Parametrised):

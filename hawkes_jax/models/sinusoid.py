@@ -25,7 +25,7 @@ class SinusoidalBaseline(Baseline):
         period: The length of the cycle.
         phase: The angle at time 0, in radians.
 
-    Example:
+    Examples:
         >>> float(hj.SinusoidalBaseline(2.0, 1.5, period=24)(6.0))
         3.5
     """

@@ -57,7 +57,7 @@ class PiecewiseBaseline(Baseline):
         breaks: The times of the steps, in rising order. A level holds from its break on.
         levels: One more than the breaks. They may be zero.
 
-    Example:
+    Examples:
         >>> hj.PiecewiseBaseline([1.0, 6.5], [0.0, 4.75, 1.0])([0.5, 1.0, 9.0]).tolist()
         [0.0, 4.75, 1.0]
     """
@@ -116,7 +116,7 @@ class PeriodicBaseline(Baseline):
         period: The length of the cycle.
         offset: How far into the cycle time 0 lies.
 
-    Example:
+    Examples:
         >>> hj.PeriodicBaseline([1.0, 5.0], period=24, offset=9)([0.0, 3.0, 15.0]).tolist()
         [1.0, 5.0, 1.0]
     """

@@ -1,4 +1,4 @@
-"""Checks of arguments: a bad concrete value raises, a bad traced value turns results into NaN."""
+"""Checks of arguments: a bad concrete value raises, and a traced one is left to `undefined`."""
 
 import dataclasses
 import math
@@ -7,19 +7,18 @@ import os
 import reprlib
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpy.typing as npt
 from jax.core import Tracer
-from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from hawkes_jax.numerics.charts import Chart, Interval
 
 Numbers: TypeAlias = ArrayLike | npt.ArrayLike | Sequence[Any]
-Tree = TypeVar("Tree")
 
 _SHORT = reprlib.Repr()
 _SHORT.maxstring = 60
@@ -135,6 +134,13 @@ NON_NEGATIVE = Constraint(
     "Pass zero or a positive number.",
     chart=Interval(0),
 )
+CHANCES = Constraint(
+    lambda p: (p >= 0) & (p <= 1),
+    "lie from 0 to 1",
+    "Pass probabilities, not rates.",
+    ndim=1,
+    chart=Interval(0, 1),
+)
 ANY = Constraint(lambda x: True, "be real", "Pass real numbers.", ndim=None)
 
 
@@ -196,39 +202,3 @@ def broadcast_shape(**arrays: Any) -> tuple[int, ...]:
     except ValueError:
         got = " and ".join(f"{name} of shape {shape}" for name, shape in shapes.items())
         raise ValueError(f"Cannot broadcast {got}. For a grid, give one a new axis.") from None
-
-
-def nan_unless(valid: Bool[ArrayLike, ""], tree: Tree, inputs: Any = None) -> Tree:
-    """`tree` if `valid`, else NaN. A product, because `where` would give a gradient of zero.
-
-    The NaN reaches the derivatives in all of `inputs`, even those that a failure left unused.
-    """
-    factor = jnp.where(valid, 1.0, jnp.nan)
-    if inputs is None:
-        return jax.tree.map(lambda leaf: leaf * factor, tree)
-    shift = undefined_slope(jnp.logical_not(valid), inputs)
-    return jax.tree.map(lambda leaf: leaf * factor + shift, tree)
-
-
-def undefined_slope(where: Bool[ArrayLike, "..."], inputs: Any) -> Array:
-    """Zeros, whose derivatives in `inputs` are NaN at `where` and zero elsewhere."""
-    total = sum(jnp.sum(leaf) for leaf in jax.tree.leaves(inputs))
-    return _spoilt(jnp.asarray(where), jnp.asarray(total, float_type()))
-
-
-@jax.custom_jvp
-def _spoilt(where: Array, total: Array) -> Array:
-    # Under `vmap` a result must be batched wherever its tangent is.
-    return jnp.where(where, zero_with_tangent(total), 0)
-
-
-_spoilt.defjvps(None, lambda tangent, _, where, __: tangent * jnp.where(where, jnp.nan, 0))
-
-
-@jax.custom_jvp
-def zero_with_tangent(value: Array) -> Array:
-    """Zero, with the derivative of `value`."""
-    return jnp.where(value > 0, jnp.zeros_like(value), 0)
-
-
-zero_with_tangent.defjvps(lambda tangent, _, __: tangent)

@@ -11,8 +11,8 @@ from jax.custom_batching import custom_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, Int
 
-from hawkes_jax.numerics.arguments import nan_unless
 from hawkes_jax.numerics.tuning import tuning
+from hawkes_jax.numerics.undefined import nan_unless
 
 State = TypeVar("State")
 

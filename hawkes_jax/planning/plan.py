@@ -56,7 +56,7 @@ def plan(
         choose: The name of a candidate to use, whichever wins.
         progress: Called with a few words as each step begins.
 
-    Example:
+    Examples:
         >>> result = hj.plan(hj.read_events("examples/simulated_visits.csv", unit="h"))
         >>> result.chosen, result.holds, result.capacity[0.99] > result.poisson[0.99]
         ('hawkes', True, True)

@@ -69,7 +69,7 @@ def simulate(
         max_events: A path with more arrivals than this is NaN, which ends an explosion. So is one
             that starts with more occupants, or in which one stay changes phase more often.
 
-    Example:
+    Examples:
         >>> queue = hj.Queue(hj.Hawkes(1.0, 0.5, 0.75), hj.Erlang(3, mean=1.0))
         >>> hj.simulate(queue, jax.random.key(0), [1.0, 10.0], paths=100).phases.shape
         (100, 2, 3)

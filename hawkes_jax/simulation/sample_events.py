@@ -38,7 +38,7 @@ def sample_events(
         horizon: The length of the window.
         max_events: More arrivals than this raise a `ValueError`; the log is never cut short.
 
-    Example:
+    Examples:
         >>> events = hj.sample_events(hj.Hawkes(1.0, 0.5, 1.0), jax.random.key(0), 1000.0)
         >>> 1500 < len(events) < 2500
         True

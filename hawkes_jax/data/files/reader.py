@@ -72,7 +72,7 @@ def read_events(
         end: Keep the rows up to here, and end the window here.
         decimal: The decimal mark, `"."` or `","`, for numbers such as 1,234 that do not show it.
 
-    Example:
+    Examples:
         >>> events = hj.read_events("examples/simulated_visits.csv", unit="h")
         >>> events.unit, events.durations is not None
         ('h', True)
