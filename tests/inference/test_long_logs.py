@@ -92,3 +92,14 @@ def test_logs_of_every_length_share_tables_without_mixing():
         loss = univariate.negative_log_likelihood(peer, times, horizon)
         assert fit.log_likelihood[i] == pytest.approx(-loss, rel=1e-10)
         assert loss <= univariate.fit(times, horizon).negative_log_likelihood + 1e-6
+
+
+def test_standard_errors_are_those_of_the_hessian_in_the_branching_ratio():
+    events = hj.Events(simulated(3, 0.6, 2, 200), start=0, end=200)
+    fit = hj.fit_arrivals(events)
+    point = np.array([fit.model.baseline, fit.model.branching_ratio, fit.model.decay])
+    hessian = jax.jit(jax.hessian(lambda p: by_definition((p[0], p[1] * p[2], p[2]), events.gaps)))
+    errors = [
+        getattr(fit.standard_errors, name) for name in ("baseline", "branching_ratio", "decay")
+    ]
+    np.testing.assert_allclose(errors, np.sqrt(np.diag(np.linalg.inv(-hessian(point)))), rtol=1e-6)
