@@ -24,7 +24,6 @@ from hawkes_jax.models.hawkes import (
     in_the_long_run,
     starting_excitation,
     starting_intensity,
-    varies,
 )
 from hawkes_jax.models.occupants import Occupants
 from hawkes_jax.numerics import collocation as cells
@@ -124,7 +123,7 @@ class _Characteristic(Problem):
         if (early := _is_early(self.arrivals, self.ages)) is not None:
             # From a start far below the baseline, ∫u and h nearly cancel. They differ by β∫h.
             plain = cells.integrals(share) * early[:, None]
-            weights = jnp.where(early[:, None], starting_intensity(self.arrivals) * plain, weights)
+            weights = jnp.where(early[:, None], _from_start(self.arrivals, weights, plain), weights)
             values -= start * self.arrivals.decay * width * cells.apply(plain, h_terms)
             inside &= ~early
         values += width * cells.apply(weights, u_terms)
@@ -141,10 +140,20 @@ class _Characteristic(Problem):
 
 
 def _is_early(arrivals: Hawkes, ages: Array) -> Array | None:
-    """Whether a given start has hardly moved towards a constant baseline by each positive age."""
-    if varies(arrivals) or arrivals.initial_intensity is None:
+    """Whether a start far below the baseline has hardly moved towards it by each positive age."""
+    if arrivals.initial_intensity is None:
         return None
-    return (ages > 0) & (arrivals.decay * ages < 1e-2)
+    low = starting_excitation(arrivals) < -arrivals.initial_intensity
+    return low & (ages > 0) & (arrivals.decay * ages < 1e-2)
+
+
+def _from_start(arrivals: Hawkes, weights: Array, plain: Array) -> Array:
+    """Weights of the baseline, as if it began at the initial intensity. `plain` are those of 1."""
+    first = baseline_of(arrivals)._rate(jnp.zeros(()))
+    change = weights - first * plain
+    rounding = jnp.abs(change) <= 64 * jnp.finfo(change.dtype).eps * first * plain[:, :1]
+    change -= lax.stop_gradient(jnp.where(rounding, change, 0))
+    return change + starting_intensity(arrivals) * plain
 
 
 def _faint(like: Array) -> float:
@@ -203,9 +212,10 @@ def log_transform(
     floor = lax.stop_gradient(_floor(argument, arrivals.jump, span.first))
     problem = _Characteristic(arrivals, presence, argument, times, ages, floor, accumulate)
     zeros, baseline = jnp.zeros_like(floor), baseline_of(arrivals)
-    rates, early = baseline._rate(times), _is_early(arrivals, ages)
-    rates = rates if early is None else jnp.where(early, starting_intensity(arrivals), rates)
-    values = rates[:, None] * start
+    rates = baseline._rate(times)[:, None]
+    if (early := _is_early(arrivals, ages)) is not None:
+        rates = jnp.where(early[:, None], _from_start(arrivals, rates, jnp.ones_like(rates)), rates)
+    values = rates * start
     state = _State(start, jnp.zeros_like(start), jnp.zeros(presence.places), zeros, zeros, values)
     state, reached, stalled = solve(problem, state, span)
 

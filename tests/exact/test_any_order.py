@@ -93,9 +93,10 @@ def test_bad_requests_are_named(call, message):
         call()
 
 
-def test_an_early_time_from_no_intensity_keeps_its_digits():
-    model, times = general(hj.Hawkes(1.2, 0.75, 1.5, 0.0)), np.array([0, 1e-12, 6e-3, 7e-3])
-    exact = hj.moments(model, times)
+@pytest.mark.parametrize("baseline", [1.2, hj.PeriodicBaseline([1.2, 1.2], 3e-13)])
+def test_an_early_time_from_no_intensity_keeps_its_digits(baseline):
+    model, times = general(hj.Hawkes(baseline, 0.75, 1.5, 0.0)), np.array([0, 1e-12, 6e-3, 7e-3])
+    exact = hj.moments(general(hj.Hawkes(1.2, 0.75, 1.5, 0.0)), times)
     expected = np.stack([exact.queue_mean, exact.queue_var], axis=1)
     np.testing.assert_allclose(hj.cumulants(model, times, 2), expected, rtol=1e-9)
     level = hj.cumulants(model, times, 2, of="intensity")[:, 0]
