@@ -62,7 +62,9 @@ def checked_inputs(inputs: Any) -> tuple[list[Any], Any]:
         if isinstance(leaf, np.ndarray) and leaf.dtype.kind in "OSUMm":
             raise ValueError(f"{name} is {show(leaf)}. Pass an array of numbers.")
         if leaf.ndim == 0:
-            raise ValueError(f"{name} is a scalar. Give it a batch axis, or close over it in fn.")
+            raise ValueError(
+                f"{name} is a scalar. Stack the members into arrays, or close over it."
+            )
         if len(leaf) != len(named[0][1]):
             raise ValueError(
                 f"{name} has {len(leaf):,} members, but inputs{jax.tree_util.keystr(named[0][0])} "

@@ -1,4 +1,4 @@
-"""Every size that is chosen for speed, by platform. None changes the law of a result.
+"""Every size that depends on the platform. None changes the law of a result.
 
 A CPU wants rows that fit its cache, and pays about 50 ns for each operation of a loop. A GPU wants
 tens of thousands of lanes, and pays microseconds. The CPU's sizes are measured; the GPU's are not.

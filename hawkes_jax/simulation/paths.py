@@ -57,7 +57,7 @@ def simulate(
 ) -> Paths:
     """Independent paths of a model from time 0, read at `times`. No time step is involved.
 
-    Memory follows the size of the result, not the number of events.
+    Memory follows the size of the result, not the number of events. It has no derivative.
 
     Args:
         model: A `Hawkes` or a `Queue`.
@@ -74,13 +74,29 @@ def simulate(
         >>> hj.simulate(queue, jax.random.key(0), [1.0, 10.0], paths=100).phases.shape
         (100, 2, 3)
     """
+    inputs = prepared(model), _TIMES.check("times", times)
+    model, times = _without_derivative(inputs) if is_traced(inputs) else inputs
     return _simulate(
-        prepared(model),
+        model,
         checked_key(key),
-        _TIMES.check("times", times),
+        times,
         max_events if is_traced(max_events) else checked_limit(max_events),
         paths=whole_number("paths", paths, least=1, most=10**9),
         method=one_of("method", method, METHODS),
+    )
+
+
+@jax.custom_jvp
+def _without_derivative(inputs: Any) -> Any:
+    """With its key held a path's count is a step function, so a derivative would mislead."""
+    return inputs
+
+
+@_without_derivative.defjvp
+def _refuse(primals: Any, tangents: Any) -> Any:
+    raise ValueError(
+        "simulate has no derivative. Differentiate an exact result such as moments, or pass the "
+        "model through jax.lax.stop_gradient."
     )
 
 

@@ -101,3 +101,15 @@ def test_a_bad_traced_member_is_nan_alone(key):
 def test_a_bad_argument_is_named(options, message, key):
     with pytest.raises(ValueError, match=message):
         hj.simulate(ARRIVALS, **{"key": key, "times": [1.0]} | options)
+
+
+@pytest.mark.parametrize("derivative", [jax.grad, jax.jacfwd])
+def test_a_derivative_is_refused_unless_the_model_is_held(derivative, key):
+    def count(model):
+        return hj.simulate(model, key, 2.0).count[0]
+
+    model = hj.Hawkes(1.2, 0.75, 1.5)
+    with pytest.raises(ValueError, match="simulate has no derivative"):
+        derivative(count)(model)
+    slope = derivative(lambda m: m.jump * count(jax.lax.stop_gradient(m)))(model)
+    assert slope.jump == count(model)
