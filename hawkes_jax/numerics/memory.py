@@ -33,14 +33,25 @@ def bytes_needed(compiled: jax.stages.Compiled) -> int:
     return plan.temp_size_in_bytes + plan.output_size_in_bytes if plan else 0
 
 
+def _form(leaf: Any) -> Any:
+    """What a compilation can depend on: an array's shape and type, or a static value."""
+    return (leaf.shape, leaf.dtype) if hasattr(leaf, "shape") else leaf
+
+
 def within_memory(remedy: str) -> Callable[[Kernel], Kernel]:
     """A decorator for a jitted kernel that checks each direct call. It compiles nothing extra."""
 
     def decorate(kernel: Any) -> Any:
+        needs: dict[Any, int] = {}
+
         @functools.wraps(kernel)
         def call(*arguments: Any, **options: Any) -> Any:
             if not is_traced(arguments) and not jax.config.jax_disable_jit:  # pyright: ignore
-                check_memory(bytes_needed(kernel.lower(*arguments, **options).compile()), remedy)
+                leaves, structure = jax.tree.flatten((arguments, options))
+                form = structure, *map(_form, leaves)
+                if form not in needs:
+                    needs[form] = bytes_needed(kernel.lower(*arguments, **options).compile())
+                check_memory(needs[form], remedy)
             return kernel(*arguments, **options)
 
         return call
