@@ -108,6 +108,12 @@ def _datetimes(times: Any) -> pd.DatetimeIndex:
         ) from None
 
 
+def _alone(stamp: pd.Timestamp) -> pd.DatetimeIndex:
+    """An index in the stamp's own unit. pandas 2 would take nanoseconds, which span 585 years."""
+    kind: Any = pd.DatetimeTZDtype(stamp.unit, stamp.tz) if stamp.tz else f"M8[{stamp.unit}]"
+    return pd.DatetimeIndex([stamp], dtype=kind)
+
+
 def _window(points: Any, start: Any, end: Any) -> tuple[Any, Any]:
     if len(points) == 0 and (start is None or end is None):
         raise ValueError("times holds no event, so it gives no window. Pass start and end.")
@@ -165,7 +171,7 @@ def measure(times: Any, start: Any, end: Any, unit: str | None) -> Offsets:
             None if start is None else moment("start", start, points.tz),
             None if end is None else moment("end", end, points.tz),
         )
-        edges = pd.DatetimeIndex([start]).append([points, pd.DatetimeIndex([end])])
+        edges = _alone(start).append([points, _alone(end)])
         offsets = _in_unit(pd.TimedeltaIndex(edges - start), unit)
         gaps = aligned_empty(len(points) + 1)
         gaps[:] = _in_unit(pd.TimedeltaIndex(edges[1:] - edges[:-1]), unit)
