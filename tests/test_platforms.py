@@ -26,7 +26,6 @@ def as_on_a_gpu(monkeypatch):
                 traced = kernel.trace(*arguments, **options)
                 text = traced.lower(lowering_platforms=("cuda",)).as_text()
                 assert "callback" not in text
-                assert "xla_cpu" not in text
                 lowered.add(name)
             return kernel(*arguments, **options)
 

@@ -17,7 +17,6 @@ from numpy.polynomial import chebyshev
 
 from hawkes_jax.models.phase_type import Coxian
 from hawkes_jax.numerics.linalg import lane_product, matmul
-from hawkes_jax.numerics.loops import tight
 
 _OCTAVES, _NODES = 64, 20
 # The squares start this many octaves below the shortest stay and the fastest phase.
@@ -91,7 +90,7 @@ def _climb(matrix: Array, nodes: Array, first: Array) -> tuple[Array, tuple]:
 
     start = _taylor(matrix, nodes[first])
     state = start, jnp.zeros((_OCTAVES, *start.shape))
-    _, flows = tight(lambda state: lax.fori_loop(first, _OCTAVES, square, state), state)
+    _, flows = lax.fori_loop(first, _OCTAVES, square, state)
     return flows[:, 0], (matrix, nodes, first, flows)
 
 
@@ -105,7 +104,7 @@ def _descend(saved: tuple, row_slopes: Array) -> tuple:
         return slope + np.eye(len(matrix), 1)[..., None] * row_slopes[_OCTAVES - 1 - done]
 
     zeros = jnp.zeros(flows.shape[1:])
-    slope = tight(lambda slope: lax.fori_loop(0, _OCTAVES - first, unsquare, slope), zeros)
+    slope = lax.fori_loop(0, _OCTAVES - first, unsquare, zeros)
     return *jax.vjp(lambda matrix: _taylor(matrix, nodes[first]), matrix)[1](slope), None, None
 
 

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
 from hawkes_jax.inference.shares import best_split
 from hawkes_jax.inference.tables import EVENT, QUIET, WIPE, Table
 from hawkes_jax.numerics.elementary import log, spent_share
-from hawkes_jax.numerics.loops import tight_scan
 from hawkes_jax.numerics.recurrence import aged, handed_on
 
 
@@ -39,7 +39,7 @@ def _excitation(decay: Array, table: Table, order: int) -> tuple[tuple, list[Arr
         return aged((sums[0] + row[2], *sums[1:]), row[1], row[0]), None
 
     # What each lane alone leaves at its end gives what it inherits.
-    own, spans = tight_scan(carry, zeros, (kept, table.waits, table.joining))[0], table.spans
+    own, spans = lax.scan(carry, zeros, (kept, table.waits, table.joining))[0], table.spans
     through, starts = jnp.exp(-rate * spans), []
     for k in range(order + 1):
         lower = aged((*starts, zeros[0]), jnp.where(through > 0, spans, 0), through)[k]
@@ -54,7 +54,7 @@ def _excitation(decay: Array, table: Table, order: int) -> tuple[tuple, list[Arr
         return (after, tuple(changes)), after
 
     rows = kept, table.waits, table.joining, table.kinds
-    (_, changes), sums = tight_scan(record, (tuple(starts), zeros), rows)
+    (_, changes), sums = lax.scan(record, (tuple(starts), zeros), rows)
     areas = [table.total(changes[0]) / decay]
     for k in range(1, order + 1):
         areas.append((k * areas[-1] + table.total(changes[k])) / decay)

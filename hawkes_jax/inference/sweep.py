@@ -13,7 +13,6 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from hawkes_jax.numerics.elementary import log, spent_share
-from hawkes_jax.numerics.loops import tight_scan
 from hawkes_jax.numerics.recurrence import aged, handed_on
 from hawkes_jax.numerics.tuning import tuning
 
@@ -67,7 +66,7 @@ def _inherited(point: Array, lanes: _Lanes, order: int) -> tuple[_Memory, Array]
     def look_back(state: tuple) -> tuple:
         number, span, totals = state
         waits, is_event = lanes.read((number - 1) * lanes.rows + within)
-        span, ages = tight_scan(lambda age, wait: (age + wait, age), span, waits, reverse=True)
+        span, ages = lax.scan(lambda age, wait: (age + wait, age), span, waits, reverse=True)
         fades = decay * ages
         left = jnp.where(is_event & (ages > 0), jnp.exp(-fades), 0)
         spent = jnp.where(is_event, spent_share(fades, left), 0)
@@ -139,7 +138,7 @@ def sweep(
 
     zeros = (jnp.zeros_like(lanes.first),) * (1, 4, 11)[order]
     rows = jnp.arange(lanes.blocks * lanes.rows, dtype=jnp.int32)
-    memory, totals = tight_scan(add_row, (memory, zeros), rows)[0]
+    memory, totals = lax.scan(add_row, (memory, zeros), rows)[0]
     horizon, (logs, *rest) = jnp.sum(waits), jnp.sum(jnp.stack(totals), axis=1)
     area = spent / decay
     value = logs - baseline * horizon - jump * area

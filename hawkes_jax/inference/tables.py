@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, Int
 
-from hawkes_jax.numerics.loops import tight_scan
 from hawkes_jax.numerics.padding import padded_length
 from hawkes_jax.numerics.tuning import tuning
 
@@ -93,7 +93,7 @@ class Table(NamedTuple):
             return tuple(map(operator.add, sums, terms(*row))), None
 
         zeros = tuple(map(jnp.zeros_like, terms(*jax.tree.map(lambda x: x[0], columns))))
-        return list(map(self.total, tight_scan(add, zeros, columns)[0]))
+        return list(map(self.total, lax.scan(add, zeros, columns)[0]))
 
     def total(self, values: Float[Array, "*steps lanes"]) -> Float[Array, " members"]:
         sums, members = jnp.sum(jnp.atleast_2d(values), axis=0), len(self.exposures)

@@ -1,4 +1,4 @@
-"""Loops that `lax` lacks: of traced length with every derivative, and compiled as one kernel."""
+"""A loop of traced length that has forward and reverse derivatives of any order."""
 
 import functools
 from collections.abc import Callable
@@ -8,10 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
-from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, Int
 
-from hawkes_jax.numerics.tuning import tuning
 from hawkes_jax.numerics.undefined import nan_unless
 
 State = TypeVar("State")
@@ -75,20 +73,3 @@ def _repeat_jvp(step: Callable[[Any], Any], primals: Any, tangents: Any) -> tupl
         return bounded_loop(lambda _, state: step(state), state, count, blocks=16, block_size=6)
 
     return jax.jvp(run, (state,), (tangents[0],))
-
-
-def tight(loop: Callable, *arguments: Any) -> Any:
-    """`loop(*arguments)`, for a loop with no sum, sort or scatter that changes all it returns.
-
-    XLA on a CPU dispatches each operation of a loop on its own, unless it finds the loop small.
-    JAX 0.10 finds only tiny ones small, so there the loop is marked as XLA would mark it.
-    """
-    if not tuning().marked_loops:
-        return loop(*arguments)
-    result = jax.jit(loop)(*arguments)
-    return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
-
-
-def tight_scan(step: Callable, state: State, rows: Any, **options: Any) -> tuple[State, Any]:
-    """`lax.scan` as a `tight` loop."""
-    return tight(functools.partial(lax.scan, step, **options), state, rows)

@@ -25,7 +25,6 @@ class Tuning(NamedTuple):
         batch_bytes: The most working memory of that chunk.
         threads: The kernels that the host keeps running at once.
         own_elementary: Whether the logarithm and random bits of `elementary` beat XLA's.
-        marked_loops: Whether `tight` has to ask for one kernel.
     """
 
     series_lanes: int
@@ -39,7 +38,6 @@ class Tuning(NamedTuple):
     batch_bytes: int
     threads: int
     own_elementary: bool
-    marked_loops: bool
 
 
 def _cores() -> int:
@@ -47,7 +45,7 @@ def _cores() -> int:
 
 
 CPU = Tuning(
-    series_lanes=64,
+    series_lanes=512,
     series_rows=32,
     serial_carries=True,
     fit_slots=2**16,
@@ -58,7 +56,6 @@ CPU = Tuning(
     batch_bytes=2**26,
     threads=min(_cores(), 8),
     own_elementary=True,
-    marked_loops=jax.__version__.startswith("0.10."),
 )
 ACCELERATOR = Tuning(
     series_lanes=2**14,
@@ -72,7 +69,6 @@ ACCELERATOR = Tuning(
     batch_bytes=2**29,
     threads=1,
     own_elementary=False,
-    marked_loops=False,
 )
 
 

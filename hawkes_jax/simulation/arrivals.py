@@ -15,7 +15,6 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from hawkes_jax.models.hawkes import Hawkes, starting_excitation, varies
 from hawkes_jax.numerics.elementary import uniform
-from hawkes_jax.numerics.loops import tight_scan
 from hawkes_jax.simulation.instants import Instant
 from hawkes_jax.simulation.steps import Step
 
@@ -88,8 +87,7 @@ def next_block(
         moved = state._replace(clock=clock, excitation=excitation + arrived * arrivals.jump)
         return abandon(arrivals, moved, ~inside, paths), slot
 
-    scan = lax.scan if varies(arrivals) else tight_scan
-    state, slots = scan(
+    state, slots = lax.scan(
         advance, state, uniform(key, (steps, 2 + varies(arrivals), len(state.path)))
     )
     return _share(state, state.path < paths), jax.tree.map(jnp.ravel, slots)

@@ -10,11 +10,11 @@ from collections.abc import Iterator
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array
 
 from hawkes_jax.models.hawkes import Hawkes, varies
 from hawkes_jax.numerics.elementary import as_uniform, exponential, random_words
-from hawkes_jax.numerics.loops import tight_scan
 
 # The twelve bits that a word has beyond a float's 52 pick the parent.
 _POOL, _ROUNDS = 2**12, 16
@@ -68,4 +68,4 @@ def _pools(
         pool = jnp.where(slots < children, born, fresh)
         return pool, pool
 
-    return tight_scan(breed, pool, (words, children, edges[:-1], edges[1:]))
+    return lax.scan(breed, pool, (words, children, edges[:-1], edges[1:]))
