@@ -130,15 +130,17 @@ def sweep(
     (baseline, jump, decay), lanes = point, _lanes(waits, count)
     memory, spent = _inherited(point, lanes, order)
 
-    def add_row(state: tuple, row: Array) -> tuple:
-        waits, is_event = lanes.read(row)
-        memory = _advance(state[0], waits, is_event, decay)
-        terms = _terms(point, memory.sums, is_event)
+    def add_row(state: tuple, row: tuple[Array, Array]) -> tuple:
+        memory = _advance(state[0], *row, decay)
+        terms = _terms(point, memory.sums, row[1])
         return (memory, tuple(map(operator.add, state[1], terms))), None
+
+    def add_block(state: tuple, rows: Array) -> tuple:
+        return lax.scan(add_row, state, lanes.read(rows))
 
     zeros = (jnp.zeros_like(lanes.first),) * (1, 4, 11)[order]
     rows = jnp.arange(lanes.blocks * lanes.rows, dtype=jnp.int32)
-    memory, totals = lax.scan(add_row, (memory, zeros), rows)[0]
+    memory, totals = lax.scan(add_block, (memory, zeros), rows.reshape(-1, lanes.rows, 1))[0]
     horizon, (logs, *rest) = jnp.sum(waits), jnp.sum(jnp.stack(totals), axis=1)
     area = spent / decay
     value = logs - baseline * horizon - jump * area
