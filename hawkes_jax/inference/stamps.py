@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from hawkes_jax.data.events import Events
-from hawkes_jax.numerics.clock import convert, with_clock
+from hawkes_jax.numerics.clock import convert, moment_after, with_clock
 
 _A_MONDAY = datetime.datetime(2001, 1, 1)
 
@@ -54,16 +54,7 @@ def place_in_cycle(events: Events, period: float) -> float:
 
 def moment_at(events: Events, time: float) -> Any:
     """A time of the log on the clock of its origin: a datetime or a number."""
-    origin = events.origin
-    if not isinstance(origin, datetime.datetime):
-        return origin + time
-    # The sum is rounded once, to the microsecond, so that a whole hour stays one.
-    spare = getattr(origin, "nanosecond", 0) * 1e-9
-    origin = datetime.datetime.combine(origin.date(), origin.timetz())
-    length = datetime.timedelta(seconds=convert(time, events.unit or "s", "s") + spare)
-    if origin.tzinfo is None:
-        return origin + length
-    return (origin.astimezone(datetime.UTC) + length).astimezone(origin.tzinfo)
+    return moment_after(events.origin, time, events.unit)
 
 
 def clocks_change(events: Events, origin: datetime.datetime | float | None) -> bool:

@@ -7,6 +7,7 @@ import numbers
 from typing import Any, TypeVar
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from hawkes_jax.numerics.arguments import float_type, show
@@ -50,6 +51,66 @@ def convert(values: Any, unit: str, wanted: str) -> Any:
     """`values` in `unit`, expressed in `wanted` with a single rounding."""
     given, target = NANOSECONDS[unit], NANOSECONDS[wanted]
     return values * float(given // target) if given >= target else values / (target // given)
+
+
+def in_unit(name: str, value: Any, unit: str | None) -> Any:
+    """Timedeltas (Python, NumPy or pandas; one or many) as float64 in `unit`.
+
+    Anything else is returned as it is, for the caller's own check. `NaT` gives NaN.
+    """
+    if isinstance(value, list | tuple):
+        if not any(
+            isinstance(x, datetime.timedelta | np.timedelta64 | list | tuple) for x in value
+        ):
+            return value
+        return [in_unit(name, x, unit) for x in value]
+    if isinstance(value, datetime.timedelta):
+        value = getattr(value, "asm8", None) or np.timedelta64(value)  # pandas keeps nanoseconds.
+    if getattr(getattr(value, "dtype", None), "kind", "") != "m":
+        return value
+    if unit is None:
+        raise ValueError(
+            f"{name} is a timedelta, but the unit of time is not known. Pass a number, or give "
+            "the model or the log a unit."
+        )
+    lengths = np.asarray(value)
+    tick = np.datetime_data(lengths.dtype)[0]
+    if tick in ("Y", "M", "generic"):
+        raise ValueError(f"{name} is {show(value)}, which has no fixed length. Pass it in days.")
+    tick = tick if tick in NANOSECONDS else "ns" if tick in ("ps", "fs", "as") else "s"
+    return convert(lengths / np.timedelta64(1, tick), tick, unit)  # pyright: ignore
+
+
+def moment_after(origin: Any, time: float, unit: str | None) -> Any:
+    """The moment `time` after `origin`, of the same kind: a datetime or a number."""
+    if not isinstance(origin, datetime.datetime):
+        return origin + time
+    # The sum is rounded once, to the microsecond, so that a whole hour stays one.
+    spare = getattr(origin, "nanosecond", 0) * 1e-9
+    origin = datetime.datetime.combine(origin.date(), origin.timetz())
+    length = datetime.timedelta(seconds=convert(time, unit or "s", "s") + spare)
+    if origin.tzinfo is None:
+        return origin + length
+    return (origin.astimezone(datetime.UTC) + length).astimezone(origin.tzinfo)
+
+
+def describe_length(length: float, unit: str | None) -> str:
+    """A length of time for a note, in the largest unit up to days that it fills: `"1 min"`."""
+    if unit is None or not 0 < abs(length) < math.inf:
+        return f"{length:.3g} {unit or 'time units'}"
+    filled = [u for u in NANOSECONDS if u != "w" and abs(convert(length, unit, u)) >= 0.9995]
+    best = filled[-1] if filled else "ns"
+    value = convert(length, unit, best)
+    return f"{value:,.0f} {best}" if abs(value) >= 100 else f"{value:.3g} {best}"
+
+
+def describe_moment(origin: Any, time: float, unit: str | None) -> str:
+    """A time of a log for a note: a date and a clock time, or a number like the log's own."""
+    moment = moment_after(origin, float(time), unit)
+    if not isinstance(moment, datetime.datetime):
+        return f"{moment:.12g}"
+    text = moment.replace(tzinfo=None).isoformat(" ", "seconds")
+    return text.removesuffix(":00")
 
 
 def checked_origin(origin: Any) -> datetime.datetime | float | None:
