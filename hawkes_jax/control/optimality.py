@@ -6,13 +6,13 @@ The move is the best one for a quadratic model of the profit, found by a Riccati
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
 from hawkes_jax.control.club import Club
 from hawkes_jax.control.dynamics import Course, at_nodes, node_widths
 from hawkes_jax.numerics.arguments import float_type
 from hawkes_jax.numerics.exponentials import average
+from hawkes_jax.numerics.loops import scan
 
 
 class Tolerances(NamedTuple):
@@ -92,7 +92,7 @@ def plan_move(club: Club, rate: Array, course: Course, slopes: Array) -> Move:
     rows = slopes, own, flow_weights * outside * rate, flow_weights * rate**2 + slow, kept, pushed
     bounds = -rate, _ceiling(club, rate) - rate
     zero = jnp.zeros(())
-    _, (shift, feedback, gains) = lax.scan(backward, (zero, zero), rows + bounds, reverse=True)
+    _, (shift, feedback, gains) = scan(backward, (zero, zero), rows + bounds, reverse=True)
     return Move(shift, feedback, kept, pushed, jnp.sum(gains))
 
 
@@ -109,4 +109,4 @@ def moved(club: Club, rate: Array, move: Move, share: Array) -> Array:
         new = jnp.clip(old + share * shift + feedback * change, 0, high)
         return kept * change + pushed * (new - old), new
 
-    return lax.scan(forward, jnp.zeros(()), (rate, _ceiling(club, rate), *move[:4]))[1]
+    return scan(forward, jnp.zeros(()), (rate, _ceiling(club, rate), *move[:4]))[1]

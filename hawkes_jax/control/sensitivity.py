@@ -11,6 +11,7 @@ from hawkes_jax.control.club import Club
 from hawkes_jax.control.dynamics import COARSE, Grid, make_grid, run
 from hawkes_jax.control.optimality import curvatures, plan_move, residual, tolerances
 from hawkes_jax.control.spread import Limit
+from hawkes_jax.numerics.settings import portable
 
 
 class Point(NamedTuple):
@@ -92,6 +93,7 @@ def _stationary(club: Club, limit: Limit | None, point: Point) -> Array:
 
 
 @_stationary.defjvp
+@portable
 def _stationary_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     (club, limit, point), rate = primals, _stationary(*primals)
     slopes = jax.grad(_lagrangian, 2)
@@ -111,6 +113,7 @@ def with_envelope(
 
 
 @with_envelope.defjvp
+@portable
 def _with_envelope_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     _, club, limit, rate, point = primals
     _, change = jax.jvp(

@@ -24,6 +24,7 @@ from hawkes_jax.numerics.arguments import (
     whole_number,
 )
 from hawkes_jax.numerics.memory import within_memory
+from hawkes_jax.numerics.settings import on_each_device, portable
 from hawkes_jax.numerics.undefined import nan_unless
 
 _RATES = NON_NEGATIVE.but(ndim=1, remedy="Pass admission rates of zero or more.")
@@ -78,6 +79,7 @@ def club_profit(club: Club, rate: Numbers) -> Float[Array, ""]:
 
 
 @jax.jit
+@portable
 def _profit(club: Club, rate: Array) -> Array:
     profit = run(club, make_grid(club, len(rate) - 1, FINE), rate).profit
     return nan_unless(is_valid(club) & jnp.all(_RATES.holds(rate)), profit)
@@ -138,6 +140,7 @@ def _check_attainable(club: Club, limit: Limit) -> None:
 
 @within_memory("Lower steps.")
 @jax.jit(static_argnames=("method", "steps"))
+@portable
 def _solve(club: Club, limit: Limit | None, method: str, steps: int) -> ClubSolution:
     valid = is_valid(club) & (True if limit is None else limit.is_attainable(club))
     held, held_limit = lax.stop_gradient((club, limit))
@@ -145,9 +148,9 @@ def _solve(club: Club, limit: Limit | None, method: str, steps: int) -> ClubSolu
     # NaN ends the iterations at once, so a bad member does not hold up its batch.
     start = nan_unless(valid, jnp.full(steps + 1, jnp.minimum(2 / held.horizon, held.max_rate / 2)))
     if method == "sweep":
-        rate, prices = sweep(held, grid, start), jnp.zeros_like(start)
+        rate, prices = on_each_device(sweep, held, grid, start), jnp.zeros_like(start)
     else:
-        rate, prices = ascend(held, grid, start, held_limit)
+        rate, prices = on_each_device(ascend, held, grid, start, held_limit)
     point = examine(held, held_limit, grid, rate, prices)
 
     rate, grid = optimal_rate(club, limit, point), make_grid(club, steps, FINE)

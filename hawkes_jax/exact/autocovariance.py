@@ -26,6 +26,7 @@ from hawkes_jax.numerics.linalg import matmul
 from hawkes_jax.numerics.memory import within_memory
 from hawkes_jax.numerics.propagator import propagate
 from hawkes_jax.numerics.series import Series
+from hawkes_jax.numerics.settings import portable
 
 _LAGS = NON_NEGATIVE.but(ndim=None, remedy="Pass the later time as t, and how far to look back.")
 
@@ -55,6 +56,7 @@ def autocovariance(
 
 @within_memory("Ask for fewer t and lag at once, or use batch_map.")
 @jax.jit(static_argnames="of")
+@portable
 def _autocovariance(model: Model, t: Times, lag: Array, of: str) -> Array:
     steady = isinstance(t, Settled)
     model = model if of in ("queue", "phases") else arrivals_of(model)

@@ -29,6 +29,7 @@ from hawkes_jax.models.occupants import Occupants
 from hawkes_jax.numerics import collocation as cells
 from hawkes_jax.numerics.arguments import constant
 from hawkes_jax.numerics.linalg import rough_size
+from hawkes_jax.numerics.loops import map_rows
 from hawkes_jax.numerics.ode import Problem, Span, resolution, solve, tolerance
 from hawkes_jax.numerics.series import Algebra, Series
 from hawkes_jax.numerics.undefined import undefined_slope
@@ -266,5 +267,5 @@ def with_occupants(values: Array, presence: Presence, argument: Argument, times:
         found = presence.occupants(t)
         return None if found is None else occupant_transform(found, argument)
 
-    parts = lax.map(part, times)
+    parts = map_rows(part, times)
     return values if parts is None else values + parts

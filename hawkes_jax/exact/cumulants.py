@@ -17,6 +17,7 @@ from hawkes_jax.models.queue import Model, Queue, arrivals_of, phases_of, prepar
 from hawkes_jax.numerics.arguments import Numbers, whole_number
 from hawkes_jax.numerics.memory import within_memory
 from hawkes_jax.numerics.series import Series, factorial
+from hawkes_jax.numerics.settings import portable
 
 # The variables of a series. Those from `PLACE` on are the places of a `Presence`.
 INTENSITY, COUNT, PLACE = 0, 1, 2
@@ -46,6 +47,7 @@ def cumulants(
 
 @within_memory("Ask for fewer t at once, or a lower order.")
 @jax.jit(static_argnames=("order", "of"))
+@portable
 def _cumulants(model: Model, t: Times, order: int, of: str) -> Array:
     presence = presence_of(model, of)
     variables = {"intensity": [INTENSITY], "count": [COUNT]}.get(of) or places_of(presence)

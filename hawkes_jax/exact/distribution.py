@@ -22,8 +22,10 @@ from hawkes_jax.numerics.inversion import (
     pmf_circle,
     tail_circle,
 )
+from hawkes_jax.numerics.loops import map_rows, while_loop
 from hawkes_jax.numerics.memory import within_memory
 from hawkes_jax.numerics.series import Plain
+from hawkes_jax.numerics.settings import portable
 from hawkes_jax.numerics.undefined import nan_unless
 
 
@@ -118,6 +120,7 @@ def _samples(presence: Presence, circle: Circle, logs: Array, t: Array, settled:
 
 @within_memory("Ask for fewer t at once, or a smaller size.")
 @jax.jit(static_argnames="size")
+@portable
 def pmf_at(model: Model, t: Times, size: int) -> Array:
     """The kernel of `pmf`."""
     presence, circle, settled = (
@@ -132,7 +135,7 @@ def pmf_at(model: Model, t: Times, size: int) -> Array:
 
     def at(times: Array) -> Array:
         logs = _logs(model, presence, less_one(circle.log_radius, circle.angles()), times, settled)
-        return lax.map(invert, (logs, times))
+        return map_rows(invert, (logs, times))
 
     return over_times(at, model, t)
 
@@ -160,11 +163,12 @@ def _saddle(
         return bounds[1] - bounds[0] > step + 4 * jnp.finfo(step.dtype).eps * bounds[1]
 
     top = jnp.where(skip, jnp.zeros_like(step), 40 if step.dtype == jnp.float64 else 20)
-    return lax.while_loop(wide, halve, (jnp.zeros_like(step), top))[0]
+    return while_loop(wide, halve, (jnp.zeros_like(step), top))[0]
 
 
 @within_memory("Ask for fewer t and level at once, or use batch_map.")
 @jax.jit
+@portable
 def tail_at(model: Model, t: Times, level: Array) -> Array:
     """The kernel of `tail_probability`."""
     presence, settled = presence_of(model, "queue"), isinstance(t, Settled)

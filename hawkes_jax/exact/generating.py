@@ -13,6 +13,7 @@ from hawkes_jax.models.queue import Model, arrivals_of, phases_of, prepared
 from hawkes_jax.numerics.arguments import FINITE, Numbers, is_traced
 from hawkes_jax.numerics.memory import within_memory
 from hawkes_jax.numerics.series import Plain
+from hawkes_jax.numerics.settings import portable
 from hawkes_jax.numerics.undefined import nan_unless
 
 
@@ -76,6 +77,7 @@ def mgf(
 
 @within_memory("Ask for fewer t and arguments at once, or use batch_map.")
 @jax.jit
+@portable
 def _cgf(model: Model, t: Times, intensity: Array, count: Array, queue: Array) -> Array:
     arrivals, presence = arrivals_of(model), presence_of(model, "phases" if queue.ndim else "queue")
     valid = FINITE.holds(intensity) & FINITE.holds(count) & jnp.all(FINITE.holds(queue))
@@ -112,4 +114,4 @@ def _infinite_where(condition: Array, value: Array, sign: Array | int) -> Array:
 
 @_infinite_where.defjvp
 def _infinite_where_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    return _infinite_where(*primals), tangents[1] * jnp.where(primals[0], jnp.nan, 1)
+    return _infinite_where(*primals), tangents[1] * jnp.where(primals[0], jnp.nan, 1.0)

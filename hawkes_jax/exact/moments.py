@@ -20,6 +20,7 @@ from hawkes_jax.models.occupants import still_present
 from hawkes_jax.models.queue import Model, Queue, arrivals_of, phases_of, prepared
 from hawkes_jax.numerics.arguments import Numbers, one_of
 from hawkes_jax.numerics.memory import within_memory
+from hawkes_jax.numerics.settings import portable
 
 Result = TypeVar("Result")
 
@@ -84,6 +85,7 @@ def has_closed_form(model: Model) -> bool:
 
 @within_memory("Ask for fewer t at once, or use fewer phases.")
 @jax.jit(static_argnames="method")
+@portable
 def moments_at(model: Model, t: Times, method: str) -> Moments:
     """The kernel of `moments`."""
     steady, service = isinstance(t, Settled), phases_of(model)

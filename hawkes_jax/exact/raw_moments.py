@@ -17,6 +17,7 @@ from hawkes_jax.models.queue import Model, Queue, arrivals_of, phases_of, prepar
 from hawkes_jax.numerics.arguments import Numbers, show, whole_number
 from hawkes_jax.numerics.memory import within_memory
 from hawkes_jax.numerics.series import Series, factorial
+from hawkes_jax.numerics.settings import portable
 
 MOST_UNKNOWNS = 600
 MOST_TERMS = 256
@@ -99,6 +100,7 @@ def _series_size(powers: Powers) -> int:
 
 @within_memory("Ask for fewer t at once, or use batch_map.")
 @jax.jit(static_argnames="powers")
+@portable
 def _raw_moment(model: Model, t: Times, powers: Powers) -> Array:
     steady = isinstance(t, Settled)
     arrivals = arrivals_of(model)

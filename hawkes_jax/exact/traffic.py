@@ -21,6 +21,7 @@ from hawkes_jax.numerics.linalg import matvec
 from hawkes_jax.numerics.memory import within_memory
 from hawkes_jax.numerics.propagator import Drift, propagate
 from hawkes_jax.numerics.series import Series
+from hawkes_jax.numerics.settings import portable
 from hawkes_jax.numerics.undefined import nan_unless
 
 
@@ -140,6 +141,7 @@ def _occupant_time(queue: Queue, times: Array, *, for_ever: bool) -> Array:
 
 @within_memory("Ask for fewer t at once, or use batch_map.")
 @jax.jit
+@portable
 def _dwell_time(queue: Queue, t: Times) -> Array:
     arrivals = queue.arrivals
 
@@ -167,6 +169,7 @@ def _dwell_time(queue: Queue, t: Times) -> Array:
 
 @within_memory("Ask for fewer t at once, or use batch_map.")
 @jax.jit
+@portable
 def _click_impact(model: Model, t: Times, rate: Array) -> ClickImpact:
     jump, decay = arrivals_of(model).jump, arrivals_of(model).decay
     offspring, service = _offspring(arrivals_of(model)), phases_of(model)

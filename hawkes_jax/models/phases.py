@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from hawkes_jax.models.base import is_valid
 from hawkes_jax.models.service import ContinuousService
 from hawkes_jax.numerics.elementary import exponential, uniform
+from hawkes_jax.numerics.loops import while_loop
 from hawkes_jax.numerics.propagator import Drift, propagate_vector
 
 
@@ -38,7 +39,7 @@ class PhaseService(ContinuousService):
 
         key, first_key = jax.random.split(key)
         start = key, first_phases(self, first_key, shape), jnp.zeros(shape)
-        return lax.while_loop(lambda end: valid & jnp.any(end[1] < self.phases), walk, start)[2]
+        return while_loop(lambda end: valid & jnp.any(end[1] < self.phases), walk, start)[2]
 
     def _log_survival(self, x: Float[Array, " m"]) -> Float[Array, " m"]:
         vectors, scales = propagate_vector(phase_drift(self), self.initial, x)

@@ -14,6 +14,7 @@ from hawkes_jax.models.base import Parametrised, check, is_valid
 from hawkes_jax.models.curves import Curve, SmoothCurve
 from hawkes_jax.numerics.arguments import ANY, Numbers, checked_key, whole_number
 from hawkes_jax.numerics.memory import check_memory, within_memory
+from hawkes_jax.numerics.settings import portable
 from hawkes_jax.numerics.undefined import nan_unless
 
 
@@ -107,6 +108,7 @@ class ContinuousService(Service):
 
 @within_memory("Pass fewer x at once.")
 @jax.jit(static_argnames="density")
+@portable
 def _log_curve(service: ContinuousService, x: Array, density: bool) -> Array:
     inside = (x >= 0) & (x < jnp.inf)
     safe = jnp.where(inside, x, lax.stop_gradient(service.mean)).ravel()
@@ -116,5 +118,6 @@ def _log_curve(service: ContinuousService, x: Array, density: bool) -> Array:
 
 
 @jax.jit(static_argnames="shape")
+@portable
 def _sample(service: ContinuousService, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
     return nan_unless(is_valid(service), service._sample(key, shape))

@@ -14,6 +14,7 @@ from numpy.polynomial import legendre
 
 from hawkes_jax.numerics.arguments import constant
 from hawkes_jax.numerics.linalg import rough_size
+from hawkes_jax.numerics.loops import scan, while_loop
 
 STAGES = 8
 
@@ -114,7 +115,7 @@ def collocate(
 
     zeros = jnp.zeros((len(POINTS), len(start)), start.dtype), jnp.zeros(len(start))
     if enough is None:
-        (change, size), _ = lax.scan(sweep, zeros, length=sweeps)
+        (change, size), _ = scan(sweep, zeros, length=sweeps)
         return start + change, size
 
     def unsettled(state: tuple) -> Array:
@@ -123,7 +124,7 @@ def collocate(
             size > enough * rough_size(start + change[-1])
         )
 
-    change, size, _ = lax.while_loop(
+    change, size, _ = while_loop(
         unsettled, lambda state: (*sweep(state[:2], None)[0], state[2] + 1), (*zeros, 0)
     )
     return start + change, size

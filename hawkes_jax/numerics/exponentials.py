@@ -4,8 +4,9 @@ import math
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
+
+from hawkes_jax.numerics.loops import scan
 
 _SMALL = 0.25
 
@@ -61,7 +62,7 @@ def accumulate(
         return row[0] * x + row[1], x
 
     rows = jnp.broadcast_to(kept, added.shape), added
-    last, before = lax.scan(step, jnp.asarray(start, added.dtype), rows, reverse=reverse)
+    last, before = scan(step, jnp.asarray(start, added.dtype), rows, reverse=reverse)
     return jnp.append(last, before) if reverse else jnp.append(before, last)
 
 

@@ -15,7 +15,7 @@ from jaxtyping import Array, Complex, Float
 
 from hawkes_jax.numerics.arguments import constant, float_type
 from hawkes_jax.numerics.collocation import apply
-from hawkes_jax.numerics.loops import bounded_loop
+from hawkes_jax.numerics.loops import bounded_loop, scan
 
 _NODES = 18
 _ANGLES = np.pi * (np.arange(_NODES) + 0.5) / _NODES
@@ -61,7 +61,7 @@ class Circle(eqx.Module):
             return (row[panel] + 2 * x * last[0] - last[1], last[0]), None
 
         zeros = jnp.zeros(angle.shape, terms.dtype)
-        (first, second), _ = lax.scan(descend, (zeros, zeros), terms, reverse=True, unroll=True)
+        (first, second), _ = scan(descend, (zeros, zeros), terms, reverse=True, unroll=True)
         return first - x * second
 
 

@@ -1,4 +1,4 @@
-"""A loop of traced length that has forward and reverse derivatives of any order."""
+"""Loops that also work under `shard_map`, and one of traced length that has every derivative."""
 
 import functools
 from collections.abc import Callable
@@ -10,9 +10,55 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Int
 
+from hawkes_jax.numerics.settings import manual_axes, portable, varying, varying_axes
 from hawkes_jax.numerics.undefined import nan_unless
 
 State = TypeVar("State")
+
+
+def carried(state: State, body: Callable[[State], Any], *more: Any) -> State:
+    """A loop's first state, typed under `shard_map` to vary like all that the loop reads.
+
+    That is the state itself, `more`, and whatever `body` closes over.
+    """
+    if not (every := manual_axes()):
+        return state
+    state = jax.tree.map(jnp.asarray, state)
+    if (axes := varying_axes((state, more))) != every:
+        axes |= varying_axes(jax.make_jaxpr(body)(varying(state, axes)).consts)
+    return varying(state, axes)
+
+
+def scan(
+    step: Callable[[State, Any], tuple[State, Any]], state: State, rows: Any = None, **options: Any
+) -> tuple[State, Any]:
+    """`lax.scan`, from a `carried` state."""
+
+    def body(state: State) -> Any:
+        return step(state, jax.tree.map(lambda x: jnp.zeros_like(x, shape=x.shape[1:]), rows))
+
+    # Without jit, JAX's loop cannot tell the shape of its results from no rows.
+    if any(len(x) == 0 for x in jax.tree.leaves(rows)):
+        with jax.disable_jit(False):
+            return lax.scan(step, carried(state, body, rows), rows, **options)
+    return lax.scan(step, carried(state, body, rows), rows, **options)
+
+
+def map_rows(function: Callable[[Any], Any], rows: Any) -> Any:
+    """`lax.map`, which may have no rows."""
+    return scan(lambda _, row: (None, function(row)), None, rows)[1]
+
+
+def while_loop(
+    unfinished: Callable[[State], Any], step: Callable[[State], State], state: State
+) -> State:
+    """`lax.while_loop`, from a `carried` state."""
+    return lax.while_loop(unfinished, step, carried(state, lambda x: (unfinished(x), step(x))))
+
+
+def fori_loop(first: Any, last: Any, step: Callable[[Any, State], State], state: State) -> State:
+    """`lax.fori_loop`, from a `carried` state."""
+    return lax.fori_loop(first, last, step, carried(state, lambda x: step(first, x), first, last))
 
 
 @custom_vmap
@@ -56,16 +102,18 @@ def bounded_loop(
         return lax.cond(indices[0] < longest, run, lambda state: state, state), None
 
     indices = jnp.arange(blocks * block_size).reshape(blocks, block_size)
+    state = carried(state, lambda state: step(indices[0, 0], state), count)
     return nan_unless(count <= indices.size, lax.scan(block, state, indices)[0])
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def repeat(step: Callable[[State], State], state: State, count: Int[Array, ""]) -> State:
     """Apply `step`, which closes over no array, `count` times. Derivatives allow 96 times."""
-    return lax.fori_loop(0, count, lambda _, state: step(state), state)
+    return fori_loop(0, count, lambda _, state: step(state), state)
 
 
 @repeat.defjvp
+@portable
 def _repeat_jvp(step: Callable[[Any], Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
     state, count = primals
 

@@ -18,6 +18,7 @@ from jaxtyping import Array, Bool, Float
 from hawkes_jax.numerics.arguments import float_type
 from hawkes_jax.numerics.collocation import STAGES
 from hawkes_jax.numerics.loops import bounded_loop
+from hawkes_jax.numerics.settings import on_each_device, portable
 
 _MOST_STEPS = 2048
 _BLOCK = 16
@@ -196,11 +197,14 @@ def _replay(ends: Array, problem: Problem, state: Any, span: Span) -> Any:
 @eqx.filter_custom_jvp
 def solve(problem: Problem, state: Any, span: Span) -> Solution:
     """Carry `state`, a pytree of real or complex arrays, from 0 to `span.end`."""
-    return _march(problem, state, span, mesh=False)[0]
+    return on_each_device(functools.partial(_march, mesh=False), problem, state, span)[0]
 
 
 @solve.def_jvp
+@portable
 def _solve_jvp(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
-    solution, ends = _march(*lax.stop_gradient(primals), mesh=True)
+    solution, ends = on_each_device(
+        functools.partial(_march, mesh=True), *lax.stop_gradient(primals)
+    )
     state, tangent = eqx.filter_jvp(functools.partial(_replay, ends), primals, tangents)
     return solution._replace(state=state), Solution(tangent, None, None)  # pyright: ignore

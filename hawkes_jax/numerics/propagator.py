@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from hawkes_jax.numerics.linalg import matmul
-from hawkes_jax.numerics.loops import repeat
+from hawkes_jax.numerics.loops import repeat, scan
 
 # The Taylor step keeps (rate × time + length of the longest chain) / steps below this.
 _STEP = 1 / 8
@@ -70,7 +70,7 @@ def _first_flow(drift: Drift, step: Float[Array, ""], order: int) -> Flow:
     def horner(total: Array, k: Array) -> tuple[Array, None]:
         return identity + matmul(scaled, total) / k, None
 
-    average, _ = lax.scan(horner, identity, jnp.arange(order, 1, -1, dtype=scaled.dtype))
+    average, _ = scan(horner, identity, jnp.arange(order, 1, -1, dtype=scaled.dtype))
     lost = _block_sums(average, drift.same_block, step * drift.leak)
     return Flow(identity + matmul(scaled, average), lost)
 
@@ -127,7 +127,7 @@ def propagate_with_noise(
         return (x, (half + half.mT + fed) / k), None
 
     terms = jnp.arange(order, 0, -1, dtype=step.dtype)
-    (_, spread), _ = lax.scan(horner, (identity, jnp.zeros_like(noise)), terms)
+    (_, spread), _ = scan(horner, (identity, jnp.zeros_like(noise)), terms)
     state = _first_flow(drift, step, order), spread, drift.same_block.astype(step.dtype)
     flow, spread, _ = repeat(_double_with_noise, state, count)
     return flow, spread
@@ -185,7 +185,7 @@ def propagate_vector(
         return start[:, None] + matmul(drift.matrix, total) * rest / k, None
 
     first = jnp.broadcast_to(start[:, None], (len(start), len(times)))
-    vectors, _ = lax.scan(horner, first, jnp.arange(order, 0, -1, dtype=step.dtype))
+    vectors, _ = scan(horner, first, jnp.arange(order, 0, -1, dtype=step.dtype))
     flow = _first_flow(drift, step, order)
     rung = _Ladder(flow, jnp.zeros_like(step), vectors, jnp.zeros_like(times), digits)
     top = repeat(_climb, rung, jnp.frexp(jnp.max(digits, initial=0))[1])

@@ -13,10 +13,10 @@ from typing import TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array
 
 from hawkes_jax.numerics.linalg import rough_size
+from hawkes_jax.numerics.loops import scan
 
 # The variables of a monomial, sorted and with repeats: (0, 2, 2) is x₀x₂².
 Monomial: TypeAlias = tuple[int, ...]
@@ -110,7 +110,7 @@ class Series:
         def horner(total: Array, weight: Array) -> tuple[Array, None]:
             return self.product(x, total + weight * x), None
 
-        return lax.scan(horner, jnp.zeros_like(x), jnp.array(weights[::-1]))[0]
+        return scan(horner, jnp.zeros_like(x), jnp.array(weights[::-1]))[0]
 
     def exp_tail(self, x: Array) -> Array:
         """eˣ − 1 − x."""

@@ -35,7 +35,7 @@ def _spoilt(where: Array, total: Array) -> Array:
     return jnp.where(where, zero_with_tangent(total), 0)
 
 
-_spoilt.defjvps(None, lambda tangent, _, where, __: tangent * jnp.where(where, jnp.nan, 0))
+_spoilt.defjvps(None, lambda tangent, _, where, __: tangent * jnp.where(where, jnp.nan, 0.0))
 
 
 @jax.custom_jvp

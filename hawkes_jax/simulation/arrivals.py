@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from hawkes_jax.models.hawkes import Hawkes, starting_excitation, varies
 from hawkes_jax.numerics.elementary import uniform
+from hawkes_jax.numerics.loops import scan
 from hawkes_jax.simulation.instants import Instant
 from hawkes_jax.simulation.steps import Step
 
@@ -87,7 +87,7 @@ def next_block(
         moved = state._replace(clock=clock, excitation=excitation + arrived * arrivals.jump)
         return abandon(arrivals, moved, ~inside, paths), slot
 
-    state, slots = lax.scan(
+    state, slots = scan(
         advance, state, uniform(key, (steps, 2 + varies(arrivals), len(state.path)))
     )
     return _share(state, state.path < paths), jax.tree.map(jnp.ravel, slots)

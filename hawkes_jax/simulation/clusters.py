@@ -15,6 +15,7 @@ from jaxtyping import Array
 
 from hawkes_jax.models.hawkes import Hawkes, varies
 from hawkes_jax.numerics.elementary import as_uniform, exponential, random_words
+from hawkes_jax.numerics.settings import portable
 
 # The twelve bits that a word has beyond a float's 52 pick the parent.
 _POOL, _ROUNDS = 2**12, 16
@@ -54,6 +55,7 @@ def cluster_times(arrivals: Hawkes, key: Array, horizon: float) -> Iterator[np.n
 
 
 @jax.jit
+@portable
 def _pools(
     pool: Array, key: Array, block: Array, children: Array, edges: Array, decay: Array
 ) -> tuple[Array, Array]:

@@ -4,12 +4,12 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
 from hawkes_jax.models.occupants import occupants_by_phase, still_present
 from hawkes_jax.models.phases import choose
 from hawkes_jax.models.queue import Model, Queue, phases_of
+from hawkes_jax.numerics.loops import fori_loop, map_rows, while_loop
 from hawkes_jax.simulation.arrivals import Block
 from hawkes_jax.simulation.instants import Instant
 from hawkes_jax.simulation.tally import Tally, walk_phases
@@ -36,7 +36,7 @@ def record_occupants(
         return _follow_all(tally, occupants.counts * (there[:, 0] > 0), walk, key, limit, slots)
     if not isinstance(model, Queue) or model.initial_chances is None:
         return tally
-    chances = lax.map(lambda t: still_present(model, t), times)
+    chances = map_rows(lambda t: still_present(model, t), times)
 
     def leave(tally: Tally, path: Array, group: Array, key: PRNGKeyArray) -> Tally:
         assert tally.moved is not None
@@ -57,7 +57,7 @@ def _first_below(table: Array, column: Array, level: Array) -> Array:
         return jnp.where(above, middle + 1, low), jnp.where(above, high, middle)
 
     bounds = jnp.zeros_like(column), jnp.full_like(column, len(table))
-    return lax.fori_loop(0, len(table).bit_length(), halve, bounds)[0]
+    return fori_loop(0, len(table).bit_length(), halve, bounds)[0]
 
 
 def _follow_all(
@@ -81,5 +81,5 @@ def _follow_all(
         )
 
     start = tally, key, jnp.int32(0), jnp.int32(0)
-    tally = lax.while_loop(lambda state: (each > 0) & (state[2] < paths), advance, start)[0]
+    tally = while_loop(lambda state: (each > 0) & (state[2] < paths), advance, start)[0]
     return tally._replace(events=jnp.where(crowded, limit + 1, tally.events))

@@ -5,7 +5,6 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from hawkes_jax.models.base import is_valid
@@ -19,8 +18,10 @@ from hawkes_jax.numerics.arguments import (
     one_of,
     whole_number,
 )
+from hawkes_jax.numerics.loops import while_loop
 from hawkes_jax.numerics.memory import within_memory
 from hawkes_jax.numerics.recurrence import fading_sums
+from hawkes_jax.numerics.settings import portable
 from hawkes_jax.simulation.arrivals import Lanes, abandon, first_lanes, next_block
 from hawkes_jax.simulation.occupants import record_occupants
 from hawkes_jax.simulation.options import MAX_EVENTS, checked_limit, lane_shape
@@ -102,6 +103,7 @@ def _refuse(primals: Any, tangents: Any) -> Any:
 
 @within_memory("Ask for fewer paths or times at once.")
 @jax.jit(static_argnames=("paths", "method"))
+@portable
 def _simulate(model: Model, key: Array, times: Array, limit: Any, paths: int, method: str) -> Paths:
     valid = is_valid(model) & jnp.all(_TIMES.holds(times))
     # A path that passes the limit all but surely, even with no bursts, is not drawn.
@@ -147,7 +149,7 @@ def _run(model: Model, key: Array, times: Array, limit: Array, paths: int, metho
     key, occupant_key = jax.random.split(key)
     tally = empty_tally(model, paths, len(times))
     tally = record_occupants(tally, model, occupant_key, times, limit, slots=lanes * steps)
-    return lax.while_loop(unfinished, advance, (first_lanes(arrivals, paths, lanes), tally, key))[1]
+    return while_loop(unfinished, advance, (first_lanes(arrivals, paths, lanes), tally, key))[1]
 
 
 def _accumulate(model: Model, tally: Tally, times: Array) -> Paths:

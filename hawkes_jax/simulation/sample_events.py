@@ -14,6 +14,7 @@ from hawkes_jax.models.service import Service
 from hawkes_jax.numerics.arguments import NON_NEGATIVE, Numbers, checked_key, is_traced
 from hawkes_jax.numerics.clock import with_clock
 from hawkes_jax.numerics.memory import check_memory
+from hawkes_jax.numerics.settings import portable
 from hawkes_jax.numerics.tuning import tuning
 from hawkes_jax.simulation.arrivals import Lanes, first_lanes, next_block
 from hawkes_jax.simulation.clusters import cluster_times, suits_clusters
@@ -104,16 +105,19 @@ def _stays(service: Service, key: Array, count: int) -> np.ndarray:
 
 
 @jax.jit(static_argnames="size")
+@portable
 def _sample(service: Service, key: Array, block: int, size: int) -> Array:
     return service.sample(jax.random.fold_in(key, block), (size,))
 
 
 @jax.jit
+@portable
 def _start(arrivals: Hawkes) -> Lanes:
     return first_lanes(arrivals, 1, tuning().path_lanes)
 
 
 @jax.jit
+@portable
 def _next(arrivals: Hawkes, state: Lanes, key: Array, horizon: Array) -> tuple:
     """The state and key after a block, its times or −1 in each slot, and whether more will come."""
     key, own = jax.random.split(key)

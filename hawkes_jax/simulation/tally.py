@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from hawkes_jax.models.phases import PhaseService, first_phases, hop
 from hawkes_jax.models.queue import Model, Queue, arrivals_of, phases_of
+from hawkes_jax.numerics.loops import while_loop
 from hawkes_jax.simulation.arrivals import Block
 from hawkes_jax.simulation.instants import Instant
 
@@ -109,7 +109,7 @@ def walk_phases(
         return jnp.any(walking(walk)) & (walk.hops < jnp.maximum(limit, service.phases))
 
     start = _Walk(tally.moved, key, block.time, _column(times, block.time), phase, jnp.int32(0))
-    end = lax.while_loop(unfinished, advance, start)
+    end = while_loop(unfinished, advance, start)
     given_up = jnp.where(walking(end), limit + 1, 0)
     return tally._replace(
         moved=end.moved, events=tally.events.at[block.path].max(given_up, mode="drop")

@@ -1,0 +1,75 @@
+"""What keeps a kernel working under the caller's JAX settings: promotion rules and meshes."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import equinox as eqx
+import jax
+from jax import lax
+from jax.core import eval_jaxpr
+
+Function = TypeVar("Function", bound=Callable)
+Tree = TypeVar("Tree")
+
+
+def manual_axes() -> frozenset:
+    """The mesh axes of every enclosing `shard_map`."""
+    return frozenset(jax.sharding.get_abstract_mesh().manual_axes)
+
+
+def varying_axes(tree: Any) -> frozenset:
+    """The axes of `shard_map` over which any array of `tree` differs between devices."""
+    arrays = filter(eqx.is_array, jax.tree.leaves(tree))
+    return frozenset().union(*(jax.typeof(x).manual_axis_type.varying for x in arrays))
+
+
+def varying(tree: Tree, axes: frozenset) -> Tree:
+    """`tree`, with each array typed as differing over these axes of `shard_map`."""
+
+    def typed(leaf: Any) -> Any:
+        missing = tuple(axes - varying_axes(leaf))
+        return lax.pcast(leaf, missing, to="varying") if eqx.is_array(leaf) and missing else leaf
+
+    return jax.tree.map(typed, tree) if axes else tree
+
+
+def _replicated(leaf: Any) -> Any:
+    if not eqx.is_array(leaf) or not any((sharding := jax.typeof(leaf).sharding).spec):
+        return leaf
+    return jax.sharding.reshard(leaf, jax.NamedSharding(sharding.mesh, jax.P()))
+
+
+def portable(function: Function) -> Function:
+    """A decorator for the body of a jitted kernel, and for a derivative rule, which is traced later.
+
+    The body is traced under JAX's standard promotion of ranks and types, as JAX's own functions
+    are. An argument that is split over an explicit mesh axis is gathered. Under `shard_map` all
+    arguments vary alike, which keeps the sums over devices that gradients need out of the loops:
+    those run for a different time on each device.
+    """
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **options: Any) -> Any:
+        given = jax.tree.map(_replicated, (arguments, options))
+        arguments, options = varying(given, varying_axes(given)) if manual_axes() else given
+        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+            return function(*arguments, **options)
+
+    return cast(Function, call)
+
+
+def on_each_device(function: Callable[..., Tree], *arguments: Any) -> Tree:
+    """`function(*arguments)`, for code whose loops fail the check of varying axes in `shard_map`.
+
+    Those of diffrax and optax do. The function is traced as if nothing varied, and its results are
+    typed as varying. So it may close over no traced value, and must not be differentiated.
+    """
+    if not (axes := manual_axes() and varying_axes(arguments)):
+        return function(*arguments)
+    arrays, rest = eqx.partition(arguments, eqx.is_array)
+    shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), arrays)
+    whole = jax.jit(lambda arrays: function(*eqx.combine(arrays, rest)))
+    closed, like = jax.make_jaxpr(whole, return_shape=True)(shapes)
+    results = eval_jaxpr(closed.jaxpr, closed.consts, *jax.tree.leaves(arrays))
+    return varying(jax.tree.structure(like).unflatten(results), axes)
