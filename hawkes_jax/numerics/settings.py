@@ -41,7 +41,7 @@ def _replicated(leaf: Any) -> Any:
 
 
 def portable(function: Function) -> Function:
-    """A decorator for the body of a jitted kernel, and for a derivative rule, which is traced later.
+    """A decorator for a jitted kernel's body, and for a derivative rule, which is traced later.
 
     The body is traced under JAX's standard promotion of ranks and types, as JAX's own functions
     are. An argument that is split over an explicit mesh axis is gathered. Under `shard_map` all
