@@ -165,7 +165,7 @@ def test_a_clock_of_two_fields_takes_its_unit_from_the_name_or_the_caller(read):
         ("\0\1\2", {}, "not a text file"),
         ("time,b / 1,2 / 1,2,3 / 2,2,3", {}, "not a table.*row 3"),
         ('time,b / 1,"x / 2,y / 3,z', {}, "Row 2.*quote"),
-        ('{"time": 1} / {"time": 2}', {}, "JSON"),
+        ('[{"time": 1}, / {"time": ', {}, "not valid JSON.*line 2"),
         ("time / 09:00 / 10:00", {"time": 0}, "no date"),
         ("time;duration / 1;1.250 / 2;2.125", {}, "'1.250' in row 2.*decimal"),
         ("time,duration / 1,2", {"decimal": ";"}, "decimal is ';'"),

@@ -145,7 +145,9 @@ def read_log(
         lengths, stay_unit = stays.from_durations(
             texts[name][keep], notation, own_unit, unit, notes
         )
-    events = Events(times, start=start, end=end, durations=lengths, unit=unit, notes=notes)
+    events = Events(
+        times, start=start, end=end, durations=lengths, unit=unit, notes=[*dict.fromkeys(notes)]
+    )
     return Log(events, len(keep), layout, arrivals.epoch and arrivals.epoch.unit, stay_unit)
 
 

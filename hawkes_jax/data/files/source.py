@@ -14,7 +14,6 @@ from typing import IO, Any
 
 MOST_BYTES = 4 * 2**30
 MOST_ROWS = 30_000_000
-# A line may be twice this long at most.
 _BLOCK = 2**22
 
 # The encoding of text that is not Unicode. It keeps each byte, so a name can be matched in any code
@@ -27,7 +26,10 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
-_UNPACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
+_UNPACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"\xfd7zXZ": lzma.open}
+_UNPACKERS |= {b"BZh%d" % level: bz2.open for level in range(1, 10)}
+_OTHER_PACKERS = {b"\x28\xb5\x2f\xfd": "Zstandard", b"7z\xbc\xaf": "7-Zip", b"Rar!": "RAR"}
+_ZIP_METHODS = zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED, zipfile.ZIP_BZIP2, zipfile.ZIP_LZMA
 _ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 _CONTROLS = dict.fromkeys(set(range(1, 32)) - set(b"\t\n\f\r\x1b"))
 _DAMAGE = (EOFError, zlib.error, gzip.BadGzipFile, lzma.LZMAError, zipfile.BadZipFile)
@@ -65,6 +67,10 @@ def file_kind(path: Path) -> str:
     if not path.is_file() and not path.is_dir():
         raise ValueError(f"{path} is a pipe or a device. Save the log to a file first.")
     start = _start(path)
+    if packer := _OTHER_PACKERS.get(start[:4]):
+        raise ValueError(
+            f"{path} is packed with {packer}, which is not supported. Unpack it first."
+        )
     if start.startswith(_ZIP):
         with _intact(path), zipfile.ZipFile(path) as archive:
             require_size(path, size=sum(member.file_size for member in archive.infolist()))
@@ -85,7 +91,15 @@ def _unpacked(path: Path) -> Iterator[IO[bytes]]:
         names = [n for n in archive.namelist() if not n.endswith("/") and "__MACOSX" not in n]
         if len(names) != 1:
             raise ValueError(f"{path} holds {len(names)} files. Unpack it and pass one of them.")
-        yield stack.enter_context(archive.open(names[0]))
+        member = archive.getinfo(names[0])
+        if member.flag_bits & 1:
+            raise ValueError(f"{path} is locked with a password. Unpack it first.")
+        if member.compress_type not in _ZIP_METHODS:
+            raise ValueError(
+                f"{path} is packed with zip method {member.compress_type}, which is not supported. "
+                "Unpack it first."
+            )
+        yield stack.enter_context(archive.open(member))
 
 
 def _declared_encoding(head: bytes) -> str | None:
@@ -102,6 +116,8 @@ def _require_text(path: Path, head: str) -> None:
     binary = controls > 2 + 0.02 * len(head) or controls + head.count("\0") > 0.5 * len(head)
     if binary or head.startswith(("%PDF", "SQLite format")):
         raise ValueError(f"{path} is binary, not a text file. Export the log as CSV.")
+    if head.lstrip("\ufeff \r\n").lower().startswith(("<?xml", "<!doctype", "<html")):
+        raise ValueError(f"{path} holds markup, not a table. Export the log as CSV.")
 
 
 def text_encoding(path: Path) -> str:
@@ -115,11 +131,6 @@ def text_encoding(path: Path) -> str:
             ends = block.count(b"\n") or block.count(b"\r")
             size, rows = size + len(block), rows + ends
             require_size(path, size=size, rows=rows)
-            if not ends and len(block) == _BLOCK:
-                raise ValueError(
-                    f"{path} has a line of more than {_BLOCK // 2**20} MiB, so it is not a table. "
-                    "Export the log as CSV, with one row for each event."
-                )
             try:
                 decoder.decode(b"" if encoding else block)
             except UnicodeDecodeError:
@@ -131,5 +142,20 @@ def text_encoding(path: Path) -> str:
 @contextlib.contextmanager
 def open_text(path: Path, encoding: str) -> Iterator[IO[str]]:
     """The unpacked text, with its line ends as they are."""
-    with _unpacked(path) as file:
-        yield io.TextIOWrapper(file, encoding, errors="replace", newline="")
+    with _unpacked(path) as file, io.TextIOWrapper(file, encoding, "replace", newline="") as text:
+        yield text
+
+
+def text_head(path: Path, encoding: str) -> str:
+    """The first few million characters."""
+    with open_text(path, encoding) as file:
+        return file.read(_BLOCK)
+
+
+def require_lines(path: Path, head: str) -> None:
+    """Refuse a file whose first line is too long to be a row of names."""
+    if len(head) == _BLOCK and "\n" not in head and "\r" not in head:
+        raise ValueError(
+            f"{path} has a line of more than {_BLOCK // 2**20} MiB at its top, so it is not a "
+            "table. Export the log as CSV, with one row for each event."
+        )

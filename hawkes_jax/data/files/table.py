@@ -8,14 +8,14 @@ import os
 import re
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from hawkes_jax.data.files import cells, source
-from hawkes_jax.data.files.delimited import delimited_rows, find_delimiter
-from hawkes_jax.data.files.header import find_header
+from hawkes_jax.data.files import cells, records, source, workload
+from hawkes_jax.data.files.delimited import delimited_rows, find_dialect
+from hawkes_jax.data.files.header import Header, find_header
 from hawkes_jax.data.files.kinds import cell_kind, column_kind
 from hawkes_jax.data.files.typed import Parquet, workbook_rows
 from hawkes_jax.numerics.arguments import checked_path, show
@@ -36,12 +36,18 @@ class Table:
         read: Gives the whole of some columns, and notes the rows that it leaves out.
         remarks: What stands under a column's name, such as its unit.
         decimal: The decimal mark that goes with the delimiter, if one does.
+        zones: The time zones that the file names for its columns.
+        zeros: The Unix time that a column counts from, where the file states it.
+        kind: "text", "json", "workbook" or "parquet".
     """
 
     head: Texts
     read: Callable[[list[str]], Texts]
     remarks: dict[str, str] = dataclasses.field(default_factory=dict)
     decimal: str | None = "."
+    zones: dict[str, str | None] = dataclasses.field(default_factory=dict)
+    zeros: dict[str, int] = dataclasses.field(default_factory=dict)
+    kind: str = "text"
 
 
 def open_table(path: str | os.PathLike[str], wanted: Sequence[str], notes: list[str]) -> Table:
@@ -52,26 +58,88 @@ def open_table(path: str | os.PathLike[str], wanted: Sequence[str], notes: list[
         return _from_parquet(Parquet(path))
     if kind == "workbook":
         rows = workbook_rows(path, notes)
-        return _from_rows(path, lambda: [rows], wanted, notes)
+        return dataclasses.replace(_from_rows(path, lambda: [rows], wanted, notes), kind=kind)
     encoding = source.text_encoding(path)
-    delimiter = find_delimiter(path, encoding)
-    chunks = functools.partial(delimited_rows, path, encoding, delimiter)
+    head = source.text_head(path, encoding)
+    if records.is_json(head):
+        table = _from_records(path, records.json_records(path, encoding, notes), wanted, notes)
+        return dataclasses.replace(table, kind="json")
+    source.require_lines(path, head)
+    if workload.is_workload(head):
+        return _from_workload(path, encoding, head, notes)
+    dialect = find_dialect(head)
+    chunks = functools.partial(delimited_rows, path, encoding, dialect, notes)
     table = _from_rows(path, chunks, wanted, notes)
-    return dataclasses.replace(table, decimal={",": ".", ";": ","}.get(delimiter))
+    return dataclasses.replace(table, decimal={",": ".", ";": ","}.get(dialect.delimiter))
 
 
 def _no_rows(path: Path) -> ValueError:
     return ValueError(f"{path} has no rows below its header. Pass a file with events in it.")
 
 
+def _require_width(path: Path, width: int) -> None:
+    if width > _MOST_COLUMNS:
+        raise ValueError(
+            f"{path} has {width:,} columns, and the limit is {_MOST_COLUMNS:,}. Export the log "
+            "with one row for each event."
+        )
+
+
 def _from_parquet(file: Parquet) -> Table:
-    def read(names: list[str], length: int = file.length) -> Texts:
-        found = zip(names, file.columns(names, length), strict=True)
-        return {name: cells.column(own, range(1, len(own) + 1), name) for name, own in found}
+    def texts(names: list[str], found: Iterable[list[str]]) -> Texts:
+        pairs = zip(names, found, strict=True)
+        return {name: cells.column(own, range(1, len(own) + 1), name) for name, own in pairs}
 
     if file.length == 0:
         raise _no_rows(file.path)
-    return Table(read(file.names, _HEAD), read)
+    every = _unique(file.names)
+    return Table(
+        texts(every, file.head(_HEAD)),
+        lambda names: texts(names, (file.column(every.index(name)) for name in names)),
+        zones=dict(zip(every, file.zones, strict=True)),
+        kind="parquet",
+    )
+
+
+def _from_records(
+    path: Path,
+    each: Callable[[], Iterable[records.Record | None]],
+    wanted: Sequence[str],
+    notes: list[str],
+) -> Table:
+    def numbered(length: int | None) -> Iterable[tuple[int, dict[str, Any]]]:
+        found = ((i, records.flattened(x)) for i, x in enumerate(each(), 1) if x is not None)
+        return itertools.islice(found, length)
+
+    def read(names: list[str], length: int | None = None) -> Texts:
+        rows, found = [], {name: [] for name in names}
+        for row, record in numbered(length):
+            rows.append(row)
+            for name, own in found.items():
+                own.append(records.as_text(record.get(name)))
+        return {name: cells.column(own, rows, name) for name, own in found.items()}
+
+    first = next((record for record in each() if record), None)
+    if first is None:
+        raise ValueError(f"{path} holds no records. Pass a file with one for each event.")
+    if isinstance(first, list):
+        rows = [list(map(records.as_text, row or ())) for row in each()]
+        return _from_rows(path, lambda: [rows], wanted, notes)
+    names = dict.fromkeys(name for _, record in numbered(_HEAD) for name in record)
+    if not set(wanted) <= set(names):  # A member may be absent from all the first records.
+        names |= dict.fromkeys(n for _, record in numbered(None) for n in wanted if n in record)
+    _require_width(path, len(names))
+    return Table(read(list(names), _HEAD), read)
+
+
+def _from_workload(path: Path, encoding: str, head: str, notes: list[str]) -> Table:
+    chunks = functools.partial(workload.workload_rows, path, encoding)
+    zero = workload.stated(head, "UnixStartTime", r"\d{1,10}\b")
+    return dataclasses.replace(
+        _from_rows(path, chunks, (), notes, workload.FIELDS),
+        zones={workload.SUBMIT_TIME: workload.stated(head, "TimeZoneString", r"\S+")},
+        zeros={workload.SUBMIT_TIME: int(zero)} if zero and int(zero) else {},
+    )
 
 
 def _unique(given: list[str]) -> list[str]:
@@ -89,24 +157,25 @@ def _filled(row: list[str]) -> bool:
 
 
 def _from_rows(
-    path: Path, chunks: Callable[[], Iterable[Rows]], wanted: Sequence[str], notes: list[str]
+    path: Path,
+    chunks: Callable[[], Iterable[Rows]],
+    wanted: Sequence[str],
+    notes: list[str],
+    fields: list[str] | None = None,
 ) -> Table:
+    """`fields` are the names of the columns, in a format that fixes them and has no header."""
     first = list(itertools.islice(itertools.chain.from_iterable(chunks()), _HEAD))
     if not any(map(_filled, first)):
         raise ValueError(f"{path} is empty. Pass a file with one row for each event.")
-    header = find_header(first, wanted)
+    header = Header(None, 0) if fields else find_header(first, wanted)
     body = {i + 1: row for i, row in enumerate(first) if i >= header.data and _filled(row)}
     if not body:
         raise _no_rows(path)
     usual = collections.Counter(map(len, body.values())).most_common(1)[0][0]
-    given = [""] * usual if header.names is None else first[header.names]
+    given = (fields or [""] * usual) if header.names is None else first[header.names]
     # NumPy writes its header as a comment.
     names = _unique(given[1:] if given[0] == "#" and len(given) == usual + 1 else given)
-    if len(names) > _MOST_COLUMNS:
-        raise ValueError(
-            f"{path} has {len(names):,} columns, and the limit is {_MOST_COLUMNS:,}. Export the "
-            "log with one row for each event."
-        )
+    _require_width(path, len(names))
     if others := [i for i in range(header.data) if i != header.names and _filled(first[i])]:
         text = " ".join(filter(None, first[others[0]]))
         notes.append(

@@ -39,15 +39,18 @@ def _as_text(cell: Any) -> str:
 
 
 def workbook_rows(path: Path, notes: list[str]) -> list[list[str]]:
-    """The rows of the longest sheet."""
+    """The rows of the longest visible sheet. Error cells, such as #N/A, come as empty ones."""
     calamine = _library("python_calamine", "excel", path)
     with _readable(path, "a workbook"), path.open("rb") as file:
         book = calamine.CalamineWorkbook.from_filelike(file)
-        sheets = [book.get_sheet_by_name(name) for name in book.sheet_names]
-        sheet = max(sheets, key=lambda sheet: sheet.height)
+        tables = [s for s in book.sheets_metadata if s.typ == calamine.SheetTypeEnum.WorkSheet]
+        shown = {s.name for s in tables if s.visible == calamine.SheetVisibleEnum.Visible}
+        sheets = [book.get_sheet_by_name(each.name) for each in tables]
+        sheet = max(sheets, key=lambda s: (s.name in shown and s.height > 0, s.height))
         rows = sheet.to_python(skip_empty_area=False)
-    if others := [repr(other.name) for other in sheets if other is not sheet and other.height]:
-        notes.append(f"The sheet {sheet.name!r} is read. Left out: {', '.join(others)}.")
+    labels = {s.name: repr(s.name) + " (hidden)" * (s.name not in shown) for s in sheets}
+    if others := [labels[other.name] for other in sheets if other is not sheet and other.height]:
+        notes.append(f"The sheet {labels[sheet.name]} is read. Left out: {', '.join(others)}.")
     return [list(map(_as_text, row)) for row in rows]
 
 
@@ -58,23 +61,45 @@ class Parquet:
         self.path, self.arrow = path, _library("pyarrow", "parquet", path)
         self.parquet = _library("pyarrow.parquet", "parquet", path)
         with _readable(path, "Parquet"), self.parquet.ParquetFile(path) as file:
-            self.names, self.length = file.schema_arrow.names, file.metadata.num_rows
+            fields, self.length = list(file.schema_arrow), file.metadata.num_rows
+            self.int96 = {column.path for column in file.schema if column.physical_type == "INT96"}
         require_size(path, rows=self.length)
+        self.names = [field.name for field in fields]
+        self.zones = [getattr(field.type, "tz", None) for field in fields]
 
-    def columns(self, names: list[str], length: int) -> list[list[str]]:
-        """The first cells of these columns."""
-        with _readable(self.path, "Parquet"), self.parquet.ParquetFile(self.path) as file:
-            if length < self.length:
-                table = next(file.iter_batches(length, columns=names))
-            else:
-                table = file.read(names)
-            return [self._texts(table[name]) for name in names]
+    def head(self, length: int) -> list[list[str]]:
+        """The first cells of every column. One whose type has no text is blank."""
+        with _readable(self.path, "Parquet"), self._open("us") as file:
+            batch = next(file.iter_batches(length))
+        found = []
+        for values in batch.columns:
+            try:
+                found.append(self._texts(values))
+            except (self.arrow.ArrowException, UnicodeDecodeError):
+                found.append([""] * len(values))
+        return found
+
+    def column(self, position: int) -> list[str]:
+        """All the cells of a column."""
+
+        def read(int96_unit: str) -> list[str]:
+            with _readable(self.path, "Parquet"), self._open(int96_unit) as file:
+                return self._texts(file.reader.read_column(position))
+
+        if self.names[position] not in self.int96:
+            return read("us")
+        # INT96 holds nanoseconds in any year, but 64 bits hold them only from 1678 to 2261.
+        pairs = zip(read("ns"), read("us"), strict=True)
+        return [fine if "1678" < coarse < "2262" else coarse for fine, coarse in pairs]
+
+    def _open(self, int96_unit: str) -> Any:
+        return self.parquet.ParquetFile(self.path, coerce_int96_timestamp_unit=int96_unit)
 
     def _texts(self, values: Any) -> list[str]:
         kind, types = values.type, self.arrow.types
         if types.is_duration(kind):
             ticks = self._texts(values.cast(self.arrow.int64()))
             return [f"{count} {kind.unit}" if count else "" for count in ticks]
-        if types.is_nested(kind) or types.is_binary(kind):
+        if types.is_nested(kind):
             return [""] * len(values)
         return values.cast(self.arrow.large_string()).fill_null("").to_pylist()
