@@ -95,10 +95,24 @@ def test_the_order_of_the_rows_tells_the_two_passes_of_an_hour_apart(read, step)
 def test_times_that_a_zone_leaves_open_are_noted(read):
     events = read("start,end / 2024-10-27 01:50,2024-10-27 01:10 / 2024-03-31 01:30,", **LONDON)
     assert events.durations == [20]
-    assert "skip in Europe/London (row 3" in events.notes[0]
-    assert "first pass (row 2" in events.notes[1]
+    assert "first pass (row 2" in events.notes[0]
+    assert events.notes[1:] == (
+        "1 row at a time that the clocks skip, left out (row 3: '2024-03-31 01:30').",
+    )
 
 
 def test_a_zone_gives_its_abbreviations_their_offsets(read):
     text = "t / 2024-11-03 01:30 EDT / 2024-11-03 01:30 EST"
     assert read(text, timezone="America/New_York").horizon == 60
+
+
+@pytest.mark.parametrize("spelling", ["%d/%m/%Y %H:%M%z", "%z %Y|%j|%H%M"])
+def test_a_format_with_offsets_keeps_that_of_the_earliest(read, spelling):
+    moments = pd.date_range("2024-03-30 09:00", periods=3, freq="D", tz="Europe/Paris")[::-1]
+    events = read(
+        " / ".join(["time", *(f'"{x}"' for x in moments.strftime(spelling))]),
+        time_format=spelling,
+        time=0,
+    )
+    assert events.origin.isoformat() == "2024-03-30T09:00:00+01:00"
+    assert list(events.times / 60) == [0, 23, 47]

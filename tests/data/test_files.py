@@ -1,4 +1,5 @@
 import bz2
+import csv
 import gzip
 import lzma
 import sys
@@ -6,6 +7,8 @@ import zipfile
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 import hawkes_jax as hj
@@ -102,3 +105,93 @@ def test_a_file_past_the_limit_is_not_opened(tmp_path):
         file.truncate(source.MOST_BYTES + 1)
     with pytest.raises(ValueError, match="limit is 4 GiB"):
         hj.read_events(path)
+
+
+def test_a_hidden_sheet_yields_to_a_visible_one_and_errors_are_empty(tmp_path):
+    with pd.ExcelWriter(path := tmp_path / "log.xlsx") as book:
+        pd.DataFrame({"time": range(9)}).to_excel(book, sheet_name="Old", index=False)
+        pd.DataFrame({"time": [1, 2], "dur": [5, "#DIV/0!"]}).to_excel(book, sheet_name="New")
+        book.sheets["Old"].sheet_state = "hidden"
+    log = hj.read_events(path)
+    np.testing.assert_array_equal(log.durations, [5, np.nan])
+    assert "'Old' (hidden)" in log.notes[0]
+    assert "error cells" in log.notes[1]
+
+
+@pytest.mark.parametrize(("at", "value", "message"), [(10, 9, "method 9"), (8, 1, "password")])
+def test_a_zip_that_is_not_supported_is_not_called_damaged(tmp_path, at, value, message):
+    with zipfile.ZipFile(path := tmp_path / "log.zip", "w") as archive:
+        archive.writestr("log.csv", TEXT)
+    data = bytearray(path.read_bytes())
+    data[data.index(b"PK\x01\x02") + at] = value
+    path.write_bytes(data)
+    with pytest.raises(ValueError, match=f"log.zip .*{message}.*Unpack it first"):
+        hj.read_events(path)
+
+
+def test_parquet_keeps_a_named_zone_unless_another_is_passed(tmp_path):
+    starts = pd.date_range("2024-03-30", periods=3, freq="D", tz="Europe/London")
+    pd.DataFrame({"start": starts}).to_parquet(path := tmp_path / "log.parquet")
+    log = hj.read_events(path, unit="h", end="2024-04-01 01:00")
+    assert (str(log.origin.tzinfo), list(log.times), log.horizon) == (
+        str(starts.tz),
+        [0, 24, 47],
+        48,
+    )
+    assert str(hj.read_events(path, timezone="Asia/Tokyo").origin.tzinfo) == "Asia/Tokyo"
+
+
+def test_unused_parquet_columns_may_have_any_type(tmp_path):
+    others = [
+        pa.array([b"\xff" * 16] * 2, kind)
+        for kind in (pa.binary(16), pa.large_binary(), pa.binary())
+    ]
+    others += [others[2].dictionary_encode(), others[2].view(pa.string()), pa.nulls(2)]
+    others += [pa.array([[1], [2]]), pa.array([{"a": 1}] * 2), pa.array(np.ones(2, "f2"))]
+    others += [pa.array([2**62] * 2, pa.timestamp("ms", "Mars/Olympus"))]
+    table = pa.table([*others, pa.array(STARTS)], ["other"] * len(others) + ["start"])
+    pq.write_table(table, path := tmp_path / "log.parquet")
+    assert list(hj.read_events(path).times) == [0, 600.25]
+
+
+def test_int96_keeps_nanoseconds_and_reaches_the_year_9999(tmp_path):
+    starts = np.array(["2024-03-14T09:00:00.000000001", "2024-03-14T09:00:00.000000003"], "M8[ns]")
+    ends = np.array(["2024-03-14T09:00:00.000001", "9999-12-31"], "M8[us]")
+    table, path = pa.table({"start": starts, "end": ends}), tmp_path / "log.parquet"
+    pq.write_table(table, path, use_deprecated_int96_timestamps=True, store_schema=False)
+    log = hj.read_events(path, unit="ns")
+    np.testing.assert_array_equal([log.times, log.durations], [[0, 2], [999, np.inf]])
+
+
+def test_the_standard_workload_format(read):
+    jobs = [f"  {i}\t{t} -1  {run}" + " -1" * 14 for i, t, run in [(1, 0, 60), (2, 120, -1)]]
+    header = ['; Note: "a; b', "; UnixStartTime: 1710406800", "; TimeZoneString: Asia/Tokyo"]
+    log = read(" / ".join(header + ["; Queue: 1 2 3"] * 400 + jobs), end=180)
+    np.testing.assert_array_equal([log.times, log.durations], [[0, 2], [1, np.nan]])
+    assert (log.origin.isoformat(), log.horizon) == ("2024-03-14T18:00:00+09:00", 3)
+    assert log.notes == ("1 row with no duration, kept with an unknown stay (row 405).",)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        '; Made by "us, 2024 / ; v: 1;2 / time,duration / 0,1800 / ; 300,5 / 600,120',
+        "; A log / ; time duration / 0 1800 / 600 120",
+        ";time;duration / ;0;1800 / ;600;120",
+        "id;time;duration / ;0;1800 / ;600;120",
+    ],
+)
+def test_a_semicolon_begins_a_comment_or_follows_an_empty_cell(read, text):
+    assert list(read(text).durations) == [30, 2]
+
+
+def test_a_quoted_cell_that_looks_like_rows_is_one_cell_with_a_note(read):
+    log = read('time,dur,text / 0,60,"a / 5,60,b / 6,60,c" / 60,60,d')
+    assert len(log) == 2
+    assert "row 2" in log.notes[0]
+
+
+def test_a_cell_may_have_any_length(read):
+    limit = csv.field_size_limit()
+    assert len(read(f'time,text / 0,"{"x" * 9 * 2**20}" / 60,b / 120,c')) == 3
+    assert csv.field_size_limit() == limit

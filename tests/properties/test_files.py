@@ -1,7 +1,12 @@
-"""Damaged files give a clear error or a right result."""
+"""Valid files are read rightly. Damaged files give a clear error or a right result."""
 
+import bz2
+import csv
 import gzip
+import io
 import json
+import lzma
+import zipfile
 from pathlib import Path
 
 import jax
@@ -65,6 +70,81 @@ def outcome(read, path, data):
         if type(error) is not ValueError or len(str(error).split()) < 6:
             raise
         return None
+
+
+def zipped(data):
+    with zipfile.ZipFile(file := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("log", data)
+    return file.getvalue()
+
+
+def delimited(frame, rng):
+    return frame.to_csv(
+        index=bool(rng.integers(2)),
+        sep=rng.choice(list(",;\t|")),
+        quoting=[csv.QUOTE_MINIMAL, csv.QUOTE_ALL][rng.integers(2)],
+        lineterminator="\r\n",
+    )
+
+
+def as_json(frame, rng):
+    orient = rng.choice(["records", "columns", "index", "split", "table"])
+    return frame.to_json(orient=orient, date_format="iso", indent=int(rng.integers(3)))
+
+
+def json_lines(frame, rng):
+    return frame.to_json(orient="records", lines=True, date_format="iso", force_ascii=False)
+
+
+def workload(frame, rng):
+    starts = frame["start"].dt.as_unit("s").astype(int)
+    stays = frame["duration"] if "duration" in frame else (frame["end"] - frame["start"]).dt.seconds
+    jobs = (f"1 {t - starts.min()} 0 {d}" + " -1" * 14 for t, d in zip(starts, stays, strict=True))
+    return "\n".join([f"; UnixStartTime: {starts.min()}", *jobs])
+
+
+def workbook(frame, rng):
+    frame.to_excel(file := io.BytesIO(), index=False)
+    return file.getvalue()
+
+
+def parquet(frame, rng):
+    return frame.to_parquet(use_deprecated_int96_timestamps=bool(rng.integers(2)))
+
+
+PACKERS = [bytes, gzip.compress, lzma.compress, zipped, lambda data: bz2.compress(data, 1)]
+remarks = st.lists(
+    st.sampled_from([*'",;|\t\n #{é', "\r\n", '""', "word", "14", "1,2,3,4", "2024-03-14 09:00"]),
+    max_size=12,
+).map("".join)
+
+
+@pytest.mark.parametrize("write", [delimited, as_json, json_lines, workload, workbook, parquet])
+@for_all(generators, st.lists(remarks, min_size=1, max_size=30), remarks)
+def test_a_valid_file_is_read_with_the_right_values(path, write, rng, texts, label):
+    seconds = rng.choice(10**6, len(texts), replace=False)
+    stays = rng.integers(1, 10**4, len(texts))
+    starts = STARTS[0] + pd.to_timedelta(seconds, unit="s")
+    stay = {"end": starts + pd.to_timedelta(stays, unit="s")} if rng.random() < 0.5 else {}
+    # Remarks begin with a word, since dates alone would be a second column of times.
+    columns = {"start": starts, f"remark {label}": [f"see {text}" for text in texts]}
+    frame = pd.DataFrame(columns | (stay or {"duration": stays}))
+    data = write(frame[rng.permutation(frame.columns)], rng)
+    if isinstance(data, str):
+        data = PACKERS[rng.integers(5)](data.encode(rng.choice(["utf-8", "utf-8-sig", "utf-16"])))
+    path.write_bytes(data)
+    log, order = hj.read_events(path), np.argsort(seconds)
+    assert log.origin.replace(tzinfo=None) == starts.min()
+    np.testing.assert_array_equal(log.times, seconds[order] - seconds.min())
+    np.testing.assert_array_equal(log.durations, stays[order])
+
+
+@for_all(st.sampled_from([as_json, json_lines, workload]), generators, edits)
+def test_damaged_records_give_an_error_or_a_sound_log(path, write, rng, changes):
+    text = write(pd.DataFrame({"start": STARTS[:5], "duration": STAYS[:5]}), rng)
+    if (log := outcome(hj.read_events, path, edited(text.encode(), changes))) is not None:
+        assert np.isfinite(log.horizon)
+        assert log.durations is None or not np.any(log.durations < 0)
 
 
 @for_all(st.sampled_from(LAYOUTS), st.integers(0, 39), edits)

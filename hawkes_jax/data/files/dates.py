@@ -139,6 +139,8 @@ def _as_format(text: str, first: str, second: str) -> str:
     for start, end, code in sorted(spans, reverse=True):
         text = text[:start] + code + text[end:]
     text = re.sub(r"(?<=[MSf])( ?)(?:Z|[-+]\d\d:?\d\d)$", r"\1%z", text)
+    text = re.sub(r"(?i)\b(mon|tue|wed|thu|fri|sat|sun)\b", "%a", text)
+    text = re.sub(r"(?i)\b[a-z]+day\b", "%A", re.sub(r" (UTC|GMT)$", " %Z", text))
     return re.sub(r"(?i)\b[ap]m\b", "%p", text)
 
 

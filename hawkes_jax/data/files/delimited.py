@@ -23,6 +23,7 @@ _CHUNK = 256
 _SAMPLE = 200
 _QUOTED = re.compile(r'(?<![^\t;|, \r\n])"(?:[^"]++|"")*+(?:"(?![^\t;|, \r\n])|\Z)')
 _RECORD = re.compile(rf'(?:[^"\r\n]++|{_QUOTED.pattern}|")++')
+_COMMENT_OR_RECORD = re.compile(rf"[ \t]*;[^\r\n]*|{_RECORD.pattern}")
 _LINE_END = re.compile(r"\r\n?|\n")
 
 
@@ -68,7 +69,8 @@ def find_dialect(head: str) -> Dialect:
     """How a file that begins with this text is written."""
 
     def sample(*, comments: bool) -> list[str]:
-        records = filter(str.strip, (match[0] for match in _RECORD.finditer(head)))
+        found = (_RECORD if comments else _COMMENT_OR_RECORD).finditer(head)
+        records = filter(str.strip, (match[0] for match in found))
         kept = (record for record in records if comments or not is_comment(record))
         # What a cell of several lines holds says nothing about the file.
         return [

@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from hawkes_jax.data.files.cells import require_readable
-from hawkes_jax.data.files.numbers import Notation, read_numbers
+from hawkes_jax.data.files.placeholders import is_largest
 from hawkes_jax.data.files.zones import place
 from hawkes_jax.numerics.clock import NANOSECONDS, convert
 
@@ -19,10 +18,14 @@ _DAY_OF_1970 = 25_569
 
 
 class Epoch(NamedTuple):
-    """The unit of the numbers, and what they count from: "unix", "spreadsheet" or `None`."""
+    """The unit of the numbers, and what they count from: "unix", "spreadsheet" or `None`.
+
+    `since` is the Unix time of 0, for a file that states it.
+    """
 
     unit: str
     zero: str | None
+    since: int = 0
 
     def place(
         self, values: pd.Series, text: pd.Series, zone: zoneinfo.ZoneInfo | None
@@ -37,41 +40,56 @@ class Epoch(NamedTuple):
             return lengths
         # A float holds a Unix time to a quarter of a microsecond.
         lengths = lengths.dt.round("us") if values.dtype.kind == "f" else lengths
-        return (lengths + pd.Timestamp(0, tz="UTC")).dt.tz_convert(zone or "UTC")
+        return (lengths + pd.Timestamp(self.since, unit="s", tz="UTC")).dt.tz_convert(zone or "UTC")
 
 
 def _lengths(values: pd.Series, unit: str, name: Any) -> pd.Series:
     known, scale = values.notna().to_numpy(), NANOSECONDS[unit]
     if (largest := np.abs(values.to_numpy(float, na_value=0)).max(initial=0)) > 4.6e18 / scale:
         raise ValueError(
-            f"{name!r} has the value {largest:g}, too long in {unit!r}. Check its unit."
+            f"{name!r} has the value {largest:g}, too long in {unit!r}. Mend that row, or "
+            "pass another time_unit."
         )
     whole, part = np.divmod(values.to_numpy(values.dtype.type, na_value=0), 1)
     ticks = whole.astype(np.int64) * scale + np.round(part * scale).astype(np.int64)
     return pd.Series(ticks.astype("m8[ns]"), values.index).where(known)
 
 
-def from_numbers(
-    text: pd.Series, notation: Notation, unit: str | None, like: Epoch | None
-) -> tuple[Epoch, pd.Series]:
-    """The numbers of a column and their epoch. Ends count from the same zero as their starts."""
-    values = read_numbers(text, notation)
-    require_readable(text, values, "Write them all as plain numbers, or pass time_format.")
-    if like is not None:
-        return like._replace(unit=unit or like.unit), values
+def _too_large(numbers: pd.Series, unit: str) -> bool:
+    return convert(float(numbers.median()), unit, "s") > _UNIX[1]
+
+
+def find_epoch(values: pd.Series, name: Any, unit: str | None) -> Epoch:
+    """What the numbers of a column of arrivals count from."""
     known = values.dropna()
-    seconds = convert(float(known.median()), unit or "s", "s")
+    if known.empty:
+        return Epoch(unit or "s", None)
     if known.between(*_SPREADSHEET).all() and unit in (None, "d"):
         if unit is None:
             raise ValueError(
-                f"Column {text.name!r} has times such as {known.iloc[0]}, which could be "
+                f"Column {name!r} has times such as {known.iloc[0]}, which could be "
                 "spreadsheet dates. Pass time_unit: 'd' if they are, else 's'."
             )
-        return Epoch("d", "spreadsheet"), values
-    if seconds > _UNIX[1]:
-        raise ValueError(
-            f"Column {text.name!r} has times such as {known.max():.0f}, too large for Unix times "
-            f"in {unit or 's'!r}. Pass time_unit ('ms', 'us', 'ns'), and duration_unit if stays "
-            "are in the same."
+        return Epoch("d", "spreadsheet")
+    if _too_large(known, unit or "s"):
+        fitting = [repr(each) for each in ("s", "ms", "us", "ns") if not _too_large(known, each)]
+        remedy = (
+            f"Pass time_unit: {' or '.join(fitting)}, and duration_unit if stays are in it too."
         )
-    return Epoch(unit or "s", "unix" if seconds >= _UNIX[0] else None), values
+        raise ValueError(
+            f"Column {name!r} has times such as {known.max()}, too large for Unix times in "
+            f"{unit or 's'!r}. {remedy if fitting else 'Pass time to name another column.'}"
+        )
+    seconds = convert(float(known.median()), unit or "s", "s")
+    return Epoch(unit or "s", "unix" if seconds >= _UNIX[0] else None)
+
+
+def is_placeholder(ends: pd.Series, starts: pd.Series, epoch: Epoch) -> pd.Series:
+    """Which numeric ends stand for none: 0 or -1 before the start, or one past any date."""
+    values = ends.to_numpy(float, na_value=np.nan)
+    early = np.isin(values, [0, -1]) & (values < starts.to_numpy(float, na_value=np.nan))
+    # A spreadsheet's 2958465 is the last day of 9999.
+    late = values >= 2958465 if epoch.zero == "spreadsheet" else np.zeros_like(early)
+    if epoch.zero == "unix":
+        late = convert(values, epoch.unit, "s") > _UNIX[1]
+    return pd.Series(early | late | is_largest(ends), ends.index)

@@ -1,5 +1,6 @@
 """Numbers with a decimal point or a decimal comma, and with or without marks between thousands."""
 
+import decimal
 import re
 from typing import NamedTuple
 
@@ -10,9 +11,9 @@ from hawkes_jax.data.files.cells import by_shape, first_match
 from hawkes_jax.numerics.arguments import show
 
 
-def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
+def _pattern(mark: str, thousands: str) -> re.Pattern[str]:
     whole = rf"0+|0{{1,3}}(?P<mark>[{thousands} '’])000(?:(?P=mark)000)*"
-    return re.compile(rf"[-+]?(?:(?:{whole})(?:[{decimal}]0*)?|[{decimal}]0+)(?:[eE][-+]?0+)?")
+    return re.compile(rf"[-+]?(?:(?:{whole})(?:[{mark}]0*)?|[{mark}]0+)(?:[eE][-+]?0+)?")
 
 
 _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
@@ -57,6 +58,13 @@ def _decimal_mark(cells: pd.Series, shapes: list[tuple[str, np.ndarray]], usual:
     )
 
 
+def _exact(texts: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Integers past 2⁵³ with every digit, though some are written like 1.7e18 or 17.0."""
+    if np.any(values % 1):
+        return values
+    return np.array([int(decimal.Decimal(text)) for text in texts], np.int64)
+
+
 def read_numbers(cells: pd.Series, notation: Notation) -> pd.Series:
     """The finite numbers, missing where a cell holds none. Integers stay exact if all are such."""
     shapes = [(shape, rows) for shape, rows in by_shape(cells) if is_number(shape)]
@@ -77,6 +85,8 @@ def read_numbers(cells: pd.Series, notation: Notation) -> pd.Series:
         values = texts.astype(np.int64 if whole else float)
     except OverflowError:
         values = texts.astype(float)
+    if values.dtype.kind == "f" and 2**53 < np.abs(values).max(initial=0) < 2**63:
+        values = _exact(texts, values)
     numbers = pd.Series(pd.array(values), cells.index, name=cells.name)
     return numbers.where(readable & np.isfinite(values))
 

@@ -9,31 +9,72 @@ import pandas as pd
 from hawkes_jax.data.files.cells import is_filled, note_rows, require_readable
 from hawkes_jax.data.files.lengths import read_lengths
 from hawkes_jax.data.files.numbers import Notation, read_numbers
-from hawkes_jax.numerics.clock import convert
+from hawkes_jax.data.files.placeholders import is_largest
+from hawkes_jax.data.files.times import Times
+from hawkes_jax.numerics.clock import convert, describe_length, in_unit
 
 _UNKNOWN = "kept with an unknown stay"
+# From this many lost ends on, their share is known well enough to judge younger rows by.
+_FEWEST_LOST = 5
+
+
+def _lost(ages: np.ndarray, stays: np.ndarray, is_open: np.ndarray) -> np.ndarray:
+    """Which of the rows with no end have lost it, and are not still in service.
+
+    A row has if its age is more than 2 + 20 / n times the longest of the n finished stays. If a
+    share p of such old rows have no end, so has a row of an age that less than p of the finished
+    stays reach: a lost end is then the likelier cause. Where half the rows or more have no end,
+    the finished stays are just the short ones and prove nothing.
+    """
+    finished = np.sort(stays[stays >= 0])
+    if len(finished) <= is_open.sum():
+        return np.zeros_like(is_open)
+    old = ages > finished[-1] * (2 + 20 / len(finished))
+    if (is_open & old).sum() < _FEWEST_LOST:
+        return is_open & old
+    reached = 1 - np.searchsorted(finished, ages) / len(finished)
+    return is_open & (reached < is_open[old].mean())
+
+
+def _ages(arrivals: pd.Series, end: Any, unit: str) -> np.ndarray:
+    """How long before the log's end each arrival is. A few stray late rows do not set that end."""
+    times = in_unit("time", arrivals - arrivals.min(), unit)
+    low, high = np.nanquantile(times, [0.05, 0.95], method="nearest")
+    last = times[times <= 2 * high - low].max()
+    return (last if end is None else max(last, in_unit("end", end - arrivals.min(), unit))) - times
 
 
 def from_ends(
-    arrivals: pd.Series, ends: pd.Series, text: pd.Series, unit: str, notes: list[str]
+    arrivals: Times, ends: Times, keep: pd.Series, end: Any, unit: str, notes: list[str]
 ) -> pd.Series:
-    """The stays in `unit`."""
-    is_open, seconds = ~is_filled(text), pd.Series(np.nan, text.index)
-    if ends.dtype.kind == "M":  # Databases write the year 9999 for a stay that has not ended.
-        is_open |= ends.dt.year >= 9000
+    """The stays of the rows to `keep`, in `unit`. All the rows show which ends are lost."""
+    text, timed = ends.text, arrivals.values.notna()
+    is_open, stays = ends.absent & timed, pd.Series(np.nan, text.index)
     try:
-        if ends[~is_open].notna().any():
-            lengths: Any = ends.mask(is_open) - arrivals
-            seconds = lengths / pd.Timedelta(seconds=1)
+        if ends.values.notna().any():
+            stays[:] = in_unit("end_time", ends.values - arrivals.values, unit)
     except (TypeError, ValueError, OverflowError):
         raise ValueError(
             f"The ends in column {text.name!r} are not written like the arrival times. Pass "
             "timezone if only one of them has offsets, or end_time to name another column."
         ) from None
-    note_rows(notes, text, is_open, "with no end, taken as still in service")
-    note_rows(notes, text, seconds.isna() & ~is_open, f"with an unreadable end, {_UNKNOWN}")
-    note_rows(notes, text, seconds < 0, f"with an end before its start, {_UNKNOWN}")
-    return convert(seconds.mask(seconds < 0).mask(is_open, np.inf), "s", unit)
+    lost = is_open.copy()
+    if is_open.any():
+        ages = _ages(arrivals.values, end, unit)
+        lost[:] = _lost(ages, stays.to_numpy(), is_open.to_numpy())
+    longest = describe_length(stays.max(), unit)
+    for rows, what in (
+        (is_open & ~lost, "with no end, taken as still in service"),
+        (
+            lost,
+            f"with no end but too old to be in service (stays last up to {longest}), {_UNKNOWN}",
+        ),
+        (ends.unread, f"with an unreadable end, {_UNKNOWN}"),
+        (ends.skipped, f"with an end that the clocks skip, {_UNKNOWN}"),
+        (stays < 0, f"with an end before its start, {_UNKNOWN}"),
+    ):
+        note_rows(notes, text, rows & keep, what)
+    return stays.mask(stays < 0).mask(is_open & ~lost, np.inf)[keep]
 
 
 def leading_unit(description: str) -> str | None:
@@ -47,6 +88,7 @@ def from_durations(
 ) -> tuple[pd.Series, str | None]:
     """The stays in `unit`, and the unit of those that were bare numbers."""
     numbers = read_numbers(text, notation)
+    numbers = numbers.mask(is_largest(numbers))
     numbers = pd.Series(numbers.to_numpy(float, na_value=np.nan), text.index)
     lengths = read_lengths(text[numbers.isna()], notation, own_unit)
     # Among lengths that name their units, a bare number has none unless it is zero.

@@ -8,24 +8,39 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from hawkes_jax.data.files import dates
-from hawkes_jax.data.files.cells import note_rows, require_readable
-from hawkes_jax.data.files.columns import Layout, Parts, is_compact
-from hawkes_jax.data.files.epochs import Epoch, from_numbers
+from hawkes_jax.data.files import dates, placeholders
+from hawkes_jax.data.files.candidates import Parts, is_compact, joined
+from hawkes_jax.data.files.cells import is_filled, note_rows, require_readable
+from hawkes_jax.data.files.columns import Layout
+from hawkes_jax.data.files.epochs import Epoch, find_epoch, is_placeholder
 from hawkes_jax.data.files.kinds import column_kind, sample
-from hawkes_jax.data.files.numbers import Notation
+from hawkes_jax.data.files.numbers import Notation, read_numbers
 from hawkes_jax.data.files.table import Texts
 from hawkes_jax.data.files.zones import place
 
 _HALF_DAY = pd.Timedelta(hours=12)
+_AS_NUMBERS = "Write them all as plain numbers, or pass time_format."
 
 
 class Times(NamedTuple):
-    """The values of a time, their text, and how they were counted if they were numbers."""
+    """The values of a time, and their text.
+
+    Attributes:
+        absent: The rows that are empty or hold a placeholder.
+        skipped: The rows whose time the clocks skip.
+        epoch: How the values were counted, if they were numbers.
+    """
 
     values: pd.Series
     text: pd.Series
+    absent: pd.Series
+    skipped: pd.Series
     epoch: Epoch | None = None
+
+    @property
+    def unread(self) -> pd.Series:
+        """The other rows that have no value."""
+        return self.values.isna() & ~self.absent & ~self.skipped
 
 
 class _Written(NamedTuple):
@@ -36,20 +51,11 @@ class _Written(NamedTuple):
     fields: pd.DataFrame
 
 
-def _joined(texts: Texts, parts: Parts) -> pd.Series:
-    """The cells with spaces between them. One that lacks a part is empty."""
-    if len(parts) == 1:
-        return texts[parts[0]]
-    rows = zip(*(texts[part].tolist() for part in parts), strict=True)
-    joined = [" ".join(row) if all(row) else "" for row in rows]
-    return pd.Series(joined, texts[parts[0]].index, dtype=object, name=" + ".join(parts))
-
-
 def _written(texts: Texts, parts: Parts) -> _Written:
-    text = _joined(texts, parts)
+    text = joined(texts, parts)
     if len(parts) == 1 or column_kind(texts[parts[-1]]) != "clock":
         return _Written(text, text, dates.read_fields(text))
-    date, clock = _joined(texts, parts[:-1]), dates.read_fields(texts[parts[-1]])
+    date, clock = joined(texts, parts[:-1]), dates.read_fields(texts[parts[-1]])
     own = {name: clock[name] for name in ("clock", "offset", "label")}
     return _Written(text, date, dates.read_fields(date).assign(**own))
 
@@ -73,8 +79,11 @@ def _by_format(text: pd.Series, time_format: str) -> pd.DataFrame:
     except (ValueError, re.error) as error:
         raise ValueError(f"time_format {time_format!r} cannot be used: {error}") from None
     # pandas reads these two words as the present, whatever the format.
-    walls = moments.dt.tz_localize(None).mask(text.isin(["now", "today"]))
-    return pd.DataFrame({"wall": walls, "offset": 0.0 if zoned else np.nan, "label": ""})
+    walls, offset = moments.dt.tz_localize(None).mask(text.isin(["now", "today"])), np.nan
+    if zoned and walls.notna().any():  # A log keeps the offset of its earliest time alone.
+        shift = pd.to_datetime(text[walls.idxmin()], format=time_format).utcoffset()
+        walls, offset = walls + shift, shift.total_seconds()
+    return pd.DataFrame({"wall": walls, "offset": offset, "label": ""})
 
 
 def _agree(stamps: pd.DataFrame, text: pd.Series, time_format: str) -> bool:
@@ -82,18 +91,26 @@ def _agree(stamps: pd.DataFrame, text: pd.Series, time_format: str) -> bool:
     if stamps["wall"].count() < np.count_nonzero(text.to_numpy()):
         return False
     given = _by_format(some := sample(text), time_format)
-    walls = stamps.loc[some.index, "wall"]
-    return dates.format_order(time_format) is not None and bool((given["wall"] == walls).all())
+    own = stamps.loc[some.index]
+    shifts = pd.to_timedelta((own["offset"] - given["offset"]).fillna(0), unit="s").dt.as_unit("s")
+    same = (given["wall"] + shifts == own["wall"]) & (
+        own["offset"].notna() | given["offset"].isna()
+    )
+    return dates.format_order(time_format) is not None and bool(same.all())
 
 
 @dataclasses.dataclass(frozen=True)
 class Clock:
-    """How the caller says that times are written. `units` are those known for numeric columns."""
+    """How the caller says that times are written.
+
+    `units` are those known for numeric columns, and `zeros` the Unix times that they count from.
+    """
 
     units: dict[str, str | None]
     notation: Notation
     time_format: str | None
     zone: zoneinfo.ZoneInfo | None
+    zeros: dict[str, int]
 
     def read(self, texts: Texts, layout: Layout, notes: list[str]) -> tuple[Times, Times | None]:
         """The arrivals and any ends."""
@@ -103,32 +120,54 @@ class Clock:
         if self.time_format is None and written:
             order = dates.find_order([(each.date, each.fields) for each in written.values()], notes)
 
-        stamps = None
+        stamps = numbers = None
         if layout.time in written:
             own = written[layout.time]
             stamps = self._stamps(own, order, strict=True)
+            _require_dates(own.text, stamps, self.time_format)
             if (walls := stamps["wall"].dropna()).size > 1 and walls.equals(walls.dt.normalize()):
                 notes.append(f"Column {own.text.name!r} has no clock, so all arrive at midnight.")
-            arrivals = Times(place(stamps, own.text, self.zone, notes), own.text)
+            arrivals = self._placed(stamps, own.text, ~is_filled(own.text), notes)
         else:
-            arrivals = self._numeric(texts[layout.time[0]], None)
+            text = texts[name := layout.time[0]]
+            numbers = read_numbers(text, self.notation)
+            require_readable(text, numbers, _AS_NUMBERS)
+            epoch = Epoch(self.units[name] or "s", "unix", self.zeros.get(name, 0))
+            epoch = epoch if epoch.since else find_epoch(numbers, name, self.units[name])
+            arrivals = self._counted(numbers, text, ~is_filled(text), epoch)
         if layout.end_time is None:
             return arrivals, None
         if layout.end_time not in written:
-            return arrivals, self._numeric(texts[layout.end_time[0]], arrivals.epoch)
+            return arrivals, self._numeric_ends(texts[layout.end_time[0]], numbers, arrivals.epoch)
 
         own = written[layout.end_time]
-        if stamps is not None and column_kind(own.text) == "clock":
+        is_clock = stamps is not None and column_kind(own.text) == "clock"
+        if stamps is not None and is_clock:
             ends = _stamps(stamps["wall"].to_numpy().astype("M8[D]"), own.fields)
-            ends = _past_midnight(
-                ends.fillna({"offset": stamps["offset"]}), stamps, own.text, notes
-            )
+            ends = ends.fillna({"offset": stamps["offset"]})
         else:
             ends = self._stamps(own, order, strict=False)
-            if stamps is not None and len(layout.time) > 1 and layout.time[0] in layout.end_time:
-                ends = _past_midnight(ends, stamps, own.text, notes)
         starts = arrivals.values if arrivals.values.dtype.kind == "M" else None
-        return arrivals, Times(place(ends, own.text, self.zone, notes, starts), own.text)
+        absent = ~is_filled(own.text) | placeholders.in_dates(ends["wall"], starts)
+        absent |= placeholders.in_words(own.text, ends["wall"].isna() & ~absent)
+        ends = ends.assign(wall=ends["wall"].mask(absent))
+        if not is_clock:
+            _require_dates(own.text.mask(absent, ""), ends, self.time_format)
+        shares_date = len(layout.time) > 1 and layout.time[0] in layout.end_time
+        if stamps is not None and (is_clock or shares_date):
+            ends = _past_midnight(ends, stamps, own.text, notes)
+        return arrivals, self._placed(ends, own.text, absent, notes, starts)
+
+    def _placed(
+        self,
+        stamps: pd.DataFrame,
+        text: pd.Series,
+        absent: pd.Series,
+        notes: list[str],
+        starts: pd.Series | None = None,
+    ) -> Times:
+        values = place(stamps, text, self.zone, notes, starts)
+        return Times(values, text, absent, values.isna() & stamps["wall"].notna())
 
     def _is_dated(self, texts: Texts, parts: Parts) -> bool:
         text = texts[name := parts[0]]
@@ -136,15 +175,31 @@ class Clock:
             return True
         return self.units[name] is None and is_compact(text)
 
-    def _numeric(self, text: pd.Series, like: Epoch | None) -> Times:
-        epoch, values = from_numbers(text, self.notation, self.units[str(text.name)], like)
-        return Times(epoch.place(values, text, self.zone), text, epoch)
+    def _counted(
+        self, numbers: pd.Series, text: pd.Series, absent: pd.Series, epoch: Epoch
+    ) -> Times:
+        values = epoch.place(numbers, text, self.zone)
+        return Times(values, text, absent, values.isna() & numbers.notna(), epoch)
+
+    def _numeric_ends(self, text: pd.Series, starts: pd.Series | None, like: Epoch | None) -> Times:
+        """Ends count from the same zero as their starts."""
+        numbers, unit = read_numbers(text, self.notation), self.units[str(text.name)]
+        absent = ~is_filled(text) | placeholders.in_words(text, numbers.isna())
+        require_readable(text.mask(absent, ""), numbers, _AS_NUMBERS)
+        if like is None or starts is None:
+            epoch = find_epoch(numbers[numbers.fillna(0) > 0], text.name, unit)
+            starts = pd.Series(np.inf, text.index)
+        else:
+            epoch = like._replace(unit=unit or like.unit)
+        if (unset := is_placeholder(numbers, starts, epoch)).any():
+            # One such as 2⁶⁴ − 1 made floats of the rest.
+            numbers = read_numbers(text.mask(unset, ""), self.notation)
+        return self._counted(numbers, text, absent | unset, epoch)
 
     def _stamps(self, written: _Written, order: str | None, *, strict: bool) -> pd.DataFrame:
         """With `strict`, a `time_format` must fit some cell. Usual spellings fill in the rest."""
         text, date, fields = written
         stamps = _stamps(dates.days_of(fields, order or "dmy"), fields)
-        remedy = "Pass a time_format that fits, such as '%d/%m/%Y %H:%M'."
         if self.time_format is not None and not _agree(stamps, text, self.time_format):
             given = _by_format(text, self.time_format)
             if given["wall"].isna().all() and date is not text:
@@ -155,13 +210,17 @@ class Clock:
                 stamps = given
             else:
                 stamps = pd.concat([given[fitted], stamps[~fitted]]).sort_index()
-        elif self.time_format is None and column_kind(text) == "clock":
-            remedy = (
-                "They are clocks with no date. Pass time as a date and a clock, or time_format if "
-                "the log lies within one day."
-            )
-        require_readable(text, stamps["wall"], remedy)
         return stamps
+
+
+def _require_dates(text: pd.Series, stamps: pd.DataFrame, time_format: str | None) -> None:
+    remedy = "Pass a time_format that fits, in the codes of strptime: %Y, %m, %d, %H, %M, %S."
+    if time_format is None and column_kind(text) == "clock":
+        remedy = (
+            "They are clocks with no date. Pass time as a date and a clock, or time_format if the "
+            "log lies within one day."
+        )
+    require_readable(text, stamps["wall"], remedy)
 
 
 def _past_midnight(

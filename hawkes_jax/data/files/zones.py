@@ -10,6 +10,9 @@ import pandas as pd
 from hawkes_jax.data.files.cells import note_rows
 from hawkes_jax.numerics.arguments import show
 
+_USUAL_ZONES = [f"America/{city}" for city in ("New_York", "Chicago", "Denver", "Los_Angeles")]
+_USUAL_ZONES += ["Europe/London", "Europe/Paris", "Europe/Athens", "Australia/Sydney"]
+
 
 def checked_zone(timezone: str | None) -> zoneinfo.ZoneInfo | None:
     """The time zone of this name."""
@@ -27,15 +30,19 @@ def _with_labels(stamps: pd.DataFrame, name: Any, zone: zoneinfo.ZoneInfo | None
     labels = set(labelled["label"])
     if not labels or (zone is None and len(labels) == 1):
         return stamps["offset"]
-    years = labelled["wall"].dt.year.unique() if zone else []
-    seasons = [
-        datetime.datetime(year, month, 15, tzinfo=zone) for year in years for month in (1, 7)
-    ]
-    known = {day.tzname(): day.utcoffset().total_seconds() for day in seasons}  # pyright: ignore
+    years = labelled["wall"].dt.year.unique()
+
+    def offsets(zone: zoneinfo.ZoneInfo) -> dict[Any, float]:
+        days = [datetime.datetime(y, month, 15, tzinfo=zone) for y in years for month in (1, 7)]
+        return {day.tzname(): day.utcoffset().total_seconds() for day in days}  # pyright: ignore
+
+    known = offsets(zone) if zone else {}
     if not labels <= set(known):
+        fitting = (z for z in _USUAL_ZONES if labels <= set(offsets(zoneinfo.ZoneInfo(z))))
+        example = next((f", such as {each!r}" for each in fitting), "")
         raise ValueError(
-            f"Column {name!r} has times in {', '.join(sorted(labels))}. Pass timezone with the "
-            "zone that uses these names, such as 'America/New_York'."
+            f"Column {name!r} has times in {', '.join(sorted(labels))}. Pass timezone with a zone "
+            f"that uses these names{example}, or write them as offsets."
         )
     return stamps["offset"].fillna(labelled["label"].map(known).astype(float))
 
@@ -62,9 +69,7 @@ def _localised(
         for summer in (True, False)
     )
     first, second = one.where(one <= other, other), one.where(one > other, other)
-    twice, skipped = first < second, first.isna() & walls.notna()
-    if skipped.any():
-        note_rows(notes, text, skipped, f"at a time that the clocks skip in {zone}")
+    twice = first < second
     if not twice.any():
         return first
     later = _second_passes(walls, twice)
