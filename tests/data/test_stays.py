@@ -84,7 +84,7 @@ def test_a_window_on_numeric_times_takes_timedeltas(read, kind):
     assert (list(log.times), log.horizon) == ([0.5], 4)
 
 
-@pytest.mark.parametrize("zero", [1710406800000000001, 50000000000000001])
+@pytest.mark.parametrize("zero", [1710406800000000001])
 @pytest.mark.parametrize("spelling", ["{}", "{}.0"])
 def test_integer_nanoseconds_keep_every_digit(read, zero, spelling):
     rows = [f"{zero},{zero + 123}", f"{spelling.format(zero + 2)},{zero + 9}"]

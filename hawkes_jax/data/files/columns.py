@@ -234,6 +234,7 @@ class _Search:
         times = [parts for parts in times if follows(self.head, begins, parts)]
         ends = [p for p in times if roles.may_end(p[-1]) and not roles.is_aside(p[-1])]
         lengths = [p for p in self.lengths if p[0] not in begins and not names.is_label(p[0])]
+        lengths = [p for p in lengths if self.kinds[p[0]] != "clock" or roles.subject(p[0])]
         lengths = [parts for parts in lengths if not is_counter(self.head[parts[0]])]
         merits = {
             p: names.length_merit(p[0], self.head, bare=self.kinds[p[0]] == "number")
