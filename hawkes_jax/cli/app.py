@@ -14,7 +14,9 @@ app = typer.Typer(
     rich_markup_mode=None,
     pretty_exceptions_enable=False,
 )
-_LOG = "A log with one row for each arrival: CSV, which may be compressed, Excel or Parquet."
+_LOG = (
+    "A log with one row for each arrival: CSV or JSON, which may be compressed, Excel or Parquet."
+)
 _FAMILIES = (
     "exponential, lognormal, gamma, weibull, erlang, hyperexponential, coxian, deterministic"
 )
@@ -41,6 +43,9 @@ def plan(
     choose: Annotated[
         str | None, option("Use this candidate whichever wins, such as hawkes-daily.", "NAME")
     ] = None,
+    whole_window: Annotated[
+        bool, typer.Option("--whole-window", help="Keep stray rows and outages in the window.")
+    ] = False,
     plot: Annotated[Path | None, option("Draw one page: .png, .pdf or .svg.", "FILE")] = None,
     save: Annotated[Path | None, option("Keep the model, for forecast.", "FILE")] = None,
     json_output: Json = False,
@@ -49,7 +54,18 @@ def plan(
     with mistakes_reported():
         from hawkes_jax.cli.planning import run
 
-        run(file, reading, level, mean_stay, service, choose, plot, save, json_output=json_output)
+        run(
+            file,
+            reading,
+            level,
+            mean_stay,
+            service,
+            choose,
+            plot,
+            save,
+            whole_window=whole_window,
+            json_output=json_output,
+        )
 
 
 @app.command()

@@ -12,6 +12,7 @@ from hawkes_jax.cli.report import log_facts, log_rows, plain_moment, shown_momen
 from hawkes_jax.models.hawkes import Hawkes
 from hawkes_jax.models.queue import Queue, arrivals_of
 from hawkes_jax.numerics.clock import checked_unit, convert
+from hawkes_jax.planning.exposure import Exposure
 from hawkes_jax.planning.forecast import forecast
 from hawkes_jax.planning.verdict import percent
 from hawkes_jax.storage import load
@@ -42,9 +43,10 @@ def run(
     if own not in (None, unit):
         raise ValueError(f"--unit is {unit!r}, but the model's is {own!r}. Leave it out.")
     log = inputs.read(file, dataclasses.replace(reading, unit=unit))
+    parts = {"late"}.intersection(inputs.open_parts(reading))
     with terminal.progress() as tell:
         tell("Forecasting")
-        found = forecast(model, log.events, convert(ahead, "h", unit), levels)
+        found = forecast(model, log.events, convert(ahead, "h", unit), levels, parts)
     rows = [
         {
             "time": plain_moment(moment),
@@ -54,7 +56,8 @@ def run(
         }
         for i, moment in enumerate(found.moments)
     ]
-    report = log_facts(file, log) | {"of": found.of, "forecast": rows, "notes": found.notes}
+    report = log_facts(file, log, Exposure(found.events))
+    report |= {"of": found.of, "forecast": rows, "notes": [*map(terminal.with_flags, found.notes)]}
     (terminal.show_json if json_output else _show_report)(report)
 
 

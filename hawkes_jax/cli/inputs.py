@@ -1,15 +1,14 @@
 """What both commands do first: set JAX up, and turn the text of flags into values."""
 
 import dataclasses
-import os
-import warnings
 from pathlib import Path
 
 import jax
 import numpy as np
-import platformdirs
 
+from hawkes_jax.cli.cache import use_cache
 from hawkes_jax.cli.options import Reading
+from hawkes_jax.data.coverage import PARTS
 from hawkes_jax.data.files.cells import column
 from hawkes_jax.data.files.lengths import read_lengths
 from hawkes_jax.data.files.numbers import Notation, read_numbers
@@ -19,19 +18,20 @@ from hawkes_jax.planning.plan import LEVELS, USUAL_LEVELS
 
 
 def set_up_jax() -> None:
-    """Work in float64, and keep compiled code in the user's cache folder unless JAX has its own."""
+    """Work in float64, and keep compiled code."""
     jax.config.update("jax_enable_x64", True)
-    if not os.environ.get("JAX_COMPILATION_CACHE_DIR"):
-        folder = platformdirs.user_cache_dir("hawkes-jax", appauthor=False)
-        jax.config.update("jax_compilation_cache_dir", folder)
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    # A cache that cannot be used only costs time.
-    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+    use_cache()
 
 
 def read(path: Path, reading: Reading) -> Log:
     """The log that the flags describe."""
     return read_log(path, **dataclasses.asdict(reading))
+
+
+def open_parts(reading: Reading) -> list[str]:
+    """The parts of a log that may be left out: not the strays on a side whose edge was given."""
+    edges = {"early": reading.start, "late": reading.end}
+    return [part for part in PARTS if edges.get(part) is None]
 
 
 def levels_of(flags: list[str] | None) -> np.ndarray:

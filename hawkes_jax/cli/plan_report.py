@@ -4,11 +4,13 @@ from pathlib import Path
 from typing import Any
 
 from hawkes_jax.cli.report import log_facts, log_rows
-from hawkes_jax.cli.terminal import show_table, show_text
+from hawkes_jax.cli.terminal import show_table, show_text, with_flags
 from hawkes_jax.data.files.reader import Log
 from hawkes_jax.inference.fit import estimates, format_value
 from hawkes_jax.models.queue import Queue, arrivals_of
-from hawkes_jax.numerics.clock import WEEKDAYS
+from hawkes_jax.numerics.clock import WEEKDAYS, describe_length
+from hawkes_jax.planning.candidates import FORMS
+from hawkes_jax.planning.exposure import Exposure
 from hawkes_jax.planning.results import Plan
 from hawkes_jax.planning.verdict import percent
 
@@ -34,7 +36,7 @@ def as_json(file: Path, log: Log, plan: Plan) -> dict[str, Any]:
         }
         for each in plan.candidates
     ]
-    return log_facts(file, log) | {
+    return log_facts(file, log, Exposure(plan.events, plan.outages)) | {
         "chosen": plan.chosen,
         "holds": plan.holds,
         **{name: _keyed(getattr(plan, name)) for name in ("capacity", "observed", "poisson")},
@@ -43,7 +45,7 @@ def as_json(file: Path, log: Log, plan: Plan) -> dict[str, Any]:
         "arrivals": estimates(arrivals_of(plan.model)),
         "service": service,
         "converged": plan.fit.converged,
-        "notes": list(plan.notes),
+        "notes": [with_flags(note) for note in plan.notes],
     }
 
 
@@ -79,11 +81,13 @@ def _model(report: dict[str, Any]) -> list[tuple[str, str]]:
     unit, arrivals = report["unit"], report["arrivals"]
     baseline = arrivals.get("baseline", arrivals.get("baseline.levels"))
     rows = [("baseline", f"{format_value(baseline)} per {unit}")]
-    if report["chosen"].startswith("hawkes"):
+    if any(form.excited for form in FORMS if form.name == report["chosen"]):
         rows += [(name, f"{format_value(arrivals[name])} per {unit}") for name in ("jump", "decay")]
         rows.append(("branching ratio", f"{arrivals['branching_ratio']:.3g} (jump / decay)"))
     if service := report["service"]:
-        rows.append(("stays", f"{service['family']}, mean {format_value(service['mean'])} {unit}"))
+        rows.append(
+            ("stays", f"{service['family']}, mean {describe_length(service['mean'], unit)}")
+        )
     return rows
 
 

@@ -1,5 +1,6 @@
 """`hawkes-jax plan`."""
 
+import dataclasses
 import errno
 import os
 import warnings
@@ -9,11 +10,14 @@ from typing import Any
 from hawkes_jax.cli import inputs, terminal
 from hawkes_jax.cli.options import Reading
 from hawkes_jax.cli.plan_report import as_json, show_report
+from hawkes_jax.data.events import Events
+from hawkes_jax.inference.fit_arrivals import checked_windows
 from hawkes_jax.inference.fit_service import FAMILIES
 from hawkes_jax.numerics.arguments import one_of
 from hawkes_jax.numerics.clock import convert
-from hawkes_jax.planning.plan import plan
+from hawkes_jax.planning.plan import plan_without
 from hawkes_jax.planning.results import Plan
+from hawkes_jax.planning.stays import has_stays
 from hawkes_jax.storage import save
 
 _LAWS = {family.__name__.lower(): family for family in FAMILIES}
@@ -29,6 +33,7 @@ def run(
     picture: Path | None,
     model_file: Path | None,
     *,
+    whole_window: bool,
     json_output: bool,
 ) -> None:
     """Check every flag, then plan, then write what was asked for."""
@@ -40,21 +45,29 @@ def run(
     figure = None if picture is None else _figure(picture)
     inputs.set_up_jax()
     log = inputs.read(file, reading)
+    events, parts = log.events, [] if whole_window else inputs.open_parts(reading)
+    checked_windows(events)
+    mean = None if seconds is None else convert(seconds, "s", str(events.unit))
+    if mean is None and not has_stays(events):
+        _warn_of_no_stays(events)
     with terminal.progress() as tell:
-        result = plan(
-            log.events,
-            levels=levels.tolist(),
-            service=family,
-            mean_stay=None if seconds is None else convert(seconds, "s", str(log.events.unit)),
-            choose=choose,
-            progress=tell,
-        )
+        result = plan_without(parts, events, levels, family, mean, choose, tell)
     report = as_json(file, log, result)
     (terminal.show_json if json_output else show_report)(report)
     if model_file is not None:
         save(result.model, model_file)
     if picture is not None:
         _draw(result, file, figure, picture)
+
+
+def _warn_of_no_stays(events: Events) -> None:
+    """Say so before the fits take their time. The reader's notes list the columns."""
+    advice = (
+        "No stays were found, so only the arrivals will be fitted. For a capacity, name their "
+        "column with --duration or --end-time, or pass --mean-stay."
+    )
+    for text in (advice, *(f"Note: {terminal.with_flags(note)}" for note in events.notes)):
+        terminal.show_text(text, err=True)
 
 
 def _require_targets(file: Path, *targets: Path | None) -> None:
@@ -83,6 +96,7 @@ def _figure(path: Path) -> Any:
 def _draw(result: Plan, file: Path, figure: Any, path: Path) -> None:
     from hawkes_jax.plots import plan_page
 
+    shown = dataclasses.replace(result, verdict=terminal.with_flags(result.verdict))
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        plan_page(result, title=terminal.printable(file.name), figure=figure).savefig(path, dpi=130)
+        plan_page(shown, title=terminal.printable(file.name), figure=figure).savefig(path, dpi=130)

@@ -4,8 +4,11 @@ import datetime
 from pathlib import Path
 from typing import Any
 
+from hawkes_jax.data.events import Events
 from hawkes_jax.data.files.reader import Log
 from hawkes_jax.inference.stamps import moment_at
+from hawkes_jax.numerics.clock import describe_length
+from hawkes_jax.planning.exposure import Exposure
 
 
 def plain_moment(moment: Any) -> str | float:
@@ -20,15 +23,25 @@ def shown_moment(moment: str | float) -> str:
     return f"{moment:.6g}"
 
 
-def log_facts(file: Path, log: Log) -> dict[str, Any]:
-    """How a file was read, as plain values."""
-    events, horizon = log.events, float(log.events.horizon)
-    start, end = plain_moment(events.origin), plain_moment(moment_at(events, horizon))
+def _span(events: Events, start: float, end: float) -> dict[str, Any]:
+    first, last = (plain_moment(moment_at(events, t) if t else events.origin) for t in (start, end))
+    return {"start": first, "end": last, "length": end - start}
+
+
+def log_facts(file: Path, log: Log, used: Exposure) -> dict[str, Any]:
+    """How a file was read and which part of it was used, as plain values."""
+    events = log.events
     return {
         "file": str(file),
         "rows": log.rows,
         "events": len(events),
-        "window": {"start": start, "end": end, "length": horizon},
+        "window": _span(events, 0, float(events.horizon)),
+        "used": _span(used.events, 0, float(used.events.horizon))
+        | {
+            "length": used.length,
+            "events": used.arrivals,
+            "outages": [_span(used.events, *outage) for outage in used.outages],
+        },
         "columns": log.layout._asdict(),
         "column_units": {"time": log.time_unit, "duration": log.duration_unit},
         "unit": events.unit,
@@ -37,20 +50,27 @@ def log_facts(file: Path, log: Log) -> dict[str, Any]:
 
 def log_rows(report: dict[str, Any]) -> list[tuple[str, str]]:
     """The facts of `log_facts`, for people."""
-    window, columns, units = report["window"], report["columns"], report["column_units"]
+    window, used = report["window"], report["used"]
+    columns, units = report["columns"], report["column_units"]
 
     def source(names: Any, unit: str | None) -> str:
         return " + ".join(map(repr, names)) + (f", numbers in {unit}" if unit else "")
 
+    def span(part: dict[str, Any], remark: str = "") -> str:
+        length = describe_length(part["length"], report["unit"])
+        return f"{shown_moment(part['start'])} to {shown_moment(part['end'])} ({length}{remark})"
+
+    less = " outside outages" * bool(used["outages"])
+    narrowed = [("used", f"{span(used, less)}, with {used['events']:,} events")]
     stays = "none found"
     if columns["end_time"]:
         stays = f"until {source(columns['end_time'], None)}"
     elif columns["duration"]:
         stays = source([columns["duration"]], units["duration"])
-    span = f"{shown_moment(window['start'])} to {shown_moment(window['end'])}"
     return [
         ("events", f"{report['events']:,} from {report['rows']:,} rows"),
-        ("window", f"{span} ({window['length']:,.1f} {report['unit']})"),
+        ("window", span(window)),
+        *narrowed * (used["length"] < window["length"]),
         ("arrivals", source(columns["time"], units["time"])),
         ("stays", stays),
     ]

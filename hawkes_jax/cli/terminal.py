@@ -11,9 +11,13 @@ from typing import Any
 
 import typer
 
+# Quoted text, or the name of an argument. One that is also a plain word counts only in set phrases.
 _ARGUMENTS = re.compile(
-    r"'[^']*'|\b(?:end_time|time_unit|duration_unit|time_format|timezone|mean_stay"
-    r"|(?<=[Pp]ass )(?:time|duration|start|decimal)|(?<=Both )duration|(?<=start and )end"
+    r"""(?P<quoted>(?<!\w)'[^']*'|"[^"]*")"""
+    r"|(?<![./\\-])\b(?:end_time|time_unit|duration_unit|time_format|timezone|mean_stay"
+    r"|whole_window|(?<=[Pp]ass )(?:time|duration|start|end|decimal|service|unit)"
+    r"|duration(?= (?:and|or) end_time)"
+    r"|start(?= (?:and|or) end\b)|(?:(?<=start and )|(?<=start or ))end"
     r"|^(?:time|duration|unit|start|end|decimal|choose)(?= is ))\b(?![./\\-]\w)"
 )
 
@@ -43,12 +47,12 @@ def show_table(title: str, rows: Sequence[Sequence[str]], *, numeric: bool = Tru
     _echo()
 
 
-def show_text(text: str) -> None:
+def show_text(text: str, *, err: bool = False) -> None:
     """Print a paragraph."""
     width = min(shutil.get_terminal_size((100, 24)).columns, 100)
     breaks = {"break_long_words": False, "break_on_hyphens": False}
     for line in textwrap.wrap(printable(text), width, subsequent_indent="  ", **breaks):  # pyright: ignore[reportArgumentType]
-        _echo(line)
+        _echo(line, err=err)
 
 
 @contextlib.contextmanager
@@ -63,11 +67,11 @@ def progress() -> Iterator[Callable[[str], None]]:
         yield status.update
 
 
-def _with_flags(message: str) -> str:
+def with_flags(message: str) -> str:
     """A message of the library with its arguments spelled as flags. Quoted text is left alone."""
 
     def flag(match: re.Match[str]) -> str:
-        return match[0] if match[0].startswith("'") else "--" + match[0].replace("_", "-")
+        return match[0] if match["quoted"] else "--" + match[0].replace("_", "-")
 
     return _ARGUMENTS.sub(flag, message)
 
@@ -83,6 +87,6 @@ def mistakes_reported() -> Iterator[None]:
         if isinstance(error, OSError) and error.filename is not None:
             cause = f"Cannot open {error.filename}: {error.strerror}."
         else:
-            cause = _with_flags(str(error))
+            cause = with_flags(str(error))
         _echo(f"Error: {cause}", err=True)
         raise typer.Exit(1) from None

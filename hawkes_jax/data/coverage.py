@@ -6,7 +6,6 @@ spells between bursts set the scale themselves.
 """
 
 import datetime
-import itertools
 import math
 from collections.abc import Collection
 from typing import NamedTuple
@@ -30,11 +29,6 @@ class Coverage(NamedTuple):
     early: int = 0
     late: int = 0
     outages: tuple[tuple[float, float], ...] = ()
-
-    @property
-    def spans(self) -> Floats:
-        """The start and the end of each covered stretch, as rows."""
-        return np.array([self.start, *itertools.chain(*self.outages), self.end]).reshape(-1, 2)
 
 
 def find_coverage(events: Events, parts: Collection[str] = PARTS) -> Coverage:
@@ -134,13 +128,13 @@ def _meets_weekend(events: Events, span: Floats) -> bool:
     return any(moment.weekday() >= 5 for moment in moments)
 
 
-def describe_span(events: Events, start: float, end: float) -> str:
+def _span(events: Events, start: float, end: float) -> str:
     """A stretch of a log for a note, with its dates and its length."""
     first, last = (describe_moment(events.origin, time, events.unit) for time in (start, end))
     return f"{first} to {last} ({describe_length(end - start, events.unit)})"
 
 
-def describe_strays(events: Events, found: Coverage) -> str:
+def _on_strays(events: Events, found: Coverage) -> str:
     """A sentence on the strays and the dense window, or nothing."""
     sides = [
         f"{count:,} up to {describe_length(reach, events.unit)} {side} it"
@@ -153,23 +147,25 @@ def describe_strays(events: Events, found: Coverage) -> str:
     if not sides:
         return ""
     return (
-        f"The log is dense only from {describe_span(events, found.start, found.end)}. Of its "
+        f"The log is dense only from {_span(events, found.start, found.end)}. Of its "
         f"{len(events):,} events, a few stray from that window: {' and '.join(sides)}."
     )
 
 
-def describe_outages(events: Events, found: Coverage) -> str:
+def _on_outages(events: Events, found: Coverage) -> str:
     """A sentence on the outages, or nothing."""
     if not found.outages:
         return ""
-    spans = " and from ".join(describe_span(events, *span) for span in found.outages)
+    spans = " and from ".join(_span(events, *span) for span in found.outages)
     what = "an outage" if len(found.outages) == 1 else "outages"
     return f"The log falls silent for far longer than usual, as in {what}, from {spans}."
 
 
+def describe(events: Events, found: Coverage) -> tuple[str, str]:
+    """What to say of the strays and of the outages. Either may be empty."""
+    return _on_strays(events, found), _on_outages(events, found)
+
+
 def coverage_notes(events: Events) -> list[str]:
     """Notes that name the dense window of a log with strays, and any long outages."""
-    found = find_coverage(events)
-    return [
-        note for note in (describe_strays(events, found), describe_outages(events, found)) if note
-    ]
+    return [note for note in describe(events, find_coverage(events)) if note]

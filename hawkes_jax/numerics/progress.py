@@ -12,12 +12,17 @@ Item = TypeVar("Item")
 _PATIENCE = 1.0
 
 
+def _bar(*, transient: bool) -> Progress:
+    """A bar that leaves standard output alone, which Rich by default sends to the bar's stream."""
+    return Progress(console=Console(stderr=True), transient=transient, redirect_stdout=False)
+
+
 def with_progress(items: Iterable[Item], total: int, label: str) -> Iterator[Item]:
     """The items. A bar shows only on a terminal, once the work proves slow, and leaves no trace."""
     if sys.stderr is None or not sys.stderr.isatty():
         yield from items
         return
-    began, bar = time.monotonic(), Progress(console=Console(stderr=True), transient=True)
+    began, bar = time.monotonic(), _bar(transient=True)
     task = bar.add_task(label, total=total)
     try:
         for item in items:
@@ -32,7 +37,7 @@ def with_progress(items: Iterable[Item], total: int, label: str) -> Iterator[Ite
 
 def with_bar(counts: Iterable[int], total: int, label: str) -> Iterator[int]:
     """The counts of work done, with a bar that stays. Off a terminal only its end is printed."""
-    with Progress(console=Console(stderr=True), redirect_stdout=False) as bar:
+    with _bar(transient=False) as bar:
         task = bar.add_task(label, total=total)
         for count in counts:
             bar.advance(task, count)

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from hawkes_jax.data.events import Events
-from hawkes_jax.data.occupancy import time_shares
 from hawkes_jax.numerics.clock import with_clock
 from hawkes_jax.planning.candidates import FORMS, Fitted
+from hawkes_jax.planning.exposure import Exposure
 from hawkes_jax.planning.levels import Levels
 
 EARLIER = 0.7
@@ -37,32 +37,38 @@ class Trial(NamedTuple):
         return None if self.losses is None else float(self.losses.mean())
 
 
-def earlier_part(events: Events) -> Events:
+def earlier_part(log: Exposure) -> Exposure:
     """The log as it was known at the split: a stay that ended later is still in service."""
-    split = EARLIER * float(events.horizon)
+    events, split = log.events, float(log.time_at(EARLIER))
     times, stays = events.times[events.times < split], events.durations
     if stays is not None:
         stays = np.where(times + stays[: len(times)] > split, np.inf, stays[: len(times)])
     part = Events(times, start=0, end=split, durations=stays)
-    return with_clock(part, events.origin, events.unit)
+    outages = tuple(span for span in log.outages if span[1] < split)
+    return Exposure(with_clock(part, events.origin, events.unit), outages)
 
 
-def why_too_short(events: Events, earlier: Events, mean_stay: float) -> str | None:
+def why_too_short(log: Exposure, earlier: Exposure, mean_stay: float) -> str | None:
     """What keeps the log from a backtest, if anything does."""
-    later = len(events) - len(earlier)
-    if len(earlier) < _FEWEST_EARLIER or later < _FEWEST_LATER:
+    later = log.arrivals - earlier.arrivals
+    if earlier.arrivals < _FEWEST_EARLIER or later < _FEWEST_LATER:
         return (
-            f"it has {len(earlier):,} events to fit and {later:,} to test, and needs "
+            f"it has {earlier.arrivals:,} events to fit and {later:,} to test, and needs "
             f"{_FEWEST_EARLIER} and {_FEWEST_LATER}"
         )
-    if events.horizon < _FEWEST_STAYS * mean_stay:
-        return f"it lasts {events.horizon / mean_stay:.2g} mean stays, and needs {_FEWEST_STAYS}"
+    if log.length < _FEWEST_STAYS * mean_stay:
+        return f"it lasts {log.length / mean_stay:.2g} mean stays, and needs {_FEWEST_STAYS}"
     return None
 
 
-def later_shares(events: Events) -> np.ndarray:
+def later_shares(log: Exposure) -> np.ndarray:
     """For each block of the later part, the share of its time with each number in the system."""
-    return time_shares(events, np.linspace(EARLIER, 1, _BLOCKS + 1) * events.horizon)
+    return log.time_shares(EARLIER, _BLOCKS)
+
+
+def growth(log: Exposure, earlier: Exposure) -> float:
+    """The rate of arrivals in the later part over that in the earlier."""
+    return (log.arrivals / earlier.arrivals - 1) * EARLIER / (1 - EARLIER)
 
 
 def scored(trial: Trial, shares: np.ndarray, levels: np.ndarray) -> Trial:
@@ -73,10 +79,15 @@ def scored(trial: Trial, shares: np.ndarray, levels: np.ndarray) -> Trial:
     return trial._replace(exceeded=exceeded, losses=shares @ pinball.mean(axis=1))
 
 
+def too_often(exceeded: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """Which shares of the time are at more than twice the odds that their levels allow."""
+    return exceeded * levels > 2 * (1 - levels) * (1 - exceeded)
+
+
 def missed(trial: Trial, levels: np.ndarray) -> np.ndarray:
-    """Which levels were exceeded at more than twice the odds that they allow."""
+    """Which levels of a trial were exceeded too often."""
     assert trial.exceeded is not None
-    return trial.exceeded * levels > 2 * (1 - levels) * (1 - trial.exceeded)
+    return too_often(trial.exceeded, levels)
 
 
 def is_level_with(trial: Trial, best: Trial) -> bool:

@@ -9,6 +9,7 @@ from hawkes_jax.inference.fit import Fit
 from hawkes_jax.inference.fit_arrivals import fit_arrivals
 from hawkes_jax.models.hawkes import Hawkes
 from hawkes_jax.numerics.clock import convert
+from hawkes_jax.planning.exposure import Exposure
 
 
 class Form(NamedTuple):
@@ -44,23 +45,23 @@ def is_dated(events: Events) -> bool:
     return isinstance(events.origin, datetime.datetime) and events.unit is not None
 
 
-def forms_for(events: Events) -> list[Form]:
+def forms_for(log: Exposure) -> list[Form]:
     """The forms whose cycles the log is long enough to show."""
-    hours = convert(float(events.horizon), str(events.unit), "h") if is_dated(events) else 0
+    hours = convert(log.length, str(log.events.unit), "h") if is_dated(log.events) else 0
     return [form for form in FORMS if hours >= form.hours * form.cycles]
 
 
-def fit_form(form: Form, events: Events) -> Fitted:
+def fit_form(form: Form, log: Exposure) -> Fitted:
     """The fit of one form. Ties are spread, or the bursts within a tick of the clock go unseen."""
     fit = fit_arrivals(
-        events,
+        log.windows(),
         fixed=None if form.excited else {"jump": 0.0},
-        period=convert(form.hours, "h", str(events.unit)) if form.cycles else None,
+        period=convert(form.hours, "h", str(log.events.unit)) if form.cycles else None,
         bins=form.hours,
         ties="jitter",
     )
     size = fit.aic / 2 + fit.log_likelihood
-    return Fitted(form, fit, size * math.log(len(events)) - 2 * fit.log_likelihood)
+    return Fitted(form, fit, size * math.log(log.arrivals) - 2 * fit.log_likelihood)
 
 
 def require_stable(fitted: Fitted) -> None:

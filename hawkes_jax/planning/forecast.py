@@ -1,6 +1,7 @@
 """The coming hours, from a model and the log that leads up to them."""
 
 import zoneinfo
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,11 +13,16 @@ from hawkes_jax.inference.condition import condition
 from hawkes_jax.inference.stamps import moment_at
 from hawkes_jax.models.hawkes import has_cycle
 from hawkes_jax.models.queue import Model, Queue, arrivals_of
+from hawkes_jax.planning.exposure import exposure_of
 
 
 class Forecast(NamedTuple):
-    """The mean and the quantiles, by time and level, of `"queue"` or `"count"` at some moments."""
+    """The mean and the quantiles, by time and level, of `"queue"` or `"count"` at some moments.
 
+    `events` is the part of the log that leads up to them.
+    """
+
+    events: Events
     of: str
     moments: list[Any]
     mean: np.ndarray
@@ -24,20 +30,26 @@ class Forecast(NamedTuple):
     notes: list[str]
 
 
-def forecast(model: Model, events: Events, times: np.ndarray, levels: np.ndarray) -> Forecast:
-    """The number in the system at `times` after the log's end, or without stays the arrivals."""
+def forecast(
+    model: Model, events: Events, times: np.ndarray, levels: np.ndarray, parts: Collection[str]
+) -> Forecast:
+    """The number in the system at `times` after the log's end, or without stays the arrivals.
+
+    The log is first rid of these `parts`, since a stray at its end would move the present.
+    """
+    (events, _), notes = exposure_of(events, parts)
     now, of = condition(model, events), "queue" if isinstance(model, Queue) else "count"
-    notes = list(events.notes)
     if of == "count":
         notes.append("The model has no stays, so this counts the arrivals since the log's end.")
     elif events.durations is None:
         notes.append("The log has no stays, so who is still there is taken from the model's law.")
     if has_cycle(arrivals := arrivals_of(model)) and _clocks_moved(arrivals.origin, events):
         notes.append(
-            "The clocks have changed since the model's log began, and its cycle keeps the old "
+            "The clocks have changed since the model was fitted, and its cycle keeps the old "
             "clock. Fit it again on a log from after the change."
         )
     return Forecast(
+        events,
         of,
         [moment_at(events, float(events.horizon + time)) for time in times],
         np.asarray(getattr(moments(now, times), f"{of}_mean")),

@@ -30,7 +30,7 @@ class Levels(NamedTuple):
     hourly: np.ndarray | None
 
 
-def least_levels(chances: np.ndarray, levels: np.ndarray) -> np.ndarray:
+def least_levels(chances: np.ndarray, levels: np.ndarray | float) -> np.ndarray:
     """The least numbers whose chances add up to each level."""
     return np.searchsorted(np.cumsum(chances), levels - 1e-11)
 

@@ -1,26 +1,28 @@
 """From a log to a backtested capacity."""
 
 import dataclasses
-from collections.abc import Callable, Iterable, Sequence
+import datetime
+from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
+from hawkes_jax.data.coverage import PARTS
 from hawkes_jax.data.events import Events, checked_events, with_durations
-from hawkes_jax.data.occupancy import time_shares
 from hawkes_jax.inference.fit import Aside, for_caller
 from hawkes_jax.inference.fit_arrivals import checked_windows
 from hawkes_jax.models.queue import Queue
 from hawkes_jax.models.service import Service
-from hawkes_jax.numerics.arguments import Constraint, checked_function, one_of
+from hawkes_jax.numerics.arguments import Constraint, checked_function, one_of, show
 from hawkes_jax.planning import backtest
 from hawkes_jax.planning.backtest import Trial
 from hawkes_jax.planning.candidates import FORMS, Form, fit_form, forms_for, require_stable
+from hawkes_jax.planning.exposure import Exposure, exposure_of
 from hawkes_jax.planning.levels import Levels, least_levels, poisson_levels, settled_levels
 from hawkes_jax.planning.results import Candidate, Plan
 from hawkes_jax.planning.stays import Stays, checked_stays, completed, has_stays
-from hawkes_jax.planning.verdict import cautions, verdict
+from hawkes_jax.planning.verdict import Evidence, departures, short_hours
 
 USUAL_LEVELS = (0.5, 0.9, 0.95, 0.99)
 LEVELS = Constraint(
@@ -36,8 +38,9 @@ def plan(
     *,
     levels: float | Sequence[float] = USUAL_LEVELS,
     service: Service | type[Service] | None = None,
-    mean_stay: float | None = None,
+    mean_stay: float | datetime.timedelta | None = None,
     choose: str | None = None,
+    whole_window: bool = False,
     progress: Callable[[str], Any] | None = None,
 ) -> Plan:
     """How many places a log calls for, and whether to believe it. It runs on the host in float64.
@@ -46,14 +49,19 @@ def plan(
     of the window. Each one's quantiles of the number in the system at a random moment are scored on
     the rest by their pinball loss. The winner is then fitted to the whole log.
 
+    A few stray events far from the rest, and any long outage, are left out with a note. A `start`
+    or an `end` that lies beyond the events is obeyed.
+
     Args:
         events: The log. Cycles are tried only if it is dated.
         levels: The shares of the time for which the capacity should be enough.
         service: A class of law to fit to the stays, or a law to use as it is. By default the
             empirical law of the log.
         mean_stay: The mean of exponential stays, or of fixed ones with `service=Deterministic`, in
-            the unit of the events. Stays drawn from that law stand in for any in the log.
+            the unit of the events or as a timedelta. Stays drawn from that law stand in for any in
+            the log.
         choose: The name of a candidate to use, whichever wins.
+        whole_window: Use the window as it is, with any strays and outages.
         progress: Called with a few words as each step begins.
 
     Examples:
@@ -61,6 +69,22 @@ def plan(
         >>> result.chosen, result.holds, result.capacity[0.99] > result.poisson[0.99]
         ('hawkes', True, True)
     """
+    if not isinstance(whole_window, bool | np.bool_):
+        raise ValueError(f"whole_window is {show(whole_window)}. Pass True or False.")
+    parts = () if whole_window else PARTS
+    return plan_without(parts, events, levels, service, mean_stay, choose, progress)
+
+
+def plan_without(
+    parts: Collection[str],
+    events: Events,
+    levels: Any,
+    service: Any,
+    mean_stay: Any,
+    choose: str | None,
+    progress: Callable[[str], Any] | None,
+) -> Plan:
+    """`plan`, leaving out only these of the `PARTS` that a log can have."""
     checked_windows(checked_events(events))
     report = checked_function("progress", (lambda _: None) if progress is None else progress)
     if choose is not None:
@@ -69,13 +93,13 @@ def plan(
         shares = np.unique(LEVELS.check("levels", levels))
         if shares.size == 0:
             raise ValueError("levels is empty. Pass shares of the time, such as [0.9, 0.99].")
-        planner = _Planner(shares, choose, report, [*events.notes])
-        if (stays := checked_stays(events, service, mean_stay)) is None:
-            found = planner.arrivals_alone(events)
+        log, notes = exposure_of(events, parts)
+        planner = _Planner(shares, choose, report, notes)
+        if (stays := checked_stays(log.events, service, mean_stay)) is None:
+            found = planner.arrivals_alone(log)
         else:
-            found = planner.capacity(
-                events if mean_stay is None else with_durations(events, None), stays
-            )
+            bare = log._replace(events=with_durations(log.events, None))
+            found = planner.capacity(log if mean_stay is None else bare, stays)
     fit = dataclasses.replace(found.fit, model=for_caller(found.fit.model))
     return dataclasses.replace(found, model=for_caller(found.model), fit=fit)
 
@@ -86,40 +110,57 @@ class _Planner:
     choose: str | None
     tell: Callable[[str], Any]
     notes: list[str]
+    # Why each form that is out was left out.
+    reasons: dict[str, str] = dataclasses.field(default_factory=dict)
 
-    def arrivals_alone(self, events: Events) -> Plan:
-        chosen = self._pick(self._trials(self._forms(events), events, None, ""))
+    def arrivals_alone(self, log: Exposure) -> Plan:
+        chosen = self._pick(self._trials(self._forms(log), log, None, ""))
         text = (
             "The log has no stays, so there is no capacity: only the arrivals are fitted, and "
-            "chosen by BIC. Pass mean_stay (--mean-stay), or name the column of durations or ends."
+            "chosen by BIC. Pass mean_stay, or name the column of durations or ends."
         )
         fit = chosen.fitted.fit
-        notes = self._all_notes(text, fit.notes)
         return Plan(
-            chosen=chosen.name, verdict=text, model=fit.model, fit=fit, events=events, notes=notes
+            chosen=chosen.name,
+            verdict=text,
+            model=fit.model,
+            fit=fit,
+            events=log.events,
+            outages=log.outages,
+            notes=self._all_notes(text, fit.notes),
         )
 
-    def capacity(self, events: Events, stays: Stays) -> Plan:
+    def capacity(self, log: Exposure, stays: Stays) -> Plan:
+        events, earlier = log.events, backtest.earlier_part(log)
         law, law_notes = stays.law(events)
-        earlier, whole = backtest.earlier_part(events), completed(events, law)
-        observed = time_shares(whole, np.array([0, events.horizon]))
-        lack = backtest.why_too_short(events, earlier, float(law.mean))
-        if not isinstance(stays.source, Service) and not has_stays(earlier):
+        whole = log._replace(events=completed(events, law))
+        overall = whole.time_shares()
+        observed = least_levels(overall[0], self.levels)
+        lack = backtest.why_too_short(log, earlier, float(law.mean))
+        if not isinstance(stays.source, Service) and not has_stays(earlier.events):
             lack = lack or "no stay ends in its earlier part"
         if lack:
-            trials = self._trials(self._forms(events), events, law, "")
+            trials = self._trials(self._forms(log), log, law, "")
             final, holds = self._pick(trials), None
             text = f"The log is too short to backtest: {lack}. The capacity is untested."
+            text += departures(final.capacity, observed, self.levels)
         else:
-            early_law = stays.law(earlier)[0]
-            shares = backtest.later_shares(completed(events, early_law))
+            early_law = stays.law(earlier.events)[0]
+            shares = backtest.later_shares(log._replace(events=completed(events, early_law)))
             trials = self._trials(self._forms(earlier), earlier, early_law, " in the backtest")
             trials = [backtest.scored(trial, shares, self.levels) for trial in trials]
-            trials, chosen, final = self._refit(trials, events, law)
-            final = backtest.scored(final, observed, self.levels)
-            holds = not any(backtest.missed(each, self.levels).any() for each in (chosen, final))
-            text = verdict(chosen, final, trials, self.levels)
-            self.notes += cautions(chosen, trials, events, shares, self.levels)
+            trials, chosen, final = self._refit(trials, log, law)
+            evidence = Evidence(
+                self.levels,
+                trials,
+                chosen,
+                backtest.scored(final, overall, self.levels),
+                observed,
+                least_levels(shares.mean(axis=0), self.levels),
+                backtest.growth(log, earlier),
+            )
+            text, holds = evidence.verdict(), evidence.holds
+            self.notes += evidence.cautions()
         unknown = len(events) if events.durations is None else np.isnan(events.durations).sum()
         if unknown:
             self.notes.append(
@@ -127,36 +168,39 @@ class _Planner:
                 f"{len(events):,} arrivals."
             )
         fit, (pmf, capacity, hourly) = final.fitted.fit, final.levels
-        load = len(events) / float(events.horizon) * float(law.mean)
+        if hourly is not None:
+            self.notes += short_hours(hourly, whole.hourly_times(len(hourly)), self.levels)
+        load = log.arrivals / log.length * float(law.mean)
         return Plan(
             chosen=final.name,
             verdict=text,
             holds=holds,
             capacity=self._by_level(capacity.tolist()),
-            observed=self._by_level(least_levels(observed[0], self.levels).tolist()),
+            observed=self._by_level(observed.tolist()),
             poisson=self._by_level(poisson_levels(load, self.levels).tolist()),
             hourly=None if hourly is None else self._by_level(hourly.T),
             pmf=pmf,
             candidates=tuple(map(self._candidate, trials)),
             model=Queue(fit.model, law),
             fit=fit,
-            events=whole,
-            split=None if lack else float(earlier.horizon),
+            events=whole.events,
+            outages=log.outages,
+            split=None if lack else float(earlier.events.horizon),
             notes=self._all_notes(text, (*fit.notes, *law_notes)),
         )
 
     def _refit(
-        self, trials: list[Trial], events: Events, law: Service
+        self, trials: list[Trial], log: Exposure, law: Service
     ) -> tuple[list[Trial], Trial, Trial]:
         """The trials that stay in, the best one that is stable on the whole log, and its refit."""
         while True:
             chosen = self._pick(trials)
-            if again := self._trials([chosen.fitted.form], events, law, " on the whole log"):
+            if again := self._trials([chosen.fitted.form], log, law, " on the whole log"):
                 return trials, chosen, again[0]
             trials = [trial for trial in trials if trial is not chosen]
 
-    def _forms(self, events: Events) -> list[Form]:
-        forms = forms_for(events)
+    def _forms(self, log: Exposure) -> list[Form]:
+        forms = forms_for(log)
         if self.choose not in (None, *(form.name for form in forms)):
             raise ValueError(
                 f"choose is {self.choose!r}, but that cycle needs a dated log with at least three "
@@ -165,29 +209,26 @@ class _Planner:
         return forms
 
     def _trials(
-        self, forms: list[Form], events: Events, law: Service | None, where: str
+        self, forms: list[Form], log: Exposure, law: Service | None, where: str
     ) -> list[Trial]:
         """The forms' fits and levels. One that has no levels is left out, with the reason."""
         trials = []
         for form in forms:
             self.tell(f"Fitting {form.name}{where}")
-            fitted, levels = fit_form(form, events), Levels(np.zeros(0), np.zeros(0), None)
+            fitted, levels = fit_form(form, log), Levels(np.zeros(0), np.zeros(0), None)
             try:
                 require_stable(fitted)
                 if law is not None:
                     levels = settled_levels(Queue(fitted.fit.model, law), self.levels)
                 trials.append(Trial(fitted, levels))
             except ValueError as error:
-                self.notes.append(f"{form.name} is left out{where}. {error}")
+                self.reasons[form.name] = f"{form.name} is left out{where}. {error}"
         return trials
 
     def _pick(self, trials: list[Trial]) -> Trial:
         allowed = [trial for trial in trials if self.choose in (None, trial.name)]
         if not allowed:
-            name = self.choose or "poisson"
-            raise ValueError(
-                next(note for note in self.notes if note.startswith(f"{name} is left"))
-            )
+            raise ValueError(self.reasons[self.choose or FORMS[0].name])
         return backtest.winner(allowed)
 
     def _by_level(self, values: Iterable[Any]) -> dict[float, Any]:
@@ -202,4 +243,5 @@ class _Planner:
         )
 
     def _all_notes(self, text: str, of_fits: Iterable[str]) -> tuple[str, ...]:
-        return (text, *self.notes, *(note for note in of_fits if not isinstance(note, Aside)))
+        shown = (note for note in of_fits if not isinstance(note, Aside))
+        return (text, *self.notes, *self.reasons.values(), *shown)

@@ -45,9 +45,10 @@ class Plan:
             week. Otherwise `None`.
         pmf: The model's chance of 0, 1, 2, … in the system at a random moment, or `None`.
         candidates: The models that were compared.
-        model: The chosen one, fitted to the whole log.
+        model: The chosen one, fitted to the whole of `events`.
         fit: The fit of its arrivals.
-        events: The log, with any unknown stays simulated.
+        events: The log's dense window, with any unknown stays simulated.
+        outages: The start and the end of each stretch of `events` that was left out.
         split: The time at which the later part begins, or `None` without a backtest.
         notes: All that a user should know, the log's own notes included.
     """
@@ -64,6 +65,7 @@ class Plan:
     model: Model
     fit: Fit[Hawkes]
     events: Events
+    outages: tuple[tuple[float, float], ...] = ()
     split: float | None = None
     notes: tuple[str, ...]
 

@@ -12,6 +12,7 @@ from hawkes_jax.models.discrete import Deterministic, Empirical
 from hawkes_jax.models.phase_type import Exponential
 from hawkes_jax.models.service import Service
 from hawkes_jax.numerics.arguments import POSITIVE, show
+from hawkes_jax.numerics.clock import in_unit
 
 
 class Stays(NamedTuple):
@@ -42,11 +43,11 @@ def checked_stays(events: Events, service: Any, mean_stay: Any) -> Stays | None:
             f"service is {show(service)}. Pass a law, or a class such as hj.LogNormal."
         )
     if mean_stay is not None:
-        mean = float(POSITIVE.check("mean_stay", mean_stay))
+        mean = float(POSITIVE.check("mean_stay", in_unit("mean_stay", mean_stay, events.unit)))
         if service is not None and service is not Exponential and service is not Deterministic:
             raise ValueError(
-                "A mean_stay alone fixes only an exponential or a deterministic law. Pass one of "
-                "these as service, or leave it out."
+                "A mean_stay alone fixes only an exponential or a deterministic law. Pass service "
+                "as one of these, or leave it out."
             )
         return Stays(
             Deterministic(mean) if service is Deterministic else Exponential(rate=1 / mean)

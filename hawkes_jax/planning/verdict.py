@@ -1,14 +1,15 @@
 """What a backtest showed, in plain words."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from hawkes_jax.data.events import Events
-from hawkes_jax.planning.backtest import EARLIER, Trial, is_level_with, missed
+from hawkes_jax.numerics.clock import WEEKDAYS
+from hawkes_jax.planning.backtest import Trial, is_level_with, missed, too_often
 from hawkes_jax.planning.levels import least_levels
 
-# A level or a rate that is off by more than this factor gets a note.
+# A level or a rate that is off by more than this factor is remarked on.
 _FAR = 1.3
 
 
@@ -17,65 +18,154 @@ def percent(share: float) -> str:
     return f"{100 * share:.6g} %"
 
 
-def _exceeded(trial: Trial, levels: np.ndarray, at: int) -> str:
-    assert trial.exceeded is not None
-    share = f"{100 * trial.exceeded[at]:.2g} %" if trial.exceeded[at] < 0.995 else "100 %"
-    return f"{percent(levels[at])} level was exceeded {share} of the time"
+def _far_above(numbers: np.ndarray, others: np.ndarray) -> np.ndarray:
+    return numbers > _FAR * others + 1
 
 
-def verdict(chosen: Trial, refitted: Trial, trials: list[Trial], levels: np.ndarray) -> str:
-    """Whether to believe the chosen model. `refitted` is scored on the whole log."""
-    holding = [trial for trial in trials if not missed(trial, levels).any()]
-    names = [trial.name for trial in holding]
-    if chosen.name not in names:
-        miss = _exceeded(chosen, levels, int(np.flatnonzero(missed(chosen, levels))[-1]))
-        if not holding:
-            return (
-                f"No candidate holds on unseen data: even for {chosen.name}, the {miss}. Treat the "
-                "capacity as a lower bound."
-            )
-        return (
-            f"{chosen.name} is chosen, but does not hold on unseen data: its {miss}. For a safer "
-            f"capacity choose {min(holding, key=lambda trial: trial.score or 0).name}, which held."
+def departures(capacity: np.ndarray, observed: np.ndarray, levels: np.ndarray) -> str:
+    """A sentence to append on the levels whose capacity is far from the observed, or nothing."""
+    sides = []
+    for side, far in (
+        ("above", _far_above(capacity, observed)),
+        ("below", _far_above(observed, capacity)),
+    ):
+        figures = (
+            f"{capacity[i]:,} against {observed[i]:,} at {percent(levels[i])}"
+            for i in np.flatnonzero(far)
         )
-    if (misses := np.flatnonzero(missed(refitted, levels))).size:
-        widest = max(trials, key=lambda trial: trial.capacity[-1])
-        other = f", or choose {widest.name}" * bool(widest.capacity[-1] > chosen.capacity[-1])
+        sides += [f"far {side} what was observed ({', '.join(figures)})"] * bool(far.any())
+    return f" Beware: the capacity is {' and '.join(sides)}." if sides else ""
+
+
+def short_hours(hourly: np.ndarray, spent: np.ndarray, levels: np.ndarray) -> Iterator[str]:
+    """A note if the capacities by hour were exceeded too often, with the hours most to blame.
+
+    `spent` has the log's time in each hour with 0, 1, 2, … in the system.
+    """
+    above = np.einsum("hn,hnl->hl", spent, np.arange(spent.shape[1])[:, None] > hourly[:, None])
+    exceeded = above.sum(axis=0) / spent.sum()
+    for at in np.flatnonzero(too_often(exceeded, levels))[-1:]:
+        figures = []
+        for hour in np.sort(np.argsort(-above[:, at])[:3]):
+            needed = least_levels(spent[hour] / (spent[hour].sum() or 1), levels)[at]
+            day = f"{WEEKDAYS[hour // 24]} " * (len(hourly) > 24)
+            if above[hour, at] and needed > hourly[hour, at]:
+                figures.append(f"{hourly[hour, at]:,} against {needed:,} at {day}{hour % 24:02}:00")
+        yield (
+            f"Some hours needed more than their {percent(levels[at])} capacity by hour, which was "
+            f"exceeded {100 * exceeded[at]:.3g} % of the time in all. The worst, against what was "
+            f"observed: {', '.join(figures)}."
+        )
+
+
+class Evidence(NamedTuple):
+    """All that a verdict rests on.
+
+    Attributes:
+        levels: The shares of the time, rising.
+        trials: The candidates, scored on the later part.
+        chosen: One of them.
+        refitted: Its fit to the whole log, scored there.
+        observed: The levels of the whole log.
+        needed: Those of the later part.
+        growth: The rate of arrivals in the later part over that in the earlier.
+    """
+
+    levels: np.ndarray
+    trials: list[Trial]
+    chosen: Trial
+    refitted: Trial
+    observed: np.ndarray
+    needed: np.ndarray
+    growth: float
+
+    @property
+    def holds(self) -> bool:
+        """Whether every level held, on the later part and on the whole log."""
+        return not any(missed(each, self.levels).any() for each in (self.chosen, self.refitted))
+
+    def verdict(self) -> str:
+        """Whether to believe the chosen model."""
+        if missed(self.chosen, self.levels).any():
+            text = self._missed_later()
+        else:
+            text = self._held() if self.holds else self._missed_overall()
+        return text + departures(self.refitted.capacity, self.observed, self.levels)
+
+    def cautions(self) -> Iterator[str]:
+        """Notes on spare capacity, a drifting rate and a cycle that the chosen model ignores."""
+        chosen, spare = self.chosen, _far_above(self.chosen.capacity, self.needed)[-1]
+        short = _far_above(self.observed, self.refitted.capacity).any()
+        if self.holds and spare and not short:
+            yield (
+                f"The {percent(self.levels[-1])} level of {chosen.name} was "
+                f"{chosen.capacity[-1]:,} where the later part needed {self.needed[-1]:,}, so its "
+                "capacity may be too generous."
+            )
+        if not 1 / _FAR < self.growth < _FAR:
+            yield (
+                f"Arrivals came {self.growth:.2g} times as fast in the later part of the log. No "
+                "candidate follows a trend: if this is one, plan from the recent part alone."
+            )
+        likeliest = min(self.trials, key=lambda trial: trial.fitted.bic).fitted.form
+        if likeliest.cycles and not chosen.fitted.form.cycles:
+            yield (
+                f"The arrivals have a cycle, which {chosen.name} takes for bursts or ignores. It "
+                f"gives one capacity for all hours; for forecasts or a capacity by hour, choose "
+                f"{likeliest.name}."
+            )
+
+    def _exceeded(self, trial: Trial) -> str:
+        """How often the highest level that missed was exceeded, or else the highest of all."""
+        assert trial.exceeded is not None
+        at = max(np.flatnonzero(missed(trial, self.levels)), default=-1)
+        share = f"{100 * trial.exceeded[at]:.2g} %" if trial.exceeded[at] < 0.995 else "100 %"
+        return f"{percent(self.levels[at])} level was exceeded {share} of the time"
+
+    def _holding(self) -> list[Trial]:
+        return [trial for trial in self.trials if not missed(trial, self.levels).any()]
+
+    def _missed_later(self) -> str:
+        name, miss = self.chosen.name, self._exceeded(self.chosen)
+        misses = missed(self.chosen, self.levels)
+        above = ", ".join(map(percent, self.levels[np.flatnonzero(misses)[-1] + 1 :]))
+        rest = f" It held there at {above}." if above else ""
+        if holding := self._holding():
+            safer = min(holding, key=lambda trial: trial.score or 0)
+            cost = ""
+            if _far_above(safer.capacity, self.needed)[-1]:
+                cost = (
+                    f", though it gave {safer.capacity[-1]:,} at {percent(self.levels[-1])} where "
+                    f"{self.needed[-1]:,} was needed"
+                )
+            return (
+                f"{name} is chosen, but does not hold on unseen data: its {miss}.{rest} For a "
+                f"capacity that held at every level, choose {safer.name}{cost}."
+            )
+        if misses[-1] and not _far_above(self.refitted.capacity, self.observed).any():
+            rest = " Treat the capacity as a lower bound."
+        return f"No candidate holds on unseen data: even for {name}, the {miss}.{rest}"
+
+    def _missed_overall(self) -> str:
+        at = np.flatnonzero(missed(self.refitted, self.levels))[-1]
+        widest = max(self._holding(), key=lambda trial: trial.capacity[at])
+        other = f", or choose {widest.name}" * bool(widest.capacity[at] > self.chosen.capacity[at])
+        calm = self.growth < _FAR and self.needed[at] < self.observed[at]
         return (
-            f"{chosen.name} held on the later part, but that was a calm one: over the whole log "
-            f"its {_exceeded(refitted, levels, int(misses[-1]))}. Go by the observed figures"
+            f"{self.chosen.name} held on the later part, but{' that was a calm one:' * bool(calm)} "
+            f"over the whole log its {self._exceeded(self.refitted)}. Go by the observed figures"
             f"{other}."
         )
-    text = f"{chosen.name} holds on unseen data: its {_exceeded(chosen, levels, -1)}."
-    if chosen.name == "poisson":
-        return f"Poisson is enough: on unseen data its {_exceeded(chosen, levels, -1)}."
-    if not chosen.fitted.form.excited:
-        return f"{text} Poisson is enough once it follows the cycle."
-    if names[0] == "poisson" and is_level_with(holding[0], chosen):
-        return f"{text} Poisson is enough too: it held, and scored about as well."
-    return text
 
-
-def cautions(
-    chosen: Trial, trials: list[Trial], events: Events, shares: np.ndarray, levels: np.ndarray
-) -> Iterator[str]:
-    """Notes on spare capacity, a drifting rate and a cycle that the chosen model ignores."""
-    needed = least_levels(shares.mean(axis=0), levels)[-1]
-    if chosen.capacity[-1] > _FAR * needed + 1:
-        yield (
-            f"The {percent(levels[-1])} level of {chosen.name} was {chosen.capacity[-1]:,} where "
-            f"the later part needed {needed:,}, so its capacity may be too generous."
-        )
-    later = np.mean(events.times >= EARLIER * events.horizon)
-    if not 1 / _FAR < (growth := later / (1 - later) * EARLIER / (1 - EARLIER)) < _FAR:
-        yield (
-            f"Arrivals came {growth:.2g} times as fast in the later part of the log. No candidate "
-            "follows a trend: if this is one, plan from the recent part alone."
-        )
-    likeliest = min(trials, key=lambda trial: trial.fitted.bic).fitted.form
-    if likeliest.cycles and not chosen.fitted.form.cycles:
-        yield (
-            f"The arrivals have a cycle, which {chosen.name} takes for bursts or ignores. That "
-            f"served for one capacity at all hours; for forecasts or a capacity by hour, choose "
-            f"{likeliest.name}."
-        )
+    def _held(self) -> str:
+        chosen, simplest = self.chosen, self._holding()[0]
+        text = f"{chosen.name} holds on unseen data: its {self._exceeded(chosen)}."
+        if departures(self.refitted.capacity, self.observed, self.levels):
+            return text
+        if chosen.name == "poisson":
+            return f"Poisson is enough: on unseen data its {self._exceeded(chosen)}."
+        if not chosen.fitted.form.excited:
+            return f"{text} Poisson is enough once it follows the cycle."
+        if simplest.name == "poisson" and is_level_with(simplest, chosen):
+            return f"{text} Poisson is enough too: it held, and scored about as well."
+        return text

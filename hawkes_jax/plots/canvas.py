@@ -8,8 +8,10 @@ import numpy as np
 import numpy.typing as npt
 from matplotlib.axes import Axes
 
+from hawkes_jax.data.events import Events
 from hawkes_jax.models.queue import Model, arrivals_of
 from hawkes_jax.numerics.arguments import host_floats
+from hawkes_jax.numerics.clock import in_unit
 
 NAMES = {"queue": "number in system", "count": "arrivals so far", "intensity": "intensity"}
 
@@ -23,6 +25,11 @@ def time_label(model: Model, name: str = "time") -> str:
     """`name`, with the model's unit if it has one."""
     unit = arrivals_of(model).unit
     return name if unit is None else f"{name} ({unit})"
+
+
+def as_time(name: str, value: Any, model: Model, events: Events | None = None) -> Any:
+    """`value`, with any timedeltas in the unit of the log or else of the model."""
+    return in_unit(name, value, getattr(events, "unit", None) or arrivals_of(model).unit)
 
 
 def grid(name: str, values: Any) -> npt.NDArray[np.float64]:

@@ -1,5 +1,6 @@
 """Pictures of a distribution, at one time and as a forecast."""
 
+import datetime
 from collections.abc import Sequence
 
 import numpy as np
@@ -15,7 +16,7 @@ from hawkes_jax.exact.times import Settled
 from hawkes_jax.inference.condition import condition
 from hawkes_jax.models.queue import Model
 from hawkes_jax.numerics.arguments import POSITIVE, Constraint, Numbers
-from hawkes_jax.plots.canvas import NAMES, axes, legend_above, time_label
+from hawkes_jax.plots.canvas import NAMES, as_time, axes, legend_above, time_label
 from hawkes_jax.plots.observed import observed
 
 _BANDS = Constraint(
@@ -40,7 +41,7 @@ def pmf(
         of: `"queue"` or `"count"`, by default as in `hawkes_jax.pmf`.
         ax: Where to draw.
     """
-    of = checked_quantity(model, of, ("queue", "count"))
+    of, t = checked_quantity(model, of, ("queue", "count")), as_time("t", t, model)
     mean = np.asarray(getattr(moments(model, t), f"{of}_mean"))
     if mean.ndim:
         raise ValueError(f"t has shape {mean.shape}. Pass one time.")
@@ -60,7 +61,7 @@ def pmf(
 def forecast_fan(
     model: Model,
     events: Events,
-    horizon: float,
+    horizon: float | datetime.timedelta,
     *,
     bands: Sequence[float] = (0.5, 0.9, 0.99),
     of: str | None = None,
@@ -76,10 +77,8 @@ def forecast_fan(
         of: `"queue"` or `"count"`, by default as in `hawkes_jax.pmf`.
         ax: Where to draw.
     """
-    of, horizon = (
-        checked_quantity(model, of, ("queue", "count")),
-        POSITIVE.check("horizon", horizon),
-    )
+    of = checked_quantity(model, of, ("queue", "count"))
+    horizon = float(POSITIVE.check("horizon", as_time("horizon", horizon, model, events)))
     widths = np.sort(np.asarray(_BANDS.check("bands", bands), float))[::-1]
     now, times = condition(model, events), np.linspace(0, horizon, 64)
     chances = np.r_[0.5, (1 - widths) / 2, (1 + widths) / 2]

@@ -14,7 +14,7 @@ from hawkes_jax.inference.fit_queue import time_served
 from hawkes_jax.models.queue import Model, Queue
 from hawkes_jax.models.service import Service
 from hawkes_jax.numerics.arguments import Numbers, show
-from hawkes_jax.plots.canvas import axes, legend_above, time_label
+from hawkes_jax.plots.canvas import as_time, axes, legend_above, time_label
 
 
 def _thinned(count: int) -> np.ndarray:
@@ -25,7 +25,12 @@ def _thinned(count: int) -> np.ndarray:
 
 def residual_quantiles(model: Model, events: Events, *, ax: Axes | None = None) -> Axes:
     """The Q-Q plot of the residuals. Under the model each point is in the band 95 % of the time."""
-    found = np.sort(np.asarray(residuals(model, events)))
+    return exponential_quantiles(np.asarray(residuals(model, events)), ax)
+
+
+def exponential_quantiles(values: np.ndarray, ax: Axes | None) -> Axes:
+    """The Q-Q plot of residuals against the unit exponential law."""
+    found = np.sort(values)
     if len(found) == 0:
         raise ValueError("events is empty. A plot needs at least one event.")
     places = _thinned(len(found))
@@ -58,6 +63,8 @@ def service_fit(
     law = model.service if isinstance(model, Queue) else model
     if not isinstance(law, Service):
         raise ValueError(f"model is {show(model)}. Pass a service law or a Queue.")
+    if isinstance(model, Queue):
+        durations = as_time("durations", durations, model)
     given: Any = time_served(durations) if isinstance(durations, Events) else (durations, censored)
     stays, survival = kaplan_meier(*usable_stays(*given, lift_zeros=False)[:2])
     places = _thinned(len(stays))

@@ -1,5 +1,8 @@
 """Pictures of a path, a mean and an auto-covariance."""
 
+import datetime
+from collections.abc import Sequence
+
 import numpy as np
 from matplotlib.axes import Axes
 
@@ -10,13 +13,17 @@ from hawkes_jax.exact.quantities import checked_quantity
 from hawkes_jax.inference.alignment import aligned
 from hawkes_jax.models.queue import Model
 from hawkes_jax.numerics.arguments import NON_NEGATIVE, Numbers, host_floats
-from hawkes_jax.plots.canvas import NAMES, axes, grid, legend_above, time_label
+from hawkes_jax.plots.canvas import NAMES, as_time, axes, grid, legend_above, time_label
 from hawkes_jax.plots.observed import observed
 from hawkes_jax.simulation.paths import Paths
 
 
 def sample_path(
-    model: Model, events: Events, *, span: tuple[float, float] | None = None, ax: Axes | None = None
+    model: Model,
+    events: Events,
+    *,
+    span: Sequence[float | datetime.timedelta] | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """The intensity along a log, with a tick at each arrival.
 
@@ -29,7 +36,7 @@ def sample_path(
         ax: Where to draw.
     """
     whole = 0, checked_events(events).horizon
-    low, *_, high = grid("span", whole if span is None else span)
+    low, *_, high = grid("span", whole if span is None else as_time("span", span, model, events))
     span = low, high
     line = observed(model, events, "intensity", span)
     ax = axes(ax)
@@ -72,7 +79,8 @@ def mean_band(
         events: A log, which is drawn on top. Time 0 is then the start of the log.
         ax: Where to draw.
     """
-    of, times = checked_quantity(model, of, tuple(NAMES)), grid("times", times)
+    of = checked_quantity(model, of, tuple(NAMES))
+    times = grid("times", as_time("times", times, model, events))
     deviations = float(NON_NEGATIVE.check("deviations", deviations))
     found = moments(model if events is None else aligned(model, checked_events(events)), times)
     mean = np.asarray(getattr(found, f"{of}_mean"))
@@ -110,7 +118,9 @@ def autocovariance(
         of: `"queue"`, `"count"` or `"intensity"`, by default as in `hawkes_jax.autocovariance`.
         ax: Where to draw.
     """
-    of, by_lag = checked_quantity(model, of, tuple(NAMES)), host_floats("t", t).ndim == 0
+    of = checked_quantity(model, of, tuple(NAMES))
+    t, lag = as_time("t", t, model), as_time("lag", lag, model)
+    by_lag = host_floats("t", t).ndim == 0
     along = grid("lag", lag) if by_lag else grid("t", t)
     fixed = host_floats("t", t) if by_lag else NON_NEGATIVE.check("lag", lag)
     label = "steady state" if np.isinf(fixed) else f"at {'time' if by_lag else 'lag'} {fixed:g}"

@@ -12,14 +12,18 @@ from matplotlib.figure import Figure
 from scipy.stats import poisson
 
 from hawkes_jax.data.events import Events
-from hawkes_jax.data.occupancy import occupancy_steps, time_shares
+from hawkes_jax.data.occupancy import occupancy_steps
+from hawkes_jax.inference.diagnostics import residuals
+from hawkes_jax.models.hawkes import has_cycle
 from hawkes_jax.models.queue import Queue, arrivals_of
 from hawkes_jax.numerics.arguments import show
 from hawkes_jax.numerics.clock import WEEKDAYS, convert
+from hawkes_jax.planning.exposure import Exposure
+from hawkes_jax.planning.levels import least_levels
 from hawkes_jax.planning.results import Plan
 from hawkes_jax.planning.verdict import percent
 from hawkes_jax.plots.canvas import NAMES, legend_above, time_label
-from hawkes_jax.plots.fits import residual_quantiles
+from hawkes_jax.plots.fits import exponential_quantiles
 
 _COLUMNS = 1500
 
@@ -36,7 +40,7 @@ def plan_page(plan: Plan, *, title: str = "", figure: Figure | None = None) -> F
         raise ValueError(f"plan is {show(plan)}. Pass the result of hawkes_jax.plan.")
     top = _occupancy if plan.capacity else _arrivals
     panels = [_distribution] * bool(plan.capacity) + [_backtest] * (plan.split is not None)
-    panels += [_residuals] + [_cycle] * ("-" in plan.chosen)
+    panels += [_residuals] + [_cycle] * has_cycle(arrivals_of(plan.model))
     figure = plt.figure() if figure is None else figure
     # Two panels a row, and an odd one out is as wide as the first.
     places = [0, 0, *range(1, len(panels) + 1), *[len(panels)] * (len(panels) % 2)]
@@ -67,6 +71,12 @@ def _on_clock(plan: Plan, ax: Axes, times: Any) -> Any:
     return mdates.date2num(origin.replace(tzinfo=None)) + convert(times, unit, "d")
 
 
+def _shade_outages(plan: Plan, ax: Axes) -> None:
+    for rank, span in enumerate(plan.outages):
+        label = None if rank else "left out"
+        ax.axvspan(*_on_clock(plan, ax, np.array(span)), fc="w", ec="0.7", hatch="//", label=label)
+
+
 def _envelope(events: Events) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Equal columns of time, and the fewest and the most in the system during each."""
     edges, levels = occupancy_steps(events)
@@ -90,9 +100,10 @@ def _occupancy(plan: Plan, ax: Axes) -> None:
         ax.axvspan(
             _on_clock(plan, ax, plan.split), cuts[-1], color="0.93", zorder=0, label="held out"
         )
+    _shade_outages(plan, ax)
     ax.set(ylabel=NAMES["queue"], xlim=(cuts[0], cuts[-1]), ylim=(0, None))
     ax.locator_params(axis="y", integer=True)
-    legend_above(ax, columns=6)
+    legend_above(ax, columns=7)
 
 
 def _arrivals(plan: Plan, ax: Axes) -> None:
@@ -101,15 +112,18 @@ def _arrivals(plan: Plan, ax: Axes) -> None:
     ax.stairs(counts / np.diff(cuts), _on_clock(plan, ax, cuts), fill=True, color="0.45")
     ax.set_ylabel(f"arrivals per {events.unit or 'unit of time'}")
     ax.margins(x=0)
+    _shade_outages(plan, ax)
+    if plan.outages:
+        legend_above(ax)
 
 
 def _distribution(plan: Plan, ax: Axes) -> None:
     assert plan.pmf is not None
     assert isinstance(plan.model, Queue)
-    events = plan.events
-    (observed,) = time_shares(events, np.array([0, events.horizon]))
+    log = Exposure(plan.events, plan.outages)
+    (observed,) = log.time_shares()
     last = max(np.flatnonzero(observed)[-1], *plan.capacity.values()) + 1
-    load = len(events) / events.horizon * float(plan.model.service.mean)
+    load = log.arrivals / log.length * float(plan.model.service.mean)
     edges, floor = np.arange(last + 2) - 0.5, observed.max() * 1e-4
 
     def shown(chances: np.ndarray) -> np.ndarray:
@@ -143,7 +157,8 @@ def _backtest(plan: Plan, ax: Axes) -> None:
 
 
 def _residuals(plan: Plan, ax: Axes) -> None:
-    residual_quantiles(plan.model, plan.events, ax=ax)
+    windows = Exposure(plan.events, plan.outages).windows()
+    exponential_quantiles(np.concatenate([residuals(plan.model, each) for each in windows]), ax)
 
 
 def _cycle(plan: Plan, ax: Axes) -> None:
@@ -155,6 +170,9 @@ def _cycle(plan: Plan, ax: Axes) -> None:
     else:
         for (level, values), colour in zip(plan.hourly.items(), _colours(plan), strict=True):
             ax.stairs(values, edges, color=colour, baseline=None, label=percent(level))
+        top, spent = max(plan.hourly), Exposure(plan.events, plan.outages).hourly_times(len(rates))
+        needed = [least_levels(each / each.sum(), top) if each.any() else np.nan for each in spent]
+        ax.plot(edges[:-1] + 0.5, needed, "k.", ms=3, label=f"observed {percent(top)}")
         ax.set_ylabel("capacity in each hour")
         ax.locator_params(axis="y", integer=True)
     if len(rates) == 24:

@@ -13,3 +13,13 @@ def test_progress_shows_only_on_a_terminal(terminal, capsys, monkeypatch):
     assert list(progress.with_progress(range(3), 3, "Counting")) == [0, 1, 2]
     printed = capsys.readouterr()
     assert ("Counting" in printed.err, printed.out) == (terminal, "")
+
+
+@pytest.mark.parametrize("bar", [progress.with_progress, progress.with_bar])
+def test_a_print_under_a_bar_stays_on_standard_output(bar, capsys, monkeypatch):
+    monkeypatch.setattr(progress, "_PATIENCE", -1)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    monkeypatch.setenv("TERM", "xterm")
+    for count in bar([1, 2], 3, "Counting"):
+        print(count)
+    assert capsys.readouterr().out == "1\n2\n"

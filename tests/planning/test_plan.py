@@ -1,8 +1,11 @@
+import datetime
 import json
 import subprocess
 import sys
+import zoneinfo
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -103,8 +106,8 @@ def test_a_log_without_stays_takes_a_mean_stay(office):
     bare = dated(office.events.times, 360, None)
     plan = hj.plan(bare)
     assert (plan.chosen, plan.capacity, type(plan.model)) == ("poisson-daily", {}, hj.Hawkes)
-    assert "--mean-stay" in plan.verdict
-    plan = hj.plan(bare, mean_stay=1.0, service=hj.Deterministic)
+    assert "Pass mean_stay" in plan.verdict
+    plan = hj.plan(bare, mean_stay=np.timedelta64(60, "m"), service=hj.Deterministic)
     np.testing.assert_array_equal(plan.events.durations, 1)
     assert plan.capacity[0.99] == pytest.approx(office.capacity[0.99], abs=1)
     assert any("simulated stays" in note for note in plan.notes)
@@ -117,14 +120,75 @@ def test_a_log_without_stays_takes_a_mean_stay(office):
         ({"levels": []}, "levels is empty"),
         ({"service": "gamma"}, "service is 'gamma'"),
         ({"mean_stay": -1}, "mean_stay must be positive"),
-        ({"mean_stay": 1, "service": hj.Gamma}, "exponential or a deterministic"),
+        ({"mean_stay": 1, "service": hj.Gamma}, "mean_stay alone fixes"),
         ({"choose": "best"}, "choose is 'best'"),
-        ({"choose": "hawkes-weekly"}, "two weeks"),
+        ({"choose": "hawkes-weekly"}, "choose is .* two weeks"),
+        ({"whole_window": "no"}, "whole_window is 'no'"),
     ],
 )
 def test_a_bad_argument_is_named(office, options, message):
     with pytest.raises(ValueError, match=message):
         hj.plan(office.events, **options)
+
+
+def with_strays(log, hours):
+    return hj.Events(
+        log.origin + pd.to_timedelta(np.r_[log.times, hours], "h"),
+        durations=np.r_[log.durations, np.ones(len(hours))],
+        unit="h",
+    )
+
+
+def test_strays_are_left_out_unless_the_whole_window_is_asked_for(office):
+    log = with_strays(office.events, [-9000, -200, -199.9, 500])
+    plan = hj.plan(log)
+    assert (plan.chosen, plan.capacity) == (office.chosen, office.capacity)
+    assert len(plan.events) == len(office.events)
+    assert np.abs(plan.hourly[0.99] - office.hourly[0.99]).max() <= 1
+    assert "dense only from 2024-01-01" in plan.notes[1]
+    whole = hj.plan(with_strays(office.events, [500]), whole_window=True, choose="poisson")
+    assert whole.events.horizon == pytest.approx(500 - office.events.times[0])
+
+
+def test_an_outage_counts_nowhere(office):
+    # Seven days without a record are put in after the fifth midnight.
+    log = office.events
+    times = log.times + 168 * (log.times > 120)
+    plan = hj.plan(dated(times, 528, log.durations))
+    ((start, end),) = plan.outages
+    assert (start, end) == pytest.approx((times[times < 120][-1], times[times > 120][0]))
+    assert plan.split == pytest.approx(0.7 * (528 - end + start) + end - start)
+    for name in ("capacity", "observed", "poisson"):
+        np.testing.assert_allclose(*([*getattr(p, name).values()] for p in (plan, office)), atol=1)
+    load = len(log) / (528 - end + start) * log.durations.mean()
+    assert [*plan.poisson.values()] == [*stats.poisson.ppf(LEVELS, load)]
+    assert plan.model.arrivals.mean_intensity == pytest.approx(len(log) / 360, rel=0.02)
+    assert (plan.holds, "2024-01-13" in plan.notes[1]) == (True, True)
+    assert not any("times as fast" in note for note in plan.notes)
+
+
+def test_the_hours_follow_the_local_clock_when_it_changes(office):
+    # The clocks go forward on the seventh day.
+    walls = pd.Timestamp("2024-03-04") + pd.to_timedelta(office.events.times, "h")
+    zone = zoneinfo.ZoneInfo("America/New_York")
+    start, end = (datetime.datetime(2024, 3, day, tzinfo=zone) for day in (4, 19))
+    times = walls.tz_localize(zone, nonexistent="shift_forward")
+    log = hj.Events(times, start=start, end=end, durations=office.events.durations, unit="h")
+    plan = hj.plan(log, choose=office.chosen)
+    levels, wanted = (each.model.arrivals.baseline.levels for each in (plan, office))
+    np.testing.assert_allclose(levels[4:], wanted[4:], rtol=1e-6)
+    now = hj.condition(plan.model, log).arrivals.baseline
+    np.testing.assert_allclose(now(np.array([7.5, 8.5])), wanted[7:9], rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_plan_and_its_page_need_no_implicit_promotion(office):
+    from matplotlib.figure import Figure
+
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        plan = hj.plan(office.events, mean_stay=1.0)
+        hj.plots.plan_page(plan, figure=Figure())
+    assert plan.capacity[0.99] == pytest.approx(office.capacity[0.99], abs=1)
 
 
 def test_the_page_shows_the_levels_and_keeps_text_plain(office):
@@ -177,6 +241,41 @@ def test_the_table_has_the_backtest_the_hours_and_the_verdict(run):
         "unseen data",
     ):
         assert text in output
+
+
+def test_the_commands_leave_strays_out_but_obey_each_edge(run, office):
+    rows = Path("log.csv").read_text()
+    Path("log.csv").write_text(f"{rows}0,2023-12-25 00:00:00.0,1\n0,2024-01-22 00:00:00.0,1\n")
+    first, last = "2023-12-25", "2024-01-22"
+
+    def used(*words):
+        report = json.loads(run(*words, "--json").stdout)
+        assert [report["window"][edge][:10] for edge in ("start", "end")] == [first, last]
+        assert sum("dense only" in note for note in report["notes"]) == 1
+        return report, [report["used"][edge][:10] for edge in ("start", "end")]
+
+    report, window = used("plan", "log.csv", "--save", "m.json")
+    assert (window, report["used"]["events"]) == (["2024-01-01", "2024-01-15"], len(office.events))
+    assert "Pass --start and --end" in report["notes"][1]
+    assert used("plan", "log.csv", "--start", first)[1] == [first, "2024-01-15"]
+    assert used("forecast", "m.json", "log.csv")[0]["forecast"][0]["time"][:10] == "2024-01-15"
+    assert used("forecast", "m.json", "log.csv", "--end", last)[1] == [first, last]
+
+
+def test_a_log_without_stays_is_told_before_the_fits(run):
+    pd.read_csv("log.csv").rename(columns={"stay_h": "score"}).to_csv("log.csv", index=False)
+    done = run("plan", "log.csv")
+    early = done.stderr.partition("Fitting")[0]
+    assert all(text in early for text in ("--duration", "--end-time", "--mean-stay", "'score'"))
+    assert (done.exit_code, "Pass --mean-stay," in " ".join(done.stdout.split())) == (0, True)
+
+
+@pytest.mark.slow
+def test_stray_taxi_trips_do_not_move_the_capacity(run, real_logs):
+    report = json.loads(run("plan", real_logs / "taxi_green_2025_11.parquet", "--json").stdout)
+    assert report["capacity"]["0.99"] == pytest.approx(report["observed"]["0.99"], rel=0.15)
+    hourly = report["hourly"]["0.5"]
+    assert (np.argmin(hourly) in range(3, 6), np.argmax(hourly) in range(16, 19)) == (True, True)
 
 
 def test_edinburgh_holds_where_poisson_fails(run, real_logs):

@@ -1,3 +1,4 @@
+import datetime
 import math
 
 import matplotlib.pyplot as plt
@@ -5,6 +6,7 @@ import numpy as np
 import pytest
 
 import hawkes_jax as hj
+from hawkes_jax.numerics.clock import with_clock
 from tests.cases import ARRIVALS, EXPONENTIAL
 
 EVENTS = hj.Events([0.5, 1, 3], start=0, end=4, durations=[1, 0.25, np.inf])
@@ -76,3 +78,26 @@ def test_the_pictures_of_a_fit():
     np.testing.assert_allclose(observed.get_xydata(), [[0.25, 1], [1, 2 / 3], [1, 1 / 3]])
     np.testing.assert_allclose(law.get_ydata(), np.exp(-0.625 * law.get_xdata()))
     assert hj.plots.loss_history([1.0, np.nan, 1e-9]).get_yscale() == "log"
+
+
+@pytest.mark.parametrize(
+    ("name", "draw"),
+    [
+        ("span", lambda model, times: hj.plots.sample_path(model, EVENTS, span=times[[2, 6]])),
+        ("times", hj.plots.mean_band),
+        ("lag", lambda model, times: hj.plots.autocovariance(model, math.inf, times)),
+        ("t", lambda model, times: hj.plots.pmf(model, times[4], 128)),
+        (
+            "horizon",
+            lambda model, times: hj.plots.forecast_fan(model, EVENTS, times[4], bands=[0.9]),
+        ),
+        ("durations", lambda model, times: hj.plots.service_fit(model, times[1:])),
+    ],
+)
+def test_timedeltas_are_drawn_in_the_unit_of_the_model(name, draw):
+    model = hj.Queue(with_clock(EXPONENTIAL.arrivals, None, "h"), EXPONENTIAL.service)
+    lengths = np.array([datetime.timedelta(hours=time) for time in TIMES], "m8[s]")
+    found, wanted = draw(model, lengths), draw(model, TIMES)
+    np.testing.assert_allclose(found.dataLim.bounds, wanted.dataLim.bounds)
+    with pytest.raises(ValueError, match=f"^{name} is a timedelta"):
+        draw(EXPONENTIAL, lengths)

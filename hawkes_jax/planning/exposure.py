@@ -1,0 +1,130 @@
+"""The time that a plan counts: the dense window of a log, less its outages."""
+
+import datetime
+import itertools
+from collections.abc import Collection, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hawkes_jax.data import coverage
+from hawkes_jax.data.events import Events, Floats
+from hawkes_jax.data.occupancy import occupancy_steps, time_shares
+from hawkes_jax.inference.stamps import place_in_cycle
+from hawkes_jax.numerics.clock import convert, moment_after, with_clock
+
+
+class Exposure(NamedTuple):
+    """A log, and the stretches of it in which nothing was recorded."""
+
+    events: Events
+    outages: tuple[tuple[float, float], ...] = ()
+
+    @property
+    def spans(self) -> Floats:
+        """The start and the end of each covered stretch, as rows."""
+        return np.reshape([0, *itertools.chain(*self.outages), self.events.horizon], (-1, 2))
+
+    @property
+    def length(self) -> float:
+        """The covered time."""
+        return float(np.diff(self.spans).sum())
+
+    @property
+    def arrivals(self) -> int:
+        """How many events lie in the covered time."""
+        times = self.events.times
+        return len(times) - sum(int(np.sum((a < times) & (times < b))) for a, b in self.outages)
+
+    def time_at(self, shares: float | Floats) -> Floats:
+        """The times of the log by which these shares of the covered time have passed."""
+        starts, ends = self.spans.T
+        passed, wanted = np.cumsum(ends - starts), np.multiply(shares, self.length)
+        span = np.searchsorted(passed[:-1], wanted)
+        return wanted + (starts - np.r_[0, passed[:-1]])[span]
+
+    def time_shares(self, first: float = 0.0, blocks: int = 1) -> Floats:
+        """For equal blocks of the covered time from a share on, that with 0, 1, 2, … present."""
+        return time_shares(
+            self.events, self.time_at(np.linspace(first, 1, blocks + 1)), self.outages
+        )
+
+    def hourly_times(self, hours: int) -> Floats:
+        """For each hour of a cycle on the local clock, the time spent with 0, 1, 2, … present."""
+        edges, levels = occupancy_steps(self.events)
+        hour, spent = convert(1.0, "h", str(self.events.unit)), np.zeros((hours, levels.max() + 1))
+        for (start, end), window in zip(self._pieces(), self.windows(), strict=True):
+            zero = start - place_in_cycle(window, hours * hour)
+            cuts = np.unique(np.clip(np.r_[edges, np.arange(zero, end, hour)], start, end))
+            middles = (cuts[1:] + cuts[:-1]) / 2
+            present = levels[np.searchsorted(edges[1:-1], middles)]
+            np.add.at(
+                spent, (((middles - zero) // hour).astype(int) % hours, present), np.diff(cuts)
+            )
+        return spent
+
+    def windows(self) -> list[Events]:
+        """The covered stretches as logs that share a model.
+
+        A model's cycle has a fixed period and people follow the local clock. So the log is also cut
+        where the clocks change, and each piece is dated by its own clock time and the last offset.
+        """
+        events, pieces = self.events, list(self._pieces())
+        windows = [events] if len(pieces) == 1 else [between(events, *piece) for piece in pieces]
+        if not any(_clock_changes(events)):
+            return windows
+        last = datetime.timezone(_offset(events, float(events.horizon)))
+        origins: list[Any] = [window.origin for window in windows]
+        return [
+            with_clock(window, origin.replace(tzinfo=last), events.unit)
+            for window, origin in zip(windows, origins, strict=True)
+        ]
+
+    def _pieces(self) -> Iterator[tuple[float, float]]:
+        changes = list(_clock_changes(self.events))
+        for start, end in self.spans.tolist():
+            inside = [time for time in changes if start < time < end]
+            yield from zip([start, *inside], [*np.nextafter(inside, 0).tolist(), end], strict=True)
+
+
+def _offset(events: Events, time: float) -> datetime.timedelta:
+    return moment_after(events.origin, time, events.unit).utcoffset()
+
+
+def _clock_changes(events: Events) -> Iterator[float]:
+    """The times at which the offset of the log's zone changes, found by bisection in each week."""
+    if getattr(events.origin, "tzinfo", None) is None or events.unit is None:
+        return
+    week, horizon = convert(1.0, "w", events.unit), float(events.horizon)
+    for low, high in itertools.pairwise([*np.arange(0, horizon, week).tolist(), horizon]):
+        if (before := _offset(events, low)) != _offset(events, high):
+            while low < (middle := (low + high) / 2) < high:
+                low, high = (middle, high) if _offset(events, middle) == before else (low, middle)
+            yield high
+
+
+def between(events: Events, start: float, end: float) -> Events:
+    """The part of a log from `start` to `end`, on the same clock."""
+    kept = (start <= events.times) & (events.times <= end)
+    stays = None if events.durations is None else events.durations[kept]
+    part = Events(events.times[kept] - start, start=0, end=end - start, durations=stays)
+    origin = moment_after(events.origin, float(start), events.unit) if start else events.origin
+    return with_clock(part, origin, events.unit)
+
+
+def exposure_of(events: Events, parts: Collection[str]) -> tuple[Exposure, list[str]]:
+    """The log without those `parts` that it has, and its notes with what was left out."""
+    found, notes = coverage.find_coverage(events, parts), []
+    strays, outages = coverage.describe(events, found)
+    if strays:
+        notes.append(f"{strays} They are left out. Pass start and end to set the window yourself.")
+    if outages:
+        notes.append(f"{outages} That time is left out. Pass whole_window to count it.")
+    # What the log says of a part that is left out has just been said in full.
+    own = coverage.describe(events, coverage.find_coverage(events))
+    repeated = [old for old, new in zip(own, (strays, outages), strict=True) if new]
+    notes += [note for note in events.notes if note not in repeated]
+    dense = between(events, found.start, found.end) if strays else events
+    return Exposure(
+        dense, tuple((a - found.start, b - found.start) for a, b in found.outages)
+    ), notes

@@ -1,0 +1,43 @@
+import itertools
+
+import numpy as np
+
+from hawkes_jax.planning.backtest import Trial
+from hawkes_jax.planning.candidates import FORMS, Fitted
+from hawkes_jax.planning.levels import Levels
+from hawkes_jax.planning.verdict import Evidence, short_hours
+
+LEVELS, CAPACITY = np.array([0.5, 0.99]), np.array([20, 50])
+EXCEEDED = [(0.5, 0.01), (0.9, 0.01), (0.5, 0.1), (0.9, 0.1)]
+FACTORS = [(1, 1), (0.5, 0.5), (2, 2), (2, 0.5)]
+
+
+def trial(form, exceeded):
+    levels = Levels(np.zeros(0), CAPACITY, None)
+    return Trial(Fitted(FORMS[form], None, -form), levels, np.array(exceeded), np.ones(10))
+
+
+def test_no_verdict_contradicts_itself_or_its_cautions():
+    cases = EXCEEDED, EXCEEDED, EXCEEDED[::3], FACTORS, FACTORS, (0.5, 1, 2), (0, 1, 2)
+    for later, whole, other, seen, needed, growth, form in itertools.product(*cases):
+        trials = [trial(form, later), trial(3, other)]
+        figures = ((CAPACITY * factors).astype(int) for factors in (seen, needed))
+        found = Evidence(LEVELS, trials, trials[0], trial(form, whole), *figures, growth)
+        text = " ".join([found.verdict(), *found.cautions()])
+        assert found.holds == (later == whole == EXCEEDED[0])
+        assert found.holds == (f"{trials[0].name} holds" in text or "is enough" in text)
+        assert ("far above" in text, "far below" in text) == (min(seen) < 1, max(seen) > 1)
+        too_low = any(words in text for words in ("lower bound", "Go by the", "far below"))
+        assert not (too_low and "too generous" in text)
+        assert not ("lower bound" in text and ("far above" in text or later[1] == 0.01))
+        assert not ("is enough" in text and "Beware" in text)
+        assert not ("calm" in text and growth > 1)
+
+
+def test_hours_that_were_short_are_named():
+    hourly, spent = np.full((168, 2), 2), np.tile([1.0, 1, 1, 0, 0], (168, 1))
+    assert not list(short_hours(hourly, spent, LEVELS))
+    spent[32, 4] = 56
+    (note,) = short_hours(hourly, spent, LEVELS)
+    assert "exceeded 10 % of the time" in note
+    assert note.endswith(": 2 against 4 at Tue 08:00.")
