@@ -31,10 +31,10 @@ def test_strays_are_found_at_any_distance(early, late):
 
 
 def test_the_notes_give_dates_and_lengths():
-    hours = np.r_[-48, np.arange(200) / 10, 60 + np.arange(201) / 10]
+    hours = np.r_[-120, np.arange(200) / 10, 60 + np.arange(201) / 10]
     strays, outage = coverage_notes(log_of(hours))
     assert "2024-01-01 00:00 to 2024-01-04 08:00 (3.33 d)" in strays
-    assert "1 up to 2 d before" in strays
+    assert "1 up to 5 d before" in strays
     assert "2024-01-01 19:54 to 2024-01-03 12:00 (1.67 d)" in outage
 
 
