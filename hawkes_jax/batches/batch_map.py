@@ -14,8 +14,10 @@ from hawkes_jax.numerics.arguments import checked_function, is_traced, show, who
 from hawkes_jax.numerics.memory import check_memory
 from hawkes_jax.numerics.padding import aligned_empty
 from hawkes_jax.numerics.progress import with_bar
+from hawkes_jax.numerics.settings import on_the_host
 
 
+@on_the_host()
 def batch_map(
     fn: Callable[[Any], Any], inputs: Any, *, chunk_size: int | None = None, progress: bool = False
 ) -> Any:

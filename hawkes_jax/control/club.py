@@ -9,6 +9,8 @@ from hawkes_jax.models.base import Parametrised, in_precision, parameter
 from hawkes_jax.models.hawkes import Hawkes
 from hawkes_jax.models.queue import prepared
 from hawkes_jax.numerics.arguments import FINITE, NON_NEGATIVE, POSITIVE, Constraint, Numbers, show
+from hawkes_jax.numerics.clock import in_unit
+from hawkes_jax.numerics.lengths import Lengths
 
 _CAP = Constraint(lambda x: x >= 0, "not be negative", "Pass math.inf for no cap.")
 
@@ -28,7 +30,7 @@ class Club(Parametrised):
         target_flow: The wanted number of admissions in a unit of time, k.
         flow_penalty: The weight of missing that flow, c.
         rate_penalty: The weight of the squared admission rate, w.
-        horizon: Closing time, T.
+        horizon: Closing time, T. It may be a timedelta if the arrivals have a unit.
         initial_outside: How many are in the line at time 0.
         initial_inside: How many are inside at time 0.
         max_rate: The highest admission rate that `solve_club` may choose.
@@ -56,7 +58,7 @@ class Club(Parametrised):
         target_flow: Numbers,
         flow_penalty: Numbers,
         rate_penalty: Numbers,
-        horizon: Numbers,
+        horizon: Lengths,
         initial_outside: Numbers = 0,
         initial_inside: Numbers = 0,
         max_rate: Numbers = math.inf,
@@ -65,7 +67,11 @@ class Club(Parametrised):
             raise ValueError(f"arrivals is {show(arrivals)}. Pass a Hawkes.")
         self.arrivals = arrivals
         self._assign(leave_rate=leave_rate, cover=cover, spend=spend, target_flow=target_flow)
-        self._assign(flow_penalty=flow_penalty, rate_penalty=rate_penalty, horizon=horizon)
+        self._assign(
+            flow_penalty=flow_penalty,
+            rate_penalty=rate_penalty,
+            horizon=in_unit("horizon", horizon, arrivals.unit),
+        )
         self._assign(initial_outside=initial_outside, initial_inside=initial_inside)
         self._assign(max_rate=max_rate)
 

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from hawkes_jax.control.club import Club
 from hawkes_jax.models.hawkes import baseline_of, starting_excitation
-from hawkes_jax.numerics.exponentials import accumulate, average, passage, ramp, relax
+from hawkes_jax.numerics.exponentials import accumulate, average, passage, ramp, relax, unevenness
 
 # The fewest cells for a result, and for the iterations that lead to it.
 FINE, COARSE = 1600, 400
@@ -28,7 +28,11 @@ class Grid(NamedTuple):
 
 
 class Course(NamedTuple):
-    """The mean numbers at the ends of the steps, the profit, and the size of its terms."""
+    """The mean numbers at the ends of the steps, the profit, and the size of its terms.
+
+    Only what the rate can change is here: `inside` counts those admitted since time 0, and `profit`
+    leaves out `fixed_profit`.
+    """
 
     outside: Float[Array, " steps+1"]
     inside: Float[Array, " steps+1"]
@@ -51,7 +55,9 @@ def make_grid(club: Club, intervals: int, cells: int) -> Grid:
     steps, arrivals = 2 * intervals * -(-cells // intervals), club.arrivals
     width, baseline = club.horizon / steps, baseline_of(arrivals)
     ends = width * np.arange(1, steps + 1)
-    levels = jax.vmap(lambda end: baseline._weights(end, width, jnp.ones(()))[0])(ends)
+    levels = jax.vmap(lambda end: baseline._weights(end, jnp.zeros(()), width, jnp.ones(()))[0])(
+        ends
+    )
     gap, fed = arrivals.decay - arrivals.jump, arrivals.jump * _tilted(levels)
     _, excitation = relax(gap, fed, width, starting_excitation(arrivals))
     return Grid(width, _tilted(levels + excitation))
@@ -84,19 +90,25 @@ class _Step(NamedTuple):
     penalty: Array
 
 
+def _attainable_flow(club: Club, grid: Grid) -> Array:
+    """The target flow, or the highest average flow that the line allows if that is less."""
+    most = club.initial_outside / club.horizon + jnp.mean(grid.intensity)
+    return jnp.minimum(club.target_flow, most)
+
+
 def _step(
     club: Club, grid: Grid, held: Array, outside: Array | float, inside: Array | float
 ) -> _Step:
     width, arriving = grid
     x, y = held * width, club.leave_rate * width
-    (last, mean), stays = passage(x, y), average(x)
+    (last, mean, built), stays = passage(x, y), average(x)
     waiting = outside * stays + width * arriving * ramp(x)
-    admitted = held * waiting
-    present = inside * average(y) + width * (arriving * (ramp(y) - mean) + held * outside * mean)
+    admitted, attainable = held * waiting, _attainable_flow(club, grid)
+    present = inside * average(y) + x * (width * arriving * built + outside * mean)
+    # This is (admitted − target)² less the (attainable − target)² of `fixed_profit`.
+    missed = (admitted - attainable) * (admitted - attainable - 2 * (club.target_flow - attainable))
     # The flow of admissions fades from `held × outside` towards `arriving`.
-    unevenness = (held * outside - arriving) ** 2 * (average(2 * x) - stays**2)
-    missed = (admitted - club.target_flow) ** 2 + unevenness
-    missed -= _bend(held, width) * waiting**2
+    missed += (held * outside - arriving) ** 2 * unevenness(x) - _bend(held, width) * waiting**2
     penalty = club.flow_penalty * missed + club.rate_penalty * (held**2 - _bend(held, 0.0))
     joined = arriving * x * mean
     return _Step(
@@ -110,22 +122,31 @@ def _step(
 def run(club: Club, grid: Grid, rate: Float[Array, " nodes"]) -> Course:
     """The states, forward in time."""
     held = held_rates(grid, rate)
-    kept, staying = jnp.exp(-held * grid.width), jnp.exp(-club.leave_rate * grid.width)
-    outside = accumulate(kept, _step(club, grid, held, 0.0, 0.0).outside, club.initial_outside)
+    joined = _step(club, grid, held, 0.0, 0.0).outside
+    outside = accumulate(held * grid.width, joined, club.initial_outside)
     entered = _step(club, grid, held, outside[:-1], 0.0).inside
-    inside = accumulate(staying, entered, club.initial_inside)
+    inside = accumulate(club.leave_rate * grid.width, entered)
     *_, earned, penalty = _step(club, grid, held, outside[:-1], inside[:-1])
     # The last term keeps the turnover above rounding if the door is shut.
-    least = (
-        1e3
-        * jnp.finfo(outside.dtype).eps
-        * jnp.abs(club.spend)
-        * club.horizon
-        * grid.width
-        * jnp.sum(grid.intensity)
-    )
-    turnover = jnp.sum(jnp.abs(earned) + penalty) + least + 1e-30
+    least = 2e-13 * jnp.abs(club.spend) * club.horizon * grid.width * jnp.sum(grid.intensity)
+    turnover = jnp.sum(jnp.abs(earned) + jnp.abs(penalty)) + least + 1e-30
     return Course(outside, inside, jnp.sum(earned - penalty), turnover)
+
+
+def fixed_profit(club: Club, grid: Grid) -> Float[Array, ""]:
+    """What no rate changes: the spending of those inside at time 0, and a target out of reach.
+
+    It is kept apart so that its size, which is arbitrary, sets no tolerance and hides no gain.
+    """
+    spent = club.spend * club.initial_inside * average(club.leave_rate * club.horizon)
+    shortfall = club.target_flow - _attainable_flow(club, grid)
+    return club.horizon * (spent - club.flow_penalty * shortfall**2)
+
+
+def mean_inside(club: Club, rate: Array, course: Course) -> Float[Array, " nodes"]:
+    """Q_I at the times of the rate, with those who were inside at time 0."""
+    fades = club.leave_rate * node_times(club, rate)
+    return at_nodes(course.inside, rate) + club.initial_inside * jnp.exp(-fades)
 
 
 def costates(club: Club, grid: Grid, rate: Array, course: Course) -> Float[Array, "steps+1 3"]:
@@ -138,17 +159,17 @@ def costates(club: Club, grid: Grid, rate: Array, course: Course) -> Float[Array
     second = club.spend * left * average(club.leave_rate * left)
 
     x = held * width
-    (last, mean), stays = passage(x, club.leave_rate * width), average(x)
-    missed = (arriving - club.target_flow) * stays + (held * outside - arriving) * average(2 * x)
+    (last, mean, _), stays = passage(x, club.leave_rate * width), average(x)
+    missed = (arriving * x * stays / 2 - club.target_flow) * stays + held * outside * average(2 * x)
     gained = club.cover * stays - 2 * club.flow_penalty * missed
     gained += second[1:] * last + club.spend * width * mean
     waiting = outside * stays + width * arriving * ramp(x)
     bent = 2 * club.flow_penalty * width * _bend(held, width) * waiting * stays
-    first = accumulate(jnp.exp(-x), x * gained + bent, reverse=True)
+    first = accumulate(x, x * gained + bent, reverse=True)
 
     z = (club.arrivals.decay - club.arrivals.jump) * width
     fed = width * (first[:-1] * ramp(z) + first[1:] * (average(z) - ramp(z)))
-    return jnp.stack([first, second, accumulate(jnp.exp(-z), fed, reverse=True)], axis=1)
+    return jnp.stack([first, second, accumulate(z, fed, reverse=True)], axis=1)
 
 
 def hamiltonian(club: Club, grid: Grid, rate: Array, course: Course, worths: Array) -> Array:
@@ -166,3 +187,8 @@ def at_nodes(values: Array, rate: Array) -> Array:
 def node_widths(club: Club, rate: Array) -> Float[Array, " nodes"]:
     """The share of the horizon that each value of the rate stands for."""
     return club.horizon / (len(rate) - 1) * np.r_[0.5, np.ones(len(rate) - 2), 0.5]
+
+
+def node_times(club: Club, rate: Array) -> Float[Array, " nodes"]:
+    """The times at which the rate is given."""
+    return club.horizon * np.linspace(0, 1, len(rate))

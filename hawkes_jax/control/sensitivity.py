@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from hawkes_jax.control.club import Club
-from hawkes_jax.control.dynamics import COARSE, Grid, make_grid, run
+from hawkes_jax.control.dynamics import COARSE, Grid, fixed_profit, make_grid, run
 from hawkes_jax.control.optimality import curvatures, plan_move, residual, tolerances
 from hawkes_jax.control.spread import Limit
 from hawkes_jax.numerics.settings import portable
@@ -76,10 +76,11 @@ def _bounded(club: Club, rate: Array, point: Point) -> Array:
 def _lagrangian(club: Club, limit: Limit | None, rate: Array, point: Point) -> Array:
     rate, grid = _bounded(club, rate, point), make_grid(club, len(rate) - 1, COARSE)
     course = run(club, grid, rate)
+    profit = course.profit + fixed_profit(club, grid)
     if limit is None:
-        return course.profit
+        return profit
     moved = limit.excess(club, grid, rate, course) - point.excess
-    return course.profit - jnp.sum(moved * (point.prices + point.stiffness * moved / 2))
+    return profit - jnp.sum(moved * (point.prices + point.stiffness * moved / 2))
 
 
 def optimal_rate(club: Club, limit: Limit | None, point: Point) -> Float[Array, " nodes"]:

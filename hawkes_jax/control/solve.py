@@ -3,13 +3,22 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from hawkes_jax.control.ascent import ascend
 from hawkes_jax.control.club import Club, prepared_club
-from hawkes_jax.control.dynamics import COARSE, FINE, at_nodes, costates, make_grid, run
+from hawkes_jax.control.dynamics import (
+    COARSE,
+    FINE,
+    at_nodes,
+    costates,
+    fixed_profit,
+    make_grid,
+    mean_inside,
+    node_times,
+    run,
+)
 from hawkes_jax.control.optimality import tolerances
 from hawkes_jax.control.sensitivity import examine, optimal_rate, with_envelope
 from hawkes_jax.control.spread import Limit, variances
@@ -43,7 +52,8 @@ class ClubSolution(eqx.Module):
         costates: γ₁, γ₂ and γ₃ on the last axis: what one more person outside, one more inside and
             one more unit of intensity would add to the profit, with the rate held.
         profit: The profit of `rate`, as `club_profit` gives it.
-        residual: The estimated profit still to be gained, as a share of revenue plus penalties.
+        residual: The estimated profit still to be gained, as a share of the revenue and penalties
+            that the rate can change.
         converged: Whether the residual is small, and any limit is met.
     """
 
@@ -75,13 +85,15 @@ def club_profit(club: Club, rate: Numbers) -> Float[Array, ""]:
     club, rates = prepared_club(club), _RATES.check("rate", rate)
     if len(rates) < 2:
         raise ValueError(f"rate has {len(rates)} values. Pass two or more, from 0 to the horizon.")
-    return _profit(club, rates)
+    with jax.disable_jit(False):  # Thousands of steps would take minutes one operation at a time.
+        return _profit(club, rates)
 
 
 @jax.jit
 @portable
 def _profit(club: Club, rate: Array) -> Array:
-    profit = run(club, make_grid(club, len(rate) - 1, FINE), rate).profit
+    grid = make_grid(club, len(rate) - 1, FINE)
+    profit = run(club, grid, rate).profit + fixed_profit(club, grid)
     return nan_unless(is_valid(club) & jnp.all(_RATES.holds(rate)), profit)
 
 
@@ -122,7 +134,8 @@ def solve_club(
             raise ValueError("The sweep cannot take inside_limit. Pass method='gradient'.")
         limit = Limit(POSITIVE.check("inside_limit", inside_limit), spread)
         _check_attainable(club, limit)
-    return _solve(club, limit, method, steps)
+    with jax.disable_jit(False):
+        return _solve(club, limit, method, steps)
 
 
 def _check_attainable(club: Club, limit: Limit) -> None:
@@ -162,13 +175,15 @@ def _solve(club: Club, limit: Limit | None, method: str, steps: int) -> ClubSolu
             1e-4, 2 * tolerances().excess
         )
     fields = (
-        club.horizon * np.linspace(0, 1, steps + 1),
+        node_times(club, rate),
         rate,
         at_nodes(course.outside, rate),
-        at_nodes(course.inside, rate),
+        mean_inside(club, rate, course),
         *variances(club, grid, rate, course),
         at_nodes(costates(club, grid, rate, course), rate),
-        with_envelope(lax.stop_gradient(course.profit), club, limit, rate, point),
+        with_envelope(
+            lax.stop_gradient(course.profit + fixed_profit(club, grid)), club, limit, rate, point
+        ),
         point.residual,
     )
     return ClubSolution(*nan_unless(valid, fields, (club, limit)), converged=valid & converged)

@@ -6,9 +6,14 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from hawkes_jax.control.club import Club
-from hawkes_jax.control.dynamics import Course, Grid, at_nodes, held_rates
+from hawkes_jax.control.dynamics import Course, Grid, at_nodes, held_rates, mean_inside
 from hawkes_jax.numerics.arguments import NON_NEGATIVE, POSITIVE
 from hawkes_jax.numerics.exponentials import accumulate, passage, relax
+
+
+def _bernoulli(fade: Array) -> Array:
+    """p (1 − p) for p = exp(−fade)."""
+    return -jnp.exp(-fade) * jnp.expm1(-fade)
 
 
 def variances(club: Club, grid: Grid, rate: Array, course: Course) -> tuple[Array, Array]:
@@ -26,12 +31,13 @@ def variances(club: Club, grid: Grid, rate: Array, course: Course) -> tuple[Arra
     _, between = relax(admit + leave, admit * outside_average + with_inside, width)
     inside, _ = relax(2 * leave, 2 * admit * between, width)
 
-    waits = jnp.exp(-width * jnp.pad(jnp.cumsum(admit), (1, 0)))
-    enters = waits[:-1] * admit * width * passage(admit * width, leave * width)[0]
-    is_in = accumulate(jnp.exp(-leave * width), enters)
-    stays = jnp.exp(-leave * width * np.arange(len(inside)))
-    outside += course.outside - club.initial_outside * waits**2
-    inside += course.inside - club.initial_outside * is_in**2 - club.initial_inside * stays**2
+    waited = accumulate(jnp.zeros(()), width * admit)
+    enters = jnp.exp(-waited[:-1]) * admit * width * passage(admit * width, leave * width)[0]
+    is_in = accumulate(leave * width, enters)
+    stayed = leave * width * np.arange(len(inside))
+    outside += relax(admit, arriving, width)[0] + club.initial_outside * _bernoulli(waited)
+    inside += course.inside - club.initial_outside * is_in**2
+    inside += club.initial_inside * _bernoulli(stayed)
     return jnp.maximum(at_nodes(outside, rate), 0), jnp.maximum(at_nodes(inside, rate), 0)
 
 
@@ -45,7 +51,7 @@ class Limit(eqx.Module):
         """By what share of the ceiling it is passed at each time."""
         variance = variances(club, grid, rate, course)[1]
         spread = jnp.where(variance > 0, jnp.sqrt(jnp.where(variance > 0, variance, 1)), 0)
-        return (at_nodes(course.inside, rate) + self.deviations * spread) / self.level - 1
+        return (mean_inside(club, rate, course) + self.deviations * spread) / self.level - 1
 
     def least_level(self, inside: Array, leave_rate: Array, horizon: Array) -> Float[Array, ""]:
         """The peak with the door shut, when each of those inside is still there with a chance p."""

@@ -16,23 +16,26 @@ from hawkes_jax.exact.times import (
     at_times,
     checked_times,
     plain_times,
+    prepared_with,
     settling_time,
 )
 from hawkes_jax.exact.windows import window_autocovariance
 from hawkes_jax.models.occupants import still_present
-from hawkes_jax.models.queue import Model, Queue, arrivals_of, phases_of, prepared
-from hawkes_jax.numerics.arguments import NON_NEGATIVE, Numbers, broadcast_shape
+from hawkes_jax.models.queue import Model, Queue, arrivals_of, in_model_unit, phases_of
+from hawkes_jax.numerics.arguments import NON_NEGATIVE, broadcast_shape
+from hawkes_jax.numerics.lengths import Lengths
 from hawkes_jax.numerics.linalg import matmul
 from hawkes_jax.numerics.memory import within_memory
 from hawkes_jax.numerics.propagator import propagate
 from hawkes_jax.numerics.series import Series
 from hawkes_jax.numerics.settings import portable
+from hawkes_jax.numerics.undefined import nan_unless
 
 _LAGS = NON_NEGATIVE.but(ndim=None, remedy="Pass the later time as t, and how far to look back.")
 
 
 def autocovariance(
-    model: Model, t: Numbers | Settled, lag: Numbers, *, of: str | None = None
+    model: Model, t: Lengths | Settled, lag: Lengths, *, of: str | None = None
 ) -> Float[Array, "..."]:
     """Cov[X(t), X(t − lag)], which is 0 for `lag > t`.
 
@@ -48,7 +51,7 @@ def autocovariance(
         >>> print(hj.autocovariance(queue, math.inf, [0.0, 1.0]).round(3))
         [3.5   1.839]
     """
-    model = prepared(model)
+    (model, t), lag = prepared_with(model, t), in_model_unit("lag", lag, model)
     times, lag = checked_times(model, t), _LAGS.check("lag", lag)
     broadcast_shape(t=plain_times(times), lag=lag)
     return _autocovariance(model, times, lag, checked_quantity(model, of))
@@ -132,4 +135,8 @@ def _by_ages(queue: Queue, t: Array, lag: Array, steady: bool) -> Array:
     zeros, system = jnp.zeros(3), InSystem(queue)
     argument = Argument(zeros, zeros, jnp.eye(3), Series.up_to([(0, 1)]))
     presence = _ThenAndNow(system, lag)
-    return log_transform(queue.arrivals, presence, argument, t[None], settled=steady).values[0, 2]
+    value = log_transform(queue.arrivals, presence, argument, t[None], settled=steady).values[0, 2]
+    # The floats near a long lag may be too far apart for a stay. That matters until bursts fade.
+    coarse = (jnp.finfo(lag.dtype).eps * lag > 0.01 * system.mean()) & (system.mean() > 0)
+    fades = (queue.arrivals.decay - queue.arrivals.jump) * (lag - system.reach())
+    return nan_unless(~coarse | (fades > 80) | (queue.arrivals.jump == 0), value)

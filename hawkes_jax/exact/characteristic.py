@@ -119,7 +119,7 @@ class _Characteristic(Problem):
         h_terms, u_terms = cells.coefficients(h), cells.coefficients(u)
 
         inside, share = cells.locate(self.ages, young, old)
-        weights = jax.vmap(baseline._weights, (0, None, 0))(self.times - young, width, share)
+        weights = jax.vmap(baseline._weights, (0, None, None, 0))(self.times, young, width, share)
         values, start = state.values, starting_excitation(self.arrivals)
         if (early := _is_early(self.arrivals, self.ages)) is not None:
             # From a start far below the baseline, ∫u and h nearly cancel. They differ by β∫h.

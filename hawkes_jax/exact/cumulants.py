@@ -12,9 +12,10 @@ from hawkes_jax.exact.characteristic import Argument, log_transform, with_occupa
 from hawkes_jax.exact.presence import Presence, presence_of
 from hawkes_jax.exact.quantities import checked_quantity
 from hawkes_jax.exact.results import Moments
-from hawkes_jax.exact.times import Settled, Times, checked_times, over_times
-from hawkes_jax.models.queue import Model, Queue, arrivals_of, phases_of, prepared
-from hawkes_jax.numerics.arguments import Numbers, whole_number
+from hawkes_jax.exact.times import Settled, Times, checked_times, over_times, prepared_with
+from hawkes_jax.models.queue import Model, Queue, arrivals_of, phases_of
+from hawkes_jax.numerics.arguments import whole_number
+from hawkes_jax.numerics.lengths import Lengths
 from hawkes_jax.numerics.memory import within_memory
 from hawkes_jax.numerics.series import Series, factorial
 from hawkes_jax.numerics.settings import portable
@@ -25,7 +26,7 @@ HIGHEST_ORDER = 24
 
 
 def cumulants(
-    model: Model, t: Numbers | Settled, order: int, *, of: str | None = None
+    model: Model, t: Lengths | Settled, order: int, *, of: str | None = None
 ) -> Float[Array, "... order"]:
     """The cumulants of orders 1 to `order`, on the last axis. The first two are mean and variance.
 
@@ -40,7 +41,7 @@ def cumulants(
         >>> print(hj.cumulants(hj.Hawkes(2.0, 0.0, 1.0), 3.0, 4).round(6))  # Poisson
         [6. 6. 6. 6.]
     """
-    model = prepared(model)
+    model, t = prepared_with(model, t)
     order = whole_number("order", order, least=1, most=HIGHEST_ORDER)
     return _cumulants(model, checked_times(model, t), order, checked_quantity(model, of))
 

@@ -8,9 +8,17 @@ from jaxtyping import Array, Float
 from hawkes_jax.exact.characteristic import Argument, log_transform, occupant_transform
 from hawkes_jax.exact.presence import Presence, presence_of
 from hawkes_jax.exact.quantities import checked_quantity
-from hawkes_jax.exact.times import Settled, Times, at_times, checked_times, over_times, plain_times
+from hawkes_jax.exact.times import (
+    Settled,
+    Times,
+    at_times,
+    checked_times,
+    over_times,
+    plain_times,
+    prepared_with,
+)
 from hawkes_jax.models.hawkes import baseline_of, starting_intensity
-from hawkes_jax.models.queue import Model, arrivals_of, prepared
+from hawkes_jax.models.queue import Model, arrivals_of
 from hawkes_jax.numerics.arguments import FINITE, Numbers, broadcast_shape, is_traced, whole_number
 from hawkes_jax.numerics.inversion import (
     HIGHEST_LEVEL,
@@ -22,6 +30,7 @@ from hawkes_jax.numerics.inversion import (
     pmf_circle,
     tail_circle,
 )
+from hawkes_jax.numerics.lengths import Lengths
 from hawkes_jax.numerics.loops import map_rows, while_loop
 from hawkes_jax.numerics.memory import within_memory
 from hawkes_jax.numerics.series import Plain
@@ -30,7 +39,7 @@ from hawkes_jax.numerics.undefined import nan_unless
 
 
 def pmf(
-    model: Model, t: Numbers | Settled, size: int, *, of: str | None = None
+    model: Model, t: Lengths | Settled, size: int, *, of: str | None = None
 ) -> Float[Array, "... size"]:
     """P(X = 0), …, P(X = size − 1), right however much mass lies beyond.
 
@@ -46,13 +55,13 @@ def pmf(
         >>> print(hj.pmf(hj.Hawkes(1.0, 0.5, 1.0), 1.0, 3).round(4))
         [0.3679 0.3073 0.1756]
     """
-    model = prepared(model)
+    model, t = prepared_with(model, t)
     size = whole_number("size", size, least=1, most=HIGHEST_LEVEL)
     return pmf_at(*checked_request(model, t, of), size)
 
 
 def tail_probability(
-    model: Model, t: Numbers | Settled, level: Numbers, *, of: str | None = None
+    model: Model, t: Lengths | Settled, level: Numbers, *, of: str | None = None
 ) -> Float[Array, "..."]:
     """P(X > level), with a small relative error however far out the level is.
 
@@ -68,13 +77,13 @@ def tail_probability(
         >>> print(f"{hj.tail_probability(hj.Hawkes(1.0, 0.0, 1.0), 1.0, 20):.4e}")  # Poisson
         7.5426e-21
     """
-    model, times = checked_request(prepared(model), t, of)
+    model, times = checked_request(*prepared_with(model, t), of)
     levels = FINITE.but(ndim=None).check("level", level)
     broadcast_shape(t=plain_times(times), level=levels)
     return tail_at(model, times, levels)
 
 
-def checked_request(model: Model, t: Numbers | Settled, of: str | None) -> tuple[Model, Times]:
+def checked_request(model: Model, t: Lengths | Settled, of: str | None) -> tuple[Model, Times]:
     """The part of a prepared model that is asked about, a `Hawkes` for the count, and the times."""
     if checked_quantity(model, of, ("queue", "count")) == "queue":
         return model, checked_times(model, t)

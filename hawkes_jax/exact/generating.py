@@ -8,9 +8,10 @@ from jaxtyping import Array, Float
 from hawkes_jax.exact.characteristic import Argument, log_transform, with_occupants
 from hawkes_jax.exact.presence import presence_of
 from hawkes_jax.exact.quantities import require
-from hawkes_jax.exact.times import Settled, Times, checked_times, over_times
-from hawkes_jax.models.queue import Model, arrivals_of, phases_of, prepared
+from hawkes_jax.exact.times import Settled, Times, checked_times, over_times, prepared_with
+from hawkes_jax.models.queue import Model, arrivals_of, phases_of
 from hawkes_jax.numerics.arguments import FINITE, Numbers, is_traced
+from hawkes_jax.numerics.lengths import Lengths
 from hawkes_jax.numerics.memory import within_memory
 from hawkes_jax.numerics.series import Plain
 from hawkes_jax.numerics.settings import portable
@@ -19,7 +20,7 @@ from hawkes_jax.numerics.undefined import nan_unless
 
 def cgf(
     model: Model,
-    t: Numbers | Settled,
+    t: Lengths | Settled,
     *,
     intensity: Numbers = 0.0,
     count: Numbers = 0.0,
@@ -42,7 +43,7 @@ def cgf(
         >>> [round(float(hj.cgf(model, 4.0, queue=factor)), 4) for factor in (0.1, 3.0)]
         [0.2072, inf]
     """
-    model = prepared(model)
+    model, t = prepared_with(model, t)
     factors = FINITE.check("intensity", intensity), FINITE.check("count", count)
     places = FINITE.but(ndim=None).check("queue", queue)
     if places.ndim:
@@ -60,7 +61,7 @@ def cgf(
 
 def mgf(
     model: Model,
-    t: Numbers | Settled,
+    t: Lengths | Settled,
     *,
     intensity: Numbers = 0.0,
     count: Numbers = 0.0,

@@ -12,20 +12,28 @@ from hawkes_jax.exact import moment_ode
 from hawkes_jax.exact.closed_form import closed_form_moments
 from hawkes_jax.exact.cumulants import series_moments
 from hawkes_jax.exact.results import Moments
-from hawkes_jax.exact.times import Settled, Times, at_times, checked_times, over_times
+from hawkes_jax.exact.times import (
+    Settled,
+    Times,
+    at_times,
+    checked_times,
+    over_times,
+    prepared_with,
+)
 from hawkes_jax.exact.windows import window_moments
 from hawkes_jax.models.discrete import Deterministic
 from hawkes_jax.models.hawkes import baseline_of, starting_intensity, varies
 from hawkes_jax.models.occupants import still_present
-from hawkes_jax.models.queue import Model, Queue, arrivals_of, phases_of, prepared
-from hawkes_jax.numerics.arguments import Numbers, one_of
+from hawkes_jax.models.queue import Model, Queue, arrivals_of, phases_of
+from hawkes_jax.numerics.arguments import one_of
+from hawkes_jax.numerics.lengths import Lengths
 from hawkes_jax.numerics.memory import within_memory
 from hawkes_jax.numerics.settings import portable
 
 Result = TypeVar("Result")
 
 
-def moments(model: Model, t: Numbers | Settled, *, method: str = "auto") -> Moments:
+def moments(model: Model, t: Lengths | Settled, *, method: str = "auto") -> Moments:
     """Every mean, variance and covariance of the intensity, the count and the queue at time `t`.
 
     Arrivals may be stable, critical or explosive. A moment too large for a float is `inf` in
@@ -43,7 +51,7 @@ def moments(model: Model, t: Numbers | Settled, *, method: str = "auto") -> Mome
         >>> print(hj.moments(queue, [1.0, 10.0]).queue_var.round(3))
         [1.369 5.153]
     """
-    model = prepared(model)
+    model, t = prepared_with(model, t)
     if one_of("method", method, ("auto", "expm", "ode")) == "expm" and not has_closed_form(model):
         raise ValueError(
             "method='expm' needs a constant baseline, and phase-type or fixed service. Leave "

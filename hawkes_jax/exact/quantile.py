@@ -9,10 +9,12 @@ import numpy.typing as npt
 
 from hawkes_jax.exact.cumulants import cumulants
 from hawkes_jax.exact.distribution import checked_request, pmf_at, tail_at
-from hawkes_jax.exact.times import Settled, plain_times
-from hawkes_jax.models.queue import Model, prepared
+from hawkes_jax.exact.times import Settled, plain_times, prepared_with
+from hawkes_jax.models.queue import Model
 from hawkes_jax.numerics.arguments import Constraint, Numbers, broadcast_shape, is_traced
 from hawkes_jax.numerics.inversion import HIGHEST_LEVEL
+from hawkes_jax.numerics.lengths import Lengths
+from hawkes_jax.numerics.settings import on_the_host
 
 _FIRST_SIZE = 128
 # A sum of the pmf is good to this. Nearer to 1 than `_FAR`, the tail's relative accuracy is needed.
@@ -26,7 +28,7 @@ _PROBABILITIES = Constraint(
 
 
 def quantile(
-    model: Model, t: Numbers | Settled, probability: Numbers, *, of: str | None = None
+    model: Model, t: Lengths | Settled, probability: Numbers, *, of: str | None = None
 ) -> Any:
     """The least k with P(X ≤ k) ≥ `probability`, as NumPy integers. It runs on the host in float64.
 
@@ -45,8 +47,8 @@ def quantile(
     """
     if is_traced((model, t, probability)):
         raise ValueError("quantile runs on the host. Under jit, grad or vmap use tail_probability.")
-    with jax.enable_x64(True):
-        model, times = checked_request(prepared(model), t, of)
+    with on_the_host(), jax.enable_x64(True):
+        model, times = checked_request(*prepared_with(model, t), of)
         chances = _PROBABILITIES.check("probability", probability)
         plain = np.asarray(plain_times(times))
         shape = broadcast_shape(t=plain, probability=chances)

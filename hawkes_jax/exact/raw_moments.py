@@ -12,9 +12,17 @@ from hawkes_jax.exact.moment_system import Powers, system_moment, system_size
 from hawkes_jax.exact.moments import is_markov, overflow_as_inf
 from hawkes_jax.exact.presence import presence_of
 from hawkes_jax.exact.quantities import require
-from hawkes_jax.exact.times import Settled, Times, at_times, checked_times, over_times
-from hawkes_jax.models.queue import Model, Queue, arrivals_of, phases_of, prepared
-from hawkes_jax.numerics.arguments import Numbers, show, whole_number
+from hawkes_jax.exact.times import (
+    Settled,
+    Times,
+    at_times,
+    checked_times,
+    over_times,
+    prepared_with,
+)
+from hawkes_jax.models.queue import Model, Queue, arrivals_of, phases_of
+from hawkes_jax.numerics.arguments import show, whole_number
+from hawkes_jax.numerics.lengths import Lengths
 from hawkes_jax.numerics.memory import within_memory
 from hawkes_jax.numerics.series import Series, factorial
 from hawkes_jax.numerics.settings import portable
@@ -25,7 +33,7 @@ MOST_TERMS = 256
 
 def raw_moment(
     model: Model,
-    t: Numbers | Settled,
+    t: Lengths | Settled,
     *,
     intensity: int = 0,
     count: int = 0,
@@ -49,7 +57,7 @@ def raw_moment(
         >>> print(hj.raw_moment(hj.Hawkes(2.0, 0.0, 1.0), 1.0, count=3).round(6))  # Poisson
         22.0
     """
-    model = prepared(model)
+    model, t = prepared_with(model, t)
     named = {"intensity": intensity, "count": count, "queue": queue}
     intensity, count, queue = (whole_number(name, p, least=0) for name, p in named.items())
     powers = Powers(intensity, count, queue, _phase_powers(model, phases))

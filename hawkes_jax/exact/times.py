@@ -14,7 +14,15 @@ from jaxtyping import Array, Bool, Float
 from hawkes_jax.models.base import is_valid
 from hawkes_jax.models.hawkes import has_cycle
 from hawkes_jax.models.phases import longest_mean_stay
-from hawkes_jax.models.queue import Model, Queue, arrivals_of, phases_of
+from hawkes_jax.models.queue import (
+    AnyModel,
+    Model,
+    Queue,
+    arrivals_of,
+    in_model_unit,
+    phases_of,
+    prepared,
+)
 from hawkes_jax.numerics.arguments import FINITE, NON_NEGATIVE, host_floats, is_traced
 from hawkes_jax.numerics.undefined import nan_unless, zero_with_tangent
 
@@ -47,6 +55,14 @@ Times: TypeAlias = Array | Settled
 def plain_times(t: Times) -> Array:
     """The times of a request, whether or not it asks for a limit."""
     return t.times if isinstance(t, Settled) else t
+
+
+def prepared_with(model: AnyModel, t: Any, name: str = "model") -> tuple[AnyModel, Any]:
+    """The `prepared` model, and `t` with any timedeltas in the unit that the model had."""
+    bare = prepared(model, name)
+    if isinstance(t, Settled):
+        return bare, Settled(in_model_unit("times", t.times, model))
+    return bare, in_model_unit("t", t, model)
 
 
 def checked_times(model: Model, t: Any) -> Times:

@@ -10,13 +10,21 @@ from hawkes_jax.exact.moments import is_markov, overflow_as_inf
 from hawkes_jax.exact.presence import InSystem, Presence
 from hawkes_jax.exact.quantities import require
 from hawkes_jax.exact.results import ClickImpact
-from hawkes_jax.exact.times import Settled, Times, at_times, checked_times, over_times
+from hawkes_jax.exact.times import (
+    Settled,
+    Times,
+    at_times,
+    checked_times,
+    over_times,
+    prepared_with,
+)
 from hawkes_jax.models.curves import cell_ages
 from hawkes_jax.models.hawkes import Hawkes, in_the_long_run, starting_intensity
 from hawkes_jax.models.occupants import occupants_by_phase, staying_weights, still_present
 from hawkes_jax.models.phases import phase_drift
-from hawkes_jax.models.queue import Model, Queue, arrivals_of, phases_of, prepared
+from hawkes_jax.models.queue import Model, Queue, arrivals_of, phases_of
 from hawkes_jax.numerics.arguments import FINITE, Numbers
+from hawkes_jax.numerics.lengths import Lengths
 from hawkes_jax.numerics.linalg import matvec
 from hawkes_jax.numerics.memory import within_memory
 from hawkes_jax.numerics.propagator import Drift, propagate
@@ -25,7 +33,7 @@ from hawkes_jax.numerics.settings import portable
 from hawkes_jax.numerics.undefined import nan_unless
 
 
-def dwell_time(queue: Queue, t: Numbers | Settled) -> Float[Array, "..."]:
+def dwell_time(queue: Queue, t: Lengths | Settled) -> Float[Array, "..."]:
     """The mean time that everybody together spends in the system up to `t`, σ(t).
 
     It is the integral of `queue_mean`. At `math.inf` it is infinite unless the baseline is zero;
@@ -36,12 +44,12 @@ def dwell_time(queue: Queue, t: Numbers | Settled) -> Float[Array, "..."]:
         >>> print(hj.dwell_time(queue, 10.0).round(3))
         8.509
     """
-    queue = prepared(queue, "queue")
+    queue, t = prepared_with(queue, t, "queue")
     require(queue, "queue", "dwell_time")
     return _dwell_time(queue, checked_times(queue, t))
 
 
-def click_impact(model: Model, t: Numbers | Settled, *, revenue_rate: Numbers = 1.0) -> ClickImpact:
+def click_impact(model: Model, t: Lengths | Settled, *, revenue_rate: Numbers = 1.0) -> ClickImpact:
     """What one extra arrival at time 0 adds by time `t`, itself and all that it sets off.
 
     Neither the baseline nor the state at time 0 matters.
@@ -57,7 +65,7 @@ def click_impact(model: Model, t: Numbers | Settled, *, revenue_rate: Numbers = 
         >>> float(impact.arrivals), float(impact.revenue)
         (2.0, 0.5)
     """
-    model, rate = prepared(model), FINITE.check("revenue_rate", revenue_rate)
+    (model, t), rate = prepared_with(model, t), FINITE.check("revenue_rate", revenue_rate)
     offspring = _offspring(arrivals_of(model))
     return _click_impact(model, checked_times(offspring, t), rate)
 

@@ -24,8 +24,13 @@ class Rate(eqx.Module):
         """Its integral from 0 to `t`."""
 
     @abc.abstractmethod
-    def _weights(self, t: Array, width: Array, share: Array) -> Float[Array, " degrees"]:
-        """∫ baseline(t − width·x) Pₖ(x) dx from 0 to `share`, for each Legendre polynomial Pₖ."""
+    def _weights(
+        self, t: Array, age: Array, width: Array, share: Array
+    ) -> Float[Array, " degrees"]:
+        """∫ baseline(t − age − width·x) Pₖ(x) dx from 0 to `share`, for each Legendre Pₖ.
+
+        `age` is given apart, since subtracting it from a late `t` would round it away.
+        """
 
     @abc.abstractmethod
     def _long_run(self) -> Float[Array, ""]:
@@ -43,7 +48,7 @@ class Constant(Rate):
     def _integral(self, t: Array) -> Array:
         return self.level * t
 
-    def _weights(self, t: Array, width: Array, share: Array) -> Array:
+    def _weights(self, t: Array, age: Array, width: Array, share: Array) -> Array:
         return self.level * integrals(share)
 
     def _long_run(self) -> Array:
@@ -72,8 +77,10 @@ class Baseline(Rate, Parametrised):
         """The least of baseline(t)·exp(decay·t): how far below it the intensity may start."""
 
     @abc.abstractmethod
-    def _propose(self, t: Array, amount: Array) -> tuple[Array, Array]:
-        """How long from `t` a rate that bounds the baseline takes to add up to `amount`.
+    def _propose(self, t: Array, later: Array, amount: Array) -> tuple[Array, Array]:
+        """How long from `t + later` a rate that bounds the baseline takes to add up to `amount`.
+
+        `later` is what `t` lost to rounding.
 
         Returns:
             That wait, and the baseline's share of the bound at its end.

@@ -4,17 +4,21 @@ import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import gammaln
 from jax.scipy.stats import norm
 from jaxtyping import Array, Float, PRNGKeyArray
+from scipy.special import zeta
 
 from hawkes_jax.models.base import parameter
 from hawkes_jax.models.service import ContinuousService
-from hawkes_jax.numerics.arguments import POSITIVE, Numbers
+from hawkes_jax.numerics.arguments import POSITIVE, Numbers, constant
 from hawkes_jax.numerics.special import log_gamma_kernel, log_upper_gamma
 from hawkes_jax.numerics.undefined import nan_unless
 
 _VARIANCE = POSITIVE.but(remedy="Pass a number above zero; for none, use Deterministic.")
+# (log Γ(1 + 2x) − 2 log Γ(1 + x)) / x², from its highest power of x down.
+_WEIBULL_SERIES = np.array([(-1) ** k * zeta(k) * (2**k - 2) / k for k in range(36, 1, -1)])
 
 
 def _positive(x: Array) -> Array:
@@ -126,7 +130,12 @@ class Weibull(ContinuousService):
 
     @property
     def variance(self) -> Float[Array, ""]:
+        # At a large shape the two logarithms cancel, and their series takes over.
         excess = gammaln(1 + 2 / self.shape) - 2 * gammaln(1 + 1 / self.shape)
+        x = 1 / jnp.where(self.shape > 6, self.shape, 6)
+        excess = jnp.where(
+            self.shape > 6, x * x * jnp.polyval(constant(_WEIBULL_SERIES), x), excess
+        )
         return self.mean**2 * jnp.expm1(excess)
 
     def _log_hazard(self, x: Array) -> Array:

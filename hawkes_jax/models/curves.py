@@ -115,8 +115,11 @@ class StepCurve(Curve):
         later = jnp.pad(jnp.cumsum(real[::-1])[::-1], (0, 1))
         ends = jnp.stack([ages, jnp.minimum(ages + t, jnp.maximum(self.stays[-1], ages))])
         ended = self._ended(ends)
-        remaining = later[ended.astype(jnp.int32)] - ends * (self.count - ended)
-        return (remaining[0] - remaining[1]) / self.count
+        span, leaving = jnp.where(ended[1] < self.count, t, 0), ended[1] - ended[0]
+        theirs = -jnp.diff(later[ended.astype(jnp.int32)], axis=0)[0] - ages * leaving
+        # That difference of large sums is held to what those who leave within `t` can spend.
+        theirs -= lax.stop_gradient(theirs - jnp.clip(theirs, 0, (ends[1] - ages) * leaving))
+        return (theirs + span * (self.count - ended[1])) / self.count
 
 
 def _chosen_breaks(stays: Array, count: Array) -> Array:

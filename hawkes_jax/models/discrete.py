@@ -12,7 +12,9 @@ from hawkes_jax.models.base import check, is_valid, parameter
 from hawkes_jax.models.curves import Curve, StepCurve
 from hawkes_jax.models.service import Service, checked_shape
 from hawkes_jax.numerics.arguments import ANY, NON_NEGATIVE, Numbers, checked_key, is_traced
+from hawkes_jax.numerics.lengths import without_unit
 from hawkes_jax.numerics.padding import padded_length
+from hawkes_jax.numerics.settings import portable
 from hawkes_jax.numerics.undefined import nan_unless
 
 _DURATIONS = NON_NEGATIVE.but(ndim=1, remedy="Leave out stays that are unknown or have not ended.")
@@ -44,7 +46,7 @@ class Deterministic(Service):
 
     def survival(self, x: Numbers) -> Float[Array, "..."]:
         check(self)
-        x = ANY.accept("x", x)
+        x = ANY.accept("x", without_unit("x", x))
         return nan_unless(is_valid(self) & ~jnp.isnan(x), (x < self.duration).astype(x.dtype))
 
     def sample(self, key: PRNGKeyArray, shape: int | tuple[int, ...] = ()) -> Float[Array, "..."]:
@@ -120,13 +122,24 @@ class _SortedStays(Service):
         return self._average((self.durations - self.mean) ** 2)
 
     def survival(self, x: Numbers) -> Float[Array, "..."]:
-        x = ANY.accept("x", x)
-        left = jnp.maximum(self.count - jnp.searchsorted(self.durations, x, side="right"), 0)
-        return nan_unless(is_valid(self) & ~jnp.isnan(x), left / self.count)
+        return _share_beyond(self, ANY.check("x", without_unit("x", x)))
 
     def sample(self, key: PRNGKeyArray, shape: int | tuple[int, ...] = ()) -> Float[Array, "..."]:
-        chosen = jax.random.randint(key, checked_shape(shape), 0, self.count.astype(jnp.int32))
-        return nan_unless(is_valid(self), jnp.asarray(self.durations)[chosen])
+        return _resample(self, key, checked_shape(shape))
 
     def _curve(self) -> Curve:
         return StepCurve(self.durations, self.count)
+
+
+@jax.jit
+@portable
+def _share_beyond(law: _SortedStays, x: Array) -> Array:
+    left = jnp.maximum(law.count - jnp.searchsorted(law.durations, x, side="right"), 0)
+    return nan_unless(is_valid(law) & ~jnp.isnan(x), left / law.count)
+
+
+@jax.jit(static_argnames="shape")
+@portable
+def _resample(law: _SortedStays, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
+    chosen = jax.random.randint(key, shape, 0, law.count.astype(jnp.int32))
+    return nan_unless(is_valid(law), jnp.asarray(law.durations)[chosen])

@@ -51,5 +51,9 @@ def still_present(queue: Queue, t: Float[Array, ""]) -> Float[Array, " occupants
     assert queue.initial_chances is not None
     chances, lasted = staying_weights(queue)
     further = queue.service.log_survival(past_zero(queue.initial_ages + t)) - lasted
+    if further.dtype == jnp.float32:
+        # Far out in the tail, float32 leaves nothing of that difference but its rounding.
+        doubt = 2 * jnp.finfo(further.dtype).eps * -lasted
+        further *= jnp.where((doubt > 1e-2) & (further + doubt > -10) & (t > 0), jnp.nan, 1)
     ruled_out = (queue.initial_chances - chances) * (t == 0)
     return chances * jnp.exp(jnp.where(further > 0, 0, further)) + ruled_out

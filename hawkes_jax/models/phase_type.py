@@ -11,13 +11,16 @@ from jax.scipy.special import gammaln, xlogy
 from jaxtyping import Array, Float
 
 from hawkes_jax.models.base import is_valid, parameter
-from hawkes_jax.models.phases import PhaseService
+from hawkes_jax.models.continuous import Gamma
+from hawkes_jax.models.phases import PhaseService, until_leaving
 from hawkes_jax.numerics.arguments import CHANCES, POSITIVE, Constraint, Numbers, whole_number
 from hawkes_jax.numerics.charts import Generator, Simplex
 from hawkes_jax.numerics.linalg import cancelling_sum
 from hawkes_jax.numerics.undefined import nan_unless
 
 MOST_PHASES = 2000
+# With more, the terms of Erlang's formulas cancel, and those of `Gamma` do not.
+_FEW_PHASES = 20
 
 # Room for the rounding of numbers that were written in, or have passed through, float32.
 _SLACK = 1e-6
@@ -35,7 +38,11 @@ def _is_generator(matrix: Any) -> Any:
     for _ in range(max(size - 1, 0).bit_length()):
         reaches = xp.minimum(reaches @ reaches, 1)
     leaves = exits > 2 * xp.finfo(matrix.dtype).eps * total
-    return signs & xp.all(exits >= -_SLACK * total) & xp.all(xp.any((reaches > 0) & leaves, axis=1))
+    return (
+        signs
+        & xp.all(exits >= -_SLACK * total)
+        & xp.all(xp.any((reaches > 0) & leaves[None], axis=1))
+    )
 
 
 _GENERATOR = Constraint(
@@ -103,7 +110,7 @@ class PhaseType(PhaseService):
 
 
 def _variance(service: PhaseService) -> Float[Array, ""]:
-    halves = jnp.linalg.solve(-service.generator, service._remaining_means())
+    halves = until_leaving(service, service._remaining_means())
     return 2 * jnp.sum(service.initial * halves) - service.mean**2
 
 
@@ -193,6 +200,8 @@ class Erlang(PhaseService):
         return nan_unless(POSITIVE.holds(self.mean), self.mean**2 / self.phases)
 
     def _log_survival(self, x: Array) -> Array:
+        if self.phases > _FEW_PHASES:
+            return Gamma(shape=self.phases, mean=self.mean)._log_survival(x)
         scaled = self.phases / self.mean * x
         done = jnp.arange(1.0, self.phases)[:, None]
         logs = done * jnp.log(jnp.where(scaled > 0, scaled, 1)) - gammaln(done + 1)
@@ -202,6 +211,8 @@ class Erlang(PhaseService):
         )
 
     def _log_density(self, x: Array) -> Array:
+        if self.phases > _FEW_PHASES:
+            return Gamma(shape=self.phases, mean=self.mean)._log_density(x)
         rate = self.phases / self.mean
         power = xlogy(self.phases - 1.0, rate * x) if self.phases > 1 else 0
         return jnp.log(rate) + power - rate * x - math.lgamma(self.phases)

@@ -9,8 +9,9 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from hawkes_jax.models.base import is_valid
 from hawkes_jax.models.service import ContinuousService
 from hawkes_jax.numerics.elementary import exponential, uniform
-from hawkes_jax.numerics.loops import while_loop
+from hawkes_jax.numerics.loops import scan, while_loop
 from hawkes_jax.numerics.propagator import Drift, propagate_vector
+from hawkes_jax.numerics.settings import portable
 
 
 class PhaseService(ContinuousService):
@@ -52,12 +53,33 @@ class PhaseService(ContinuousService):
 
     def _remaining_means(self) -> Float[Array, " n"]:
         """The mean time until leaving, from each phase."""
-        return jnp.linalg.solve(-self.generator, jnp.ones(self.phases))
+        return until_leaving(self, jnp.ones(self.phases))
 
     def _next_phase(self, phase: Int[Array, "..."], uniform: Float[Array, "..."]) -> Array:
         moves = jnp.where(jnp.eye(self.phases, dtype=bool), 0, self.generator)
         rates = jnp.concatenate([moves, jnp.maximum(self.exit_rates, 0)[:, None]], axis=1)
         return choose(jnp.cumsum(rates, axis=1)[phase], uniform)
+
+
+@jax.jit
+@portable
+def until_leaving(service: PhaseService, rates: Float[Array, " n"]) -> Float[Array, " n"]:
+    """(−S)⁻¹ rates: from each phase, the mean of what accrues at these rates until leaving.
+
+    It is the elimination of Grassmann, Taksar and Heyman (1985), which takes each pivot as a sum of
+    rates. Nothing is subtracted, so a slow exit survives beside fast moves between phases.
+    """
+    others = ~jnp.eye(service.phases, dtype=bool)
+
+    def eliminate(state: tuple[Array, Array, Array], k: Array) -> tuple[tuple, None]:
+        moves, exits, rates = state
+        shares = moves[:, k] / (exits[k] + jnp.sum(moves[k]))
+        moves = jnp.where(others & others[k], moves + jnp.outer(shares, moves[k]), 0)
+        return (moves, exits + shares * exits[k], rates + shares * rates[k]), None
+
+    first = jnp.where(others, service.generator, 0), service.exit_rates, rates
+    (_, exits, rates), _ = scan(eliminate, first, jnp.arange(service.phases))
+    return rates / exits
 
 
 def phase_drift(service: PhaseService) -> Drift:

@@ -1,6 +1,6 @@
 """The infinite-server queue, and the entry check of every function that takes a model."""
 
-from typing import TypeAlias, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import equinox as eqx
 import numpy as np
@@ -19,7 +19,8 @@ from hawkes_jax.numerics.arguments import (
     is_traced,
     show,
 )
-from hawkes_jax.numerics.clock import with_clock
+from hawkes_jax.numerics.clock import in_unit, with_clock
+from hawkes_jax.numerics.lengths import Lengths
 from hawkes_jax.numerics.padding import pad, padded_length
 
 _COUNTS = Constraint(
@@ -40,7 +41,8 @@ class Queue(Parametrised):
         initial_phases: How many are in each phase at time 0, for phase-type service. `None` starts
             empty. They are not part of the count of arrivals.
         initial_ages: Instead, and for any service, how long each occupant has been in at time 0.
-            One whose age the service rules out is counted at time 0 and leaves at once.
+            One whose age the service rules out is counted at time 0 and leaves at once. They
+            may be timedeltas if the arrivals have a unit.
         initial_chances: The chance that each of `initial_ages` is there at all. By default 1.
 
     Examples:
@@ -60,7 +62,7 @@ class Queue(Parametrised):
         arrivals: Hawkes,
         service: Service,
         initial_phases: Numbers | None = None,
-        initial_ages: Numbers | None = None,
+        initial_ages: Lengths | None = None,
         *,
         initial_chances: Numbers | None = None,
     ) -> None:
@@ -71,7 +73,7 @@ class Queue(Parametrised):
         self.arrivals, self.service = arrivals, service
         self.initial_phases = self.initial_ages = self.initial_chances = None
         if initial_ages is not None:
-            self._assign(initial_ages=initial_ages)
+            self._assign(initial_ages=in_unit("initial_ages", initial_ages, arrivals.unit))
         if initial_chances is not None:
             self._assign(initial_chances=initial_chances)
             if ANY.check("initial_chances", initial_chances).shape != getattr(
@@ -111,6 +113,11 @@ def phases_of(model: Model) -> PhaseService | None:
     if isinstance(model, Queue) and isinstance(model.service, PhaseService):
         return model.service
     return None
+
+
+def in_model_unit(name: str, value: Any, model: Model) -> Any:
+    """A time or a length, with any timedeltas in the unit of a model that is not yet `prepared`."""
+    return in_unit(name, value, arrivals_of(model).unit)
 
 
 def prepared(model: AnyModel, name: str = "model") -> AnyModel:

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from hawkes_jax.models.base import Parametrised, check, is_valid
 from hawkes_jax.models.curves import Curve, SmoothCurve
 from hawkes_jax.numerics.arguments import ANY, Numbers, checked_key, whole_number
+from hawkes_jax.numerics.lengths import without_unit
 from hawkes_jax.numerics.memory import check_memory, within_memory
 from hawkes_jax.numerics.settings import portable
 from hawkes_jax.numerics.undefined import nan_unless
@@ -52,6 +53,9 @@ class Service(Parametrised):
             "likelihood of the arrivals alone."
         )
 
+    def _assign(self, **values: Any) -> None:
+        super()._assign(**{name: without_unit(name, value) for name, value in values.items()})
+
     def _padded(self) -> "Service":
         """The same law, with any data padded so that similar lengths share compiled code."""
         return self
@@ -89,11 +93,11 @@ class ContinuousService(Service):
 
     def log_survival(self, x: Numbers) -> Float[Array, "..."]:
         check(self)
-        return _log_curve(self, ANY.check("x", x), density=False)
+        return _log_curve(self, ANY.check("x", without_unit("x", x)), density=False)
 
     def log_density(self, x: Numbers) -> Float[Array, "..."]:
         check(self)
-        return _log_curve(self, ANY.check("x", x), density=True)
+        return _log_curve(self, ANY.check("x", without_unit("x", x)), density=True)
 
     def sample(self, key: PRNGKeyArray, shape: int | tuple[int, ...] = ()) -> Float[Array, "..."]:
         check(self)

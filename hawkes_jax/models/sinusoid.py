@@ -68,8 +68,9 @@ class SinusoidalBaseline(Baseline):
         swing = self.amplitude * self.period / math.pi * jnp.sin(half) * jnp.sin(half + self.phase)
         return self.mean * t + swing
 
-    def _weights(self, t: Array, width: Array, share: Array) -> Array:
-        wave = wave_moments(self._angle(t), 2 * math.pi * width / self.period, share)
+    def _weights(self, t: Array, age: Array, width: Array, share: Array) -> Array:
+        angle = self._angle(t % self.period - age)
+        wave = wave_moments(angle, 2 * math.pi * width / self.period, share)
         return self.mean * integrals(share) + self.amplitude * wave
 
     def _long_run(self) -> Array:
@@ -88,7 +89,7 @@ class SinusoidalBaseline(Baseline):
         times = jnp.array([0, (dip - self.phase) % (2 * math.pi) / speed])
         return jnp.min(self._rate(times) * jnp.exp(jnp.minimum(decay * times, 80)))
 
-    def _propose(self, t: Array, amount: Array) -> tuple[Array, Array]:
+    def _propose(self, t: Array, later: Array, amount: Array) -> tuple[Array, Array]:
         peak = self.mean + jnp.abs(self.amplitude)
         wait = jnp.where(peak > 0, amount / peak, jnp.inf)
-        return wait, self._rate(t + wait) / peak
+        return wait, self._rate(t % self.period + (later + wait)) / peak

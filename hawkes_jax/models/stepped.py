@@ -10,6 +10,7 @@ from hawkes_jax.models.baseline import Baseline
 from hawkes_jax.numerics.arguments import FINITE, NON_NEGATIVE, POSITIVE, Constraint, Numbers
 from hawkes_jax.numerics.clock import remainder, two_floats
 from hawkes_jax.numerics.collocation import apply, polynomials
+from hawkes_jax.numerics.linalg import two_sum
 from hawkes_jax.numerics.quadrature import rule_from_moments, rule_over_integers, step_moments
 
 _LEVELS = NON_NEGATIVE.but(ndim=1, remedy="Pass one rate of zero or more for each piece.")
@@ -86,8 +87,8 @@ class PiecewiseBaseline(Baseline):
         piece, starts = self._piece(t), self._starts()
         return _totals(starts, self.levels)[piece] + self.levels[piece] * (t - starts[piece])
 
-    def _weights(self, t: Array, width: Array, share: Array) -> Array:
-        return _moments((t - self.breaks) / width, self.levels, share)
+    def _weights(self, t: Array, age: Array, width: Array, share: Array) -> Array:
+        return _moments((t - self.breaks - age) / width, self.levels, share)
 
     def _long_run(self) -> Array:
         return self.levels[..., -1]
@@ -102,10 +103,18 @@ class PiecewiseBaseline(Baseline):
     def _room(self, decay: Array) -> Array:
         return _room(self._starts(), self.levels, decay)
 
-    def _propose(self, t: Array, amount: Array) -> tuple[Array, Array]:
-        time, piece = _time_of(self._starts(), self.levels, self._integral(t) + amount)
-        near = (piece == self._piece(t)) & (self.levels[piece] > 0)
-        return jnp.where(near, amount / self.levels[piece], jnp.maximum(time - t, 0)), jnp.ones(())
+    def _propose(self, t: Array, later: Array, amount: Array) -> tuple[Array, Array]:
+        starts, levels = self._starts(), self.levels
+        before = jnp.where(later < 0, jnp.nextafter(t, -jnp.inf), t)
+        piece = jnp.searchsorted(self.breaks, before, side="right")
+        following = jnp.minimum(piece + 1, len(self.breaks))
+        to_edge = jnp.where(piece < following, starts[following] - t - later, jnp.inf)
+        near = jnp.where(levels[piece] > 0, amount / levels[piece], jnp.inf)
+        total = _totals(starts, levels)[following] + (amount - levels[piece] * to_edge)
+        reached = _time_of(starts, levels, total)[1]
+        rest = (total - _totals(starts, levels)[reached]) / levels[reached]
+        far = jnp.where(levels[reached] > 0, starts[reached] - t - later + rest, jnp.inf)
+        return jnp.where(near <= to_edge, near, jnp.maximum(far, to_edge)), jnp.ones(())
 
 
 class PeriodicBaseline(Baseline):
@@ -148,17 +157,21 @@ class PeriodicBaseline(Baseline):
         (cycles, _, part), (before, _, first) = self._place(t), self._place(jnp.zeros(()))
         return (cycles - before) * self.period * self._long_run() + (part - first)
 
-    def _weights(self, t: Array, width: Array, share: Array) -> Array:
+    def _weights(self, t: Array, age: Array, width: Array, share: Array) -> Array:
         """Back from `t` come part of a cycle, whole cycles and a last part."""
         period, length = self.period, width * share
-        phase = period - (-(t + self.offset)) % period
+        # The place in the cycle is `phase + low`, which keeps a short way from an edge exact.
+        phase, low = two_sum(t % period, jnp.fmod(self.offset, period))
+        phase, lower = two_sum(phase, -age)
+        phase, low = two_sum(jnp.fmod(phase, period), low + lower)
+        phase, lower = two_sum(phase, jnp.where(phase > 0, 0, period))
         head = jnp.where(length <= phase, length, phase)
         cycles = jnp.floor((length - head) / period)
         tail = length - head - cycles * period
         tail = jnp.where(tail < 0, 0, jnp.where(tail > period, period, tail))
 
-        def part(end: Array, span: Array, distance: Array) -> Array:
-            inner = (end - self._starts()[1:]) / jnp.where(span > 0, span, 1e-20 * period)
+        def part(end: Array, span: Array, distance: Array, low: Array | int = 0) -> Array:
+            inner = (end - self._starts()[1:] + low) / jnp.where(span > 0, span, 1e-20 * period)
             nodes, weights = rule_from_moments(_moments(inner, self.levels, jnp.ones(())))
             # A cycle that does not fit has no weight, but its polynomials could overflow.
             values = polynomials(jnp.minimum((distance[..., None] + span * nodes) / width, 2))
@@ -168,7 +181,8 @@ class PeriodicBaseline(Baseline):
         whole = apply(
             weights, part(period, period, jnp.where(cycles > 0, head + counts * period, 0))
         )
-        return part(phase, head, jnp.zeros(())) + whole + part(period, tail, length - tail)
+        first = part(phase, head, jnp.zeros(()), low + lower)
+        return first + whole + part(period, tail, length - tail)
 
     def _long_run(self) -> Array:
         return jnp.mean(self.levels, axis=-1)
@@ -182,7 +196,8 @@ class PeriodicBaseline(Baseline):
         starts = ((self._starts() - self.offset) % self.period).at[first].set(0)
         return _room(jnp.roll(starts, -first), jnp.roll(self.levels, -first), decay)
 
-    def _propose(self, t: Array, amount: Array) -> tuple[Array, Array]:
+    def _propose(self, t: Array, later: Array, amount: Array) -> tuple[Array, Array]:
+        t = t % self.period + later
         before, piece, part = self._place(t)
         total = self.period * self._long_run()
         cycles, rest = jnp.divmod(jnp.maximum(part + amount, 0), total)

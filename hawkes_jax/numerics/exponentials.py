@@ -9,6 +9,8 @@ from jaxtyping import Array, Float
 from hawkes_jax.numerics.loops import scan
 
 _SMALL = 0.25
+# The series of (x/2) coth(x/2) − 1, in x².
+_COTANGENT = [1 / 12, -1 / 720, 1 / 30240, -1 / 1209600, 1 / 47900160, -691 / 1307674368000]
 
 
 def _terms(like: Array) -> int:
@@ -39,30 +41,63 @@ def ramp(x: Array) -> Array:
 
 
 @jax.jit
-def passage(x: Array, y: Array) -> tuple[Array, Array]:
-    """For an inflow exp(−xs) into a store that fades at y ≥ 0: its last and its average content."""
+def unevenness(x: Array) -> Array:
+    """The variance of exp(−xs) over s in [0, 1], which is about x² / 12."""
+    small, mean = jnp.abs(x) < _SMALL, average(x)
+    square, excess = jnp.where(small, x, 0) ** 2, 0
+    for term in reversed(_COTANGENT[: _terms(mean) // 2]):
+        excess = (excess + term) * square
+    return mean * jnp.where(small, mean * excess, (1 + jnp.exp(-x)) / 2 - mean)
+
+
+@jax.jit
+def passage(x: Array, y: Array) -> tuple[Array, Array, Array]:
+    """For an inflow exp(−xs) into a store that fades at y ≥ 0: its last and its average content.
+
+    The third result is the average content for the inflow (1 − exp(−xs)) / x. They are the divided
+    differences of exp at (−x, −y), (0, −x, −y) and (0, 0, −x, −y).
+    """
     low, high = jnp.where(x < y, x, y), jnp.where(x < y, y, x)
     last = jnp.exp(-low) * average(high - low)
     small = high < _SMALL
     a, b = jnp.where(small, -x, 0), jnp.where(small, -y, 0)
-    power, symmetric, total = 1, 1, 0.5
+    power, symmetric, second, third = 1, 1, 1 / 2, 1 / 6
     for k in range(1, _terms(last)):
         power *= a
         symmetric = symmetric * b + power
-        total += symmetric / math.factorial(k + 2)
-    return last, jnp.where(small, total, (average(low) - last) / jnp.where(small, 1, high))
+        second += symmetric / math.factorial(k + 2)
+        third += symmetric / math.factorial(k + 3)
+    large = jnp.where(small, 1, high)
+    mean = jnp.where(small, second, (average(low) - last) / large)
+    return last, mean, jnp.where(small, third, (ramp(low) - mean) / large)
 
 
 def accumulate(
-    kept: Array, added: Float[Array, " n"], start: Array | float = 0.0, *, reverse: bool = False
+    fades: Array, added: Float[Array, " n"], start: Array | float = 0.0, *, reverse: bool = False
 ) -> Float[Array, " n+1"]:
-    """x with x[i + 1] = kept[i] x[i] + added[i] from `start`, or the same from the other end."""
+    """x with x[i + 1] = exp(−fades[i]) x[i] + added[i] from `start`, or so from the other end.
 
-    def step(x: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+    In float32 a slow fade would be rounded away, and over many steps the roundings add up. So there
+    the small changes are summed with Kahan's compensation.
+    """
+
+    def plain(x: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
         return row[0] * x + row[1], x
 
-    rows = jnp.broadcast_to(kept, added.shape), added
-    last, before = scan(step, jnp.asarray(start, added.dtype), rows, reverse=reverse)
+    def compensated(pair: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        kept, lost, added = row
+        x, error = kept * pair
+        change = (added - lost * x) + error
+        total = x + change
+        return jnp.stack([total, change - (total - x)]), pair[0]
+
+    fades, start = jnp.broadcast_to(fades, added.shape), jnp.asarray(start, added.dtype)
+    if added.dtype == jnp.float64:
+        last, before = scan(plain, start, (jnp.exp(-fades), added), reverse=reverse)
+    else:
+        slow = jnp.abs(fades) < _SMALL
+        rows = jnp.where(slow, 1, jnp.exp(-fades)), jnp.where(slow, -jnp.expm1(-fades), 0), added
+        (last, _), before = scan(compensated, jnp.pad(start[None], (0, 1)), rows, reverse=reverse)
     return jnp.append(last, before) if reverse else jnp.append(before, last)
 
 
@@ -71,5 +106,5 @@ def relax(
 ) -> tuple[Float[Array, " n+1"], Float[Array, " n"]]:
     """Solve x' = inflow − rate·x, both constant on each step: x at the ends, and its averages."""
     fades = rates * width
-    ends = accumulate(jnp.exp(-fades), width * inflow * average(fades), start)
+    ends = accumulate(fades, width * inflow * average(fades), start)
     return ends, ends[:-1] * average(fades) + width * inflow * ramp(fades)

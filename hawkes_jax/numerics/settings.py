@@ -1,13 +1,14 @@
 """What keeps a kernel working under the caller's JAX settings: promotion rules and meshes."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
 import equinox as eqx
 import jax
 from jax import lax
-from jax.core import eval_jaxpr
+from jax.core import eval_context, eval_jaxpr
 
 Function = TypeVar("Function", bound=Callable)
 Tree = TypeVar("Tree")
@@ -40,23 +41,43 @@ def _replicated(leaf: Any) -> Any:
     return jax.sharding.reshard(leaf, jax.NamedSharding(sharding.mesh, jax.P()))
 
 
+def _on_automatic_axes(function: Callable, arguments: tuple, options: dict) -> Any:
+    """A call in which XLA places the arrays, even if the caller's mesh has explicit axes."""
+    if not (explicit := jax.sharding.get_abstract_mesh().explicit_axes):
+        return function(*arguments, **options)
+    arrays, rest = eqx.partition((arguments, options), eqx.is_array)
+
+    def call(arrays: Any) -> Any:
+        arguments, options = eqx.combine(arrays, rest)
+        return function(*arguments, **options)
+
+    return jax.sharding.auto_axes(call, axes=explicit, out_sharding=jax.P())(arrays)
+
+
 def portable(function: Function) -> Function:
     """A decorator for a jitted kernel's body, and for a derivative rule, which is traced later.
 
     The body is traced under JAX's standard promotion of ranks and types, as JAX's own functions
-    are. An argument that is split over an explicit mesh axis is gathered. Under `shard_map` all
-    arguments vary alike, which keeps the sums over devices that gradients need out of the loops:
-    those run for a different time on each device.
+    are. An argument that is split over an explicit mesh axis is gathered, unless `vmap` maps that
+    axis. Under `shard_map` all arguments vary alike, which keeps the sums over devices that
+    gradients need out of the loops: those run for a different time on each device.
     """
 
     @functools.wraps(function)
     def call(*arguments: Any, **options: Any) -> Any:
         given = jax.tree.map(_replicated, (arguments, options))
-        arguments, options = varying(given, varying_axes(given)) if manual_axes() else given
+        given = varying(given, varying_axes(given)) if manual_axes() else given
         with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-            return function(*arguments, **options)
+            return _on_automatic_axes(function, *given)
 
     return cast(Function, call)
+
+
+@contextlib.contextmanager
+def on_the_host() -> Iterator[None]:
+    """Leave any trace and mesh, for a function that reads the values of concrete arguments."""
+    with eval_context(), jax.set_mesh(None):
+        yield
 
 
 def on_each_device(function: Callable[..., Tree], *arguments: Any) -> Tree:

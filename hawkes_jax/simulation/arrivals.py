@@ -65,6 +65,15 @@ def abandon(arrivals: Hawkes, state: Lanes, which: Bool[Array, " lanes"], paths:
     return _choose(which, following, state)
 
 
+def _excited(excitation: Array, fade: Array, jump: Array) -> Array:
+    """The excitation after it has faded by exp(−fade) and then jumped."""
+    plain = excitation * jnp.exp(-fade) + jump
+    if excitation.dtype == jnp.float64:
+        return plain
+    # A jump far below the excitation would be rounded the same way each time, and so be biased.
+    return jnp.where(fade < 2**-8, excitation + (jump - excitation * fade * (1 - fade / 2)), plain)
+
+
 def next_block(
     arrivals: Hawkes,
     step: Step,
@@ -78,13 +87,12 @@ def next_block(
     """Advance every lane by `steps` draws, each of which gives at most one arrival."""
 
     def advance(state: Lanes, uniforms: Array) -> tuple[Lanes, Block]:
-        wait, excitation, arrived = step(
-            arrivals, state.baseline, state.excitation, uniforms, state.clock.rounded
-        )
+        wait, arrived = step(arrivals, state.baseline, state.excitation, uniforms, state.clock)
         clock = state.clock.after(wait)
         inside = clock.is_by(horizon)
         slot = Block(jnp.where(inside & arrived, state.path, paths), clock)
-        moved = state._replace(clock=clock, excitation=excitation + arrived * arrivals.jump)
+        excitation = _excited(state.excitation, arrivals.decay * wait, arrived * arrivals.jump)
+        moved = state._replace(clock=clock, excitation=excitation)
         return abandon(arrivals, moved, ~inside, paths), slot
 
     state, slots = scan(

@@ -9,15 +9,15 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from hawkes_jax.models.base import is_valid
 from hawkes_jax.models.hawkes import unexcited_count, unexcited_intensity
-from hawkes_jax.models.queue import Model, arrivals_of, phases_of, prepared
+from hawkes_jax.models.queue import Model, arrivals_of, in_model_unit, phases_of, prepared
 from hawkes_jax.numerics.arguments import (
     NON_NEGATIVE,
-    Numbers,
     checked_key,
     is_traced,
     one_of,
     whole_number,
 )
+from hawkes_jax.numerics.lengths import Lengths
 from hawkes_jax.numerics.loops import while_loop
 from hawkes_jax.numerics.memory import within_memory
 from hawkes_jax.numerics.recurrence import fading_sums
@@ -50,7 +50,7 @@ class Paths(eqx.Module):
 def simulate(
     model: Model,
     key: PRNGKeyArray,
-    times: Numbers,
+    times: Lengths,
     *,
     paths: int = 1,
     method: str = "auto",
@@ -75,7 +75,7 @@ def simulate(
         >>> hj.simulate(queue, jax.random.key(0), [1.0, 10.0], paths=100).phases.shape
         (100, 2, 3)
     """
-    inputs = prepared(model), _TIMES.check("times", times)
+    inputs = prepared(model), _TIMES.check("times", in_model_unit("times", times, model))
     model, times = _without_derivative(inputs) if is_traced(inputs) else inputs
     return _simulate(
         model,

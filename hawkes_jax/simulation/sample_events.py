@@ -9,12 +9,13 @@ from jaxtyping import Array, PRNGKeyArray
 
 from hawkes_jax.data.events import Events, adopted
 from hawkes_jax.models.hawkes import Hawkes
-from hawkes_jax.models.queue import Model, Queue, arrivals_of, prepared
+from hawkes_jax.models.queue import Model, Queue, arrivals_of, in_model_unit, prepared
 from hawkes_jax.models.service import Service
-from hawkes_jax.numerics.arguments import NON_NEGATIVE, Numbers, checked_key, is_traced
+from hawkes_jax.numerics.arguments import NON_NEGATIVE, checked_key, is_traced
 from hawkes_jax.numerics.clock import with_clock
+from hawkes_jax.numerics.lengths import Lengths
 from hawkes_jax.numerics.memory import check_memory
-from hawkes_jax.numerics.settings import portable
+from hawkes_jax.numerics.settings import on_the_host, portable
 from hawkes_jax.numerics.tuning import tuning
 from hawkes_jax.simulation.arrivals import Lanes, first_lanes, next_block
 from hawkes_jax.simulation.clusters import cluster_times, suits_clusters
@@ -26,7 +27,7 @@ _BYTES, _REMEDY = 24, "Shorten the horizon."
 
 
 def sample_events(
-    model: Model, key: PRNGKeyArray, horizon: Numbers, *, max_events: int = MAX_EVENTS
+    model: Model, key: PRNGKeyArray, horizon: Lengths, *, max_events: int = MAX_EVENTS
 ) -> Events:
     """A simulated log on `[0, horizon]`, in float64, with the model's origin and unit.
 
@@ -46,9 +47,12 @@ def sample_events(
     """
     if is_traced((model, key, horizon)):
         raise ValueError("sample_events has no fixed size, so it cannot be traced. Use simulate.")
-    with jax.enable_x64(True):
+    with on_the_host(), jax.enable_x64(True):
         bare, key = prepared(model), checked_key(key)
-        end, limit = NON_NEGATIVE.check("horizon", horizon), checked_limit(max_events)
+        end, limit = (
+            NON_NEGATIVE.check("horizon", in_model_unit("horizon", horizon, model)),
+            checked_limit(max_events),
+        )
         key, stay_key = jax.random.split(key)
         times = _arrival_times(arrivals_of(bare), key, float(end), limit)
         stays = _stays(bare.service, stay_key, len(times)) if isinstance(bare, Queue) else None

@@ -9,12 +9,13 @@ from jaxtyping import Array, Float
 
 from hawkes_jax.models.hawkes import Hawkes, starting_excitation, varies
 from hawkes_jax.numerics.elementary import exponential
+from hawkes_jax.simulation.instants import Instant
 
 METHODS = ("auto", "exact", "thinning")
 
-# From a baseline, an excitation, uniform numbers and the time: how long to wait, the excitation
-# after that wait, and whether the wait ends in an arrival.
-Step: TypeAlias = Callable[[Hawkes, Array, Array, Array, Array], tuple[Array, Array, Array]]
+# From a baseline, an excitation, uniform numbers and the time: how long to wait, and whether
+# the wait ends in an arrival.
+Step: TypeAlias = Callable[[Hawkes, Array, Array, Array, Instant], tuple[Array, Array]]
 
 
 def _wait(uniform: Array, rate: Array) -> Array:
@@ -31,8 +32,8 @@ def thinning_step(
     baseline: Array,
     excitation: Array,
     uniforms: Float[Array, "2 lanes"],
-    now: Array,
-) -> tuple[Array, Array, Array]:
+    now: Instant,
+) -> tuple[Array, Array]:
     """Ogata's method: propose at a rate that bounds the intensity, and accept in proportion."""
     window, peak = jnp.inf, excitation
     if arrivals.initial_intensity is not None:
@@ -45,7 +46,7 @@ def thinning_step(
     wait = jnp.minimum(proposal, window)
     faded = excitation * jnp.exp(-arrivals.decay * wait)
     accepted = uniforms[1] * (baseline + peak) < baseline + faded
-    return wait, faded, accepted & (proposal <= window)
+    return wait, accepted & (proposal <= window)
 
 
 def exact_step(
@@ -53,22 +54,20 @@ def exact_step(
     baseline: Array,
     excitation: Array,
     uniforms: Float[Array, "2 lanes"],
-    now: Array,
-) -> tuple[Array, Array, Array]:
+    now: Instant,
+) -> tuple[Array, Array]:
     """Dassios and Zhao's method: the sooner of an arrival from the baseline and an excited one.
 
     It needs an excitation that is not negative, so lanes below the baseline thin instead.
     """
     excited = _excited_wait(uniforms[1], excitation, arrivals.decay)
     wait = jnp.minimum(_wait(uniforms[0], baseline), excited)
-    drawn = wait, excitation * jnp.exp(-arrivals.decay * wait), jnp.ones(wait.shape, dtype=bool)
+    drawn = wait, jnp.ones(wait.shape, dtype=bool)
     if arrivals.initial_intensity is None:
         return drawn
     thinned = thinning_step(arrivals, baseline, excitation, uniforms, now)
-    wait, faded, arrived = (
-        jnp.where(excitation < 0, a, b) for a, b in zip(thinned, drawn, strict=True)
-    )
-    return wait, faded, arrived
+    wait, arrived = (jnp.where(excitation < 0, a, b) for a, b in zip(thinned, drawn, strict=True))
+    return wait, arrived
 
 
 def varying_step(
@@ -76,18 +75,19 @@ def varying_step(
     share: Array,
     excitation: Array,
     uniforms: Float[Array, "3 lanes"],
-    now: Array,
+    now: Instant,
     *,
     thinning: bool,
-) -> tuple[Array, Array, Array]:
+) -> tuple[Array, Array]:
     """The sooner of an excited arrival and one from this share of a varying baseline.
 
     A start below the baseline is not in `excitation`. It thins the baseline's arrivals instead.
     """
     baseline, decay = arrivals.baseline, arrivals.decay
-    proposal, kept = baseline._propose(now, _wait(uniforms[0], share))
+    later = jnp.zeros(()) if now.error is None else now.error
+    proposal, kept = baseline._propose(now.rounded, later, _wait(uniforms[0], share))
     if arrivals.initial_intensity is not None:
-        then = now + proposal
+        then = now.rounded + proposal
         lack = jnp.maximum(-starting_excitation(arrivals), 0) * jnp.exp(-decay * then)
         kept *= jnp.where(lack > 0, 1 - lack / baseline._rate(then), 1)
     excited = (
@@ -98,7 +98,7 @@ def varying_step(
     wait = jnp.minimum(proposal, excited)
     fade = jnp.exp(-decay * wait)
     chance = jnp.where(excited < proposal, fade if thinning else 1, kept)
-    return wait, excitation * fade, uniforms[2] < chance
+    return wait, uniforms[2] < chance
 
 
 def step_for(arrivals: Hawkes, method: str) -> Step:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from hawkes_jax.models.phases import PhaseService, first_phases, hop
@@ -55,9 +56,17 @@ def record(
     column = _column(times, block.time)
     age = block.time.until(times[jnp.minimum(column, len(times) - 1)])
     at = block.path, column
+    left = jnp.exp(-arrivals_of(model).decay * age)
+    if left.dtype == jnp.float32 and tally.jumps.size <= 8 * len(left):
+        # Few cells can each get millions of terms, which float32 must add a block at a time.
+        jumps = tally.jumps + lax.optimization_barrier(
+            jnp.zeros_like(tally.jumps).at[at].add(left, mode="drop")
+        )
+    else:
+        jumps = tally.jumps.at[at].add(left, mode="drop")
     tally = tally._replace(
         arrived=tally.arrived.at[at].add(1, mode="drop"),
-        jumps=tally.jumps.at[at].add(jnp.exp(-arrivals_of(model).decay * age), mode="drop"),
+        jumps=jumps,
         events=tally.events.at[block.path].add(1, mode="drop"),
     )
     if (service := phases_of(model)) is not None:

@@ -88,6 +88,19 @@ def test_a_case_solved_by_hand(method):
     assert best.profit == near(500 * (1 - 1 / np.e) - weight / 10, 1e-10)
 
 
+@pytest.mark.slow
+def test_a_long_line_in_float32():
+    rate = [1e-5, 1e-5]
+    with jax.enable_x64(False):
+        found = hj.club_profit(club(1e5), rate)
+    assert float(found) == near(integrated(club(1e5), rate)[2], 1e-5)
+
+
+def test_a_crowd_inside_does_not_change_the_best_rate():
+    best, crowded = hj.solve_club(club()), hj.solve_club(club(initial_inside=1e12))
+    np.testing.assert_allclose(crowded.rate, best.rate, rtol=1e-9)
+
+
 def test_a_solution_that_does_not_exist_is_not_converged():
     assert not hj.solve_club(club(flow_penalty=0, rate_penalty=0)).converged
 
