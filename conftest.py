@@ -16,11 +16,12 @@ collect_ignore = ["tests/batches/worker.py"]
 
 jax.config.update("jax_enable_x64", True)
 # Compilation is most of the run time, and these cut it to a third. XLA aborts on an unknown flag,
-# so the flags are set only for a version that has them.
-jax.config.update("jax_disable_most_optimizations", True)
-if jax.__version__.startswith("0.10."):
-    FLAGS = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
-    os.environ.setdefault("XLA_FLAGS", FLAGS)
+# so the flags are set only for a version that has them. HAWKES_JAX_OPTIMIZE=1 compiles as users do.
+if not os.environ.get("HAWKES_JAX_OPTIMIZE"):
+    jax.config.update("jax_disable_most_optimizations", True)
+    if jax.__version__.startswith("0.10."):
+        FLAGS = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+        os.environ.setdefault("XLA_FLAGS", FLAGS)
 # Tracing makes many objects and little garbage, and each worker has one core.
 gc.set_threshold(100_000, 50, 100)
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")

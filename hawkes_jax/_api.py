@@ -5,6 +5,7 @@ from hawkes_jax.control.club import Club
 from hawkes_jax.control.solve import ClubSolution, club_profit, solve_club
 from hawkes_jax.data.events import Events
 from hawkes_jax.data.files.reader import read_events
+from hawkes_jax.data.stacking import stack_events
 from hawkes_jax.exact.autocovariance import autocovariance
 from hawkes_jax.exact.cumulants import cumulants
 from hawkes_jax.exact.distribution import pmf, tail_probability
@@ -17,7 +18,7 @@ from hawkes_jax.exact.times import Settled
 from hawkes_jax.exact.traffic import click_impact, dwell_time
 from hawkes_jax.inference.calibrate import Calibration, calibrate
 from hawkes_jax.inference.condition import condition
-from hawkes_jax.inference.coordinates import unconstrain
+from hawkes_jax.inference.coordinates import trainable, unconstrain
 from hawkes_jax.inference.diagnostics import GoodnessOfFit, goodness_of_fit, residuals
 from hawkes_jax.inference.fit import Fit
 from hawkes_jax.inference.fit_arrivals import fit_arrivals
@@ -103,7 +104,9 @@ __all__ = [
     "save",
     "simulate",
     "solve_club",
+    "stack_events",
     "steady_state",
     "tail_probability",
+    "trainable",
     "unconstrain",
 ]

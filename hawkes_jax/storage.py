@@ -22,6 +22,7 @@ from hawkes_jax.models.queue import Queue
 from hawkes_jax.models.sinusoid import SinusoidalBaseline
 from hawkes_jax.models.stepped import PeriodicBaseline, PiecewiseBaseline
 from hawkes_jax.numerics.arguments import checked_path, is_traced, show
+from hawkes_jax.numerics.clock import zone_name
 
 FORMAT, VERSION = "hawkes_jax model", 1
 _MOST_BYTES = 2**30
@@ -95,15 +96,20 @@ def load(path: str | os.PathLike[str]) -> Any:
     return model
 
 
+def _arguments(kind: type[Parametrised]) -> list[str]:
+    """The fields that the constructor takes. It derives the others."""
+    return [field.name for field in dataclasses.fields(kind) if field.init]
+
+
 def _encoded(value: Any) -> Any:
     if isinstance(value, Parametrised):
         name = type(value).__name__
         if CLASSES.get(name) is not type(value):
             raise ValueError(f"{name} is not a class of the library. Save its parameters yourself.")
-        fields = dataclasses.fields(value)
-        return {"class": name, **{f.name: _encoded(getattr(value, f.name)) for f in fields}}
+        fields = _arguments(type(value))
+        return {"class": name, **{field: _encoded(getattr(value, field)) for field in fields}}
     if isinstance(value, datetime.datetime):
-        return {"datetime": value.isoformat(), "zone": getattr(value.tzinfo, "key", None)}
+        return {"datetime": value.isoformat(), "zone": zone_name(value)}
     if value is None or isinstance(value, str):
         return value
     numbers = np.asarray(value).tolist()
@@ -121,6 +127,6 @@ def _decoded(value: Any) -> Any:
     fields = dict(value)
     if (name := fields.pop("class", None)) not in CLASSES:
         raise ValueError(f"{show(name)} is not a class of model.")
-    if missing := {field.name for field in dataclasses.fields(CLASSES[name])} - set(fields):
+    if missing := set(_arguments(CLASSES[name])) - set(fields):
         raise ValueError(f"{name} lacks {', '.join(sorted(missing))}.")
     return CLASSES[name](**{key: _decoded(field) for key, field in fields.items()})

@@ -48,6 +48,8 @@ CALLS = {
     hj.Queue: dict(arrivals=ARRIVALS, service=EXPONENTIAL.service),
     hj.Club: dict(arrivals=ARRIVALS, **PAPER),
     hj.Events: dict(times=[1, 2], start=0, end=3, durations=[1, 1], unit="h"),
+    hj.stack_events: dict(logs=[LOG]),
+    hj.trainable: dict(model=ARRIVALS),
     hj.bounded: dict(above=0, below=1),
     hj.moments: dict(model=QUEUE, t=1),
     hj.steady_state: dict(model=QUEUE),
@@ -108,6 +110,11 @@ def name_of(function):
     return getattr(function, "__name__", type(function).__name__)
 
 
+def naming(argument):
+    """A pattern for a message whose first sentence has the argument's name as a word."""
+    return rf"^(?:(?!\. ).)*(?<![\w'])(?:{argument})\b"
+
+
 @pytest.mark.parametrize(("function", "good"), CALLS, ids=[name_of(f) for f, _ in CALLS])
 def test_a_bad_value_is_named(function, good, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -116,7 +123,7 @@ def test_a_bad_value_is_named(function, good, tmp_path, monkeypatch):
         for kind, value in BAD.items():
             valid = {name, f"{name_of(function)}.{name}"} & set(VALID.get(kind, "").split())
             if not valid and not (value is None and parameter.default is None):
-                with pytest.raises(ValueError, match=name):
+                with pytest.raises(ValueError, match=naming(name)):
                     function(**good | {name: value})
 
 

@@ -37,3 +37,11 @@ def test_only_the_first_call_compiles(call, compilations):
         compilations.clear()
         call(model, log(length))
         assert length == 1000 or not compilations
+
+
+def test_the_fixture_sees_a_compilation_and_no_second_one(compilations):
+    function = jax.jit(lambda x: x * 3)
+    function(np.ones(7))
+    assert len(compilations) == 1
+    function(np.zeros(7))
+    assert len(compilations) == 1

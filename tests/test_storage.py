@@ -2,10 +2,12 @@ import json
 import os
 from pathlib import Path
 
+import dateutil.tz
 import equinox as eqx
 import jax
 import numpy as np
 import pytest
+import pytz
 
 import hawkes_jax as hj
 from hawkes_jax.models.base import Parametrised
@@ -69,3 +71,18 @@ def test_a_failed_save_leaves_the_old_file_whole(tmp_path, monkeypatch):
         hj.save(MODELS["Weibull"], path)
     assert json.loads(path.read_text())["model"]["class"] == "Gamma"
     assert list(tmp_path.iterdir()) == [path]
+
+
+@pytest.mark.parametrize("library", ["pytz", "dateutil"])
+def test_a_zone_of_another_library_is_kept(library, tmp_path):
+    name = "Europe/London"
+    zone = pytz.timezone(name) if library == "pytz" else dateutil.tz.gettz(name)
+    origin = ORIGIN.astimezone(zone)
+    hj.save(hj.Hawkes(1, 0, 1, origin=origin), tmp_path / "model.json")
+    loaded = hj.load(tmp_path / "model.json").origin
+    assert (loaded.tzinfo, loaded.timestamp()) == (ORIGIN.tzinfo, ORIGIN.timestamp())
+
+
+def test_an_origin_in_integer_nanoseconds_is_kept(tmp_path):
+    hj.save(hj.Hawkes(1, 0, 1, origin=1_700_000_000_000_000_001), tmp_path / "model.json")
+    assert hj.load(tmp_path / "model.json").origin == 1_700_000_000_000_000_001

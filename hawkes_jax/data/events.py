@@ -1,16 +1,19 @@
 """A log of arrivals and stays."""
 
+import copy
 import datetime
 from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 import numpy.typing as npt
 
 from hawkes_jax.data.offsets import gaps_between, lengths, measure
-from hawkes_jax.numerics.arguments import is_traced, show
-from hawkes_jax.numerics.clock import checked_unit
+from hawkes_jax.numerics.arguments import float_type, is_traced, show
+from hawkes_jax.numerics.clock import checked_unit, zone_key
+from hawkes_jax.numerics.double_word import float32_words
 
 Floats = npt.NDArray[np.float64]
 
@@ -19,7 +22,8 @@ class Events(eqx.Module):
     """Arrival times in a window of observation, with how long each arrival stayed.
 
     The arrays are float64 on the host, whatever JAX's precision. It is a pytree, so it can be an
-    argument of a jitted function.
+    argument of a jitted function, and loses no digit of its times there even in float32. Such a
+    function is traced again for each origin and length; `stack_events` avoids that.
 
     Args:
         times: Numbers or datetimes (Python, NumPy, pandas), in any order.
@@ -37,7 +41,7 @@ class Events(eqx.Module):
             well even where it would merge the times.
         durations: In the order of `times`, or `None`.
         horizon: The length of the window.
-        origin: The moment of time 0, as a datetime or a number.
+        origin: The moment of time 0, as a datetime or a number. `None` in a stack.
         unit: The unit of time, or `None` if it is not known.
         notes: What a user should know, such as rows that were left out of a file.
 
@@ -54,6 +58,12 @@ class Events(eqx.Module):
     origin: datetime.datetime | float = eqx.field(static=True)
     unit: str | None = eqx.field(static=True)
     notes: tuple[str, ...] = eqx.field(static=True)
+    # What a cast to float32 takes from each time and from the horizon, as two more float32 words.
+    _low_words: npt.NDArray[np.float32] = eqx.field(repr=False)
+    _zone: tuple | None = eqx.field(static=True, repr=False)
+    # In a stack the origins are data: three float32 words of `since_epoch`, and their one kind.
+    _origin_words: npt.NDArray[np.float32] | None = eqx.field(repr=False)
+    _origin_kind: str | None = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -72,6 +82,8 @@ class Events(eqx.Module):
         offsets = measure(times, start, end, None if unit is None else checked_unit("unit", unit))
         self.times, self.gaps = _frozen(offsets.times), _frozen(offsets.gaps)
         self.horizon, self.origin, self.unit = offsets.horizon, offsets.origin, offsets.unit
+        self._low_words, self._zone = _low_words(self.times, self.horizon), zone_key(self.origin)
+        self._origin_words = self._origin_kind = None
         notes = [notes] if isinstance(notes, str) else notes
         if not isinstance(notes, Sequence) or not all(isinstance(note, str) for note in notes):
             raise ValueError(f"notes is {show(notes)}. Pass a list of sentences.")
@@ -91,8 +103,13 @@ class Events(eqx.Module):
     def __len__(self) -> int:
         return self.times.shape[-1]
 
+    @property
+    def count(self) -> Any:
+        """The number of events: `len(self)`, or in a stack that of each log without its padding."""
+        return (self.times < np.inf).sum(axis=-1) if is_padded(self) else len(self)
+
     def __repr__(self) -> str:
-        if is_traced(self) or not isinstance(self.times, np.ndarray) or self.times.ndim != 1:
+        if not isinstance(self.times, np.ndarray) or self.times.ndim != 1 or is_padded(self):
             return eqx.tree_pformat(self)
         length = f"{self.horizon:.6g} {self.unit or 'time units'}"
         stays = "no durations" if self.durations is None else "with durations"
@@ -105,28 +122,100 @@ def _frozen(values: Floats) -> Floats:
     return values
 
 
-def checked_events(events: Any) -> Events:
-    """`events`, if it is one log."""
+def _low_words(times: Floats, horizon: float) -> npt.NDArray[np.float32]:
+    words, block = np.empty((2, len(times) + 1), np.float32), 2**14  # A block stays in cache.
+    for first in range(0, len(times), block):
+        words[:, :-1][:, first : first + block] = float32_words(times[first : first + block])[1:]
+    words[:, -1] = float32_words(np.asarray(horizon))[1:]
+    return words
+
+
+def is_padded(events: Events) -> bool:
+    """Whether it comes from `stack_events`."""
+    return events._origin_kind is not None
+
+
+def time_words(events: Events) -> tuple[Any, ...]:
+    """Arrays in JAX's precision whose sum is exactly the time at which each gap ends.
+
+    That is each event's time, and then the horizon.
+    """
+    library = jnp if is_traced(events) else np
+    ends = library.append(events.times, events.horizon)
+    words = [ends]
+    if not ends.dtype == float_type() == np.float64:
+        words = [ends.astype(np.float32), *library.asarray(events._low_words)]
+    if is_padded(events):
+        words = [library.where(ends < np.inf, word, word[-1]) for word in words]
+    if float_type() == np.float64 and len(words) > 1:
+        return (sum(word.astype(np.float64) for word in words),)
+    return tuple(words)
+
+
+def checked_events(events: Any, *, traceable: bool = False) -> Events:
+    """`events`, if it is one log.
+
+    Unless the caller is `traceable`, a member of a stack is refused, and a log that was put on a
+    device comes back to the host with all the digits of its times.
+    """
     if not isinstance(events, Events):
         raise ValueError(
             f"events is a {type(events).__name__}. Pass Events(times, start=..., end=...)."
         )
+    if is_padded(events) and not traceable:
+        raise ValueError(
+            "events comes from stack_events, and this function runs on the host. Pass the logs "
+            "themselves."
+        )
     if events.times.ndim != 1:
         raise ValueError(f"events holds times of shape {events.times.shape}. Map it with jax.vmap.")
-    return events
+    if traceable or events.times.dtype == np.float64 or is_traced(events):
+        return events
+    ends = np.append(events.times, events.horizon) + np.sum(np.asarray(events._low_words, float), 0)
+    stays = None if events.durations is None else np.asarray(events.durations, float)
+    return _with_times(events, ends[:-1], ends[-1], stays)
+
+
+def checked_logs(events: Any, *, traceable: bool = False) -> list[Events]:
+    """One log or a list of them, as a list."""
+    logs = events if isinstance(events, list | tuple) else [events]
+    if not logs:
+        raise ValueError("events is an empty list. Pass at least one log.")
+    return [checked_events(log, traceable=traceable) for log in logs]
+
+
+def common_unit(name: str, logs: Sequence[Events]) -> str | None:
+    """The unit of those logs that have one."""
+    if len(units := {log.unit for log in logs} - {None}) > 1:
+        raise ValueError(f"{name} has the units {sorted(map(str, units))}. Read all with one unit.")
+    return next(iter(units), None)
+
+
+def with_fields(events: Events, **fields: Any) -> Events:
+    """A copy with other fields, static ones too. Nothing is checked."""
+    changed = copy.copy(events)
+    for name, value in fields.items():
+        object.__setattr__(changed, name, value)
+    return changed
+
+
+def _with_times(events: Events, times: Floats, horizon: float, durations: Floats | None) -> Events:
+    return with_fields(
+        events,
+        times=_frozen(times),
+        gaps=_frozen(gaps_between(times, 0, horizon)),
+        durations=durations,
+        horizon=np.float64(horizon),
+        _low_words=_low_words(times, horizon),
+    )
 
 
 def adopted(times: Floats, horizon: float, durations: Floats | None) -> Events:
     """A log that takes over sorted times from 0 to `horizon`, with no check or copy of them."""
     stays = None if durations is None else _frozen(lengths("durations", durations, None))
-    return eqx.tree_at(
-        lambda log: (log.times, log.gaps, log.durations),
-        Events([], start=0, end=horizon),
-        (_frozen(times), _frozen(gaps_between(times, 0, horizon)), stays),
-        is_leaf=lambda x: x is None,
-    )
+    return _with_times(Events([], start=0, end=horizon), times, horizon, stays)
 
 
 def with_durations(events: Events, durations: Floats | None) -> Events:
     """The same arrivals with other stays."""
-    return eqx.tree_at(lambda log: log.durations, events, durations, is_leaf=lambda x: x is None)
+    return with_fields(events, durations=durations)

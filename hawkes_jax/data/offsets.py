@@ -1,6 +1,7 @@
 """From the numbers, datetimes and timedeltas that users hold to float64 offsets in one unit."""
 
 import datetime
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy.typing as npt
 import pandas as pd
 
 from hawkes_jax.numerics.arguments import host_floats, show
-from hawkes_jax.numerics.clock import convert
+from hawkes_jax.numerics.clock import checked_origin, convert, in_unit
 from hawkes_jax.numerics.padding import aligned_empty
 
 _DATES = ("datetime64", "datetime", "date")
@@ -42,13 +43,14 @@ def _in_unit(index: pd.TimedeltaIndex, unit: str) -> npt.NDArray[np.float64]:
 def _numbers(name: str, values: Any, unit: str | None) -> npt.NDArray[np.float64]:
     if np.isscalar(values) or getattr(values, "ndim", 1) != 1:
         raise ValueError(f"{name} is {show(values)}. Pass a one-dimensional sequence.")
-    if _kind(values) in _LENGTHS:
+    if (kind := _kind(values)) in _LENGTHS:
         if unit is None:
-            raise ValueError(f"{name} holds timedeltas but unit is None. Pass the unit of times.")
+            raise ValueError(f"{name} holds timedeltas but unit is None. Pass their unit.")
         return _in_unit(pd.TimedeltaIndex(values), unit)
     if isinstance(values, pd.Series) and pd.api.types.is_numeric_dtype(values):
         values = values.to_numpy(dtype=np.float64, na_value=np.nan)
-    numbers = host_floats(name, values)
+    # A list may mix timedeltas with NaN and inf.
+    numbers = host_floats(name, in_unit(name, values, unit) if kind == "mixed" else values)
     if numbers.ndim != 1:
         raise ValueError(f"{name} has shape {numbers.shape}. Pass a one-dimensional sequence.")
     return numbers
@@ -87,9 +89,7 @@ def moment(name: str, value: Any, zone: datetime.tzinfo | None) -> pd.Timestamp:
 
 
 def _number(name: str, value: Any, unit: str | None) -> float:
-    if isinstance(value, datetime.timedelta | np.timedelta64):
-        return float(_numbers(name, [value], unit)[0])
-    number = host_floats(name, value)
+    number = host_floats(name, in_unit(name, value, unit))
     if number.ndim or not np.isfinite(number):
         raise ValueError(
             f"{name} is {show(value)}. Pass one finite number, written like the times."
@@ -140,10 +140,28 @@ def gaps_between(points: np.ndarray, start: float, end: float) -> np.ndarray:
     return gaps
 
 
+def _large_integers(times: Any, start: Any, end: Any) -> tuple[np.ndarray, Any, Any] | None:
+    """The times, start and end as integers, if all are whole and float64 would round some."""
+    dtype = getattr(times, "dtype", None)
+    is_integer = pd.api.types.is_integer_dtype(dtype) or _kind(times) in ("integer", "empty")
+    if not is_integer or np.ndim(times) != 1 or np.any(pd.isna(times)):
+        return None
+    bounds = [bound for bound in (start, end) if bound is not None]
+    if not all(isinstance(bound, Real) and bound % 1 == 0 for bound in bounds):
+        return None
+    points = np.asarray(times)
+    extremes = [*bounds, *((points.min(), points.max()) if len(points) else ())]
+    if not 2**53 < max((abs(int(x)) for x in extremes), default=0) < 2**63:
+        return None
+    start, end = (None if bound is None else int(bound) for bound in (start, end))
+    return points.astype(np.int64), start, end
+
+
 def measure(times: Any, start: Any, end: Any, unit: str | None) -> Offsets:
     """Sort `times` and measure them in the window from `start` to `end`.
 
-    Datetimes are subtracted as integers, so ties stay exact and short gaps keep their digits.
+    Datetimes and large integers are subtracted as integers, so ties stay exact and short gaps
+    keep their digits.
     """
     kind = _kind(times)
     if kind in ("string", "bytes"):
@@ -153,7 +171,10 @@ def measure(times: Any, start: Any, end: Any, unit: str | None) -> Offsets:
     )
     if dated or kind in _LENGTHS:
         unit = unit or "s"
-    points = _datetimes(times) if dated else _numbers("times", times, unit)
+    if integers := not dated and _large_integers(times, start, end):
+        points, start, end = integers
+    else:
+        points = _datetimes(times) if dated else _numbers("times", times, unit)
     missing = points.isna() if isinstance(points, pd.DatetimeIndex) else ~np.isfinite(points)
     if missing.any():
         at = int(np.argmax(missing))
@@ -176,6 +197,13 @@ def measure(times: Any, start: Any, end: Any, unit: str | None) -> Offsets:
         gaps = aligned_empty(len(points) + 1)
         gaps[:] = _in_unit(pd.TimedeltaIndex(edges[1:] - edges[:-1]), unit)
         return Offsets(offsets[1:-1], gaps, offsets[-1], start, unit, order)
+
+    if integers:
+        start, end = map(int, _window(points, start, end))
+        # Unsigned, since the difference of two signed integers may not fit one.
+        edges = np.r_[start, points, end].astype(np.uint64)
+        offsets, gaps = (x.astype(np.float64) for x in (edges - edges[0], np.diff(edges)))
+        return Offsets(offsets[1:-1], gaps, offsets[-1], checked_origin(start) or 0.0, unit, order)
 
     start, end = _window(
         points,

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, Generic, NamedTuple
+from typing import Any, Generic
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,8 @@ from hawkes_jax.inference.fit import Fitted, estimates, format_value, table
 from hawkes_jax.models.base import Checked
 from hawkes_jax.numerics.arguments import checked_function, is_traced, show, whole_number
 from hawkes_jax.numerics.progress import with_progress
+from hawkes_jax.numerics.settings import portable
+from hawkes_jax.numerics.stationarity import Evaluate, Point, change, examine
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, repr=False)
@@ -27,7 +29,8 @@ class Calibration(Generic[Fitted]):
         model: The best model seen.
         loss: Its loss.
         history: The loss at the start and after each step. A step that failed is NaN.
-        converged: Whether the loss is flat at that model.
+        converged: Whether that model is a local minimum: a Newton step from it is short or gains
+            nothing, and so does a long step along any flat parameter.
     """
 
     model: Fitted
@@ -43,32 +46,31 @@ class Calibration(Generic[Fitted]):
         )
 
 
-class _Point(NamedTuple):
-    vector: Array
-    loss: float
-    gradient: Array
-    steepness: float
-
-
-def _searched(evaluate: Callable[[Any], _Point], start: _Point, target: Array) -> _Point:
+def _line_search(evaluate: Evaluate, start: Point, target: np.ndarray) -> Point:
     """A point towards `target` that meets Wolfe's conditions, by bisection.
 
     optax's own line search would compile the loss a second time.
     """
-    origin, found = np.asarray(start.vector), start
-    direction = np.asarray(target) - origin
-    slope, low, high, share = float(np.dot(start.gradient, direction)), 0.0, math.inf, 1.0
+    direction, reached = target - start.vector, start
+    slope, low, high, share = float(start.gradient @ direction), 0.0, math.inf, 1.0
     for _ in range(30 if slope < 0 else 0):
-        tried = evaluate(origin + share * direction)
-        sound = math.isfinite(tried.loss + tried.steepness)
-        if sound and tried.loss <= start.loss + 1e-4 * share * slope:
-            found, low = tried, share
-            if np.dot(tried.gradient, direction) >= 0.9 * slope:
+        tried = evaluate(start.vector + share * direction)
+        if np.array_equal(tried.vector, reached.vector):
+            break
+        if change(start, tried) <= 1e-4 * share * slope:
+            reached, low = tried, share
+            if tried.gradient @ direction >= 0.9 * slope:
                 break
         else:
             high = share
         share = 4 * share if high == math.inf else (low + high) / 2
-    return found
+    return reached
+
+
+def _lower_point(evaluate: Evaluate, start: Point, target: np.ndarray) -> Point:
+    """The target if the loss is lower there, which it can be even across a rise, or a search."""
+    tried = evaluate(target)
+    return tried if change(start, tried) < 0 else _line_search(evaluate, start, target)
 
 
 def calibrate(
@@ -115,51 +117,52 @@ def calibrate(
 
     differentiated = jax.jit(jax.value_and_grad(objective))
 
-    def evaluate(vector: Array) -> _Point:
-        value, gradient = differentiated(vector)
-        return _Point(
-            jnp.asarray(vector), float(value), gradient, float(np.max(np.abs(gradient), initial=0))
-        )
+    def evaluate(vector: Any) -> Point:
+        vector = np.asarray(vector, start.dtype)
+        value, gradient = jax.device_get(differentiated(vector))
+        return Point(vector, float(value), gradient)
 
     @jax.jit
+    @portable
     def advance(vector: Array, value: Array, gradient: Array, state: Any, share: Array) -> tuple:
         extra = {"value": value, "grad": gradient, "value_fn": objective}
         update, state = method.update(gradient, state, vector, **extra)
         return vector + share * update, state
 
-    def fresh(vector: Array) -> Any:
+    def fresh(vector: np.ndarray) -> Any:
         # Weakly typed scalars in a new state would make `advance` compile twice.
         return jax.tree.map(lambda x: jnp.asarray(x, jnp.asarray(x).dtype), method.init(vector))
 
     best = point = evaluate(start)
-    if not math.isfinite(best.loss + best.steepness):
+    if not best.is_finite:
         raise ValueError(
             f"At the starting model the loss is {best.loss:g} and its largest slope is "
-            f"{best.steepness:g}. Start from a model at which both are finite."
+            f"{np.max(np.abs(best.gradient), initial=0):g}. Start from a model at which both are "
+            "finite."
         )
-    history, state, share, idle = [best.loss], fresh(start), 1.0, 0
-    tolerance = 1e-6 if start.dtype == jnp.float64 else 1e-3
-
-    def flatness(point: _Point) -> float:
-        return point.steepness / (abs(point.loss) + 1e-3 * (history[0] - point.loss) + 1e-300)
-
+    history, state, share, idle, verdict = [best.loss], fresh(best.vector), 1.0, 0, None
     for _ in with_progress(range(steps), steps, "Calibrating"):
-        if flatness(best) < tolerance**2 or (optimizer is None and idle >= 3):
-            break
-        vector, state = advance(
-            point.vector, np.asarray(point.loss, start.dtype), point.gradient, state, share
-        )
-        point = evaluate(vector) if optimizer else _searched(evaluate, point, vector)
-        sound = math.isfinite(point.loss + point.steepness)
-        history.append(point.loss if sound else math.nan)
-        improved = sound and point.loss < best.loss
+        if not point.gradient.any() or (optimizer is None and idle >= 2):
+            verdict = examine(evaluate, best)
+            if verdict.is_minimum or optimizer is not None:
+                break
+            point = _lower_point(evaluate, best, verdict.target)
+            if not change(best, point) < 0:
+                break
+            state, verdict = fresh(point.vector), None
+        else:
+            loss_now = np.asarray(point.loss, start.dtype)
+            target, state = advance(point.vector, loss_now, point.gradient, state, share)
+            target = np.asarray(target)
+            point = evaluate(target) if optimizer else _line_search(evaluate, point, target)
+        history.append(point.loss if point.is_finite else math.nan)
+        improved = change(best, point) < 0
         best, idle = (point, 0) if improved else (best, idle + 1)
-        share = min(1.05 * share, 1.0) if improved else share if sound else share / 2
-        if not sound or (optimizer is None and idle == 1):
+        share = min(1.05 * share, 1.0) if improved else share if point.is_finite else share / 2
+        if not point.is_finite or (optimizer is None and not improved):
             point, state = best, fresh(best.vector)
 
-    # A loss whose least is zero is flat by a second measure: how far off that zero lies.
-    converged = flatness(best) <= tolerance or 0 <= best.loss <= 1e-2 * tolerance * best.steepness
+    converged = bool((verdict or examine(evaluate, best)).is_minimum)
     found, value = rebuild(best.vector), best.loss
     # A start on a bound was moved inside, so the model as given may be better still.
     moved = jax.tree.map(lambda a, b: not np.allclose(a, b, 1e-5, 0), given, rebuild(start))

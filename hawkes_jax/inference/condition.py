@@ -3,17 +3,19 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.linalg import expm
 
 from hawkes_jax.data.events import Events, checked_events
-from hawkes_jax.inference.alignment import aligned, elapsed
+from hawkes_jax.inference.alignment import elapsed
 from hawkes_jax.inference.stamps import moment_at
 from hawkes_jax.models.base import in_precision
 from hawkes_jax.models.baseline import Baseline
 from hawkes_jax.models.hawkes import Hawkes, starting_excitation
 from hawkes_jax.models.occupants import still_present
-from hawkes_jax.models.queue import AnyModel, Queue, arrivals_of
+from hawkes_jax.models.queue import AnyModel, Queue, arrivals_of, phases_of, prepared
 from hawkes_jax.numerics.arguments import is_traced
 from hawkes_jax.numerics.padding import pad, padded_length
+from hawkes_jax.numerics.settings import in_float64
 
 # Occupants less likely than this are dropped. A billion of them would not add up to 1e-9.
 _NEGLIGIBLE = 1e-18
@@ -27,7 +29,11 @@ def condition(model: AnyModel, events: Events) -> AnyModel:
 
     Whoever stays past the end is an occupant of that age; a recorded later end is ignored. An
     unknown duration, or any in a log without durations, is present with the survival chance of its
-    age. So are the model's own `initial_ages`, if its time 0 is the start of the log.
+    age.
+
+    The model's own excitation and `initial_ages` age from its `origin` to the log's end, so the
+    result can be conditioned on the next log. Nobody is taken to arrive in a gap between the two. A
+    log that starts before that state is an error.
 
     Examples:
         >>> queue = hj.Queue(hj.Hawkes(1.3, 0.6, 1.1), hj.LogNormal(mean=1.5, variance=2.0))
@@ -35,21 +41,25 @@ def condition(model: AnyModel, events: Events) -> AnyModel:
         >>> print(hj.condition(queue, log).initial_ages)
         [3. 1.]
     """
-    if is_traced((model, checked_events(events))):
+    if is_traced((model, events := checked_events(events))):
         raise ValueError("condition runs on the host. Call it outside jit, grad and vmap.")
-    with jax.enable_x64(True):
-        bare = aligned(model, events)
-        arrivals, horizon = arrivals_of(bare), float(events.horizon)
+    with in_float64():
+        bare, horizon = prepared(model), float(events.horizon)
+        arrivals, since_origin = arrivals_of(bare), elapsed(model, events) + horizon
         decay, ages = float(arrivals.decay), horizon - events.times
-        excitation = float(starting_excitation(arrivals)) * np.exp(-decay * horizon)
+        excitation = (
+            float(starting_excitation(arrivals)) * np.exp(-decay * since_origin)
+            if arrivals.initial_intensity is not None
+            else 0.0
+        )
         excitation += float(arrivals.jump) * np.sum(np.exp(-decay * ages))
         baseline = arrivals.baseline
         baseline = jax.device_get(
-            baseline._shifted(horizon) if isinstance(baseline, Baseline) else baseline
+            baseline._shifted(since_origin) if isinstance(baseline, Baseline) else baseline
         )
         occupants = None
         if isinstance(bare, Queue):
-            occupants = _occupants(bare, events, carry=elapsed(arrivals_of(model), events) == 0)
+            occupants = _occupants(bare, events, since_origin)
 
     # The level is read after rounding, which may move the start across the edge of a bin.
     baseline = in_precision(baseline) if isinstance(baseline, Baseline) else baseline
@@ -69,7 +79,7 @@ def condition(model: AnyModel, events: Events) -> AnyModel:
     return Queue(restarted, service, initial_ages=occupants[0], initial_chances=occupants[1])  # pyright: ignore[reportReturnType]
 
 
-def _occupants(queue: Queue, events: Events, *, carry: bool) -> tuple[np.ndarray, np.ndarray]:
+def _occupants(queue: Queue, events: Events, since_origin: float) -> tuple[np.ndarray, np.ndarray]:
     """The ages at the end of the window of those who may be there, and their chances."""
     ages, horizon = events.horizon - events.times, events.horizon
     durations = np.full(len(ages), np.nan) if events.durations is None else events.durations
@@ -78,13 +88,23 @@ def _occupants(queue: Queue, events: Events, *, carry: bool) -> tuple[np.ndarray
     if (unknown := np.isnan(durations)).any():
         padded = pad(ages[unknown], padded_length(int(unknown.sum())))
         chances[unknown] = np.asarray(queue.service.survival(padded))[: unknown.sum()]
-    if carry and queue.initial_ages is not None:
-        ages = np.append(np.asarray(queue.initial_ages) + horizon, ages)
-        chances = np.append(jax.jit(still_present)(queue, jnp.asarray(horizon)), chances)
-    elif carry and queue.initial_phases is not None and np.any(queue.initial_phases):
+    if queue.initial_ages is not None:
+        ages = np.append(np.asarray(queue.initial_ages) + since_origin, ages)
+        chances = np.append(jax.jit(still_present)(queue, jnp.asarray(since_origin)), chances)
+    elif _left_in_phases(queue, since_origin) > _NEGLIGIBLE:
         raise ValueError(
             "The model has initial_phases, who are not in the log and have no ages. Pass "
             "Queue(model.arrivals, model.service), or give them as initial_ages."
         )
     kept = ~(chances <= _NEGLIGIBLE)
     return ages[kept], np.minimum(chances[kept], 1)
+
+
+def _left_in_phases(queue: Queue, time: float) -> float:
+    """The mean number of `initial_phases` who are still there after a time."""
+    service = phases_of(queue)
+    if service is None or queue.initial_phases is None or not np.any(queue.initial_phases):
+        return 0.0
+    return float(
+        np.sum(np.asarray(queue.initial_phases) @ expm(np.asarray(service.generator) * time))
+    )

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from hawkes_jax.models.base import Checked, Parametrised, in_precision, parameters
 from hawkes_jax.numerics.arguments import is_traced, show
+from hawkes_jax.numerics.charts import Interval
 
 Fixed: TypeAlias = Iterable[str] | Mapping[str, Any] | None
 
@@ -46,14 +47,21 @@ def is_held(path: str, fixed: Fixed) -> bool:
     return any(f"{path}.".startswith(f"{held}.") for held in held_paths(fixed))
 
 
-def with_fixed(model: Checked, fixed: Fixed) -> Checked:
-    """The checked model, with any values that `fixed` sets."""
+def _check_paths(model: Any, fixed: Fixed) -> None:
     if not isinstance(model, Parametrised):
         raise ValueError(f"model is {show(model)}. Pass a model, such as a Hawkes or a Queue.")
+    known = [name for name, *_ in parameters(model, absent=True)]
     for path in held_paths(fixed):
-        known = {name: constraint for name, _, constraint in parameters(model, absent=True)}
         if not any(is_held(name, path) for name in known):
             raise ValueError(f"fixed names {path!r}. Pass some of {', '.join(map(repr, known))}.")
+
+
+def with_fixed(model: Checked, fixed: Fixed) -> Checked:
+    """The checked model, with any values that `fixed` sets."""
+    _check_paths(model, ())
+    for path in held_paths(fixed):
+        _check_paths(model, path)
+        known = {name: constraint for name, _, constraint in parameters(model, absent=True)}
         if isinstance(fixed, Mapping):
             value: Any = fixed[path]
             old = at_path(model, path)
@@ -99,6 +107,40 @@ def unconstrain(
         1.5
     """
     return coordinates(with_fixed(model, fixed), fixed, margin=1e-6)
+
+
+def trainable(model: Checked, *, fixed: Fixed = None) -> Checked:
+    """A mask of the fields that an optimiser may step directly, for `eqx.partition` and optax.
+
+    It leaves out what is not a parameter (periods, breaks, offsets, occupants and `Empirical`
+    data), and what any step would break: probabilities that sum to one, and a generator. A step
+    can still cross a bound, such as a `jump` of zero. `unconstrain` has neither limit.
+
+    Args:
+        model: Any model, service law, baseline or club.
+        fixed: More attribute paths to leave out, as in `["service.mean"]`.
+
+    Returns:
+        A pytree like `model`, with `True` or `False` for each array.
+
+    Raises:
+        ValueError: If `fixed` names no parameter, or is a dict: a mask cannot set values.
+
+    Examples:
+        >>> mask = hj.trainable(hj.Hawkes(hj.PeriodicBaseline([1.0, 5.0], 24), 0.5, 2.0))
+        >>> mask.baseline.levels, mask.baseline.period, mask.jump
+        (True, False, True)
+    """
+    if isinstance(fixed, Mapping):
+        raise ValueError(
+            f"fixed is {show(fixed)}, but a mask sets no values. Pass a list of paths."
+        )
+    _check_paths(model, fixed)
+    mask = jax.tree.map(lambda _: False, model)
+    for path, _, constraint in parameters(model):
+        if isinstance(constraint.chart, Interval) and not is_held(path, fixed):
+            mask = replaced(mask, path, True)
+    return mask
 
 
 def coordinates(

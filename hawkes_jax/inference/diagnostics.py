@@ -1,6 +1,9 @@
 """How well a model of the arrivals describes a log."""
 
 import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,15 +11,18 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy import stats
 
-from hawkes_jax.data.events import Events, checked_events
-from hawkes_jax.inference.alignment import aligned
+from hawkes_jax.data.events import Events, checked_logs
+from hawkes_jax.inference.alignment import start_words
 from hawkes_jax.inference.likelihood import Gaps, padded_gaps
 from hawkes_jax.inference.stamps import tied
 from hawkes_jax.models.base import is_valid
-from hawkes_jax.models.hawkes import baseline_of, starting_excitation, varies
-from hawkes_jax.models.queue import Model, arrivals_of
+from hawkes_jax.models.hawkes import background_compensator
+from hawkes_jax.models.queue import Model, arrivals_of, prepared
 from hawkes_jax.numerics.arguments import is_traced
+from hawkes_jax.numerics.double_word import DoubleWord
+from hawkes_jax.numerics.exponentials import average
 from hawkes_jax.numerics.recurrence import fading_sums
+from hawkes_jax.numerics.settings import in_float64, portable
 from hawkes_jax.numerics.undefined import nan_unless
 
 
@@ -39,51 +45,73 @@ class GoodnessOfFit:
     notes: tuple[str, ...]
 
 
-def residuals(model: Model, events: Events) -> Float[Array, " events"]:
+def residuals(model: Model, events: Events | Sequence[Events]) -> Float[Array, " events"]:
     """The integral of the intensity over the gap before each event.
 
-    Under the model these are independent unit exponentials. That of a tied event is zero.
+    Under the model these are independent unit exponentials. That of a tied event is zero, and that
+    of a stack's padding NaN. A list of logs gives theirs end to end.
 
     Examples:
         >>> print(hj.residuals(hj.Hawkes(2.0, 0.0, 1.0), hj.Events([1.0, 1.5], start=0, end=3)))
         [2. 1.]
     """
-    return _residuals(aligned(model, checked_events(events)), padded_gaps(events))[: len(events)]
+    each = _by_log(model, checked_logs(events, traceable=True))
+    return jnp.concatenate(each) if is_traced(each) else jnp.asarray(np.concatenate(each))
+
+
+def _by_log(model: Model, logs: list[Events], *, with_last_gap: bool = False) -> list[Any]:
+    """Each log's residuals. Concrete ones are cut to length on the host, which compiles nothing."""
+    bare = prepared(model)
+    gaps = (padded_gaps(log, start_words(arrivals_of(model), log)) for log in logs)
+    padded = (_residuals(bare, each, each.count + with_last_gap) for each in gaps)
+    return [
+        (values if is_traced(values) else np.asarray(values))[: len(log) + with_last_gap]
+        for values, log in zip(padded, logs, strict=True)
+    ]
 
 
 @jax.jit
-def _residuals(model: Model, gaps: Gaps) -> Array:
-    arrivals = arrivals_of(model)
+@portable
+def _residuals(model: Model, gaps: Gaps, count: Array) -> Array:
+    arrivals, edges = arrivals_of(model), gaps.edges
     fades = arrivals.decay * gaps.waits
-    added = (arrivals.jump * gaps.joining).at[0].add(starting_excitation(arrivals))
-    excitation = fading_sums(jnp.pad(fades[:-1], (1, 0)), added)
-    if varies(arrivals):
-        calm = jnp.diff(baseline_of(arrivals)._integral(gaps.times), prepend=0)
-    else:
-        calm = arrivals.baseline * gaps.waits
-    return nan_unless(is_valid(model), calm - excitation * jnp.expm1(-fades) / arrivals.decay)
+    excitation = fading_sums(jnp.pad(fades[:-1], (1, 0)), arrivals.jump * gaps.joining)
+    starts, ends = DoubleWord(*(x[:-1] for x in edges)), DoubleWord(*(x[1:] for x in edges))
+    total = background_compensator(arrivals, starts, ends, gaps.waits)
+    total += excitation * gaps.waits * average(fades)
+    return jnp.where(jnp.arange(len(total)) < count, nan_unless(is_valid(model), total), jnp.nan)
 
 
-def goodness_of_fit(model: Model, events: Events) -> GoodnessOfFit:
+def goodness_of_fit(model: Model, events: Events | Sequence[Events]) -> GoodnessOfFit:
     """Test whether the residuals are unit exponentials and uncorrelated. It runs on the host.
+
+    A list of logs is tested on its pooled residuals. The end of a window is likeliest to cut off a
+    long gap, so many short logs would reject even the true model. Those are joined instead: what is
+    left of one after its last event is added to the next one's first residual, and a note says so.
 
     Examples:
         >>> regular = hj.Events(range(1, 200), start=0, end=200)
         >>> hj.goodness_of_fit(hj.Hawkes(1.0, 0.0, 1.0), regular).p_value < 1e-6
         True
     """
-    if is_traced((model, checked_events(events))):
+    logs = checked_logs(events)
+    if is_traced((model, logs)):
         raise ValueError("goodness_of_fit runs on the host. Under a transformation use residuals.")
-    if len(events) == 0:
+    if not any(map(len, logs)):
         raise ValueError("events is empty. A test needs at least one event.")
-    with jax.enable_x64(True):
-        gaps = np.asarray(_residuals(aligned(model, events), padded_gaps(events)))[: len(events)]
+    with in_float64():
+        each = [np.asarray(values) for values in _by_log(model, logs, with_last_gap=True)]
+    gaps, notes = np.concatenate([values[:-1] for values in each]), []
+    # Each window moves the distance by about 1 / (e × events), and chance by 1 / √events.
+    if len(logs) - 1 > 0.7 * math.sqrt(len(gaps)):
+        events_before = np.concatenate([np.arange(len(x)) < len(x) - 1 for x in each]).cumsum()
+        gaps = np.bincount(np.r_[0, events_before[:-1]], np.concatenate(each))[: len(gaps)]
+        notes.append("The logs are many and short, so their rescaled times were joined end to end.")
     statistic, p_value = stats.kstest(gaps, "expon")
     serial: tuple = (np.nan, np.nan)
     if len(gaps) > 3 and min(np.ptp(gaps[:-1]), np.ptp(gaps[1:])) > 1e-9 * gaps.max():
         serial = tuple(stats.spearmanr(gaps[:-1], gaps[1:]))
-    notes = []
-    if ties := tied(events):
+    if ties := sum(map(tied, logs)):
         notes.append(f"{ties:,} tied events have a residual of zero, which no model would give.")
     return GoodnessOfFit(
         statistic=float(statistic),

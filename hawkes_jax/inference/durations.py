@@ -5,14 +5,26 @@ from typing import Any
 import numpy as np
 
 from hawkes_jax.data.offsets import lengths
+from hawkes_jax.models.discrete import Deterministic, Empirical
+from hawkes_jax.models.phase_type import Exponential
 from hawkes_jax.numerics.arguments import host_floats, show
+from hawkes_jax.numerics.clock import describe_length
+
+
+def takes_zeros(family: Any) -> bool:
+    """Whether a class of law takes a stay of zero as it is.
+
+    Any other could raise its likelihood without bound on one, so there a zero counts as half of the
+    shortest positive stay.
+    """
+    return family in (Exponential, Deterministic, Empirical)
 
 
 def usable_stays(
-    durations: Any, censored: Any, *, lift_zeros: bool
+    durations: Any, censored: Any, unit: str | None, *, lift_zeros: bool
 ) -> tuple[np.ndarray, np.ndarray, list[str]]:
     """The usable durations, which of them are censored, and notes on the rules that applied."""
-    values = lengths("durations", durations, None)
+    values = lengths("durations", durations, unit)
     cut = (
         np.zeros(len(values), dtype=bool) if censored is None else host_floats("censored", censored)
     )
@@ -39,7 +51,7 @@ def usable_stays(
         values = np.where(zero, np.min(values[values > 0]) / 2, values)
         notes.append(
             f"{zero.sum():,} of {len(values):,} durations are zero and count as "
-            f"{values[zero][0]:.3g}, half of the shortest positive one."
+            f"{describe_length(values[zero][0], unit)}, half of the shortest positive one."
         )
     if (
         lift_zeros

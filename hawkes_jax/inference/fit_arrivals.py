@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from hawkes_jax.data.events import Events, checked_events
+from hawkes_jax.data.events import Events, checked_logs, common_unit
 from hawkes_jax.inference.alignment import aligned
 from hawkes_jax.inference.coordinates import Fixed, held_paths, is_held, replaced, with_fixed
 from hawkes_jax.inference.fit import Fit, StandardErrors, for_caller
@@ -30,7 +30,8 @@ from hawkes_jax.numerics.arguments import (
     show,
     whole_number,
 )
-from hawkes_jax.numerics.clock import with_clock
+from hawkes_jax.numerics.clock import describe_length, in_unit, since_epoch, with_clock
+from hawkes_jax.numerics.settings import in_float64
 
 
 def fit_arrivals(
@@ -54,8 +55,8 @@ def fit_arrivals(
         guess: A model of the wanted form, with the values that `fixed` holds. With a sinusoidal or
             piecewise baseline or an initial intensity, the search is local and starts there.
         fixed: Attribute paths of `guess` to hold, or a dict of paths to set and hold.
-        period: Fit a `PeriodicBaseline` of this period, in the unit of the events. For a dated log
-            its first bin starts at local midnight, on a Monday for a week.
+        period: Fit a `PeriodicBaseline` of this period, a timedelta or in the events' unit. For a
+            dated log its first bin starts at local midnight, on a Monday for a week.
         bins: The number of its bins.
         ties: With `"strict"` tied events do not excite each other. `"jitter"` spreads the stamps of
             a log with ties over the clock's resolution.
@@ -74,8 +75,9 @@ def fit_arrivals(
         keys = jax.random.split(jax.random.key(0) if key is None else key, len(windows))
         for i in np.flatnonzero([tied(window) and window.horizon for window in windows]):
             windows[i], step = jittered(windows[i], keys[i])
-            notes[:] = [f"The log has ties, so its stamps were spread at random over {step:.3g}."]
-    with jax.enable_x64(True):
+            spread = describe_length(step, windows[i].unit)
+            notes[:] = [f"The log has ties, so its stamps were spread at random over {spread}."]
+    with in_float64():
         form = _form(windows, guess, fixed, period, bins)
         binned = not varies(form) or isinstance(form.baseline, PeriodicBaseline)
         fit = _scanned if binned and form.initial_intensity is None else _polished
@@ -95,9 +97,7 @@ def fit_arrivals(
 
 def checked_windows(events: Any) -> list[Events]:
     """One log or several as a list, if there is something to fit and they have one unit."""
-    windows = [
-        checked_events(each) for each in (events if isinstance(events, list | tuple) else [events])
-    ]
+    windows = checked_logs(events)
     if is_traced(windows):
         raise ValueError("A fit runs on the host. Call it outside jit, grad and vmap.")
     count, horizon = sum(map(len, windows)), sum(float(window.horizon) for window in windows)
@@ -106,8 +106,7 @@ def checked_windows(events: Any) -> list[Events]:
             f"events has {count} event(s) in a window of length {horizon:g}. A fit needs at least "
             "one event and a window of some length: pass start and end."
         )
-    if len(units := {window.unit for window in windows} - {None}) > 1:
-        raise ValueError(f"events has the units {sorted(map(str, units))}. Read all with one unit.")
+    common_unit("events", windows)
     return windows
 
 
@@ -119,8 +118,9 @@ def _form(windows: list[Events], guess: Any, fixed: Fixed, period: Any, bins: An
     if guess is not None and not isinstance(guess, Hawkes):
         raise ValueError(f"guess is {show(guess)}. Pass a Hawkes.")
     form = Hawkes(rate / 2, rate / 2, rate) if guess is None else aligned(guess, first)
+    unit = next((each.unit for each in (*windows, guess or form) if each.unit), None)
     if period is not None:
-        length = float(POSITIVE.check("period", period))
+        length = float(POSITIVE.check("period", in_unit("period", period, unit)))
         if not varies(form):
             cycle = PeriodicBaseline(
                 np.full(bins, form.baseline), length, place_in_cycle(first, length)
@@ -130,7 +130,6 @@ def _form(windows: list[Events], guess: Any, fixed: Fixed, period: Any, bins: An
             raise ValueError(
                 f"period is {length:g}, but guess has its own baseline. Leave one out."
             )
-    unit = next((each.unit for each in (*windows, guess or form) if each.unit), None)
     return with_clock(with_fixed(form, fixed), first.origin, unit)
 
 
@@ -167,17 +166,30 @@ def _scanned(windows: list[Events], form: Hawkes, fixed: Fixed) -> tuple[Polishe
     return Polished(form, found.log_likelihood, found.converged, errors, found.size), found.notes
 
 
+def _shared_start(windows: list[Events], form: Hawkes) -> Hawkes:
+    """A form with an initial intensity, for windows that start at different moments.
+
+    With a constant baseline it has no origin, so that each window starts at that intensity. A
+    varying one needs its origin, and the intensity is that at the start of the earliest window.
+    """
+    if not varies(form):
+        return with_clock(form, None, form.unit)
+    earliest = min(windows, key=lambda window: since_epoch(window.origin, window.unit))
+    return with_clock(aligned(form, earliest), earliest.origin, form.unit)
+
+
 def _polished(windows: list[Events], form: Hawkes, fixed: Fixed) -> tuple[Polished, list[str]]:
     """A local search from the guess, and from the jump and decay of the flat fit."""
+    if form.initial_intensity is not None and len({window.origin for window in windows}) > 1:
+        form = _shared_start(windows, form)
     flat = _scanned(windows, _form(windows, None, None, None, None), None)[0].model
     other = form
     for name in ("jump", "decay"):
         other = other if is_held(name, fixed) else replaced(other, name, getattr(flat, name))
 
-    def total(model: Hawkes) -> Any:
-        return sum(log_likelihood(model, window) for window in windows)
-
-    found = polish([form, other], total, fixed, sum(map(len, windows)))
+    found = polish(
+        [form, other], lambda model: log_likelihood(model, windows), fixed, sum(map(len, windows))
+    )
     notes = [] if found.converged else ["The fit has not converged. Try another guess."]
     ratio = found.model.jump / found.model.decay
     if not is_held("jump", fixed) and could_be_poisson(ratio, found.errors["branching_ratio"]):

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hawkes_jax.data.events import Events
+from hawkes_jax.data.events import Events, common_unit
 from hawkes_jax.inference.fit import Fit, StandardErrors
 from hawkes_jax.inference.fit_arrivals import checked_windows
 from hawkes_jax.inference.remarks import Summary, log_notes
@@ -14,6 +14,7 @@ from hawkes_jax.inference.scan import best_fits
 from hawkes_jax.inference.scanned import from_optimum, mean_rate, to_sample
 from hawkes_jax.models.hawkes import Hawkes
 from hawkes_jax.numerics.arguments import float_type
+from hawkes_jax.numerics.settings import in_float64
 
 _NAMES = ("baseline", "jump", "decay", "branching_ratio")
 
@@ -41,12 +42,10 @@ def fit_many(list_of_events: Iterable[Events]) -> Fit[Hawkes]:
             usable[i] = checked_windows(events)
         except ValueError as error:
             notes[i] = (f"The log was not fitted. {error}",)
-    units = {window.unit for windows in usable.values() for window in windows} - {None}
-    if len(units) > 1:
-        raise ValueError(f"The logs have the units {sorted(map(str, units))}. Read all with one.")
+    unit = common_unit("list_of_events", [log for windows in usable.values() for log in windows])
 
     samples = [to_sample(windows) for windows in usable.values()]
-    with jax.enable_x64(True):
+    with in_float64():
         optima = best_fits(samples) if samples else []
     values, errors = np.full((2, len(logs), 4), np.nan)
     converged = np.zeros(len(logs), bool)
@@ -55,7 +54,7 @@ def fit_many(list_of_events: Iterable[Events]) -> Fit[Hawkes]:
         values[i] = found.levels[0], found.jump, found.decay, found.log_likelihood
         errors[i], converged[i] = found.errors, found.converged
         notes[i] = (*found.notes, *log_notes(windows, Summary(found.jump, found.decay, None, None)))
-    structure = jax.tree.structure(Hawkes(1.0, 0.0, 1.0, unit=next(iter(units), None)))
+    structure = jax.tree.structure(Hawkes(1.0, 0.0, 1.0, unit=unit))
     return Fit(
         model=structure.unflatten([jnp.asarray(x.astype(float_type())) for x in values.T[:3]]),
         converged=converged,

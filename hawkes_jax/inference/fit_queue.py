@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from hawkes_jax.data.events import Events
+from hawkes_jax.data.events import Events, common_unit
 from hawkes_jax.inference.coordinates import Fixed, held_paths
 from hawkes_jax.inference.fit import Fit, StandardErrors
 from hawkes_jax.inference.fit_arrivals import checked_windows, fit_arrivals
@@ -67,6 +67,7 @@ def fit_queue(
         censored=open_ended,
         guess=parts["service"],
         fixed=held["service"],
+        unit=common_unit("events", windows),
     )
     arrivals = fit_arrivals(
         windows,

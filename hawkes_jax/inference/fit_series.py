@@ -17,7 +17,9 @@ from hawkes_jax.inference.series import Series
 from hawkes_jax.models.hawkes import Hawkes, varies
 from hawkes_jax.models.queue import Queue
 from hawkes_jax.numerics.arguments import POSITIVE, Constraint, Numbers, is_traced, show
+from hawkes_jax.numerics.clock import in_unit
 from hawkes_jax.numerics.exponentials import average, ramp
+from hawkes_jax.numerics.settings import in_float64
 from hawkes_jax.numerics.undefined import nan_unless
 
 _SHORTEST = 50
@@ -48,8 +50,11 @@ def fit_counts(counts: Numbers, width: Numbers, *, fixed: Fixed = None) -> Fit[H
     """
     if held_paths(fixed) and not isinstance(fixed, Mapping):
         raise ValueError(f"fixed is {show(fixed)}, with no values. Pass a dict.")
-    with jax.enable_x64(True):
-        series, step = _series("counts", counts), float(POSITIVE.check("width", width))
+    with in_float64():
+        series, step = (
+            _series("counts", counts),
+            float(POSITIVE.check("width", in_unit("width", width, None))),
+        )
         rate, slowest = series.statistics[0] / step, 1 / (series.memory * step)
         forms = (Hawkes(rate / 2, decay / 2, decay) for decay in np.geomspace(slowest, 5 / step, 4))
         starts = [_stable(with_fixed(form, fixed), fixed, "") for form in forms]
@@ -74,7 +79,8 @@ def fit_occupancy(
     """
     if not isinstance(guess, Queue) or varies(guess.arrivals):
         raise ValueError(f"guess is {show(guess)}. Pass a Queue with a constant baseline.")
-    with jax.enable_x64(True):
+    with in_float64():
+        interval = in_unit("interval", interval, guess.arrivals.unit)
         series, step = _series("levels", levels), float(POSITIVE.check("interval", interval))
         # The start of the model leaves no trace in a steady series.
         bare = Queue(replaced(guess.arrivals, "initial_intensity", None), guess.service)

@@ -7,8 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from hawkes_jax.data.offsets import lengths
 from hawkes_jax.inference.coordinates import Fixed, held_paths, with_fixed
-from hawkes_jax.inference.durations import completed, kaplan_meier, usable_stays
+from hawkes_jax.inference.durations import completed, kaplan_meier, takes_zeros, usable_stays
 from hawkes_jax.inference.families import Candidate, Search
 from hawkes_jax.inference.fit import Fit, StandardErrors, for_caller
 from hawkes_jax.inference.likelihood import stay_log_likelihood
@@ -26,7 +27,9 @@ from hawkes_jax.models.phase_type import (
 )
 from hawkes_jax.models.service import Service
 from hawkes_jax.numerics.arguments import Numbers, show, whole_number
+from hawkes_jax.numerics.clock import checked_unit, describe_length
 from hawkes_jax.numerics.progress import with_progress
+from hawkes_jax.numerics.settings import in_float64
 
 # What BIC chooses from. Of two that fit alike, the earlier wins.
 _CHOICES = (Exponential, LogNormal, Gamma, Weibull, HyperExponential, Coxian)
@@ -42,6 +45,7 @@ def fit_service(
     censored: Numbers | None = None,
     guess: Service | None = None,
     fixed: Fixed = None,
+    unit: str | None = None,
 ) -> Fit[Service]:
     """The service law of greatest likelihood. It needs no start, and runs in float64.
 
@@ -51,7 +55,7 @@ def fit_service(
     note.
 
     Args:
-        durations: The stays.
+        durations: The stays: numbers, or with a `unit` timedeltas.
         family: A class of service law. `None` chooses by BIC among those with a density.
             `Empirical` is the Kaplan-Meier law and `Deterministic` its mean; they have no
             likelihood.
@@ -60,23 +64,23 @@ def fit_service(
         censored: True for each stay that was still going on after its duration.
         guess: A law to start a local search from, instead of a family. It may be your own.
         fixed: Attribute paths of `guess` to hold, or a dict of paths to set and hold.
+        unit: The unit of time of the durations and the law, for timedeltas and for the notes.
 
     Examples:
         >>> float(hj.fit_service([1.0, 2.0, 3.0], hj.Exponential).model.rate)
         0.5
     """
     family = _checked_family(family, phases, guess, fixed)
-    bare = family in (Exponential, Deterministic, Empirical)
-    values, cut, notes = usable_stays(durations, censored, lift_zeros=not bare)
-    alike = np.ptp(values[~cut]) == 0 and values.max() == values[~cut][0]
-    if family in (Deterministic, Empirical) or (family is None and alike and len(values) > 2):
-        return _without_density(family or Deterministic, values, cut, notes, guess, fixed)
+    unit = None if unit is None else checked_unit("unit", unit)
+    values, cut, notes = usable_stays(durations, censored, unit, lift_zeros=not takes_zeros(family))
+    ended = values[~cut]
+    # A law that is concentrated ever more closely on one length then has no greatest likelihood.
+    alike = np.ptp(ended) == 0 and values.max() == ended[0]
+    if family in (Deterministic, Empirical) or (family is None and alike and len(ended) > 2):
+        return _without_density(family or Deterministic, values, cut, notes, guess, fixed, unit)
     if alike and family in (LogNormal, Gamma, Weibull) and not held_paths(fixed):
-        raise ValueError(
-            f"Every duration is {values.max():g}, so no {family.__name__} fits best. Use "
-            "Deterministic."
-        )
-    with jax.enable_x64(True):
+        raise ValueError(_why_unbounded(family, values, cut, unit))
+    with in_float64():
         if guess is None:
             found = _searched(family, phases, values, cut, notes, few=alike or np.sum(~cut) < 5)
             guess = found.model if held_paths(fixed) else None
@@ -86,9 +90,23 @@ def fit_service(
             found = polish(
                 [start], lambda law: count * stay_log_likelihood(law, stays), fixed, count
             )
+    zeros = np.any(lengths("durations", durations, unit) == 0)
+    if family is None and zeros and type(found.model) is Exponential:  # pyright: ignore[reportPossiblyUnboundVariable]
+        return fit_service(durations, Exponential, censored=censored, unit=unit)
     if not found.converged:  # pyright: ignore[reportPossiblyUnboundVariable]
         notes.append("The service fit has not converged. Try fewer phases or another family.")
     return _as_fit(found, notes)  # pyright: ignore[reportPossiblyUnboundVariable]
+
+
+def _why_unbounded(family: type, values: np.ndarray, cut: np.ndarray, unit: str | None) -> str:
+    longest = f"{values.max():g} {unit or ''}".strip()
+    if not cut.any():
+        return f"Every duration is {longest}, so no {family.__name__} fits best. Use Deterministic."
+    ended = "Only one stay has" if np.sum(~cut) == 1 else f"{np.sum(~cut):,} stays have"
+    return (
+        f"{ended} ended, after {longest}, and none of the {cut.sum():,} censored durations is "
+        f"longer, so no {family.__name__} fits best. Use Exponential, or wait for more to end."
+    )
 
 
 def _as_fit(found: Polished, notes: list[str]) -> Fit[Service]:
@@ -123,20 +141,28 @@ def _checked_family(family: Any, phases: Any, guess: Any, fixed: Fixed) -> Any:
 
 
 def _without_density(
-    family: Any, values: np.ndarray, cut: np.ndarray, notes: list[str], guess: Any, fixed: Fixed
+    family: Any,
+    values: np.ndarray,
+    cut: np.ndarray,
+    notes: list[str],
+    guess: Any,
+    fixed: Fixed,
+    unit: str | None,
 ) -> Fit[Service]:
     stays, errors = completed(values, cut), {}
     if (left := kaplan_meier(values, cut)[1][-1]) > 0:
         notes.append(
-            f"The longest stay had not ended, so {left:.2%} of the law is put at {values.max():g}. "
-            "The real tail is longer."
+            f"The longest stay had not ended, so {left:.2%} of the law is put at "
+            f"{describe_length(values.max(), unit)}. The real tail is longer."
         )
     model = Empirical(stays) if family is Empirical else Deterministic(stays.mean())
     if family is Deterministic:
         errors["duration"] = np.std(stays) / math.sqrt(np.sum(~cut))
         spread = (
-            f"vary, with a standard deviation of {np.std(stays):.3g}"
+            f"vary, with a standard deviation of {describe_length(float(np.std(stays)), unit)}"
             if np.ptp(stays)
+            else "that ended are all alike"
+            if cut.any()
             else "are all alike"
         )
         notes.append(f"The stays {spread}. The fixed stay is their mean.")

@@ -1,6 +1,8 @@
 """The likelihood of a log."""
 
 import functools
+import operator
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -10,22 +12,23 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
-from hawkes_jax.data.events import Events, checked_events
-from hawkes_jax.inference.alignment import aligned
+from hawkes_jax.data.events import Events, checked_logs, is_padded, time_words
+from hawkes_jax.data.stacking import in_stacks
+from hawkes_jax.inference.alignment import elapsed, on_model_clock, start_words
+from hawkes_jax.inference.durations import takes_zeros
 from hawkes_jax.inference.sweep import sweep
 from hawkes_jax.models.base import is_valid
-from hawkes_jax.models.hawkes import (
-    Hawkes,
-    unexcited_count,
-    unexcited_intensity,
-    varies,
-)
-from hawkes_jax.models.queue import Model, Queue, arrivals_of
+from hawkes_jax.models.hawkes import Hawkes, background_compensator, background_intensity, varies
+from hawkes_jax.models.queue import Model, Queue, arrivals_of, prepared
 from hawkes_jax.models.service import Service
-from hawkes_jax.numerics.arguments import is_traced
+from hawkes_jax.numerics.arguments import float_type, is_traced
+from hawkes_jax.numerics.double_word import DoubleWord
 from hawkes_jax.numerics.padding import pad, padded_length
 from hawkes_jax.numerics.recurrence import fading_sums
+from hawkes_jax.numerics.settings import portable
 from hawkes_jax.numerics.undefined import nan_unless
+
+_FEW_LOGS = 4
 
 
 class Gaps(NamedTuple):
@@ -36,19 +39,24 @@ class Gaps(NamedTuple):
         joining: How many events join the excitation as each wait begins. They join when time next
             moves on, so a group of ties joins all at once.
         count: The number of events.
-        horizon: The length of the window.
-        times: The times of the events, at which a varying baseline is read.
+        ends: The time at which each wait ends, as `time_words` gives it.
+        start: The log's start on the model's clock, as `start_words` gives it.
     """
 
     waits: Float[Array, " padded"]
     joining: Float[Array, " padded"]
     count: Any
-    horizon: Any
-    times: Float[Array, " padded"]
+    ends: tuple[Float[Array, " padded"], ...]
+    start: Float[Array, " words"]
 
     @property
     def is_event(self) -> Array:
         return jnp.arange(len(self.waits)) < self.count
+
+    @property
+    def edges(self) -> DoubleWord:
+        """On the model's clock, the start of the log and then the end of each wait."""
+        return on_model_clock(self.start, tuple(jnp.pad(word, (1, 0)) for word in self.ends))
 
 
 class Stays(NamedTuple):
@@ -60,36 +68,63 @@ class Stays(NamedTuple):
     cut_off_weights: Float[Array, " cut_off"]
 
 
-def log_likelihood(model: Model, events: Events) -> Float[Array, ""]:
+def log_likelihood(model: Model, events: Events | Sequence[Events]) -> Float[Array, ""]:
     """The log-likelihood Σ log λ(tᵢ) − ∫ λ(t) dt over the window, with no constant dropped.
 
     Events with the same time do not excite each other; all of them excite what follows. For a
     `Queue` and a log with durations the stays count too: the density of each one that is known,
-    and the survival to the window's end of each one still in service. The cost is linear in the
-    number of events.
+    and the survival to the window's end of each one still in service. A stay of zero counts as in
+    `fit_service`. The cost is linear in the number of events.
 
     Args:
         model: A `Hawkes` or a `Queue`. If it has a unit, the events must not have another.
-        events: The log.
+        events: The log, or a list of logs, whose log-likelihoods are added. No log excites another.
 
     Examples:
         >>> events = hj.Events([1.0, 2.0, 4.0], start=0, end=5)
         >>> print(hj.log_likelihood(hj.Hawkes(1.3, 0.6, 1.1), events).round(3))
         -6.932
     """
-    events = checked_events(events)
-    bare = aligned(model, events)
-    stays = None
-    if isinstance(model, Queue) and events.durations is not None:
-        stays = padded_stays(events.durations, events.horizon - events.times)
-    arrivals = arrivals_of(bare)
+    logs, bare = checked_logs(events, traceable=True), prepared(model)
+    total = _of_arrivals(arrivals_of(model), logs)
+    timed = [log for log in logs if log.durations is not None]
+    if not isinstance(bare, Queue):
+        return total
+    return _with_stays(total, bare, padded_stays(timed) if timed else None)
+
+
+def _of_arrivals(arrivals: Hawkes, logs: list[Events]) -> Array:
+    """The sum over the logs. Many concrete ones go in a few stacks, so as to compile little."""
+    if len(logs) <= _FEW_LOGS or is_traced(logs) or any(map(is_padded, logs)):
+        return functools.reduce(operator.add, (_of_one(arrivals, log) for log in logs))
+    for log in logs:
+        elapsed(arrivals, log)  # This raises where a stack would give NaN.
+    totals = (_of_stack(arrivals, *stacked) for stacked in in_stacks(logs))
+    return functools.reduce(operator.add, totals)
+
+
+def _of_one(arrivals: Hawkes, events: Events) -> Array:
+    bare, start = prepared(arrivals), start_words(arrivals, events)
     if varies(arrivals) or arrivals.initial_intensity is not None:
-        return _log_likelihood(bare, padded_gaps(events), stays)
-    # Traced gaps already have a shape of their own, so padding them would share nothing.
+        return _log_likelihood(bare, padded_gaps(events, start))
     waits = events.gaps
-    if not is_traced(waits):
+    if is_padded(events):
+        waits = jnp.roll(waits, len(events) - events.count)
+    elif not is_traced(waits):  # Traced gaps already have a shape of their own.
         waits = pad(np.asarray(waits), padded_length(len(waits)), front=True)
-    return _log_likelihood(bare, (waits, len(events)), stays)
+    return _log_likelihood(bare, (waits, events.count))
+
+
+def _of_stack(arrivals: Hawkes, stack: Events, count: int) -> Array:
+    starts = jax.vmap(lambda log: start_words(arrivals, log))(stack)
+    return _stack_log_likelihood(prepared(arrivals), stack, starts, count)
+
+
+@jax.jit
+@portable
+def _stack_log_likelihood(arrivals: Hawkes, stack: Events, starts: Array, count: int) -> Array:
+    each = jax.vmap(lambda *log: _log_likelihood(arrivals, padded_gaps(*log)))(stack, starts)
+    return jnp.sum(jnp.where(jnp.arange(len(each)) < count, each, 0))
 
 
 def joining_counts(gaps: Any) -> Any:
@@ -100,39 +135,50 @@ def joining_counts(gaps: Any) -> Any:
     return library.diff(group, prepend=0).astype(gaps.dtype)
 
 
-def padded_gaps(events: Events) -> Gaps:
-    """The gaps of a log, in one of a few shapes."""
-    joining = joining_counts(events.gaps)
-    length = padded_length(len(joining))
-    return Gaps(
-        pad(events.gaps, length),
-        pad(joining, length),
-        len(events),
-        events.horizon,
-        pad(events.times, length),
-    )
+def padded_gaps(events: Events, start: Array) -> Gaps:
+    """The gaps of a log, in one of a few shapes. Traced ones already have a shape of their own."""
+    length = len(events.gaps) if is_traced(events) else padded_length(len(events.gaps))
+    waits = events.gaps if is_traced(events) else np.asarray(events.gaps)
+    ends = tuple(pad(word, length, word[-1]) for word in time_words(events))
+    return Gaps(pad(waits, length), pad(joining_counts(waits), length), events.count, ends, start)
 
 
-def padded_stays(durations: Any, ages: Any) -> Stays:
-    """The stays of a log, in one of a few shapes. An infinite duration is cut off at its age."""
-    library = np if isinstance(durations, np.ndarray) else jnp
-    columns = durations, library.isfinite(durations) * 1.0, ages, library.isinf(durations) * 1.0
-    return Stays(*(pad(column, padded_length(len(durations))) for column in columns))
+def padded_stays(logs: Sequence[Events]) -> tuple[Array, Array]:
+    """The durations of some logs and their ages at each window's end, in one of a few shapes."""
+    library = jnp if is_traced(logs) else np
+    ages = [sum(word[-1] - word[:-1] for word in time_words(log)) for log in logs]
+    durations = library.concatenate([library.asarray(log.durations, float_type()) for log in logs])
+    length = padded_length(len(durations))
+    return pad(durations, length, np.nan), pad(library.concatenate(ages), length)
 
 
 @jax.jit
-def _log_likelihood(model: Model, gaps: Gaps | tuple[Array, Array], stays: Stays | None) -> Array:
-    arrivals = arrivals_of(model)
+@portable
+def _with_stays(total: Array, queue: Queue, stays: tuple | None) -> Array:
+    if stays is not None:
+        durations, ages = stays
+        is_open = jnp.isinf(durations)
+        if not takes_zeros(type(queue.service)):
+            served = jnp.where(is_open, ages, durations)
+            shortest = jnp.min(jnp.where(served > 0, served, jnp.inf))
+            durations = jnp.where((durations == 0) & (shortest < jnp.inf), shortest / 2, durations)
+        weighted = Stays(durations, 1.0 * jnp.isfinite(durations), ages, 1.0 * is_open)
+        total += stay_log_likelihood(queue.service, weighted)
+    return nan_unless(is_valid(queue), total)
+
+
+@jax.jit
+@portable
+def _log_likelihood(arrivals: Hawkes, gaps: Gaps | tuple[Array, Array]) -> Array:
     if isinstance(gaps, Gaps):
         total = arrival_log_likelihood(arrivals, gaps)
     else:
         total = _flat(jnp.stack([arrivals.baseline, arrivals.jump, arrivals.decay]), *gaps)
-    if isinstance(model, Queue) and stays is not None:
-        total += stay_log_likelihood(model.service, stays)
-    return nan_unless(is_valid(model), total)
+    return nan_unless(is_valid(arrivals), total)
 
 
 @jax.custom_jvp
+@portable
 def _flat(point: Array, waits: Array, count: Array) -> Array:
     """The log-likelihood at a constant baseline, a jump and a decay.
 
@@ -146,11 +192,15 @@ def _flat_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     if isinstance(tangents[1], SymbolicZero):
         value, gradient = _flat_with_gradient(*primals)
         return value, jnp.sum(gradient * tangents[0])
-    moved = tuple(jnp.zeros(x.shape) if isinstance(x, SymbolicZero) else x for x in tangents[:2])
+    moved = tuple(
+        jnp.zeros_like(x) if isinstance(t, SymbolicZero) else t
+        for x, t in zip(primals[:2], tangents, strict=False)
+    )
     return jax.jvp(functools.partial(_flat_by_autodiff, count=primals[2]), primals[:2], moved)
 
 
 @jax.custom_jvp
+@portable
 def _flat_with_gradient(point: Array, waits: Array, count: Array) -> tuple[Array, ...]:
     return sweep(point, waits, count, order=1)
 
@@ -161,6 +211,7 @@ def _flat_with_gradient_jvp(primals: tuple, tangents: tuple) -> tuple:
     return jax.jvp(lambda *free: both(*free, primals[2]), primals[:2], tangents[:2])
 
 
+@portable
 def _flat_by_autodiff(point: Array, waits: Array, count: Array) -> Array:
     waits = jnp.roll(waits, count + 1)
     excitation, integral = unit_excitation(point[2], waits, joining_counts(waits))
@@ -182,8 +233,10 @@ def arrival_log_likelihood(arrivals: Hawkes, gaps: Gaps) -> Float[Array, ""]:
     """The log-likelihood of the arrival times alone."""
     jump, decay = arrivals.jump, arrivals.decay
     excitation, integral = unit_excitation(decay, gaps.waits, gaps.joining)
-    intensity = unexcited_intensity(arrivals, gaps.times) + jump * excitation
-    expected = unexcited_count(arrivals, gaps.horizon) + jump * integral
+    edges = gaps.edges
+    intensity = background_intensity(arrivals, edges)[1:] + jump * excitation
+    first, last = (DoubleWord(edges.high[k], edges.low[k]) for k in (0, -1))
+    expected = background_compensator(arrivals, first, last, gaps.ends[0][-1]) + jump * integral
     return jnp.sum(jnp.log(jnp.where(gaps.is_event, intensity, 1))) - expected
 
 

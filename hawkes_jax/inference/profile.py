@@ -12,6 +12,7 @@ from hawkes_jax.inference.shares import best_split
 from hawkes_jax.inference.tables import EVENT, QUIET, WIPE, Table
 from hawkes_jax.numerics.elementary import log, spent_share
 from hawkes_jax.numerics.recurrence import aged, handed_on
+from hawkes_jax.numerics.settings import portable
 
 
 class Profile(NamedTuple):
@@ -62,6 +63,7 @@ def _excitation(decay: Array, table: Table, order: int) -> tuple[tuple, list[Arr
 
 
 @jax.jit
+@portable
 def profile(table: Table, log_decay: Float[Array, " members"], start: Array) -> Profile:
     """The best fit of each member at its own decay. `start` is a guess of the share."""
     total, decay = jnp.sum(table.exposures, axis=1), jnp.exp(log_decay)
@@ -88,6 +90,7 @@ def profile(table: Table, log_decay: Float[Array, " members"], start: Array) -> 
 
 
 @jax.jit
+@portable
 def information(table: Table, levels: Array, jump: Array, decay: Array) -> tuple[Array, ...]:
     """Each member's observed information: its diagonal for the levels, their rows for the jump and
     the decay, and the block of those two."""

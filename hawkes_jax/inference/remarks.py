@@ -9,7 +9,7 @@ import numpy as np
 from hawkes_jax.data.events import Events
 from hawkes_jax.inference.fit import Aside
 from hawkes_jax.inference.stamps import clocks_change, resolution, tied
-from hawkes_jax.numerics.clock import convert
+from hawkes_jax.numerics.clock import convert, describe_length, describe_moment
 
 
 class Summary(NamedTuple):
@@ -23,7 +23,7 @@ class Summary(NamedTuple):
 
 def log_notes(windows: Sequence[Events], model: Summary) -> Iterator[str]:
     """Notes on instability, the stamps, empty stretches and cycles."""
-    unit = f" {windows[0].unit}" if windows[0].unit else ""
+    unit = windows[0].unit
     if model.jump >= model.decay:
         yield (
             f"The branching ratio is {model.jump / model.decay:.3g}. From 1 upwards arrivals grow "
@@ -39,16 +39,17 @@ def log_notes(windows: Sequence[Events], model: Summary) -> Iterator[str]:
     coarse = 0.1 / model.decay if model.jump else 0 if ties > 0.1 * len(longest) else math.inf
     if (step := resolution(longest, above=coarse)) is not None:
         yield (
-            f"The stamps are rounded to {step:.3g}{unit}, which is coarse beside the bursts, so "
-            "the jump and the decay are biased."
+            f"The stamps are rounded to {describe_length(step, unit)}, which is coarse beside "
+            "the bursts, so the jump and the decay are biased."
         )
     for events in windows:
         if (index := _empty_stretch(events, model)) is not None:
             # A short one bears on the fit, but hardly on a capacity.
+            begins = describe_moment(events.origin, events.times[index - 1] if index else 0, unit)
             yield (str if events.gaps[index] > 0.02 * events.horizon else Aside)(
-                f"The window has an empty stretch of {events.gaps[index]:.4g}{unit}, from time "
-                f"{np.sum(events.gaps[:index]):.4g}. If nothing was recorded then, cut it out with "
-                "start and end or with several windows: it passes for excitation."
+                f"The window has an empty stretch of {describe_length(events.gaps[index], unit)}, "
+                f"from {begins}. If nothing was recorded then, cut it out with start and end or "
+                "with several windows: it passes for excitation."
             )
     if model.period is not None and any(clocks_change(each, model.origin) for each in windows):
         yield (

@@ -1,6 +1,7 @@
 """The clock behind a log: how finely it stamps, and where it stands in a cycle."""
 
 import datetime
+from fractions import Fraction
 from typing import Any
 
 import jax
@@ -47,7 +48,7 @@ def jittered(events: Events, key: jax.Array) -> tuple[Events, float]:
 def place_in_cycle(events: Events, period: float) -> float:
     """How far into a cycle the log starts. Cycles begin at 0, or at local midnight on a Monday."""
     if not isinstance(events.origin, datetime.datetime):
-        return events.origin % period
+        return float(Fraction(events.origin) % Fraction(period))
     since = events.origin.replace(tzinfo=None) - _A_MONDAY
     return convert(since.total_seconds(), "s", events.unit or "s") % period
 

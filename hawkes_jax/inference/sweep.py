@@ -9,11 +9,12 @@ import operator
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from hawkes_jax.numerics.elementary import log, spent_share
+from hawkes_jax.numerics.loops import scan, while_loop
 from hawkes_jax.numerics.recurrence import aged, handed_on
+from hawkes_jax.numerics.settings import portable
 from hawkes_jax.numerics.tuning import tuning
 
 # Jumps that have faded by this many factors of e, all together, are below rounding.
@@ -54,7 +55,7 @@ def _lanes(waits: Array, count: Array) -> _Lanes:
     first, last = (
         jnp.clip(end, 0, blocks * rows).astype(waits.dtype) for end in (left - 1 - count, left - 1)
     )
-    return _Lanes(waits, len(waits) - left, first, last, blocks, rows)
+    return _Lanes(jnp.asarray(waits), len(waits) - left, first, last, blocks, rows)
 
 
 def _inherited(point: Array, lanes: _Lanes, order: int) -> tuple[_Memory, Array]:
@@ -66,7 +67,7 @@ def _inherited(point: Array, lanes: _Lanes, order: int) -> tuple[_Memory, Array]
     def look_back(state: tuple) -> tuple:
         number, span, totals = state
         waits, is_event = lanes.read((number - 1) * lanes.rows + within)
-        span, ages = lax.scan(lambda age, wait: (age + wait, age), span, waits, reverse=True)
+        span, ages = scan(lambda age, wait: (age + wait, age), span, waits, reverse=True)
         fades = decay * ages
         left = jnp.where(is_event & (ages > 0), jnp.exp(-fades), 0)
         spent = jnp.where(is_event, spent_share(fades, left), 0)
@@ -83,7 +84,7 @@ def _inherited(point: Array, lanes: _Lanes, order: int) -> tuple[_Memory, Array]
 
     zeros = jnp.zeros_like(lanes.first)
     start = jnp.int32(lanes.blocks), zeros, (zeros,) * (order + 3)
-    number, span, (*own, tied, spent) = lax.while_loop(remembers, look_back, start)
+    number, span, (*own, tied, spent) = while_loop(remembers, look_back, start)
 
     kept, waiting = jnp.exp(-decay * span), handed_on(1.0 * (span == 0), tied)
     sums = [handed_on(kept, own[0] + kept * waiting * (span > 0))]
@@ -116,6 +117,7 @@ def _terms(point: Array, sums: tuple[Array, ...], is_event: Array) -> list[Array
     return terms
 
 
+@portable
 def sweep(
     point: Float[Array, "3"], waits: Float[Array, " padded"], count: Array, *, order: int
 ) -> tuple[Array, ...]:
@@ -136,11 +138,11 @@ def sweep(
         return (memory, tuple(map(operator.add, state[1], terms))), None
 
     def add_block(state: tuple, rows: Array) -> tuple:
-        return lax.scan(add_row, state, lanes.read(rows))
+        return scan(add_row, state, lanes.read(rows))
 
     zeros = (jnp.zeros_like(lanes.first),) * (1, 4, 11)[order]
     rows = jnp.arange(lanes.blocks * lanes.rows, dtype=jnp.int32)
-    memory, totals = lax.scan(add_block, (memory, zeros), rows.reshape(-1, lanes.rows, 1))[0]
+    memory, totals = scan(add_block, (memory, zeros), rows.reshape(-1, lanes.rows, 1))[0]
     horizon, (logs, *rest) = jnp.sum(waits), jnp.sum(jnp.stack(totals), axis=1)
     area = spent / decay
     value = logs - baseline * horizon - jump * area

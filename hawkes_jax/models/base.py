@@ -11,7 +11,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
-from hawkes_jax.numerics.arguments import ANY, Constraint, float_type, host_floats, is_traced
+from hawkes_jax.numerics.arguments import (
+    ANY,
+    Constraint,
+    ShapeError,
+    float_type,
+    host_floats,
+    is_traced,
+)
 from hawkes_jax.numerics.charts import Chart, Interval
 
 Checked = TypeVar("Checked", bound="Parametrised")
@@ -110,10 +117,18 @@ def parameters(
 
 def check(model: Parametrised) -> None:
     """Check a model again: `tree_at`, an optimiser or `vmap` rebuild it without its constructor."""
-    for path, value, constraint in parameters(model):
-        constraint.check(path, value)
-    for part in _parts(model):
-        part._check_relation()
+    try:
+        for path, value, constraint in parameters(model):
+            constraint.check(path, value)
+        for part in _parts(model):
+            part._check_relation()
+    except ShapeError:
+        raise
+    except ValueError as error:
+        raise ValueError(
+            f"{error} If an optimiser moved it, step in the coordinates of hj.unconstrain(model), "
+            "where every point is valid."
+        ) from None
 
 
 def is_valid(model: Parametrised) -> Bool[Array, ""]:

@@ -3,12 +3,14 @@
 import abc
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from hawkes_jax.models.base import Parametrised, check, is_valid
-from hawkes_jax.numerics.arguments import FINITE, Numbers
+from hawkes_jax.numerics.arguments import FINITE, Numbers, host_floats, is_traced
 from hawkes_jax.numerics.collocation import integrals
+from hawkes_jax.numerics.double_word import DoubleWord, compensated_sum, host_words
 from hawkes_jax.numerics.undefined import nan_unless
 
 
@@ -22,6 +24,14 @@ class Rate(eqx.Module):
     @abc.abstractmethod
     def _integral(self, t: Float[Array, "..."]) -> Float[Array, "..."]:
         """Its integral from 0 to `t`."""
+
+    @abc.abstractmethod
+    def _precise_rate(self, t: DoubleWord) -> Float[Array, "..."]:
+        """The baseline at times of a log, which one float32 would not place in a cycle."""
+
+    @abc.abstractmethod
+    def _increments(self, start: DoubleWord, end: DoubleWord, length: Array) -> Float[Array, "..."]:
+        """Its integrals over intervals of a log, each accurate however late and short it is."""
 
     @abc.abstractmethod
     def _weights(
@@ -48,6 +58,12 @@ class Constant(Rate):
     def _integral(self, t: Array) -> Array:
         return self.level * t
 
+    def _precise_rate(self, t: DoubleWord) -> Array:
+        return self._rate(t.high)
+
+    def _increments(self, start: DoubleWord, end: DoubleWord, length: Array) -> Array:
+        return self.level * length
+
     def _weights(self, t: Array, age: Array, width: Array, share: Array) -> Array:
         return self.level * integrals(share)
 
@@ -62,7 +78,11 @@ class Baseline(Rate, Parametrised):
         """The baseline at `t`, in its shape."""
         check(self)
         times = FINITE.but(ndim=None).accept("t", t)
-        return nan_unless(is_valid(self) & FINITE.holds(times), self._rate(times))
+        if is_traced(t) or getattr(t, "dtype", None) == times.dtype:
+            rate = self._rate(times)
+        else:
+            rate = _precise_rate(self, host_words(host_floats("t", t)))
+        return nan_unless(is_valid(self) & FINITE.holds(times), rate)
 
     def _constant_from(self) -> Float[Array, ""] | None:
         """A time from which it no longer changes, or `None` for a cycle."""
@@ -85,3 +105,8 @@ class Baseline(Rate, Parametrised):
         Returns:
             That wait, and the baseline's share of the bound at its end.
         """
+
+
+@jax.jit
+def _precise_rate(baseline: Baseline, words: tuple[Array, ...]) -> Array:
+    return baseline._precise_rate(compensated_sum(*words))

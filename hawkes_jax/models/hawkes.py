@@ -12,7 +12,9 @@ from hawkes_jax.models.base import Parametrised, parameter
 from hawkes_jax.models.baseline import Baseline, Constant, Rate
 from hawkes_jax.numerics.arguments import NON_NEGATIVE, POSITIVE, Numbers
 from hawkes_jax.numerics.charts import Chart, Interval
-from hawkes_jax.numerics.clock import checked_origin, checked_unit
+from hawkes_jax.numerics.clock import checked_origin, checked_unit, zone_key
+from hawkes_jax.numerics.double_word import DoubleWord
+from hawkes_jax.numerics.exponentials import average, ramp
 from hawkes_jax.numerics.undefined import nan_unless
 
 _BASELINE = NON_NEGATIVE.but(
@@ -49,6 +51,7 @@ class Hawkes(Parametrised):
     initial_intensity: Float[Array, ""] | None = parameter(NON_NEGATIVE)
     origin: datetime.datetime | float | None = eqx.field(static=True, default=None)
     unit: str | None = eqx.field(static=True, default=None)
+    _zone: tuple | None = eqx.field(static=True, default=None, init=False, repr=False)
 
     def __init__(
         self,
@@ -69,6 +72,7 @@ class Hawkes(Parametrised):
         if initial_intensity is not None:
             self._assign(initial_intensity=initial_intensity)
         self.origin = checked_origin(origin)
+        self._zone = zone_key(self.origin)
         self.unit = None if unit is None else checked_unit("unit", unit)
         self._check_relation()
 
@@ -157,6 +161,37 @@ def unexcited_count(arrivals: Hawkes, t: Float[Array, ""]) -> Float[Array, ""]:
     if arrivals.initial_intensity is None:
         return total
     return total - starting_excitation(arrivals) * jnp.expm1(-arrivals.decay * t) / arrivals.decay
+
+
+def background_intensity(arrivals: Hawkes, t: DoubleWord) -> Float[Array, "..."]:
+    """The intensity at times of a log if nothing has arrived since time 0.
+
+    With μ the baseline it is μ(t) + (λ₀ − μ(0)) exp(−βt). Early on it is summed as
+    μ(t) − μ(0) + λ₀ exp(−βt) + μ(0) (1 − exp(−βt)), which does not cancel for λ₀ far below μ(0).
+    """
+    baseline, initial = baseline_of(arrivals), arrivals.initial_intensity
+    rate = baseline._precise_rate(t)
+    if initial is None:
+        return rate
+    first, fades = baseline._rate(jnp.zeros(())), arrivals.decay * t.high
+    early = (rate - first) + initial * jnp.exp(-fades) - first * jnp.expm1(-fades)
+    return jnp.where(fades < 1, early, rate + (initial - first) * jnp.exp(-fades))
+
+
+def background_compensator(
+    arrivals: Hawkes, start: DoubleWord, end: DoubleWord, length: Array
+) -> Float[Array, "..."]:
+    """The integrals of `background_intensity` over intervals of a log, summed in the same way."""
+    baseline, initial = baseline_of(arrivals), arrivals.initial_intensity
+    total = baseline._increments(start, end, length)
+    if initial is None:
+        return total
+    first = baseline._rate(jnp.zeros(()))
+    before, during = arrivals.decay * start.high, arrivals.decay * length
+    remaining = jnp.exp(-before) * average(during)
+    faded = jnp.exp(-before) * during * ramp(during) - jnp.expm1(-before)
+    early = (total - first * length) + (initial * remaining + first * faded) * length
+    return jnp.where(before + during < 1, early, total + (initial - first) * remaining * length)
 
 
 def in_the_long_run(arrivals: Hawkes) -> Hawkes:

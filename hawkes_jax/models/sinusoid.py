@@ -13,6 +13,7 @@ from hawkes_jax.numerics.arguments import FINITE, NON_NEGATIVE, POSITIVE, Number
 from hawkes_jax.numerics.charts import Chart, Interval
 from hawkes_jax.numerics.clock import remainder
 from hawkes_jax.numerics.collocation import integrals
+from hawkes_jax.numerics.double_word import DoubleWord, reduced
 from hawkes_jax.numerics.quadrature import wave_moments
 
 
@@ -64,9 +65,18 @@ class SinusoidalBaseline(Baseline):
         return self.mean + self.amplitude * jnp.sin(self._angle(t))
 
     def _integral(self, t: Array) -> Array:
-        half = (self._angle(t) - self.phase) / 2
-        swing = self.amplitude * self.period / math.pi * jnp.sin(half) * jnp.sin(half + self.phase)
-        return self.mean * t + swing
+        return self._integral_from(self.phase, t)
+
+    def _integral_from(self, angle: Array, length: Array) -> Array:
+        half = math.pi * (length % self.period) / self.period
+        swing = self.amplitude * self.period / math.pi * jnp.sin(half) * jnp.sin(half + angle)
+        return self.mean * length + swing
+
+    def _precise_rate(self, t: DoubleWord) -> Array:
+        return self._rate(reduced(t, self.period).high)
+
+    def _increments(self, start: DoubleWord, end: DoubleWord, length: Array) -> Array:
+        return self._integral_from(self._angle(reduced(start, self.period).high), length)
 
     def _weights(self, t: Array, age: Array, width: Array, share: Array) -> Array:
         angle = self._angle(t % self.period - age)

@@ -1,5 +1,7 @@
 """The baselines that are constant in pieces."""
 
+from typing import NamedTuple
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +13,15 @@ from hawkes_jax.numerics.arguments import FINITE, NON_NEGATIVE, POSITIVE, Constr
 from hawkes_jax.numerics.clock import remainder, two_floats
 from hawkes_jax.numerics.collocation import apply, polynomials
 from hawkes_jax.numerics.linalg import two_sum
+from hawkes_jax.numerics.double_word import (
+    DoubleWord,
+    cast_error,
+    compensated_sum,
+    prefix_sums,
+    product_terms,
+    reduced,
+    resolution,
+)
 from hawkes_jax.numerics.quadrature import rule_from_moments, rule_over_integers, step_moments
 
 _LEVELS = NON_NEGATIVE.but(ndim=1, remedy="Pass one rate of zero or more for each piece.")
@@ -51,6 +62,33 @@ def _nudged(t: Array) -> Array:
     return t + 4 * jnp.finfo(t.dtype).eps * jnp.abs(t)
 
 
+class _Location(NamedTuple):
+    """A time's piece, and the time since that began and until it ends.
+
+    `margin` is how far float32 may have moved the piece's start. A time that close before it, or
+    within its own rounding, counts as on it: stamps often fall exactly on an edge.
+    """
+
+    piece: Array
+    since: Array
+    until: Array
+    margin: Array
+
+
+def _level_at(levels: Array, at: _Location) -> Array:
+    """The level at a location. A time that may lie on either side of an edge is not ruled out."""
+    level = levels[at.piece]
+    in_doubt = (level == 0) & (jnp.abs(at.since) < at.margin)
+    return jnp.where(in_doubt, jnp.roll(levels, 1)[at.piece], level)
+
+
+def _integral_between(levels: Array, widths: Array, start: _Location, end: _Location) -> Array:
+    """The integral over the rest of one piece, the whole pieces after it, and part of another."""
+    sums = prefix_sums(levels * widths)
+    whole = sum(word[end.piece] - word[start.piece + 1] for word in sums)
+    return levels[start.piece] * start.until + whole + levels[end.piece] * end.since
+
+
 class PiecewiseBaseline(Baseline):
     """A baseline that steps at given times and keeps its last level for ever.
 
@@ -86,6 +124,30 @@ class PiecewiseBaseline(Baseline):
     def _integral(self, t: Array) -> Array:
         piece, starts = self._piece(t), self._starts()
         return _totals(starts, self.levels)[piece] + self.levels[piece] * (t - starts[piece])
+
+    def _locate(self, t: DoubleWord) -> _Location:
+        # The two outer edges are never used.
+        edges, margins = (jnp.pad(x, 1) for x in (self.breaks, cast_error(self.breaks)))
+
+        def since(edge: Array) -> Array:
+            return (t.high - edges[edge]) + t.low
+
+        def is_past(edge: Array) -> Array:
+            return since(edge) >= -margins[edge] - resolution(t.high)
+
+        piece = self._piece(t.high)
+        piece = jnp.where(is_past(piece), piece, jnp.searchsorted(self.breaks, edges[piece]))
+        piece = jnp.minimum(piece, self._piece(t.high))
+        return _Location(piece, since(piece), -since(piece + 1), margins[piece])
+
+    def _precise_rate(self, t: DoubleWord) -> Array:
+        return _level_at(self.levels, self._locate(t))
+
+    def _increments(self, start: DoubleWord, end: DoubleWord, length: Array) -> Array:
+        first, last = self._locate(start), self._locate(end)
+        widths = jnp.pad(jnp.diff(self.breaks), 1)[: len(self.levels)]
+        across = _integral_between(self.levels, widths, first, last)
+        return jnp.where(first.piece == last.piece, self.levels[first.piece] * length, across)
 
     def _weights(self, t: Array, age: Array, width: Array, share: Array) -> Array:
         return _moments((t - self.breaks - age) / width, self.levels, share)
@@ -140,7 +202,9 @@ class PeriodicBaseline(Baseline):
             raise ValueError("levels is empty. Pass one rate for each bin of the cycle.")
 
     def _starts(self) -> Array:
-        return self.period / len(self.levels) * np.arange(len(self.levels))
+        return (
+            self.period / len(self.levels) * jnp.arange(len(self.levels), dtype=self.period.dtype)
+        )
 
     def _place(self, t: Array) -> tuple[Array, Array, Array]:
         """The whole cycles before `t`, its bin, and the integral from its cycle's start to it."""
@@ -156,6 +220,36 @@ class PeriodicBaseline(Baseline):
     def _integral(self, t: Array) -> Array:
         (cycles, _, part), (before, _, first) = self._place(t), self._place(jnp.zeros(()))
         return (cycles - before) * self.period * self._long_run() + (part - first)
+
+    def _locate(self, t: DoubleWord) -> _Location:
+        bins, position = len(self.levels), compensated_sum(*t, self.offset)
+        width, phase = self.period / bins, reduced(position, self.period)
+        scale, edge = jnp.full_like(width, bins), jnp.round(phase.high / width)
+        scaled = *product_terms(phase.high, scale), phase.low * scale
+        since = compensated_sum(*scaled, *product_terms(-edge, self.period)).high / bins
+        margin = cast_error(self.offset) + cast_error(self.period) * jnp.abs(t.high) / self.period
+        is_past = since >= -margin - resolution(position.high)
+        return _Location(
+            jnp.where(is_past, edge, edge - 1).astype(jnp.int32) % bins,
+            jnp.where(is_past, since, width + since),
+            jnp.where(is_past, width - since, -since),
+            margin,
+        )
+
+    def _precise_rate(self, t: DoubleWord) -> Array:
+        return _level_at(self.levels, self._locate(t))
+
+    def _increments(self, start: DoubleWord, end: DoubleWord, length: Array) -> Array:
+        first, last, bins = self._locate(start), self._locate(end), len(self.levels)
+        width = self.period / bins
+        # Over two cycles' levels an interval never runs backward.
+        skipped = (last.piece - first.piece - 1) % bins
+        last = last._replace(piece=first.piece + 1 + skipped)
+        across = _integral_between(jnp.tile(self.levels, 2), width, first, last)
+        rest = length - first.until - last.since - width * skipped.astype(width.dtype)
+        cycles = jnp.round(rest / self.period)
+        across += cycles * self.period * self._long_run()
+        return jnp.where(cycles < 0, self.levels[first.piece] * length, across)
 
     def _weights(self, t: Array, age: Array, width: Array, share: Array) -> Array:
         """Back from `t` come part of a cycle, whole cycles and a last part."""

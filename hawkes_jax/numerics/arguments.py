@@ -59,6 +59,10 @@ def host_floats(name: str, value: Any) -> npt.NDArray[np.float64]:
     raise ValueError(f"{name} must be made of real numbers, got {show(value)}. Pass floats.")
 
 
+class ShapeError(ValueError):
+    """An argument has the wrong number of axes."""
+
+
 @dataclasses.dataclass(frozen=True)
 class Constraint:
     """The values that an argument may take.
@@ -114,7 +118,7 @@ class Constraint:
         if array.ndim != self.ndim:
             kind = ("a scalar", "a vector", "a matrix")[self.ndim]
             remedy = "Use jax.vmap for a batch." if array.ndim > self.ndim else f"Pass {kind}."
-            raise ValueError(
+            raise ShapeError(
                 f"{name} must be {kind}, got shape {array.shape}: {show(array)}. {remedy}"
             )
 

@@ -4,6 +4,7 @@ import copy
 import datetime
 import math
 import numbers
+from fractions import Fraction
 from typing import Any, TypeVar
 
 import jax.numpy as jnp
@@ -84,14 +85,60 @@ def in_unit(name: str, value: Any, unit: str | None) -> Any:
 def moment_after(origin: Any, time: float, unit: str | None) -> Any:
     """The moment `time` after `origin`, of the same kind: a datetime or a number."""
     if not isinstance(origin, datetime.datetime):
-        return origin + time
-    # The sum is rounded once, to the microsecond, so that a whole hour stays one.
-    spare = getattr(origin, "nanosecond", 0) * 1e-9
+        return origin + (round(time) if isinstance(origin, int) else time)
+    # The sum is rounded once, so that a whole hour stays one: to the microsecond, or to the
+    # nanosecond if the unit is finer than a second.
+    nanoseconds = Fraction(time) * NANOSECONDS[unit or "s"] + getattr(origin, "nanosecond", 0)
+    grain = 1 if NANOSECONDS[unit or "s"] < NANOSECONDS["s"] else 1000
+    microseconds, spare = divmod(round(nanoseconds / grain) * grain, 1000)
     origin = datetime.datetime.combine(origin.date(), origin.timetz())
-    length = datetime.timedelta(seconds=convert(time, unit or "s", "s") + spare)
+    length = datetime.timedelta(microseconds=microseconds)
     if origin.tzinfo is None:
-        return origin + length
-    return (origin.astimezone(datetime.UTC) + length).astimezone(origin.tzinfo)
+        moment = origin + length
+    else:
+        moment = (origin.astimezone(datetime.UTC) + length).astimezone(origin.tzinfo)
+    if not spare:
+        return moment
+    import pandas as pd
+
+    return pd.Timestamp(moment) + pd.Timedelta(spare, "ns")
+
+
+def origin_kind(origin: datetime.datetime | float) -> str:
+    """What an origin is. Only origins of one kind can be compared."""
+    if not isinstance(origin, datetime.datetime):
+        return "a number"
+    return "a date without a time zone" if origin.tzinfo is None else "a date with a time zone"
+
+
+def since_epoch(origin: datetime.datetime | float, unit: str | None) -> Fraction:
+    """An origin as an exact number: itself, or for a date the time in `unit` since 1970."""
+    if not isinstance(origin, datetime.datetime):
+        return Fraction(origin)
+    wall = datetime.datetime.combine(origin.date(), origin.time())
+    elapsed = wall - datetime.datetime(1970, 1, 1) - (origin.utcoffset() or datetime.timedelta())
+    nanoseconds = elapsed // datetime.timedelta(microseconds=1) * 1000
+    return Fraction(nanoseconds + getattr(origin, "nanosecond", 0), NANOSECONDS[unit or "s"])
+
+
+def zone_name(origin: Any) -> str | None:
+    """The IANA name of an origin's time zone, be it from zoneinfo, pytz or dateutil."""
+    zone = getattr(origin, "tzinfo", None)
+    if file := getattr(zone, "_filename", None):
+        name = file.rpartition("zoneinfo/")[2]
+        return None if name.startswith("/") else name
+    return getattr(zone, "key", None) or getattr(zone, "zone", None)
+
+
+def zone_key(origin: Any) -> tuple | None:
+    """What tells apart two origins that compare equal, as one instant in two zones does.
+
+    JAX reuses compiled code, and the static fields of its result, for equal static fields. So a
+    class with a static origin holds this beside it.
+    """
+    if getattr(origin, "tzinfo", None) is None:
+        return None
+    return zone_name(origin), origin.utcoffset()
 
 
 def describe_length(length: float, unit: str | None) -> str:
@@ -108,7 +155,7 @@ def describe_moment(origin: Any, time: float, unit: str | None) -> str:
     """A time of a log for a note: a date and a clock time, or a number like the log's own."""
     moment = moment_after(origin, float(time), unit)
     if not isinstance(moment, datetime.datetime):
-        return f"{moment:.12g}"
+        return str(moment) if isinstance(moment, int) else f"{moment:.12g}"
     text = moment.replace(tzinfo=None).isoformat(" ", "seconds")
     return text.removesuffix(":00")
 
@@ -117,6 +164,8 @@ def checked_origin(origin: Any) -> datetime.datetime | float | None:
     """`origin`, if it can stand for the moment of time 0."""
     if origin is None or isinstance(origin, datetime.datetime):
         return origin
+    if isinstance(origin, numbers.Integral) and 2**53 < abs(int(origin)) < 2**64:
+        return int(origin)  # A float would round a count of nanoseconds.
     if isinstance(origin, numbers.Real) and math.isfinite(origin):
         return float(origin)
     raise ValueError(f"origin is {show(origin)}. Pass a datetime, a finite number or None.")
@@ -128,6 +177,7 @@ def with_clock(
     """A copy with another `origin` and `unit`. They are static, so `tree_at` cannot set them."""
     changed = copy.copy(thing)
     object.__setattr__(changed, "origin", origin)
+    object.__setattr__(changed, "_zone", zone_key(origin))
     object.__setattr__(changed, "unit", unit)
     return changed
 

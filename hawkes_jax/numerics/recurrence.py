@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from hawkes_jax.numerics.loops import scan
 from hawkes_jax.numerics.tuning import tuning
 
 
@@ -35,8 +36,8 @@ def fading_sums(fades: Float[Array, " n"], inputs: Float[Array, "n ..."]) -> Flo
 
     rows = in_lanes(fades.reshape(length, *[1] * len(rest))), in_lanes(inputs)
     zeros = jnp.zeros_like(rows[0][0]), jnp.zeros_like(rows[1][0])
-    ends, (faded, totals) = lax.scan(advance, zeros, rows)
-    _, inherited = lax.scan(hand_on, jnp.zeros(rest, inputs.dtype), ends)
+    ends, (faded, totals) = scan(advance, zeros, rows)
+    _, inherited = scan(hand_on, jnp.zeros(rest, inputs.dtype), ends)
     sums = totals + jnp.exp(-faded) * inherited
     return sums.swapaxes(0, 1).reshape(lanes * steps, *rest)[:length]
 
@@ -45,7 +46,7 @@ def handed_on(kept: Float[Array, " n"], added: Float[Array, " n"]) -> Float[Arra
     """x with x[i + 1] = kept[i] x[i] + added[i], from zero."""
     pair = kept.astype(added.dtype), added
     if tuning().serial_carries:
-        return lax.scan(lambda x, row: (row[0] * x + row[1], x), jnp.zeros_like(added[0]), pair)[1]
+        return scan(lambda x, row: (row[0] * x + row[1], x), jnp.zeros_like(added[0]), pair)[1]
     joined = lax.associative_scan(lambda a, b: (a[0] * b[0], b[0] * a[1] + b[1]), pair)
     return jnp.pad(joined[1][:-1], (1, 0))
 

@@ -80,6 +80,19 @@ def on_the_host() -> Iterator[None]:
         yield
 
 
+@contextlib.contextmanager
+def in_float64() -> Iterator[None]:
+    """The settings of a function that runs on the host: float64, and otherwise JAX's defaults."""
+    with (
+        on_the_host(),
+        jax.enable_x64(True),
+        jax.disable_jit(False),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+    ):
+        yield
+
+
 def on_each_device(function: Callable[..., Tree], *arguments: Any) -> Tree:
     """`function(*arguments)`, for code whose loops fail the check of varying axes in `shard_map`.
 

@@ -94,3 +94,34 @@ def test_occupancy_by_hand():
     assert [shares @ np.arange(len(shares)) ** k for k in range(3)] == pytest.approx(
         [1, 12 / 8, 22 / 8]
     )
+
+
+@pytest.mark.parametrize(
+    "kind", [np.array, list, pd.Series, np.uint64, lambda x: pd.Series(x, dtype="Int64")]
+)
+def test_integer_nanoseconds_keep_every_digit(kind):
+    first = 1_700_000_000_000_000_003
+    times = kind([first + step for step in (350, 0, 100, 1090)])
+    events = hj.Events(times, start=first - 2, end=first + 1091, unit="ns")
+    assert (events.times.tolist(), events.horizon) == ([2, 102, 352, 1092], 1093)
+    assert events.gaps.tolist() == [2, 100, 250, 740, 1]
+    assert events.origin == first - 2
+    assert hj.condition(hj.Hawkes(1, 0.5, 1), events).origin == first + 1091
+
+
+def test_jit_returns_the_zone_of_its_own_call():
+    same, noon = jax.jit(lambda x: x), pd.Timestamp("2024-01-15 12:00", tz="UTC")
+    for zone in ("UTC", "Asia/Tokyo", "Europe/London"):
+        origin = noon.tz_convert(zone)
+        for thing in (hj.Hawkes(1, 0, 1, origin=origin), hj.Events([origin])):
+            assert str(same(thing).origin.tzinfo) == zone
+
+
+def test_a_log_comes_back_from_a_float32_device_with_all_its_digits():
+    events = hj.Events(3e7 + np.array([0.001, 0.002, 0.004]), start=0, end=3e7 + 0.005)
+    model = hj.Hawkes(1.0, 400, 500)
+    with jax.enable_x64(False):
+        placed = jax.device_put(events)
+    assert hj.condition(model, placed).initial_intensity == pytest.approx(
+        1 + 400 * np.exp(-500 * np.array([0.004, 0.003, 0.001])).sum(), rel=1e-5
+    )

@@ -1,3 +1,4 @@
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +11,10 @@ from tests.cases import near
 from tests.catalogue import MODELS
 
 START = hj.Hawkes(1.0, 0.5, 2.0)
+NOT_TRAINABLE = {"Queue": 4, "Queue in phases": 1, "Club": 3, "PeriodicBaseline": 2, "PhaseType": 2}
+NOT_TRAINABLE |= dict.fromkeys(
+    ["PiecewiseBaseline", "SinusoidalBaseline", "HyperExponential", "Empirical"], 1
+)
 
 
 @pytest.mark.parametrize("name", MODELS)
@@ -122,3 +127,59 @@ def test_a_new_class_declares_its_bounds_and_is_fitted(key):
 def test_bad_input_is_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize("level", [0, 1e4, -1e9])
+@pytest.mark.parametrize("scale", [1e-9, 1e6])
+def test_neither_the_level_nor_the_scale_of_a_loss_matters_in_float32(level, scale):
+    def loss(model):
+        return scale * (distance(model) + level)
+
+    with jax.enable_x64(False):
+        best = hj.calibrate(START, loss)
+        assert not hj.calibrate(START, loss, steps=2).converged
+    assert best.converged
+    np.testing.assert_allclose(jax.tree.leaves(best.model), [3, 0.25, 3], rtol=2e-3)
+
+
+def test_a_plateau_is_not_taken_for_a_minimum():
+    def loss(model):
+        return (model.baseline - 3) ** 2 + (model.jump - 1) ** 2
+
+    start = hj.Hawkes(3.0, 1e-12, 2.0)
+    assert not hj.calibrate(start, loss, optimizer=optax.sgd(0.01), steps=3).converged
+    best = hj.calibrate(start, loss)
+    assert (best.converged, best.model.jump) == (True, near(1, 1e-6))
+
+
+def test_a_kink_and_a_bound_are_minima():
+    best = hj.calibrate(START, lambda model: abs(model.baseline - 3) + model.jump + 1)
+    assert best.converged
+    assert (best.model.baseline, best.loss) == (near(3, 1e-5), near(1, 1e-5))
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_a_step_in_the_trainable_fields_leaves_the_rest(name):
+    model = MODELS[name]
+    moving, held = eqx.partition(model, hj.trainable(model))
+    assert len(jax.tree.leaves(held)) == NOT_TRAINABLE.get(name, 0)
+    assert eqx.tree_equal(eqx.combine(moving, held), model)
+
+
+def test_masked_adam_keeps_a_queue_valid_and_plain_adam_is_sent_to_unconstrain():
+    arrivals = hj.Hawkes(hj.PeriodicBaseline([1.0, 2.0], 24), 0.5, 2.0)
+    queue = hj.Queue(arrivals, hj.HyperExponential([0.25, 0.75], [1, 3]), [2, 1])
+    gradient, mask = (
+        jax.tree.map(jnp.ones_like, queue),
+        hj.trainable(queue, fixed=["arrivals.jump"]),
+    )
+
+    def stepped(optimiser):
+        return optax.apply_updates(queue, optimiser.update(gradient, optimiser.init(queue))[0])
+
+    frozen = optax.masked(optax.set_to_zero(), jax.tree.map(lambda moves: not moves, mask))
+    moved = stepped(optax.chain(optax.masked(optax.adam(0.01), mask), frozen))
+    check(moved)
+    assert (moved.arrivals.decay, moved.arrivals.jump) == (near(1.99, 1e-8), 0.5)
+    with pytest.raises(ValueError, match="service.probabilities must.*hj.unconstrain"):
+        hj.moments(stepped(optax.adam(0.01)), 1.0)

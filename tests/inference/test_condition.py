@@ -3,6 +3,7 @@ import math
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -98,3 +99,50 @@ def test_a_cycle_moves_to_the_clock_of_the_log():
 def test_bad_input_is_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def rolled(start, middle, later, end, second_start):
+    queue = hj.Queue(hj.Hawkes(1.0, 0.5, 0.25), hj.Exponential(rate=0.1))
+    first = hj.Events([start] * 5, start=start, end=middle, durations=[np.inf] * 5, unit="h")
+    second = hj.Events([later], start=second_start, end=end, durations=[np.inf], unit="h")
+    return hj.condition(hj.condition(queue, first), second)
+
+
+@pytest.mark.parametrize("gap", [0, 0.3])
+@pytest.mark.parametrize("dated", [False, True])
+def test_occupants_and_excitation_age_across_any_gap(gap, dated):
+    hours = [6.2, 15.6 + 1e-10 / 3, 16.0, 17.0, 15.6 + 1e-10 / 3 + gap]
+    midnight = pd.Timestamp("2024-05-01", tz="Europe/London")
+    now = rolled(*(midnight + pd.Timedelta(hours=h) if dated else h for h in hours))
+    np.testing.assert_allclose(now.initial_ages, [10.8] * 5 + [1], rtol=1e-9)
+    np.testing.assert_allclose(now.initial_chances, [math.exp(-0.14)] * 5 + [1], rtol=1e-9)
+    expected = 1 + 2.5 * math.exp(-2.7) + 0.5 * math.exp(-0.25)
+    assert now.arrivals.initial_intensity == near(expected, 1e-9)
+
+
+def test_a_later_log_is_scored_with_the_excitation_that_is_left():
+    times = np.array([0.5, 1.5, 2.25, 4.0, 4.25])
+    whole, later = hj.Events(times, start=0, end=4.5), hj.Events(times[3:], start=3.5, end=4.5)
+    now = hj.condition(CYCLIC, hj.Events(times[:3], start=0, end=2.5))
+    expected = hj.log_likelihood(CYCLIC, whole)
+    expected -= hj.log_likelihood(CYCLIC, hj.Events(times[:3], start=0, end=3.5))
+    assert hj.log_likelihood(now, later) == near(expected, 1e-12)
+    assert hj.intensity(now, later, 0.75) == near(hj.intensity(CYCLIC, whole, 4.25), 1e-12)
+    assert hj.residuals(now, later)[1] == near(hj.residuals(CYCLIC, whole)[4], 1e-12)
+
+
+@pytest.mark.parametrize("function", [hj.condition, hj.log_likelihood, hj.residuals])
+def test_a_log_that_starts_before_the_state_is_refused(function):
+    now = hj.condition(ARRIVALS, hj.Events([1.0], start=0, end=5, unit="h"))
+    with pytest.raises(ValueError, match="events starts at 4.5, 30 min before the model's state"):
+        function(now, hj.Events([6.0], start=4.5))
+    with pytest.raises(ValueError, match="initial state cannot be placed"):
+        function(now, hj.Events(pd.to_datetime(["2024-05-01", "2024-05-02"]), unit="h"))
+
+
+def test_occupants_in_phases_are_refused_until_they_have_all_left():
+    queue = hj.Queue(hj.Hawkes(1.0, 0.5, 1.0, origin=0), SERVICE, [3, 0, 5])
+    with pytest.raises(ValueError, match="has initial_phases"):
+        hj.condition(queue, hj.Events([2.0], start=1, durations=[np.inf]))
+    now = hj.condition(queue, hj.Events([1000.0], start=999, durations=[np.inf]))
+    assert now.initial_ages.tolist() == [0]

@@ -141,3 +141,26 @@ def test_a_queue_is_recovered_with_those_in_service_censored(key):
 def test_a_queue_needs_durations():
     with pytest.raises(ValueError, match="no durations"):
         hj.fit_queue(hj.Events([1, 2]))
+
+
+def test_one_finished_stay_among_shorter_censored_ones_is_not_called_all_alike():
+    durations, censored = [9420, 600, 1200, 60, 3000], [False, True, True, True, True]
+    with pytest.raises(ValueError, match="Only one stay has ended.*4 censored durations"):
+        hj.fit_service(durations, hj.LogNormal, censored=censored)
+    assert hj.fit_service(durations, censored=censored).model.mean == pytest.approx(14280)
+
+
+@pytest.mark.parametrize("family", [hj.Gamma, hj.LogNormal, hj.Exponential, None])
+def test_a_stay_of_zero_scores_as_in_the_fit(family):
+    rng = np.random.default_rng(0)
+    stays = np.r_[0, 0, np.inf, np.nan, rng.exponential(4, 196).round(1)]
+    times = np.sort(rng.uniform(0, 100, 200))
+    logs = [hj.Events(times[k::2], start=0, end=100, durations=stays[k::2]) for k in (0, 1)]
+    fit = hj.fit_queue(logs, family)
+    assert hj.log_likelihood(fit.model, logs) == pytest.approx(fit.log_likelihood, abs=1e-8)
+
+
+def test_timedeltas_are_fitted_and_noted_in_their_unit():
+    stays = np.array([0, 2, 4, 9, 30, 11], "m8[m]")
+    assert hj.fit_service(stays, hj.Exponential, unit="h").model.mean == pytest.approx(56 / 360)
+    assert "count as 1 min, half" in hj.fit_service(stays, hj.Gamma, unit="h").notes[0]

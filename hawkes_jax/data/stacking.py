@@ -1,0 +1,93 @@
+"""Many logs as one pytree of fixed shape."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from hawkes_jax.data.events import Events, checked_events, common_unit, with_fields
+from hawkes_jax.numerics.arguments import is_traced, show, whole_number
+from hawkes_jax.numerics.clock import origin_kind, since_epoch
+from hawkes_jax.numerics.double_word import fraction_words
+from hawkes_jax.numerics.memory import check_memory
+from hawkes_jax.numerics.padding import rounded_up
+
+
+def stack_events(logs: Sequence[Events], *, size: int | None = None) -> Events:
+    """Several logs as one `Events` with a leading axis, for `vmap`, `batch_map` and your own `jit`.
+
+    The origins and the numbers of events are data, so a jitted function is traced once for each
+    shape of stack, and a cycle is still placed by each log's own origin. `log_likelihood`,
+    `intensity` and `residuals` take one member at a time. It runs on the host.
+
+    Args:
+        logs: A list of logs with one unit. Their origins are all numbers or all dates.
+        size: The number of events to pad each log to. By default the longest log's, rounded up
+            by at most a quarter so that similar stacks share a shape.
+
+    Returns:
+        The stack. Padding has a time of `inf` and a duration of NaN, and `count` gives each log's
+        own number of events. `origin` is `None` and `notes` is empty.
+
+    Raises:
+        ValueError: If the logs cannot share a stack, or one is longer than `size`.
+
+    Examples:
+        >>> logs = [hj.Events([1.0, 2.0], start=0, end=5), hj.Events([7.0], start=5, end=8)]
+        >>> each = jax.vmap(hj.log_likelihood, (None, 0))
+        >>> print(each(hj.Hawkes(1.0, 0.0, 1.0), hj.stack_events(logs)))
+        [-5. -3.]
+    """
+    if not isinstance(logs, Sequence) or not logs or not all(isinstance(x, Events) for x in logs):
+        raise ValueError(f"logs is {show(logs)}. Pass a list of one or more Events.")
+    if is_traced(logs):
+        raise ValueError("logs is traced. Call stack_events outside jit, and pass the stack in.")
+    logs = [checked_events(log) for log in logs]
+    unit, longest = common_unit("logs", logs), max(map(len, logs))
+    if len(kinds := sorted({origin_kind(log.origin) for log in logs})) > 1:
+        raise ValueError(f"logs has origins that are {' and '.join(kinds)}. Give all one kind.")
+    size = rounded_up(longest) if size is None else whole_number("size", size, least=0)
+    if size < longest:
+        raise ValueError(f"size is {size:,}, but a log has {longest:,} events. Pass that or more.")
+    check_memory(32 * len(logs) * size, "Pass fewer logs or a smaller size.")
+
+    times, gaps = np.full((len(logs), size), np.inf), np.zeros((len(logs), size + 1))
+    low_words = np.zeros((len(logs), 2, size + 1), np.float32)
+    has_stays = any(log.durations is not None for log in logs)
+    durations = np.full(times.shape, np.nan) if has_stays else None
+    for row, log in enumerate(logs):
+        count = len(log)
+        times[row, :count], gaps[row, : count + 1] = log.times, log.gaps
+        low_words[row, :, :count] = log._low_words[:, :-1]
+        low_words[row, :, -1] = log._low_words[:, -1]
+        if durations is not None and log.durations is not None:
+            durations[row, :count] = log.durations
+    return with_fields(
+        logs[0],
+        times=times,
+        gaps=gaps,
+        durations=durations,
+        horizon=np.array([log.horizon for log in logs]),
+        origin=None,
+        unit=unit,
+        notes=(),
+        _low_words=low_words,
+        _zone=None,
+        _origin_words=np.array([fraction_words(since_epoch(log.origin, unit)) for log in logs]),
+        _origin_kind=kinds[0],
+    )
+
+
+def in_stacks(logs: Sequence[Events]) -> Iterator[tuple[Events, int]]:
+    """The arrivals of the logs in stacks of a few shapes, each with how many logs are its own.
+
+    Logs of like length go together, and copies of the first fill each stack up.
+    """
+    groups: dict[tuple, list[Events]] = {}
+    for log in logs:
+        size = max(1 << len(log).bit_length(), 64) - 1
+        groups.setdefault((size, origin_kind(log.origin), log.unit), []).append(
+            with_fields(log, durations=None)
+        )
+    for (size, *_), group in groups.items():
+        spare = rounded_up(len(group)) - len(group)
+        yield stack_events(group + group[:1] * spare, size=size), len(group)

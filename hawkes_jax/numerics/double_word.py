@@ -1,0 +1,129 @@
+"""Double-word arithmetic: a number held as the unevaluated sum of two floats.
+
+Float32 resolves a year to two seconds. Two floats resolve it to 0.1 µs, so differences of late
+times keep their digits. Sums use the error-free transformation TwoSum in cascade (Ogita, Rump and
+Oishi, "Accurate sum and dot product", 2005), and products Dekker's splitting ("A floating-point
+technique for extending the available precision", 1971). In float64 one word is enough, and these
+functions are plain arithmetic. Only the high word has a derivative.
+"""
+
+import functools
+import operator
+from fractions import Fraction
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from hawkes_jax.numerics.arguments import float_type
+from hawkes_jax.numerics.loops import fori_loop
+
+
+class DoubleWord(NamedTuple):
+    """The number `high + low`, where `high` is that number rounded."""
+
+    high: Any
+    low: Any
+
+
+def _is_float64() -> bool:
+    return float_type() == np.float64
+
+
+def float32_words(values: np.ndarray) -> np.ndarray:
+    """Three float32 arrays, stacked, whose sum is exactly these float64 values."""
+    words, rest = np.empty((3, *values.shape), np.float32), np.array(values, np.float64)
+    with np.errstate(invalid="ignore", over="ignore"):
+        for k in range(3):
+            words[k] = rest
+            rest -= words[k]
+    return words
+
+
+def fraction_words(value: Fraction) -> np.ndarray:
+    """Three float32 numbers whose sum is `value` to 72 bits."""
+    words = np.zeros(3, np.float32)
+    for k in range(3):
+        words[k] = float(value)
+        value -= Fraction(float(words[k]))
+    return words
+
+
+def host_words(values: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Arrays in JAX's precision whose sum is exactly these float64 values."""
+    return (values,) if _is_float64() else tuple(float32_words(values))
+
+
+def compensated_sum(*terms: Any) -> DoubleWord:
+    """The sum of the terms, as if computed with twice the digits."""
+    high, *rest = jnp.broadcast_arrays(*(jnp.asarray(term, float_type()) for term in terms))
+    low = jnp.zeros_like(high)
+    if _is_float64():
+        return DoubleWord(functools.reduce(operator.add, rest, high), low)
+    for term in rest:
+        high, error = _two_sum(high, term)
+        low += error
+    return _two_sum(high, low)
+
+
+def _two_sum(a: Array, b: Array) -> DoubleWord:
+    # Without the barrier XLA simplifies (a + b) − a to b when a is a constant.
+    total = lax.optimization_barrier(a + b)
+    from_b = total - a
+    return DoubleWord(total, lax.stop_gradient((a - (total - from_b)) + (b - from_b)))
+
+
+def product_terms(a: Array, b: Array) -> tuple[Array, ...]:
+    """Terms whose sum is exactly a × b. None is rounded, so fused multiply-adds do no harm."""
+    if _is_float64():
+        return (a * b,)
+    a_high, b_high = (lax.reduce_precision(lax.stop_gradient(x), 8, 11) for x in (a, b))
+    return tuple(x * y for x in (a_high, a - a_high) for y in (b_high, b - b_high))
+
+
+def reduced(value: DoubleWord, period: Array) -> DoubleWord:
+    """`value` less a whole number of periods that brings it near the first period."""
+    periods = lax.stop_gradient(jnp.floor(value.high / period))
+    return compensated_sum(*value, *product_terms(-periods, period))
+
+
+def prefix_sums(values: Array) -> DoubleWord:
+    """The sums of the first 0, 1, …, n values, whose differences keep their digits.
+
+    Each value is split into a part on a coarse grid, where addition is exact, and a remainder.
+    """
+    pivot = lax.stop_gradient(2 * jnp.sum(jnp.abs(values)))
+    coarse = lax.optimization_barrier(pivot + values) - pivot
+    return DoubleWord(*(jnp.pad(jnp.cumsum(part), (1, 0)) for part in (coarse, values - coarse)))
+
+
+def count_below(ordered: tuple[Array, ...], values: tuple[Array, ...]) -> Array:
+    """How many of some sorted numbers lie below each value. Both are given by their words.
+
+    It is a binary search in the lexicographic order of the words.
+    """
+    length = len(ordered[0])
+
+    def narrow(step: Array, count: Array) -> Array:
+        tried, below = count + (1 << length.bit_length() - 1 >> step), False
+        for sorted_word, word in zip(ordered[::-1], values[::-1], strict=True):
+            entry = sorted_word[jnp.minimum(tried, length) - 1]
+            below = (entry < word) | ((entry == word) & below)
+        return jnp.where(below & (tried <= length), tried, count)
+
+    return fori_loop(0, length.bit_length(), narrow, jnp.zeros(values[0].shape, int))
+
+
+def resolution(value: Array) -> Array:
+    """A bound on the rounding of a few operations on a double word of this size."""
+    return 2.0 ** (-50 if _is_float64() else -45) * jnp.abs(lax.stop_gradient(value))
+
+
+def cast_error(value: Array) -> Array:
+    """How far the cast to float32 may have moved a parameter. One of 16 bits is taken as exact."""
+    value = lax.stop_gradient(value)
+    if _is_float64():
+        return jnp.zeros_like(value)
+    return jnp.where(lax.reduce_precision(value, 8, 15) == value, 0, 2.0**-24 * jnp.abs(value))
