@@ -1,6 +1,7 @@
 """Likelihoods and fits. All the logs are simulated, but for the Edinburgh trips."""
 
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +9,7 @@ import hawkes.univariate as hawkes_rs
 import jax
 import numpy as np
 from numpy.testing import assert_allclose, assert_array_less
+from scipy.optimize import minimize
 
 import hawkes_jax as hj
 from benchmarks.contest import BASELINE, DECAY, JUMP, RATE, Contest, Peer
@@ -15,10 +17,31 @@ from benchmarks.contest import BASELINE, DECAY, JUMP, RATE, Contest, Peer
 RUST_MODEL = hawkes_rs.Parameters(BASELINE, JUMP / DECAY, DECAY)
 
 
-def _log(events: float, seed: int) -> tuple[np.ndarray, float, hj.Events]:
+def _log(events: float, seed: int) -> tuple[np.ndarray, float]:
     horizon = events / RATE
-    times = np.asarray(hawkes_rs.simulate(RUST_MODEL, horizon, seed))
-    return times, horizon, hj.Events(times, start=0, end=horizon)
+    return np.asarray(hawkes_rs.simulate(RUST_MODEL, horizon, seed)), horizon
+
+
+def _events(times: np.ndarray, horizon: float) -> hj.Events:
+    return hj.Events(times, start=0, end=horizon)
+
+
+def _intensify_likelihood() -> Callable:
+    from intensify._rust import _ext  # Its public API has no gradient.
+
+    return _ext.likelihood.uni_exp_neg_ll_with_grad
+
+
+def _intensify_in_scipy(times: np.ndarray, horizon: float) -> float:
+    """The greatest log-likelihood that L-BFGS-B finds with intensify's gradient, in logarithms."""
+    both, rate = _intensify_likelihood(), len(times) / horizon
+
+    def loss(logs: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = both(times, horizon, *(point := np.exp(logs)))
+        return value / len(times), np.ravel(gradient) * point / len(times)
+
+    start, options = np.log([rate / 2, 0.5, rate]), {"ftol": 1e-3 / len(times), "gtol": 0}
+    return -len(times) * minimize(loss, start, jac=True, method="L-BFGS-B", options=options).fun
 
 
 def _no_lower(ours: hj.Fit, theirs: Any) -> None:
@@ -28,7 +51,17 @@ def _no_lower(ours: hj.Fit, theirs: Any) -> None:
 
 
 def likelihood(scale: int) -> Contest:
-    times, horizon, log = _log(1e6 * scale, 0)
+    """One step of an optimiser or a sampler, which builds its log once."""
+    return _likelihood(scale, "Log-likelihood and gradient, 1e6 events", from_times=False)
+
+
+def likelihood_from_times(scale: int) -> Contest:
+    return _likelihood(scale, "The same with `Events` built in each call", from_times=True)
+
+
+def _likelihood(scale: int, title: str, *, from_times: bool) -> Contest:
+    times, horizon = _log(1e6 * scale, 0)
+    log = _events(times, horizon)
     model = hj.Hawkes(BASELINE, JUMP, DECAY)
     value_and_grad = jax.jit(jax.value_and_grad(hj.log_likelihood))
 
@@ -43,19 +76,17 @@ def likelihood(scale: int) -> Contest:
         return Peer(lambda: both(RUST_MODEL, times, horizon), check)
 
     def intensify() -> Peer:
-        from intensify._rust import _ext  # Its public API has no gradient.
-
-        both = _ext.likelihood.uni_exp_neg_ll_with_grad
+        both = _intensify_likelihood()
         return Peer(lambda: both(times, horizon, BASELINE, JUMP / DECAY, DECAY), check)
 
     peers = {"hawkes-rs": rust, "intensify": intensify}
     return Contest(
-        "Log-likelihood and gradient, 1e6 events", lambda: value_and_grad(model, log), peers
+        title, lambda: value_and_grad(model, _events(times, horizon) if from_times else log), peers
     )
 
 
 def long_fit(scale: int) -> Contest:
-    times, horizon, log = _log(1e6 * scale, 0)
+    times, horizon = _log(1e6 * scale, 0)
 
     def peer() -> Peer:
         import Hawkes
@@ -69,19 +100,33 @@ def long_fit(scale: int) -> Contest:
 
         return Peer(fit, _no_lower)
 
-    return Contest("Fit, 1e6 events, no guess", lambda: hj.fit_arrivals(log), {"Hawkes": peer})
+    return Contest(
+        "Fit, 1e6 events, no guess",
+        lambda: hj.fit_arrivals(_events(times, horizon)),
+        {
+            "Hawkes": peer,
+            "intensify in L-BFGS-B": lambda: Peer(
+                lambda: _intensify_in_scipy(times, horizon), _no_lower
+            ),
+        },
+    )
 
 
 def many_fits(scale: int) -> Contest:
     logs = [_log(500, seed) for seed in range(1000 * scale)]
 
     def fit() -> np.ndarray:
-        return -np.array([hawkes_rs.fit(*log[:2]).negative_log_likelihood for log in logs])
+        return -np.array([hawkes_rs.fit(*log).negative_log_likelihood for log in logs])
 
     return Contest(
         "1,000 fits of 500 events",
-        lambda: hj.fit_many([log[2] for log in logs]),
-        {"hawkes-rs": lambda: Peer(fit, _no_lower)},
+        lambda: hj.fit_many([_events(*log) for log in logs]),
+        {
+            "hawkes-rs": lambda: Peer(fit, _no_lower),
+            "intensify in L-BFGS-B": lambda: Peer(
+                lambda: np.array([_intensify_in_scipy(*log) for log in logs]), _no_lower
+            ),
+        },
     )
 
 

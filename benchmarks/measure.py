@@ -17,6 +17,7 @@ TASKS = {
     task.__name__: task
     for task in (
         fitting.likelihood,
+        fitting.likelihood_from_times,
         fitting.long_fit,
         fitting.many_fits,
         simulating.paths,

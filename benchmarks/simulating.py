@@ -68,12 +68,20 @@ def queue(scale: int) -> Contest:
 
         return Peer(
             lambda: [one_path(seed) for seed in range(count // parts)],
-            lambda ours, present: _same_mean(ours.queue, present),
+            check,
             parts,
         )
+
+    def rust_and_numpy() -> list[int]:
+        rng = np.random.default_rng(0)
+        arrivals = (hawkes_rs.simulate(RUST_MODEL, horizon, seed) for seed in range(count))
+        return [np.count_nonzero(t + rng.standard_exponential(len(t)) > horizon) for t in arrivals]
+
+    def check(ours: hj.Paths, present: list[int]) -> None:
+        _same_mean(ours.queue, present)
 
     return Contest(
         "Queue simulation, 3e6 arrivals",
         lambda: hj.simulate(model, _KEY, horizon, paths=count),
-        {"ciw": peer},
+        {"ciw": peer, "hawkes-rs and NumPy": lambda: Peer(rust_and_numpy, check)},
     )

@@ -185,7 +185,7 @@ def measure(times: Any, start: Any, end: Any, unit: str | None) -> Offsets:
 
     if isinstance(points, pd.DatetimeIndex):
         assert unit is not None
-        if len(points) == 0 and start is not None:
+        if len(points) == 0 and points.tz is None and start is not None:
             points = points.tz_localize(getattr(pd.Timestamp(start), "tz", None))
         start, end = _window(
             points,

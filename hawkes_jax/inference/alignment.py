@@ -57,7 +57,7 @@ def elapsed(model: Model, events: Events) -> float:
     """
     if not _needs_placing(model, events):
         return 0.0
-    origin, unit = arrivals_of(model).origin, events.unit
+    origin, unit = arrivals_of(model).origin, events.unit or arrivals_of(model).unit
     assert origin is not None
     time = float(since_epoch(events.origin, unit) - since_epoch(origin, unit))
     if not has_state(model):

@@ -140,6 +140,8 @@ def calibrate(
             f"{np.max(np.abs(best.gradient), initial=0):g}. Start from a model at which both are "
             "finite."
         )
+    # L-BFGS's first step is as long as a small gradient, so it gets one of size 1.
+    size = 1.0 if optimizer else float(np.max(np.abs(best.gradient), initial=0)) or 1.0
     history, state, share, idle, verdict = [best.loss], fresh(best.vector), 1.0, 0, None
     for _ in with_progress(range(steps), steps, "Calibrating"):
         if not point.gradient.any() or (optimizer is None and idle >= 2):
@@ -152,7 +154,7 @@ def calibrate(
             state, verdict = fresh(point.vector), None
         else:
             loss_now = np.asarray(point.loss, start.dtype)
-            target, state = advance(point.vector, loss_now, point.gradient, state, share)
+            target, state = advance(point.vector, loss_now, point.gradient / size, state, share)
             target = np.asarray(target)
             point = evaluate(target) if optimizer else _line_search(evaluate, point, target)
         history.append(point.loss if point.is_finite else math.nan)

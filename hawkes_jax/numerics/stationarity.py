@@ -2,9 +2,10 @@
 
 A small gradient shows nothing by itself: a constant added to a log-likelihood changes what looks
 small, and in the logarithm of a parameter every loss is flat near zero. The test here is of second
-order. Along each eigenvector of the Hessian, the Newton step must be short, or else its gain, the
-Newton decrement g² / 2λ (Boyd and Vandenberghe, "Convex Optimization", section 9.5), negligible.
-Long steps along the coordinates of little curvature then look for the end of a plateau.
+order. The Newton step must be short, but for coordinates whose part of its gain, the
+Newton decrement g² / 2λ (Boyd and Vandenberghe, "Convex Optimization", section 9.5), is
+negligible. Long steps along the coordinates of little curvature then look for the end of a
+plateau.
 """
 
 import math
@@ -94,20 +95,22 @@ def examine(evaluate: Evaluate, point: Point) -> Verdict:
     if len(point.vector) == 0:
         return Verdict(True, point.vector)
     tolerances = _TOLERANCES[point.vector.dtype.itemsize]
-    hessian = _hessian(evaluate, point, 2 * tolerances.step)
+    # At a kink the Newton step is as long as the differences are wide, so those must be short.
+    hessian = _hessian(evaluate, point, 0.8 * tolerances.step)
     curvatures = np.abs(np.diagonal(hessian))
     negligible = tolerances.gain * min(curvatures.max(), abs(point.loss))
 
     # A coordinate without curvature gets the one that makes its Newton step 1.
     scales = np.sqrt(np.maximum(np.maximum(curvatures, np.abs(point.gradient)), 1e-300))
     eigenvalues, axes = np.linalg.eigh(np.clip(hessian / scales / scales[:, None], -1, 1))
-    slopes = axes.T @ (point.gradient / scales)
-    lengths = -slopes / np.maximum(np.abs(eigenvalues), tolerances.eigenvalue)
-    steps, gains = axes * lengths / scales[:, None], -slopes * lengths / 2
-    unsettled = (np.abs(steps).max(axis=0) > tolerances.step) & (gains > negligible)
-    if unsettled.any():
-        newton = steps[:, unsettled].sum(axis=1)
-        return Verdict(False, point.vector + newton / max(np.abs(newton).max(), 1))
+    inverse = axes / np.maximum(np.abs(eigenvalues), tolerances.eigenvalue) @ axes.T
+    newton = -inverse @ (point.gradient / scales)
+    # The part of the step that is owed to the coordinates that it moves far.
+    far = np.abs(newton / scales) > tolerances.step
+    pull = np.linalg.solve(inverse[np.ix_(far, far)], newton[far])
+    if newton[far] @ pull / 2 > negligible:
+        step = inverse[:, far] @ pull / scales
+        return Verdict(False, point.vector + step / max(np.abs(step).max(), 1))
 
     margin = max(negligible, point.rounding)
     flat = np.flatnonzero(curvatures <= 1e-2 * curvatures.max())

@@ -11,7 +11,7 @@ from tests.cases import near
 from tests.catalogue import MODELS
 
 START = hj.Hawkes(1.0, 0.5, 2.0)
-NOT_TRAINABLE = {"Queue": 4, "Queue in phases": 1, "Club": 3, "PeriodicBaseline": 2, "PhaseType": 2}
+NOT_TRAINABLE = {"Queue": 4, "Queue in phases": 1, "Club": 4, "PeriodicBaseline": 2, "PhaseType": 2}
 NOT_TRAINABLE |= dict.fromkeys(
     ["PiecewiseBaseline", "SinusoidalBaseline", "HyperExponential", "Empirical"], 1
 )

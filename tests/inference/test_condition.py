@@ -121,7 +121,7 @@ def test_occupants_and_excitation_age_across_any_gap(gap, dated):
 
 
 def test_a_later_log_is_scored_with_the_excitation_that_is_left():
-    times = np.array([0.5, 1.5, 2.25, 4.0, 4.25])
+    times = np.array([1.25, 1.5, 2.25, 4.0, 4.25])
     whole, later = hj.Events(times, start=0, end=4.5), hj.Events(times[3:], start=3.5, end=4.5)
     now = hj.condition(CYCLIC, hj.Events(times[:3], start=0, end=2.5))
     expected = hj.log_likelihood(CYCLIC, whole)
