@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from hawkes_jax.data.events import Events, checked_logs, common_unit
-from hawkes_jax.inference.alignment import aligned
+from hawkes_jax.inference.alignment import aligned, elapsed
 from hawkes_jax.inference.coordinates import Fixed, held_paths, is_held, replaced, with_fixed
 from hawkes_jax.inference.fit import Fit, StandardErrors, for_caller
 from hawkes_jax.inference.likelihood import log_likelihood
@@ -137,7 +137,7 @@ def _scanned(windows: list[Events], form: Hawkes, fixed: Fixed) -> tuple[Polishe
     path, cycle, rate = "baseline.levels" if varies(form) else "baseline", None, mean_rate(windows)
     levels = np.atleast_1d(form.baseline.levels if varies(form) else form.baseline)
     if varies(form):
-        offsets = [float(aligned(form, window).baseline.offset) for window in windows]
+        offsets = [float(form.baseline.offset) + elapsed(form, window) for window in windows]
         cycle = Cycle(float(form.baseline.period), len(levels), offsets)
     jump, decay = (
         float(getattr(form, n)) if is_held(n, fixed) else None for n in ("jump", "decay")

@@ -11,6 +11,7 @@ from hawkes_jax.inference.fit import Aside
 from hawkes_jax.inference.likelihood import joining_counts
 from hawkes_jax.inference.optimum import Optimum
 from hawkes_jax.inference.tables import EVENT, QUIET, WIPE, Sample, unexcited
+from hawkes_jax.models.stepped import ON_EDGE
 
 # Simulated Poisson logs seldom gain this much over the Poisson fit, even with the decay free.
 CHANCE_GAIN = 3.0
@@ -47,7 +48,8 @@ def _binned(events: Events, cycle: Cycle, window: int) -> tuple[np.ndarray, np.n
     places = (events.times + offset) * bins / period
     whole, part = np.divmod(np.array([[offset], [offset + events.horizon]]) * bins / period, bins)
     spent = np.diff(whole + np.clip(part - np.arange(bins), 0, 1), axis=0)[0] * period / bins
-    found = (np.floor(places + 4 * np.finfo(float).eps * np.abs(places)) % bins).astype(np.int32)
+    rounding = 4 * np.finfo(float).eps * np.abs(places) + ON_EDGE * bins
+    found = (np.floor(places + rounding) % bins).astype(np.int32)
     return found, np.where(spent > 1e-9 * period / bins, spent, 0)
 
 

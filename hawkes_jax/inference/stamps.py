@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from hawkes_jax.data.events import Events
-from hawkes_jax.numerics.clock import convert, moment_after, with_clock
+from hawkes_jax.numerics.clock import NANOSECONDS, moment_after, since_epoch, with_clock
 
 _A_MONDAY = datetime.datetime(2001, 1, 1)
 
@@ -49,8 +49,11 @@ def place_in_cycle(events: Events, period: float) -> float:
     """How far into a cycle the log starts. Cycles begin at 0, or at local midnight on a Monday."""
     if not isinstance(events.origin, datetime.datetime):
         return float(Fraction(events.origin) % Fraction(period))
-    since = events.origin.replace(tzinfo=None) - _A_MONDAY
-    return convert(since.total_seconds(), "s", events.unit or "s") % period
+    # In whole nanoseconds where the period is such, so that stamps on an edge stay on it.
+    length = Fraction(period) * NANOSECONDS[events.unit or "s"]
+    length = round(length) if abs(length - round(length)) < 1e-15 * length else length
+    since = since_epoch(events.origin.replace(tzinfo=None), "ns") - since_epoch(_A_MONDAY, "ns")
+    return float(since % length / NANOSECONDS[events.unit or "s"])
 
 
 def moment_at(events: Events, time: float) -> Any:

@@ -12,7 +12,6 @@ from hawkes_jax.models.baseline import Baseline
 from hawkes_jax.numerics.arguments import FINITE, NON_NEGATIVE, POSITIVE, Constraint, Numbers
 from hawkes_jax.numerics.clock import remainder, two_floats
 from hawkes_jax.numerics.collocation import apply, polynomials
-from hawkes_jax.numerics.linalg import two_sum
 from hawkes_jax.numerics.double_word import (
     DoubleWord,
     cast_error,
@@ -22,8 +21,11 @@ from hawkes_jax.numerics.double_word import (
     reduced,
     resolution,
 )
+from hawkes_jax.numerics.linalg import two_sum
 from hawkes_jax.numerics.quadrature import rule_from_moments, rule_over_integers, step_moments
 
+# A time this share of a period before the edge of a bin is on it, as far as an offset can tell.
+ON_EDGE = 2.0**-40
 _LEVELS = NON_NEGATIVE.but(ndim=1, remedy="Pass one rate of zero or more for each piece.")
 _BREAKS = Constraint(
     lambda x: (abs(x) < np.inf).all() & (x[1:] >= x[:-1]).all(),
@@ -228,7 +230,7 @@ class PeriodicBaseline(Baseline):
         scaled = *product_terms(phase.high, scale), phase.low * scale
         since = compensated_sum(*scaled, *product_terms(-edge, self.period)).high / bins
         margin = cast_error(self.offset) + cast_error(self.period) * jnp.abs(t.high) / self.period
-        is_past = since >= -margin - resolution(position.high)
+        is_past = since >= -margin - resolution(position.high) - ON_EDGE * self.period
         return _Location(
             jnp.where(is_past, edge, edge - 1).astype(jnp.int32) % bins,
             jnp.where(is_past, since, width + since),

@@ -52,7 +52,7 @@ class _Tolerances(NamedTuple):
 
 
 _TOLERANCES = {4: _Tolerances(5e-4, 1e-7, 1e-3), 8: _Tolerances(1e-5, 1e-9, 1e-8)}
-_LONG_STEPS = (1, 2, 4, 8, 16, 32)
+_LONG_STEPS = (1, 2, *range(3, 48, 3))
 
 
 def change(start: Point, end: Point) -> float:
@@ -115,5 +115,11 @@ def examine(evaluate: Evaluate, point: Point) -> Verdict:
     margin = max(negligible, point.rounding)
     flat = np.flatnonzero(curvatures <= 1e-2 * curvatures.max())
     tried = [other for k in flat for other in _along_plateau(evaluate, point, k, margin)]
+    # Where one flat coordinate has moved, the slope of another may have turned: a jump of zero is
+    # best only at the wrong decay.
+    turned = [(p, k) for p in tried for k in flat if p.gradient[k] * point.gradient[k] < 0]
+    if turned:
+        start, k = max(turned, key=lambda pair: abs(pair[0].gradient[pair[1]]))
+        tried += _along_plateau(evaluate, start, k, margin)
     lowest = min([point, *tried], key=lambda each: each.loss)
     return Verdict(lowest.loss >= point.loss - 2 * margin, lowest.vector)
