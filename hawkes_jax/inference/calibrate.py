@@ -52,18 +52,22 @@ def _line_search(evaluate: Evaluate, start: Point, target: np.ndarray) -> Point:
     optax's own line search would compile the loss a second time.
     """
     direction, reached = target - start.vector, start
-    slope, low, high, share = float(start.gradient @ direction), 0.0, math.inf, 1.0
+    slope, low, high = float(start.gradient @ direction), 0.0, math.inf
+    # A long step in a logarithm overshoots onto the plateau near zero. No logarithm is above 50.
+    reach = 2 + 4 * np.maximum(np.abs(start.vector) - 50, 0)
+    furthest = 1 / max(float(np.max(np.abs(direction) / reach)), 1e-30)
+    share = min(1.0, furthest)
     for _ in range(30 if slope < 0 else 0):
         tried = evaluate(start.vector + share * direction)
         if np.array_equal(tried.vector, reached.vector):
             break
         if change(start, tried) <= 1e-4 * share * slope:
             reached, low = tried, share
-            if tried.gradient @ direction >= 0.9 * slope:
+            if tried.gradient @ direction >= 0.9 * slope or share == furthest:
                 break
         else:
             high = share
-        share = 4 * share if high == math.inf else (low + high) / 2
+        share = min(4 * share, furthest) if high == math.inf else (low + high) / 2
     return reached
 
 

@@ -23,7 +23,6 @@ from hawkes_jax.models.hawkes import Hawkes, varies
 from hawkes_jax.models.stepped import PeriodicBaseline
 from hawkes_jax.numerics.arguments import (
     POSITIVE,
-    Numbers,
     checked_key,
     is_traced,
     one_of,
@@ -31,6 +30,7 @@ from hawkes_jax.numerics.arguments import (
     whole_number,
 )
 from hawkes_jax.numerics.clock import describe_length, in_unit, since_epoch, with_clock
+from hawkes_jax.numerics.lengths import Lengths
 from hawkes_jax.numerics.settings import in_float64
 
 
@@ -39,7 +39,7 @@ def fit_arrivals(
     *,
     guess: Hawkes | None = None,
     fixed: Fixed = None,
-    period: Numbers | None = None,
+    period: Lengths | None = None,
     bins: int = 24,
     ties: str = "strict",
     key: PRNGKeyArray | None = None,

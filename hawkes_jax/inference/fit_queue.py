@@ -14,7 +14,8 @@ from hawkes_jax.inference.fit_service import fit_service
 from hawkes_jax.models.base import parameters
 from hawkes_jax.models.queue import Queue
 from hawkes_jax.models.service import Service
-from hawkes_jax.numerics.arguments import Numbers, show
+from hawkes_jax.numerics.arguments import show
+from hawkes_jax.numerics.lengths import Lengths
 
 
 def fit_queue(
@@ -24,7 +25,7 @@ def fit_queue(
     phases: int | None = None,
     guess: Queue | None = None,
     fixed: Fixed = None,
-    period: Numbers | None = None,
+    period: Lengths | None = None,
     bins: int = 24,
     ties: str = "strict",
     key: PRNGKeyArray | None = None,

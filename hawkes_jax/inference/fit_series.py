@@ -19,6 +19,7 @@ from hawkes_jax.models.queue import Queue
 from hawkes_jax.numerics.arguments import POSITIVE, Constraint, Numbers, is_traced, show
 from hawkes_jax.numerics.clock import in_unit
 from hawkes_jax.numerics.exponentials import average, ramp
+from hawkes_jax.numerics.lengths import Lengths
 from hawkes_jax.numerics.settings import in_float64
 from hawkes_jax.numerics.undefined import nan_unless
 
@@ -63,7 +64,7 @@ def fit_counts(counts: Numbers, width: Numbers, *, fixed: Fixed = None) -> Fit[H
 
 
 def fit_occupancy(
-    levels: Numbers, interval: Numbers, guess: Queue, *, fixed: Fixed = None
+    levels: Numbers, interval: Lengths, guess: Queue, *, fixed: Fixed = None
 ) -> Fit[Queue]:
     """A `Queue` shaped like `guess`, from evenly spaced readings of a steady number in the system.
 

@@ -13,16 +13,17 @@ from hawkes_jax.inference.alignment import on_model_clock, start_words
 from hawkes_jax.models.base import is_valid
 from hawkes_jax.models.hawkes import Hawkes, background_intensity
 from hawkes_jax.models.queue import Model, arrivals_of, prepared
-from hawkes_jax.numerics.arguments import ANY, Numbers, host_floats, is_traced, show
+from hawkes_jax.numerics.arguments import ANY, host_floats, is_traced, show
 from hawkes_jax.numerics.clock import in_unit
 from hawkes_jax.numerics.double_word import compensated_sum, count_below, host_words
+from hawkes_jax.numerics.lengths import Lengths
 from hawkes_jax.numerics.padding import pad, padded_length
 from hawkes_jax.numerics.recurrence import fading_sums
 from hawkes_jax.numerics.settings import portable
 from hawkes_jax.numerics.undefined import nan_unless
 
 
-def intensity(model: Model, events: Events, t: Numbers) -> Float[Array, "..."]:
+def intensity(model: Model, events: Events, t: Lengths) -> Float[Array, "..."]:
     """The intensity at times `t` of a log, given the events strictly before each.
 
     A concrete `t` keeps all its digits in float32, and so does `events.times` itself when traced.

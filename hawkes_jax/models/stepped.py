@@ -20,8 +20,8 @@ from hawkes_jax.numerics.double_word import (
     product_terms,
     reduced,
     resolution,
+    two_sum,
 )
-from hawkes_jax.numerics.linalg import two_sum
 from hawkes_jax.numerics.quadrature import rule_from_moments, rule_over_integers, step_moments
 
 # A time this share of a period before the edge of a bin is on it, as far as an offset can tell.

@@ -63,16 +63,17 @@ def compensated_sum(*terms: Any) -> DoubleWord:
     if _is_float64():
         return DoubleWord(functools.reduce(operator.add, rest, high), low)
     for term in rest:
-        high, error = _two_sum(high, term)
+        high, error = two_sum(high, term)
         low += error
-    return _two_sum(high, low)
+    return two_sum(high, low)
 
 
-def _two_sum(a: Array, b: Array) -> DoubleWord:
+def two_sum(left: Array, right: Array) -> DoubleWord:
+    """The rounded sum, and what rounding took from it (Knuth's TwoSum)."""
     # Without the barrier XLA simplifies (a + b) − a to b when a is a constant.
-    total = lax.optimization_barrier(a + b)
-    from_b = total - a
-    return DoubleWord(total, lax.stop_gradient((a - (total - from_b)) + (b - from_b)))
+    total = lax.optimization_barrier(left + right)
+    part = total - left
+    return DoubleWord(total, lax.stop_gradient((left - (total - part)) + (right - part)))
 
 
 def product_terms(a: Array, b: Array) -> tuple[Array, ...]:

@@ -47,15 +47,6 @@ def cancelling_sum(terms: Float[Array, "... n"]) -> Float[Array, "..."]:
     return jnp.sum(coarse, axis=-1) + jnp.sum(terms - coarse, axis=-1)
 
 
-def two_sum(left: Array, right: Array) -> tuple[Array, Array]:
-    """The rounded sum, and what rounding took from it (Knuth). The second has no derivative."""
-    total = left + right
-    # The barrier keeps XLA from cancelling terms when one of them is a constant.
-    left, right, rounded = lax.optimization_barrier(lax.stop_gradient((left, right, total)))
-    part = rounded - left
-    return total, (left - (rounded - part)) + (right - part)
-
-
 def rough_size(x: Array) -> Array:
     """|Re x| + |Im x|, with no derivative. It is far cheaper than the modulus."""
     x = lax.stop_gradient(x)

@@ -80,12 +80,12 @@ def _hessian(evaluate: Evaluate, point: Point, width: float) -> np.ndarray:
     return (np.array(columns) + np.transpose(columns)) / 2
 
 
-def _along_plateau(evaluate: Evaluate, point: Point, k: int, negligible: float) -> Iterator[Point]:
-    """Points ever further along coordinate `k`, each way until the loss clearly rises."""
+def _along_plateau(evaluate: Evaluate, point: Point, k: int, rise: float) -> Iterator[Point]:
+    """Points ever further along coordinate `k`, each way until the loss is up by `rise`."""
     for direction in np.outer([1, -1], np.arange(len(point.vector)) == k):
         for length in _LONG_STEPS:
             tried = evaluate(point.vector + length * direction)
-            if not tried.is_finite or tried.loss > point.loss + negligible:
+            if not tried.is_finite or tried.loss > point.loss + rise:
                 break
             yield tried
 
@@ -113,13 +113,14 @@ def examine(evaluate: Evaluate, point: Point) -> Verdict:
         return Verdict(False, point.vector + step / max(np.abs(step).max(), 1))
 
     margin = max(negligible, point.rounding)
+    rise = max(1e-2 * curvatures.max(), margin)
     flat = np.flatnonzero(curvatures <= 1e-2 * curvatures.max())
-    tried = [other for k in flat for other in _along_plateau(evaluate, point, k, margin)]
+    tried = [other for k in flat for other in _along_plateau(evaluate, point, k, rise)]
     # Where one flat coordinate has moved, the slope of another may have turned: a jump of zero is
     # best only at the wrong decay.
     turned = [(p, k) for p in tried for k in flat if p.gradient[k] * point.gradient[k] < 0]
     if turned:
         start, k = max(turned, key=lambda pair: abs(pair[0].gradient[pair[1]]))
-        tried += _along_plateau(evaluate, start, k, margin)
+        tried += _along_plateau(evaluate, start, k, rise)
     lowest = min([point, *tried], key=lambda each: each.loss)
     return Verdict(lowest.loss >= point.loss - 2 * margin, lowest.vector)
