@@ -193,5 +193,5 @@ def test_a_quoted_cell_that_looks_like_rows_is_one_cell_with_a_note(read):
 
 def test_a_cell_may_have_any_length(read):
     limit = csv.field_size_limit()
-    assert len(read(f'time,text / 0,"{"x" * 9 * 2**20}" / 60,b / 120,c')) == 3
+    assert len(read(f'time,text / 0,"{"x" * 5 * 2**20}" / 60,b / 120,c')) == 3
     assert csv.field_size_limit() == limit

@@ -58,6 +58,7 @@ SAME = {
         {"time_format": "%d/%m/%Y %H:%M"},
     ),
     "a spreadsheet's days": ("t,dur / 45365.375,1800 / 45365.3819444444,120", {"time_unit": "d"}),
+    "a spreadsheet's days and a clock": ("Date,Time,dur / 45365,9:00,1800 / 45365,9:10,120", {}),
     "Unix nanoseconds": ("ts_ns,dur / 1710406800000000001,1800 / 1710407400000000001,120", {}),
     "commas in a last comment": ("time,dur,comment / 0,1800,late, as ever / 600,120,ok", {}),
     "a Cyrillic name": (

@@ -33,6 +33,13 @@ def test_shapes_of_json_give_the_same_events(read, documents, indent):
     assert (log.origin, log.notes) == (pd.Timestamp(A["start"]), ())
 
 
+@pytest.mark.parametrize("body", ["[\n{a},\n{b},\n]", "{a}\n{b}"])
+def test_comments_and_trailing_commas_are_passed_over(read, body):
+    a = json.dumps({"link": "http://x/*,]", **A})[:-1] + ",}"
+    log = read("// made by hand\n" + body.format(a=a, b=json.dumps(B)))
+    assert (list(log.durations), log.notes) == ([30, 2], ())
+
+
 def test_one_record_is_a_log(read):
     assert read(json.dumps(B)).durations == [2]
 

@@ -49,9 +49,14 @@ def test_stays_that_truly_go_on_are_censored(read, mean):
     np.testing.assert_array_equal(np.isinf(log.durations), running)
 
 
-def test_short_finished_stays_do_not_overrule_a_majority_that_goes_on(read):
-    stays = np.where(np.arange(60) % 3, np.inf, 5)
-    np.testing.assert_array_equal(read(text_of(100 * np.arange(60), stays)).durations, stays)
+@pytest.mark.parametrize(
+    ("absent", "unix"),
+    [("", False), ("9999-12-31", False), ("1970-01-01", False), ("running", False), ("0", True)],
+)
+def test_short_finished_stays_do_not_overrule_a_majority_that_goes_on(read, absent, unix):
+    stays = np.where(np.arange(60) % 20, np.inf, 5)
+    log = read(text_of(100 * np.arange(60), stays, absent, unix))
+    np.testing.assert_array_equal(log.durations, stays)
 
 
 def test_one_long_stay_does_not_excuse_many_lost_ends(read):
@@ -84,10 +89,11 @@ def test_a_window_on_numeric_times_takes_timedeltas(read, kind):
     assert (list(log.times), log.horizon) == ([0.5], 4)
 
 
-@pytest.mark.parametrize("zero", [1710406800000000001])
+@pytest.mark.parametrize("zero", [1710406800000000001, 50000000000000001])
 @pytest.mark.parametrize("spelling", ["{}", "{}.0"])
 def test_integer_nanoseconds_keep_every_digit(read, zero, spelling):
     rows = [f"{zero},{zero + 123}", f"{spelling.format(zero + 2)},{zero + 9}"]
     text = " / ".join(["start_ns,end_ns", *rows, f"{zero + 7},{2**64 - 1}"])
     log = read(text, unit="ns", start=zero - 1)
     np.testing.assert_array_equal([log.times, log.durations], [[1, 3, 8], [123, 7, np.inf]])
+    assert getattr(log.origin, "value", log.origin) in (zero - 1, float(zero - 1))

@@ -119,7 +119,17 @@ remarks = st.lists(
 ).map("".join)
 
 
-@pytest.mark.parametrize("write", [delimited, as_json, json_lines, workload, workbook, parquet])
+@pytest.mark.parametrize(
+    "write",
+    [
+        delimited,
+        as_json,
+        *(
+            pytest.param(x, marks=pytest.mark.slow)
+            for x in (json_lines, workload, workbook, parquet)
+        ),
+    ],
+)
 @for_all(generators, st.lists(remarks, min_size=1, max_size=30), remarks)
 def test_a_valid_file_is_read_with_the_right_values(path, write, rng, texts, label):
     seconds = rng.choice(10**6, len(texts), replace=False)
@@ -139,6 +149,7 @@ def test_a_valid_file_is_read_with_the_right_values(path, write, rng, texts, lab
     np.testing.assert_array_equal(log.durations, stays[order])
 
 
+@pytest.mark.slow
 @for_all(st.sampled_from([as_json, json_lines, workload]), generators, edits)
 def test_damaged_records_give_an_error_or_a_sound_log(path, write, rng, changes):
     text = write(pd.DataFrame({"start": STARTS[:5], "duration": STAYS[:5]}), rng)

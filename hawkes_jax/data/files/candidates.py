@@ -10,7 +10,7 @@ from hawkes_jax.data.files.dates import DAY, days_of, read_fields
 from hawkes_jax.data.files.kinds import column_kind, sample
 from hawkes_jax.data.files.names import END, says
 from hawkes_jax.data.files.numbers import Notation, read_numbers, typical_size
-from hawkes_jax.data.files.placeholders import is_zero_date
+from hawkes_jax.data.files.placeholders import is_zero_date, without_likely
 from hawkes_jax.data.files.table import Texts
 
 # A time is one column, or several such as a date and a clock.
@@ -36,6 +36,8 @@ def is_compact(cells: Any) -> bool:
 def kind_of(name: str, cells: Any) -> str:
     """What a column holds. Under the name of a time, numbers such as 20240314 are dates."""
     kind = column_kind(cells)
+    if kind in ("day", "text") and roles.may_end(name) and any(rest := without_likely(cells)):
+        kind = column_kind(rest)
     dated = names.is_time(name) or says(name, ("date", "day"))
     if kind == "number" and dated and is_compact(cells):
         return "day" if len(sample(cells).iloc[0]) == 8 else "moment"
@@ -57,8 +59,10 @@ def _is_numeric_time(table: Texts, name: str, *, beside_dates: bool) -> bool:
     named = len(table) == 1 or names.is_time(name)
     if not named and not {*names.TIME, "date"} & set(names.own_words(name)):
         return False
+    if not named:  # "exec_time_ns" has large numbers, but is short.
+        return typical_size(sample(table[name])) * names.seconds_in(name) >= 1e8
     # Beside dates, small numbers are hours of the day, waits and the like.
-    return (named and not beside_dates) or is_large(table[name])
+    return not beside_dates or is_large(table[name])
 
 
 def possible_times(table: Texts, kinds: dict[str, str], *, dated: bool) -> list[Parts]:
@@ -66,7 +70,7 @@ def possible_times(table: Texts, kinds: dict[str, str], *, dated: bool) -> list[
 
     `dated` says that a column which is not among the `kinds` has dates.
     """
-    clocks = [name for name in kinds if kinds[name] == "clock" and not names.is_length(name)]
+    clocks = [name for name in kinds if kinds[name] == "clock" and not names.is_stay(name)]
     days: list[Parts] = [(name,) for name in kinds if kinds[name] == "day"]
     found: list[Parts] = [(name,) for name in kinds if kinds[name] == "moment"]
     numeric = [name for name in kinds if kinds[name] == "number" and not names.is_stay(name)]
@@ -78,6 +82,10 @@ def possible_times(table: Texts, kinds: dict[str, str], *, dated: bool) -> list[
         days = [(split["year"], split["month"], split["day"])]
     # "Return Time" goes with "Return Date" alone.
     subjects = {roles.subject(day[0]) for day in days} - {frozenset()}
+    # "Trip Time" is a length only beside another clock.
+    clocks = [c for c in clocks if roles.subject(c) in subjects or not names.is_length(c)] or [
+        clock for clock in clocks if not found
+    ]
     free = [clock for clock in clocks if roles.subject(clock) not in subjects]
     for day in days:
         own = [c for c in clocks if c not in free and roles.subject(c) == roles.subject(day[0])]

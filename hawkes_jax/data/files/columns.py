@@ -100,10 +100,16 @@ def _closes(parts: Parts) -> bool:
     return says(parts[-1], END) and not says(parts[-1], START)
 
 
-def _foremost(found: list[Parts]) -> list[Parts]:
-    """Without planned times, and those of nested objects, if there are others."""
-    ranks = {p: (roles.is_aside(p[-1]), "." in p[-1] and "_" in p[-1]) for p in found}
-    return [parts for parts in found if ranks[parts] == min(ranks.values())]
+def _plainest(stays: list[Parts]) -> list[Parts]:
+    """The whole stays with the shortest names. Of one in several units, that in the shortest."""
+    ranks = {
+        p: (names.is_part(p[0]), roles.is_aside(p[0]), len(names.own_words(p[0]))) for p in stays
+    }
+    best = [parts for parts in stays if ranks[parts] == min(ranks.values())]
+    alike = len({tuple(names.own_words(parts[0])) for parts in best}) == 1
+    if alike and all(names.named_unit(parts[0]) for parts in best):
+        return [min(best, key=lambda parts: names.seconds_in(parts[0]))]
+    return best
 
 
 class _Search:
@@ -137,6 +143,12 @@ class _Search:
             if kind in ("number", "clock", "length") and (name not in used or names.is_stay(name))
         ]
 
+    def _foremost(self, found: list[Parts]) -> list[Parts]:
+        """Without planned times, and those of nested objects, if there are others."""
+        nested = self.table.kind == "json"
+        ranks = {p: (roles.is_aside(p[-1]), nested * p[-1].count(".")) for p in found}
+        return [parts for parts in found if ranks[parts] == min(ranks.values())]
+
     def distinct(self, found: list[Parts]) -> list[Parts]:
         """The first alone, if all are equal down to the last row."""
 
@@ -149,7 +161,7 @@ class _Search:
 
     def only(self, argument: str, what: str, found: list[Parts]) -> Parts:
         """The one candidate, or an error that offers them."""
-        if len(found := self.distinct(_foremost(found))) == 1:
+        if len(found := self.distinct(self._foremost(found))) == 1:
             return found[0]
         cause = f"No column looks like {what.lower()}. Pass {argument} to name one"
         if found:
@@ -194,7 +206,7 @@ class _Search:
         return found
 
     def _note_choice(self, argument: str, what: str, found: Parts, among: list[Parts]) -> None:
-        rivals = [p for p in _foremost([found, *among]) if not are_equal(self.head, found, p)]
+        rivals = [p for p in self._foremost([found, *among]) if not are_equal(self.head, found, p)]
         if rivals := [p for p in rivals if argument != "time" or not self._ends(found, p)]:
             self.notes.append(
                 f"The {what} are taken from {_shown(found)}. To use another column, pass "
@@ -209,7 +221,7 @@ class _Search:
         later = [
             p for p in self.times if p != begins and (self._by_day(begins) or not self._by_day(p))
         ]
-        ends = _foremost([parts for parts in later if _closes(parts)])
+        ends = self._foremost([parts for parts in later if _closes(parts)])
         stays = [parts for parts in self.lengths if names.is_stay(parts[0])]
         # "deleted" may be the end of the record, and a clock alone says less than a duration.
         if paired and (not stays or paired in ends):
@@ -222,17 +234,17 @@ class _Search:
         if len(ends := self.distinct(ends)) == 1 or (ends and not stays):
             return Layout(begins, self.only("end_time", "The end time", ends), None)
         if stays:
-            whole = [parts for parts in stays if not names.is_part(parts[0])] or stays
-            found = self.only("duration", "The duration", whole)
+            found = self.only("duration", "The duration", _plainest(stays))
             self._note_choice("duration", "stays", found, stays)
             return Layout(begins, None, found[0])
-        return self._less_plain_stays(begins, later)
+        return self._less_plain_stays(begins)
 
-    def _less_plain_stays(self, begins: Parts, later: list[Parts]) -> Layout:
+    def _less_plain_stays(self, begins: Parts) -> Layout:
         """A lone column that is named like an end, or like a length. Else a note on the options."""
-        times = [p for p in later + self.spare if p != begins][:_MOST_TIMES]
+        times = [p for p in self.times + self.spare if p != begins][:_MOST_TIMES]
         times = [parts for parts in times if follows(self.head, begins, parts)]
         ends = [p for p in times if roles.may_end(p[-1]) and not roles.is_aside(p[-1])]
+        ends = [parts for parts in ends if self._by_day(begins) or not self._by_day(parts)]
         lengths = [p for p in self.lengths if p[0] not in begins and not names.is_label(p[0])]
         lengths = [p for p in lengths if self.kinds[p[0]] != "clock" or roles.subject(p[0])]
         lengths = [parts for parts in lengths if not is_counter(self.head[parts[0]])]
@@ -245,6 +257,10 @@ class _Search:
             self.notes.append(f"The stays are taken to last until {_shown(ends[0])}.")
             return Layout(begins, ends[0], None)
         if not ends and len(best := self.distinct(best)) == 1:
+            if merits[best[0]] == 1:
+                self.notes.append(
+                    f"Only its unit shows that {_shown(best[0])} is a length of stay."
+                )
             self._note_choice("duration", "stays", best[0], [p for p in lengths if merits[p]])
             return Layout(begins, None, best[0][0])
         clocks = {parts[-1] for parts in times if not names.is_length(parts[-1])}

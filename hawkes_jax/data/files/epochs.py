@@ -84,6 +84,17 @@ def find_epoch(values: pd.Series, name: Any, unit: str | None) -> Epoch:
     return Epoch(unit or "s", "unix" if seconds >= _UNIX[0] else None)
 
 
+def spelled_days(cells: pd.Series) -> pd.Series:
+    """A column with its whole numbers of a spreadsheet's days written as dates."""
+    days = {day: int(day) for day in set(cells) if len(day) == 5 and day.isdecimal()}
+    dates = {
+        text: str(np.datetime64(day - _DAY_OF_1970, "D"))
+        for text, day in days.items()
+        if _SPREADSHEET[0] <= day <= _SPREADSHEET[1]
+    }
+    return pd.Series([dates.get(x, x) for x in cells], cells.index, object, cells.name)
+
+
 def is_placeholder(ends: pd.Series, starts: pd.Series, epoch: Epoch) -> pd.Series:
     """Which numeric ends stand for none: 0 or -1 before the start, or one past any date."""
     values = ends.to_numpy(float, na_value=np.nan)

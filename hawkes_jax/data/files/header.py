@@ -21,7 +21,9 @@ class Header(NamedTuple):
 
 
 def _is_value(cell: str) -> bool:
-    return re.match(r"\W?\d", cell) is not None or cell_kind(cell) != "text"
+    """A cell that begins with a digit may be a date in an unusual format, or a numbered name."""
+    numbered = re.fullmatch(r"\d{1,2}\W+[^\W\d]{2}\D*", cell) is not None
+    return (re.match(r"\W?\d", cell) is not None and not numbered) or cell_kind(cell) != "text"
 
 
 def _known(row: list[str], wanted: Sequence[str]) -> int:

@@ -8,6 +8,8 @@ _ZEROS = np.array(
     ["0001-01-01", "1753-01-01", "1899-12-31", "1904-01-01", "1601-01-01", "1970-01-01"], "M8[D]"
 )
 _WORDS = r"(?i)0000-00-00.*|.*\b9999\b.*|inf(inity)?|open|active|running|ongoing|in.progress"
+_WORDS += "|unknown"
+_YEARS = r".*\b(?:0001|1601|1753|1899|1900|1969|1970|2099|2100|2[2-9]\d\d)\b.*"
 _LARGEST = [2.0**31 - 1, 2.0**32 - 1, 2.0**63, 2.0**64]
 
 
@@ -26,6 +28,11 @@ def in_words(text: pd.Series, unread: pd.Series) -> pd.Series:
     found = pd.Series(False, text.index)
     found[unread] = text[unread].str.slice(0, 80).str.fullmatch(_WORDS).to_numpy(bool)
     return found
+
+
+def without_likely(cells: pd.Series) -> pd.Series:
+    """The cells that do not look like placeholders, which may be most of a column of ends."""
+    return cells[~cells.str.slice(0, 80).str.fullmatch(f"{_WORDS}|{_YEARS}").to_numpy(bool)]
 
 
 def in_dates(ends: pd.Series, starts: pd.Series | None) -> pd.Series:

@@ -20,7 +20,7 @@ from hawkes_jax.data.files.times import Clock, Times
 from hawkes_jax.data.files.zones import checked_zone
 from hawkes_jax.data.offsets import moment
 from hawkes_jax.numerics.arguments import one_of, show
-from hawkes_jax.numerics.clock import checked_unit, convert, in_unit
+from hawkes_jax.numerics.clock import checked_unit, convert, in_unit, with_clock
 
 
 class _Default(str):
@@ -170,11 +170,27 @@ def read_log(
         lengths, stay_unit = stays.from_durations(
             texts[name][keep], notation, own_unit, unit, notes
         )
-    options = {"start": start, "end": end, "durations": lengths, "unit": unit}
-    events = Events(times, notes=(notes := [*dict.fromkeys(notes)]), **options)
-    if more := coverage_notes(events):
-        events = Events(times, notes=notes + more, **options)
+    events = _events(times, start, end, lengths, unit, [*dict.fromkeys(notes)])
     return Log(events, len(keep), layout, arrivals.epoch and arrivals.epoch.unit, stay_unit)
+
+
+def _events(
+    times: pd.Series, start: Any, end: Any, lengths: Any, unit: str, notes: list[str]
+) -> Events:
+    """The log, with notes on its strays and outages."""
+    zero = None
+    if times.dtype.kind == "m" and times.abs().max() > pd.Timedelta(2**53):
+        # A float would round such counts of nanoseconds, but not their differences.
+        zero = times.min() if start is None else start
+        times = times - zero
+        start, end = (None if bound is None else bound - zero for bound in (start, end))
+
+    def built(notes: list[str]) -> Events:
+        events = Events(times, start=start, end=end, durations=lengths, unit=unit, notes=notes)
+        return events if zero is None else with_clock(events, float(in_unit("", zero, unit)), unit)
+
+    more = coverage_notes(events := built(notes))
+    return built(notes + more) if more else events
 
 
 def _in_milliseconds(

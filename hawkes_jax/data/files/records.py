@@ -14,7 +14,12 @@ from hawkes_jax.data.files.source import open_text
 # An object, or an array of cells that has no names for them.
 Record: TypeAlias = dict[str, Any] | list[Any]
 
-_BEGINNING = re.compile(r'\s*(?:\{\s*["}]|\[\s*(?:[\[{"\]]|null|-?\d[\d.eE+-]*\s*(?:,|\]\s*\Z)))')
+# People add comments, fences of Markdown and trailing commas, which JSON does not have.
+_REMARK = r"(?://|```)[^\r\n]*+|/\*(?s:.*?)\*/"
+_BEGINNING = re.compile(
+    rf'(?:\s|{_REMARK})*+(?:\{{\s*["}}/]|\[\s*(?:[\[{{"\]/]|null|-?\d[\d.eE+-]*\s*(?:,|\]\s*\Z)))'
+)
+_STRING_OR_ADDITION = re.compile(rf'("(?:[^"\\]++|\\.)*+"?)|{_REMARK}|,(?=\s*[\]}}])')
 _DECODER = json.JSONDecoder(parse_int=str, parse_float=str, parse_constant=str, strict=False)
 _SPACE = re.compile(r"[\s,\0\x1a]*")
 _DEEPEST = 8
@@ -139,26 +144,33 @@ def _log_in(document: Any, notes: list[str]) -> list[Record]:
     return rows
 
 
-def _documents(path: Path, text: str) -> Iterator[Any]:
-    """The values that follow one another in a text."""
-    at = 0
+def _standard(text: str) -> str:
+    """The text without what people add, and with its lines where they were."""
+    return _STRING_OR_ADDITION.sub(lambda m: m[1] or "\n" * m[0].count("\n"), text)
+
+
+def _documents(text: str) -> list[Any] | Exception:
+    """The values that follow one another in a text, or why it is not JSON."""
+    at, found = 0, []
     while (at := _SPACE.match(text, at).end()) < len(text):  # pyright: ignore
         try:
             document, at = _DECODER.raw_decode(text, at)
         except (json.JSONDecodeError, RecursionError) as error:
-            raise ValueError(
-                f"{path} is not valid JSON ({error}). Mend it there, or export the log again."
-            ) from None
-        yield document
+            return error
+        found.append(document)
+    return found
 
 
-def _line(text: str) -> Any:
-    """The object or array that fills a line, or `None`."""
-    try:
-        document = _DECODER.decode(text.strip().removesuffix(","))
-    except (json.JSONDecodeError, RecursionError):
-        return None
-    return document if isinstance(document, dict | list) else None
+def _parsed(text: str) -> list[Any] | Exception:
+    found = _documents(text)
+    return found if isinstance(found, list) else _documents(_standard(text))
+
+
+def _line(text: str) -> list[Any] | None:
+    """The objects or arrays on a line, or `None` if it holds anything else."""
+    found = _parsed(text)
+    whole = isinstance(found, list) and all(isinstance(each, dict | list) for each in found)
+    return found if whole else None  # pyright: ignore[reportReturnType]
 
 
 def _lines(path: Path, encoding: str, notes: list[str]) -> Iterator[Any]:
@@ -166,9 +178,9 @@ def _lines(path: Path, encoding: str, notes: list[str]) -> Iterator[Any]:
     broken, first, number = 0, (0, ""), 0
     with open_text(path, encoding) as file:
         for number, line in enumerate(file, 1):
-            if (document := _line(line)) is None and not _SPACE.fullmatch(line):
+            if (found := _line(line)) is None:
                 broken, first = broken + 1, first if broken else (number, line.strip())
-            yield document
+            yield from found or [None]
     if cells.too_many(broken, number):
         raise ValueError(
             f"{broken:,} lines of {path} are not valid JSON, such as line {first[0]}. Write one "
@@ -200,10 +212,15 @@ def json_records(
     JSON Lines are read anew at each call, so that only the columns in use are held in memory.
     """
     with open_text(path, encoding) as file:
-        first = list(itertools.islice(filter(str.strip, file), 2))
-    if len(first) == 2 and _line(first[0]) is not None:
+        filled = (line for line in file if line.strip() and not re.match(_REMARK, line))
+        first = list(itertools.islice(filled, 2))
+    if len(first) == 2 and _line(first[0]):
         return lambda: _records(_lines(path, encoding, notes), notes)
     with open_text(path, encoding) as file:
-        documents = list(_documents(path, file.read()))
+        documents = _parsed(file.read())
+    if isinstance(documents, Exception):
+        raise ValueError(
+            f"{path} is not valid JSON ({documents}). Mend it there, or export the log again."
+        )
     found = _log_in(documents[0], notes) if len(documents) == 1 else [*_records(documents, notes)]
     return lambda: found

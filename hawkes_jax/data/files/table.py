@@ -15,8 +15,10 @@ import pandas as pd
 
 from hawkes_jax.data.files import cells, records, source, workload
 from hawkes_jax.data.files.delimited import delimited_rows, find_dialect
+from hawkes_jax.data.files.epochs import spelled_days
 from hawkes_jax.data.files.header import Header, find_header
 from hawkes_jax.data.files.kinds import cell_kind, column_kind
+from hawkes_jax.data.files.names import words
 from hawkes_jax.data.files.typed import Parquet, workbook_rows
 from hawkes_jax.numerics.arguments import checked_path, show
 
@@ -187,7 +189,16 @@ def _from_rows(
         for i, name in enumerate(names)
     }
     remarks = {name: " ".join(_cells_at(below, i)) for i, name in enumerate(names)}
-    return Table(head, functools.partial(_read, chunks, header.data, head, notes), remarks)
+    read = functools.partial(_read, chunks, header.data, head, notes)
+    # Beside a clock, 45365 under "Date" can only be a spreadsheet's date.
+    serial = {n for n in names if "date" in words(n) and column_kind(head[n]) == "number"}
+    if not serial or "clock" not in map(column_kind, head.values()):
+        return Table(head, read, remarks)
+
+    def spelled(texts: Texts) -> Texts:
+        return {name: spelled_days(own) if name in serial else own for name, own in texts.items()}
+
+    return Table(spelled(head), lambda wanted: spelled(read(wanted)), remarks)
 
 
 def _cells_at(rows: Iterable[list[str]], position: int) -> list[str]:

@@ -81,7 +81,7 @@ def _by_format(text: pd.Series, time_format: str) -> pd.DataFrame:
     # pandas reads these two words as the present, whatever the format.
     walls, offset = moments.dt.tz_localize(None).mask(text.isin(["now", "today"])), np.nan
     if zoned and walls.notna().any():  # A log keeps the offset of its earliest time alone.
-        shift = pd.to_datetime(text[walls.idxmin()], format=time_format).utcoffset()
+        shift = pd.to_datetime(text.iloc[walls.argmin()], format=time_format).utcoffset()
         walls, offset = walls + shift, shift.total_seconds()
     return pd.DataFrame({"wall": walls, "offset": offset, "label": ""})
 
@@ -171,6 +171,8 @@ class Clock:
 
     def _is_dated(self, texts: Texts, parts: Parts) -> bool:
         text = texts[name := parts[0]]
+        if column_kind(text) == "text":
+            text = placeholders.without_likely(text)
         if len(parts) > 1 or self.time_format is not None or column_kind(text) != "number":
             return True
         return self.units[name] is None and is_compact(text)
