@@ -39,8 +39,7 @@ def _compiled(program: Program, constants: tuple, member: tuple, mesh: Mesh, chu
     gathered = whole if jax.process_count() > 1 else split
     chunks = [jax.ShapeDtypeStruct((chunk, *x.shape), x.dtype) for x in member]
     function = jax.jit(mapped, in_shardings=(whole, split), out_shardings=gathered)
-    with jax.disable_jit(False):
-        return function.lower(list(constants), chunks).compile()
+    return function.lower(list(constants), chunks).compile()
 
 
 def _sized(compile_for: Callable[[int], Any], size: int, devices: int, most: int | None) -> tuple:

@@ -33,7 +33,7 @@ from hawkes_jax.numerics.arguments import (
     whole_number,
 )
 from hawkes_jax.numerics.memory import within_memory
-from hawkes_jax.numerics.settings import on_each_device, portable
+from hawkes_jax.numerics.settings import always_compiled, on_each_device, portable
 from hawkes_jax.numerics.undefined import nan_unless
 
 _RATES = NON_NEGATIVE.but(ndim=1, remedy="Pass admission rates of zero or more.")
@@ -85,10 +85,10 @@ def club_profit(club: Club, rate: Numbers) -> Float[Array, ""]:
     club, rates = prepared_club(club), _RATES.check("rate", rate)
     if len(rates) < 2:
         raise ValueError(f"rate has {len(rates)} values. Pass two or more, from 0 to the horizon.")
-    with jax.disable_jit(False):  # Thousands of steps would take minutes one operation at a time.
-        return _profit(club, rates)
+    return _profit(club, rates)
 
 
+@always_compiled
 @jax.jit
 @portable
 def _profit(club: Club, rate: Array) -> Array:
@@ -134,8 +134,7 @@ def solve_club(
             raise ValueError("The sweep cannot take inside_limit. Pass method='gradient'.")
         limit = Limit(POSITIVE.check("inside_limit", inside_limit), spread)
         _check_attainable(club, limit)
-    with jax.disable_jit(False):
-        return _solve(club, limit, method, steps)
+    return _solve(club, limit, method, steps)
 
 
 def _check_attainable(club: Club, limit: Limit) -> None:
@@ -151,6 +150,7 @@ def _check_attainable(club: Club, limit: Limit) -> None:
                 )
 
 
+@always_compiled
 @within_memory("Lower steps.")
 @jax.jit(static_argnames=("method", "steps"))
 @portable

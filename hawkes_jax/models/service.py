@@ -15,7 +15,7 @@ from hawkes_jax.models.curves import Curve, SmoothCurve
 from hawkes_jax.numerics.arguments import ANY, Numbers, checked_key, whole_number
 from hawkes_jax.numerics.lengths import without_unit
 from hawkes_jax.numerics.memory import check_memory, within_memory
-from hawkes_jax.numerics.settings import portable
+from hawkes_jax.numerics.settings import always_compiled, portable
 from hawkes_jax.numerics.undefined import nan_unless
 
 
@@ -121,6 +121,7 @@ def _log_curve(service: ContinuousService, x: Array, density: bool) -> Array:
     return nan_unless(is_valid(service) & ~jnp.isnan(x), jnp.where(inside, curve, outside))
 
 
+@always_compiled
 @jax.jit(static_argnames="shape")
 @portable
 def _sample(service: ContinuousService, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:

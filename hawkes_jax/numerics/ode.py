@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool, Float
 from hawkes_jax.numerics.arguments import float_type
 from hawkes_jax.numerics.collocation import STAGES
 from hawkes_jax.numerics.loops import bounded_loop
-from hawkes_jax.numerics.settings import on_each_device, portable
+from hawkes_jax.numerics.settings import always_compiled, on_each_device, portable
 
 _MOST_STEPS = 2048
 _BLOCK = 16
@@ -195,12 +195,11 @@ def _replay(ends: Array, problem: Problem, state: Any, span: Span) -> Any:
 
 
 @eqx.filter_custom_jvp
-def solve(problem: Problem, state: Any, span: Span) -> Solution:
-    """Carry `state`, a pytree of real or complex arrays, from 0 to `span.end`."""
+def _solve(problem: Problem, state: Any, span: Span) -> Solution:
     return on_each_device(functools.partial(_march, mesh=False), problem, state, span)[0]
 
 
-@solve.def_jvp
+@_solve.def_jvp
 @portable
 def _solve_jvp(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
     solution, ends = on_each_device(
@@ -208,3 +207,9 @@ def _solve_jvp(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
     )
     state, tangent = eqx.filter_jvp(functools.partial(_replay, ends), primals, tangents)
     return solution._replace(state=state), Solution(tangent, None, None)  # pyright: ignore
+
+
+@always_compiled
+def solve(problem: Problem, state: Any, span: Span) -> Solution:
+    """Carry `state`, a pytree of real or complex arrays, from 0 to `span.end`."""
+    return _solve(problem, state, span)

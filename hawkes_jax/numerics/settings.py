@@ -73,10 +73,24 @@ def portable(function: Function) -> Function:
     return cast(Function, call)
 
 
+def always_compiled(function: Function) -> Function:
+    """A decorator for a loop that ignores `jax.disable_jit`, since it would take minutes."""
+    compiled = eqx.filter_jit(function)
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **options: Any) -> Any:
+        if not jax.config.jax_disable_jit:  # pyright: ignore[reportAttributeAccessIssue]
+            return function(*arguments, **options)
+        with jax.disable_jit(False):
+            return compiled(*arguments, **options)
+
+    return cast(Function, call)
+
+
 @contextlib.contextmanager
 def on_the_host() -> Iterator[None]:
-    """Leave any trace and mesh, for a function that reads the values of concrete arguments."""
-    with eval_context(), jax.set_mesh(None):
+    """Leave any trace, mesh and `disable_jit`, for a function that drives kernels from the host."""
+    with eval_context(), jax.set_mesh(None), jax.disable_jit(False):
         yield
 
 

@@ -21,7 +21,7 @@ from hawkes_jax.numerics.lengths import Lengths
 from hawkes_jax.numerics.loops import while_loop
 from hawkes_jax.numerics.memory import within_memory
 from hawkes_jax.numerics.recurrence import fading_sums
-from hawkes_jax.numerics.settings import portable
+from hawkes_jax.numerics.settings import always_compiled, portable
 from hawkes_jax.simulation.arrivals import Lanes, abandon, first_lanes, next_block
 from hawkes_jax.simulation.occupants import record_occupants
 from hawkes_jax.simulation.options import MAX_EVENTS, checked_limit, lane_shape
@@ -101,6 +101,7 @@ def _refuse(primals: Any, tangents: Any) -> Any:
     )
 
 
+@always_compiled
 @within_memory("Ask for fewer paths or times at once.")
 @jax.jit(static_argnames=("paths", "method"))
 @portable
