@@ -44,7 +44,7 @@ def short_hours(hourly: np.ndarray, spent: np.ndarray, levels: np.ndarray) -> It
     """
     above = np.einsum("hn,hnl->hl", spent, np.arange(spent.shape[1])[:, None] > hourly[:, None])
     exceeded = above.sum(axis=0) / spent.sum()
-    for at in np.flatnonzero(too_often(exceeded, levels))[-1:]:
+    for at in np.flatnonzero(too_often(exceeded, levels))[-1:].tolist():
         figures = []
         for hour in np.sort(np.argsort(-above[:, at])[:3]):
             needed = least_levels(spent[hour] / (spent[hour].sum() or 1), levels)[at]
@@ -53,8 +53,8 @@ def short_hours(hourly: np.ndarray, spent: np.ndarray, levels: np.ndarray) -> It
                 figures.append(f"{hourly[hour, at]:,} against {needed:,} at {day}{hour % 24:02}:00")
         yield (
             f"Some hours needed more than their {percent(levels[at])} capacity by hour, which was "
-            f"exceeded {100 * exceeded[at]:.3g} % of the time in all. The worst, against what was "
-            f"observed: {', '.join(figures)}."
+            f"exceeded {100 * exceeded[at]:.3g} % of the time in all. It fell short of the "
+            f"observed most often with {', '.join(figures)}."
         )
 
 

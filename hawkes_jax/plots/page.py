@@ -172,7 +172,7 @@ def _cycle(plan: Plan, ax: Axes) -> None:
             ax.stairs(values, edges, color=colour, baseline=None, label=percent(level))
         top, spent = max(plan.hourly), Exposure(plan.events, plan.outages).hourly_times(len(rates))
         needed = [least_levels(each / each.sum(), top) if each.any() else np.nan for each in spent]
-        ax.plot(edges[:-1] + 0.5, needed, "k.", ms=3, label=f"observed {percent(top)}")
+        ax.plot(edges[:-1] + 0.5, np.array(needed), "k.", ms=3, label=f"observed {percent(top)}")
         ax.set_ylabel("capacity in each hour")
         ax.locator_params(axis="y", integer=True)
     if len(rates) == 24:

@@ -40,4 +40,4 @@ def test_hours_that_were_short_are_named():
     spent[32, 4] = 56
     (note,) = short_hours(hourly, spent, LEVELS)
     assert "exceeded 10 % of the time" in note
-    assert note.endswith(": 2 against 4 at Tue 08:00.")
+    assert note.endswith(" 2 against 4 at Tue 08:00.")
