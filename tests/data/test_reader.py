@@ -178,7 +178,7 @@ def test_a_clock_of_two_fields_takes_its_unit_from_the_name_or_the_caller(read):
         ("time / 13/01/14 10:00 / 14/02/15 10:00", {}, "Day and year.*time_format"),
         (f"time / {DAY} 09:00", {"time_format": "%d/%m/%Y"}, "time_format that fits"),
         (f"time / {DAY} 09:00 EST / {DAY} 10:00 EDT", {}, "EDT, EST.*timezone"),
-        ("a,b / 1,2", {}, "No column looks like.*Pass time .*'a', 'b'"),
+        ("a,b / 1,2", {}, "No column looks like.*Pass time, .*'a', 'b'"),
         ("a,b / 1,2", {"time": "c"}, "time is 'c'.*'a', 'b'"),
         ("a,b / 1,2", {"time": 2}, "time is 2"),
         (f"a,b / {DAY} 09:00,{DAY} 10:00", {}, "could be 'a' or 'b'. Pass time "),

@@ -163,10 +163,15 @@ class _Search:
         """The one candidate, or an error that offers them."""
         if len(found := self.distinct(self._foremost(found))) == 1:
             return found[0]
-        cause = f"No column looks like {what.lower()}. Pass {argument} to name one"
-        if found:
-            cause = f"{what} could be {_options(found)}. Pass {argument} to name one"
-        raise ValueError(f"{cause}. The columns are {_listing(self.head)}.")
+        columns = _listing(self.head)
+        if not found:
+            raise ValueError(
+                f"No column looks like {what.lower()}. Pass {argument}, one of: {columns}."
+            )
+        raise ValueError(
+            f"{what} could be {_options(found)}. Pass {argument} to name one. The columns are "
+            f"{columns}."
+        )
 
     def pair(self, begins: Parts | None, ends: Parts | None) -> tuple[Parts, Parts] | None:
         """The start and end whose names are the best counterparts, if their values agree."""
