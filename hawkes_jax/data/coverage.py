@@ -75,7 +75,9 @@ def _outages(events: Events, times: Floats, most: int) -> np.ndarray:
         if (
             covered >= max(_FEWEST_WAITS * ordinary, lengths[1:count].sum())
             and _is_far(lengths[count - 1], ordinary, covered)
-            and not any(_is_closed(events, times[i], times[i + 1], times) for i in longest[:count])
+            and not any(
+                _is_closed(events, times.item(i), times.item(i + 1), times) for i in longest[:count]
+            )
         ):
             return np.sort(longest[:count])
     return longest[:0]
@@ -124,7 +126,7 @@ def _is_closed(events: Events, first: float, last: float, times: Floats) -> bool
 def _meets_weekend(events: Events, span: Floats) -> bool:
     if not isinstance(events.origin, datetime.datetime):
         return True
-    moments = (moment_after(events.origin, t, events.unit) for t in (*span, span.mean()))
+    moments = (moment_after(events.origin, t, events.unit) for t in np.r_[span, span.mean()])
     return any(moment.weekday() >= 5 for moment in moments)
 
 

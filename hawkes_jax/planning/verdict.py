@@ -44,7 +44,7 @@ def short_hours(hourly: np.ndarray, spent: np.ndarray, levels: np.ndarray) -> It
     """
     above = np.einsum("hn,hnl->hl", spent, np.arange(spent.shape[1])[:, None] > hourly[:, None])
     exceeded = above.sum(axis=0) / spent.sum()
-    for at in np.flatnonzero(too_often(exceeded, levels))[-1:].tolist():
+    for at in map(int, np.flatnonzero(too_often(exceeded, levels))[-1:]):
         figures = []
         for hour in np.sort(np.argsort(-above[:, at])[:3]):
             needed = least_levels(spent[hour] / (spent[hour].sum() or 1), levels)[at]
