@@ -63,7 +63,7 @@ def _by_log(model: Model, logs: list[Events], *, with_last_gap: bool = False) ->
     """Each log's residuals. Concrete ones are cut to length on the host, which compiles nothing."""
     bare = prepared(model)
     gaps = (padded_gaps(log, start_words(arrivals_of(model), log)) for log in logs)
-    padded = (_residuals(bare, each, each.count + with_last_gap) for each in gaps)
+    padded = (_residuals(bare, each, each.count + int(with_last_gap)) for each in gaps)
     return [
         (values if is_traced(values) else np.asarray(values))[: len(log) + with_last_gap]
         for values, log in zip(padded, logs, strict=True)

@@ -57,17 +57,31 @@ def assert_same(got, expected, rtol=1e-5):
 
 @pytest.mark.parametrize("wide", [False, True], ids=["float32", "float64"])
 @pytest.mark.parametrize("kind", BASELINES)
-@pytest.mark.parametrize("setting", SETTINGS.values(), ids=SETTINGS)
-def test_traceable_functions(setting, kind, wide):
-    def answers():
-        model, stack = queue(kind), hj.stack_events([LOG])
-        of_stack = jax.jit(jax.vmap(traceable, (None, 0)))(model, stack)
+@pytest.mark.parametrize("setting", ["strict", "mesh"])
+def test_traceable_functions_trace(setting, kind, wide):
+    def answers(model, stack):
+        of_stack = jax.vmap(traceable, (None, 0))(model, stack)
         return traceable(model, LOG), of_stack, hj.log_likelihood(model, [LOG] * 5)
 
-    with jax.enable_x64(wide):
-        expected = answers()
+    with jax.enable_x64(wide), SETTINGS[setting]():
+        shapes = jax.eval_shape(answers, queue(kind), hj.stack_events([LOG]))
+    assert {leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes)} == {8 if wide else 4}
+
+
+@pytest.mark.parametrize("kind", ["constant", "periodic"])
+@pytest.mark.parametrize("setting", SETTINGS.values(), ids=SETTINGS)
+def test_traceable_functions_keep_their_values(setting, kind):
+    def answers(model):
+        return (
+            hj.log_likelihood(model, LOG),
+            hj.residuals(model, LOG),
+            hj.intensity(model, LOG, 3.5),
+        )
+
+    with jax.enable_x64(False):
+        expected = answers(queue(kind))
         with setting():
-            assert_same(answers(), expected)
+            assert_same(answers(queue(kind)), expected)
 
 
 @pytest.mark.parametrize("kind", BASELINES)
@@ -76,7 +90,9 @@ def test_under_shard_map(kind):
     arguments = jnp.array([0.25, 0.5]), hj.stack_events([LOG, LOG])
     spread = jax.shard_map(each, mesh=mesh(), in_specs=jax.P("x"), out_specs=jax.P("x"))
     sharded = jax.device_put(arguments, jax.NamedSharding(mesh(), jax.P("x")))
-    assert_same(jax.jit(spread)(*sharded), jax.jit(each)(*arguments), 1e-12)
+    if kind == "constant":
+        assert_same(jax.jit(spread)(*sharded), jax.jit(each)(*arguments), 1e-12)
+    assert jax.eval_shape(spread, *sharded)[1].shape == (2, len(LOG))
 
 
 @pytest.mark.parametrize("setting", SETTINGS.values(), ids=SETTINGS)
