@@ -9,6 +9,7 @@ import typer
 
 import hawkes_jax as hj
 from hawkes_jax.cli.app import app
+from tests.contract import test_engines_precision, test_logs_precision
 
 # Users read these, and do not build them.
 RESULTS = {"Calibration", "Candidate", "ClickImpact", "ClubSolution", "Fit", "GoodnessOfFit"}
@@ -49,3 +50,8 @@ def test_every_public_name_is_in_the_reference():
     page = (Path(__file__).parents[1] / "docs/reference.md").read_text()
     names = {*hj.__all__, *(f"plots.{name}" for name in hj.plots.__all__)}
     assert set(re.findall(r"::: hawkes_jax\.(\S+)", page)) == names
+
+
+def test_every_public_function_is_compared_in_both_precisions():
+    functions = {name for name in hj.__all__ if name.islower()} - {"bounded"}  # It has no numbers.
+    assert functions <= test_engines_precision.COVERED | test_logs_precision.COVERED

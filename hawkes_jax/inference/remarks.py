@@ -48,8 +48,8 @@ def log_notes(windows: Sequence[Events], model: Summary) -> Iterator[str]:
             begins = describe_moment(events.origin, events.times[index - 1] if index else 0, unit)
             yield (str if events.gaps[index] > 0.02 * events.horizon else Aside)(
                 f"The window has an empty stretch of {describe_length(events.gaps[index], unit)}, "
-                f"from {begins}. If nothing was recorded then, cut it out with start and end or "
-                "with several windows: it passes for excitation."
+                f"from {begins}. If nothing was recorded then, cut it out with start and end, or "
+                "fit the parts on either side: it passes for excitation."
             )
     if model.period is not None and any(clocks_change(each, model.origin) for each in windows):
         yield (

@@ -17,7 +17,7 @@ pytestmark = pytest.mark.slow
 COVERED = {"log_likelihood", "intensity", "residuals", "goodness_of_fit", "condition"}
 COVERED |= {"stack_events", "calibrate", "unconstrain", "trainable", "save", "load", "plan"}
 COVERED |= {"fit_arrivals", "fit_many", "fit_queue", "fit_service", "fit_counts", "fit_occupancy"}
-COVERED |= {"read_events", "bounded"}
+COVERED |= {"read_events"}
 
 DAY, YEAR, UNIX = 86400.0, 365 * 86400.0, 1_700_006_400.0
 RATES = [1e-4, 1e-1, 1e2, 1e5]
