@@ -1,6 +1,7 @@
 """The functions that take no log work under each of JAX's settings."""
 
 import contextlib
+import functools
 import subprocess
 import sys
 
@@ -87,15 +88,19 @@ TRACEABLE = DIFFERENTIABLE | {
     "simulate a cycle": lambda p: _paths(cyclic(p), method="thinning"),
     "sample": lambda p: sum(law(p[3]).sample(jax.random.key(0), 2) for law in LAWS.values()),
 }
+# Each takes a queue and keys, which are made outside so that they stay concrete under jit.
 ON_THE_HOST = {
-    "quantile": lambda: hj.quantile(queue(POINTS[0], "Exponential"), 2.0, 0.9),
-    "sample_events": lambda: hj.sample_events(queue(POINTS[0]), jax.random.key(0), 3.0).durations,
-    "a long log": lambda: hj.sample_events(hj.Hawkes(9, 1, 2), jax.random.key(0), 2e3).times,
-    "batch_map": lambda: hj.batch_map(DIFFERENTIABLE["steady_state"], POINTS),
-    "batch_map of keys": lambda: hj.batch_map(
-        jax.random.uniform, jax.random.split(jax.random.key(0), 3)
-    ),
+    "quantile": lambda model, keys: hj.quantile(model, 2.0, 0.9),
+    "sample_events": lambda model, keys: hj.sample_events(model, keys[0], 3.0).durations,
+    "a long log": lambda model, keys: hj.sample_events(model.arrivals, keys[0], 2e4).times,
+    "batch_map": lambda model, keys: hj.batch_map(DIFFERENTIABLE["steady_state"], POINTS),
+    "batch_map of keys": lambda model, keys: hj.batch_map(jax.random.uniform, keys[1]),
 }
+
+
+def _host_call(name):
+    keys = jax.random.key(0), jax.random.split(jax.random.key(1), 3)
+    return functools.partial(ON_THE_HOST[name], queue(POINTS[0], "Exponential"), keys)
 
 
 def _with_gradient(name):
@@ -161,11 +166,17 @@ def test_without_jit(name):
 
 @pytest.mark.parametrize("name", ON_THE_HOST)
 def test_host_functions(name):
-    expected = ON_THE_HOST[name]()
+    call = _host_call(name)
+    expected = call()
     for setting in _strict, lambda: jax.set_mesh(_mesh()), jax.disable_jit:
         with setting():
-            _assert_same(ON_THE_HOST[name](), expected)
-    _assert_same(jax.jit(ON_THE_HOST[name])(), expected)
+            _assert_same(call(), expected)
+    _assert_same(jax.jit(call)(), expected)
+
+
+def test_a_key_made_inside_jit_is_refused_with_advice():
+    with pytest.raises(ValueError, match="cannot be traced. Use simulate"):
+        jax.jit(lambda seed: hj.sample_events(queue(POINTS[0]), jax.random.key(seed), 1.0))(0)
 
 
 def _check_two_devices():
@@ -186,10 +197,10 @@ def _check_two_devices():
         for function in spread, jax.shard_map(spread, in_specs=specs, out_specs=specs[1]):
             total = jax.value_and_grad(lambda jump, t, f=function: f(jump, t).sum())
             _assert_same(jax.jit(total)(0.5, _split(times)), expected, 1e-7)
-    for name in "quantile", "sample_events", "a long log", "batch_map", "batch_map of keys":
-        expected = ON_THE_HOST[name]()
+    for name in ON_THE_HOST:
+        expected = _host_call(name)()
         with jax.set_mesh(_mesh()):
-            _assert_same(ON_THE_HOST[name](), expected)
+            _assert_same(_host_call(name)(), expected)
 
 
 def test_two_devices():
