@@ -33,7 +33,12 @@ from hawkes_jax.numerics.arguments import (
     whole_number,
 )
 from hawkes_jax.numerics.memory import within_memory
-from hawkes_jax.numerics.settings import always_compiled, on_each_device, portable
+from hawkes_jax.numerics.settings import (
+    always_compiled,
+    on_each_device,
+    outside_shard_map,
+    portable,
+)
 from hawkes_jax.numerics.undefined import nan_unless
 
 _RATES = NON_NEGATIVE.but(ndim=1, remedy="Pass admission rates of zero or more.")
@@ -140,7 +145,7 @@ def solve_club(
 def _check_attainable(club: Club, limit: Limit) -> None:
     known = club.initial_inside, club.leave_rate, club.horizon, limit.deviations, limit.level
     if not is_traced(known):
-        with jax.ensure_compile_time_eval():
+        with outside_shard_map(), jax.ensure_compile_time_eval():
             least = limit.least_level(*known[:3])
             if least > limit.level:
                 raise ValueError(

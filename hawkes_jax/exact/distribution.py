@@ -34,7 +34,7 @@ from hawkes_jax.numerics.lengths import Lengths
 from hawkes_jax.numerics.loops import map_rows, while_loop
 from hawkes_jax.numerics.memory import within_memory
 from hawkes_jax.numerics.series import Plain
-from hawkes_jax.numerics.settings import portable
+from hawkes_jax.numerics.settings import outside_shard_map, portable
 from hawkes_jax.numerics.undefined import nan_unless
 
 
@@ -90,7 +90,7 @@ def checked_request(model: Model, t: Lengths | Settled, of: str | None) -> tuple
     arrivals = arrivals_of(model)
     times = checked_times(arrivals, t)
     if isinstance(times, Settled) and not is_traced(arrivals.baseline):
-        with jax.ensure_compile_time_eval():
+        with outside_shard_map(), jax.ensure_compile_time_eval():
             if baseline_of(arrivals)._long_run() > 0:
                 raise ValueError(
                     "The count grows for ever, so it has no steady distribution. Ask for a finite "

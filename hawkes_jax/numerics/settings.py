@@ -90,8 +90,19 @@ def always_compiled(function: Function) -> Function:
 @contextlib.contextmanager
 def on_the_host() -> Iterator[None]:
     """Leave any trace, mesh and `disable_jit`, for a function that drives kernels from the host."""
-    with eval_context(), jax.set_mesh(None), jax.disable_jit(False):
-        yield
+    with eval_context(), jax.disable_jit(False):
+        meshless = jax.sharding.get_abstract_mesh().empty
+        with contextlib.nullcontext() if meshless else jax.set_mesh(None):
+            yield
+
+
+def outside_shard_map() -> contextlib.AbstractContextManager:
+    """A context for evaluating constants during a trace, which fails on a mesh of manual axes."""
+    if not manual_axes():
+        return contextlib.nullcontext()
+    mesh = jax.sharding.get_abstract_mesh()
+    automatic = dict.fromkeys(mesh.axis_names, jax.sharding.AxisType.Auto)
+    return jax.sharding.use_abstract_mesh(mesh.update_axis_types(automatic))
 
 
 @contextlib.contextmanager
@@ -113,11 +124,12 @@ def on_each_device(function: Callable[..., Tree], *arguments: Any) -> Tree:
     Those of diffrax and optax do. The function is traced as if nothing varied, and its results are
     typed as varying. So it may close over no traced value, and must not be differentiated.
     """
-    if not (axes := manual_axes() and varying_axes(arguments)):
+    if not manual_axes():
         return function(*arguments)
     arrays, rest = eqx.partition(arguments, eqx.is_array)
     shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), arrays)
     whole = jax.jit(lambda arrays: function(*eqx.combine(arrays, rest)))
-    closed, like = jax.make_jaxpr(whole, return_shape=True)(shapes)
+    with outside_shard_map():  # diffrax evaluates constants as it traces.
+        closed, like = jax.make_jaxpr(whole, return_shape=True)(shapes)
     results = eval_jaxpr(closed.jaxpr, closed.consts, *jax.tree.leaves(arrays))
-    return varying(jax.tree.structure(like).unflatten(results), axes)
+    return varying(jax.tree.structure(like).unflatten(results), varying_axes(arguments))

@@ -146,7 +146,8 @@ def test_strict_promotion(name, wide):
 
 @pytest.mark.parametrize("name", TRACEABLE)
 def test_shard_map_traces(name):
-    found = jax.eval_shape(_on_shards(_with_gradient(name)), _split(POINTS))
+    with jax.set_mesh(_mesh()):
+        found = jax.eval_shape(_on_shards(_with_gradient(name)), _split(POINTS))
     assert {len(leaf) for leaf in jax.tree.leaves(found)} == {len(POINTS)}
 
 
