@@ -12,7 +12,7 @@ from hypothesis import HealthCheck, settings
 
 import hawkes_jax as hj
 
-collect_ignore = ["tests/batches/worker.py"]
+collect_ignore = ["tests/parallel/worker.py"]
 
 jax.config.update("jax_enable_x64", True)
 # Compilation is most of the run time, and these cut it to a third. XLA aborts on an unknown flag,

@@ -1,10 +1,8 @@
 """The public names."""
 
-from hawkes_jax.batches.batch_map import batch_map
 from hawkes_jax.control.club import Club
 from hawkes_jax.control.solve import ClubSolution, club_profit, solve_club
 from hawkes_jax.data.events import Events
-from hawkes_jax.data.files.reader import read_events
 from hawkes_jax.data.stacking import stack_events
 from hawkes_jax.exact.autocovariance import autocovariance
 from hawkes_jax.exact.cumulants import cumulants
@@ -16,32 +14,40 @@ from hawkes_jax.exact.raw_moments import raw_moment
 from hawkes_jax.exact.results import ClickImpact, Moments
 from hawkes_jax.exact.times import Settled
 from hawkes_jax.exact.traffic import click_impact, dwell_time
+from hawkes_jax.inference.arrivals.fit import fit_arrivals
+from hawkes_jax.inference.arrivals.fit_many import fit_many
 from hawkes_jax.inference.calibrate import Calibration, calibrate
 from hawkes_jax.inference.condition import condition
 from hawkes_jax.inference.coordinates import trainable, unconstrain
 from hawkes_jax.inference.diagnostics import GoodnessOfFit, goodness_of_fit, residuals
-from hawkes_jax.inference.fit import Fit
-from hawkes_jax.inference.fit_arrivals import fit_arrivals
-from hawkes_jax.inference.fit_many import fit_many
 from hawkes_jax.inference.fit_queue import fit_queue
-from hawkes_jax.inference.fit_series import fit_counts, fit_occupancy
-from hawkes_jax.inference.fit_service import fit_service
 from hawkes_jax.inference.intensity import intensity
 from hawkes_jax.inference.likelihood import log_likelihood
-from hawkes_jax.models.base import bounded
-from hawkes_jax.models.continuous import Gamma, LogNormal, Weibull
-from hawkes_jax.models.discrete import Deterministic, Empirical
+from hawkes_jax.inference.moment_matching.fit import fit_counts, fit_occupancy
+from hawkes_jax.inference.results import Fit
+from hawkes_jax.inference.service.fit import fit_service
+from hawkes_jax.io.reader.reader import read_events
+from hawkes_jax.io.serialization import load, save
+from hawkes_jax.models.baselines.sinusoid import SinusoidalBaseline
+from hawkes_jax.models.baselines.stepped import PeriodicBaseline, PiecewiseBaseline
 from hawkes_jax.models.hawkes import Hawkes
-from hawkes_jax.models.phase_type import Coxian, Erlang, Exponential, HyperExponential, PhaseType
+from hawkes_jax.models.parameters import bounded
 from hawkes_jax.models.queue import Queue
-from hawkes_jax.models.service import Service
-from hawkes_jax.models.sinusoid import SinusoidalBaseline
-from hawkes_jax.models.stepped import PeriodicBaseline, PiecewiseBaseline
+from hawkes_jax.models.service.base import Service
+from hawkes_jax.models.service.continuous import Gamma, LogNormal, Weibull
+from hawkes_jax.models.service.discrete import Deterministic, Empirical
+from hawkes_jax.models.service.phase_type import (
+    Coxian,
+    Erlang,
+    Exponential,
+    HyperExponential,
+    PhaseType,
+)
+from hawkes_jax.parallel.batch_map import batch_map
 from hawkes_jax.planning.plan import plan
 from hawkes_jax.planning.results import Candidate, Plan
-from hawkes_jax.simulation.paths import Paths, simulate
 from hawkes_jax.simulation.sample_events import sample_events
-from hawkes_jax.storage import load, save
+from hawkes_jax.simulation.simulate import Paths, simulate
 
 __all__ = [
     "Calibration",

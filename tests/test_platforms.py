@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import hawkes_jax as hj
-from hawkes_jax.numerics import tuning
+from hawkes_jax._utils import runtime as tuning
 from tests.cases import assert_mean
 
 MODEL = hj.Hawkes(1.2, 0.75, 1.5)

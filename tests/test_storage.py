@@ -10,7 +10,7 @@ import pytest
 import pytz
 
 import hawkes_jax as hj
-from hawkes_jax.models.base import Parametrised
+from hawkes_jax.models.parameters import Parametrised
 from tests.catalogue import MODELS, ORIGIN
 
 SAVED = Path(__file__).parent / "saved" / "version_1"

@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
+from hawkes_jax._utils.time_units import checked_unit, convert
 from hawkes_jax.cli import inputs, terminal
 from hawkes_jax.cli.options import Reading
 from hawkes_jax.cli.report import log_facts, log_rows, plain_moment, shown_moment
+from hawkes_jax.io.serialization import load
 from hawkes_jax.models.hawkes import Hawkes
 from hawkes_jax.models.queue import Queue, arrivals_of
-from hawkes_jax.numerics.clock import checked_unit, convert
 from hawkes_jax.planning.exposure import Exposure
 from hawkes_jax.planning.forecast import forecast
 from hawkes_jax.planning.verdict import percent
-from hawkes_jax.storage import load
 
 _MOST_STEPS = 2000
 

@@ -6,14 +6,14 @@ from pathlib import Path
 import jax
 import numpy as np
 
+from hawkes_jax._utils.time_units import checked_unit, convert
 from hawkes_jax.cli.cache import use_cache
 from hawkes_jax.cli.options import Reading
 from hawkes_jax.data.coverage import PARTS
-from hawkes_jax.data.files.cells import column
-from hawkes_jax.data.files.lengths import read_lengths
-from hawkes_jax.data.files.numbers import Notation, read_numbers
-from hawkes_jax.data.files.reader import Log, read_log
-from hawkes_jax.numerics.clock import checked_unit, convert
+from hawkes_jax.io.reader.cells import column
+from hawkes_jax.io.reader.lengths import read_lengths
+from hawkes_jax.io.reader.numbers import Notation, read_numbers
+from hawkes_jax.io.reader.reader import Log, read_log
 from hawkes_jax.planning.plan import LEVELS, USUAL_LEVELS
 
 

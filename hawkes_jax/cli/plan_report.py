@@ -3,12 +3,12 @@
 from pathlib import Path
 from typing import Any
 
+from hawkes_jax._utils.time_units import WEEKDAYS, describe_length
 from hawkes_jax.cli.report import log_facts, log_rows
 from hawkes_jax.cli.terminal import show_table, show_text, with_flags
-from hawkes_jax.data.files.reader import Log
-from hawkes_jax.inference.fit import estimates, format_value
+from hawkes_jax.inference.results import estimates, format_value
+from hawkes_jax.io.reader.reader import Log
 from hawkes_jax.models.queue import Queue, arrivals_of
-from hawkes_jax.numerics.clock import WEEKDAYS, describe_length
 from hawkes_jax.planning.candidates import FORMS
 from hawkes_jax.planning.exposure import Exposure
 from hawkes_jax.planning.results import Plan

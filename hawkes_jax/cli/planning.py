@@ -7,18 +7,18 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+from hawkes_jax._utils.time_units import convert
+from hawkes_jax._utils.validation import one_of
 from hawkes_jax.cli import inputs, terminal
 from hawkes_jax.cli.options import Reading
 from hawkes_jax.cli.plan_report import as_json, show_report
 from hawkes_jax.data.events import Events
-from hawkes_jax.inference.fit_arrivals import checked_windows
-from hawkes_jax.inference.fit_service import FAMILIES
-from hawkes_jax.numerics.arguments import one_of
-from hawkes_jax.numerics.clock import convert
+from hawkes_jax.inference.arrivals.fit import checked_windows
+from hawkes_jax.inference.service.fit import FAMILIES
+from hawkes_jax.io.serialization import save
 from hawkes_jax.planning.plan import plan_without
 from hawkes_jax.planning.results import Plan
 from hawkes_jax.planning.stays import has_stays
-from hawkes_jax.storage import save
 
 _LAWS = {family.__name__.lower(): family for family in FAMILIES}
 

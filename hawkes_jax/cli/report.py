@@ -4,10 +4,10 @@ import datetime
 from pathlib import Path
 from typing import Any
 
+from hawkes_jax._utils.time_units import describe_length
 from hawkes_jax.data.events import Events
-from hawkes_jax.data.files.reader import Log
-from hawkes_jax.inference.stamps import moment_at
-from hawkes_jax.numerics.clock import describe_length
+from hawkes_jax.data.stamps import moment_at
+from hawkes_jax.io.reader.reader import Log
 from hawkes_jax.planning.exposure import Exposure
 
 

@@ -14,8 +14,8 @@ from jaxtyping import Array, Float
 from hawkes_jax.control.club import Club
 from hawkes_jax.control.dynamics import Grid, run
 from hawkes_jax.control.optimality import curvatures, plan_move, residual, tolerances
-from hawkes_jax.control.spread import Limit
-from hawkes_jax.numerics.descent import descend
+from hawkes_jax.control.variance import Limit
+from hawkes_jax.numerics.optimize import minimize_lbfgs
 
 _MOST_ROUNDS, _STEPS = 40, 300
 
@@ -64,7 +64,9 @@ def ascend(club: Club, grid: Grid, start: Array, limit: Limit | None) -> tuple[A
             return -merit(rate_at(y), state.prices, state.stiffness)[0] / state.turnover
 
         steps = jnp.minimum(25 * state.number, _STEPS)
-        return rate_at(descend(loss, jnp.zeros_like(rate), steps=steps, flat=tolerance.goal / 100))
+        return rate_at(
+            minimize_lbfgs(loss, jnp.zeros_like(rate), steps=steps, flat=tolerance.goal / 100)
+        )
 
     def advance(state: _Round) -> _Round:
         rate = jnp.minimum(improve(state), club.max_rate)

@@ -5,12 +5,11 @@ import math
 import equinox as eqx
 from jaxtyping import Array, Float
 
-from hawkes_jax.models.base import Parametrised, in_precision, parameter
+from hawkes_jax._utils.time_units import Lengths, in_unit
+from hawkes_jax._utils.validation import FINITE, NON_NEGATIVE, POSITIVE, Constraint, Numbers, show
 from hawkes_jax.models.hawkes import Hawkes
+from hawkes_jax.models.parameters import Parametrised, in_precision, parameter
 from hawkes_jax.models.queue import prepared
-from hawkes_jax.numerics.arguments import FINITE, NON_NEGATIVE, POSITIVE, Constraint, Numbers, show
-from hawkes_jax.numerics.clock import in_unit
-from hawkes_jax.numerics.lengths import Lengths
 
 _CAP = Constraint(lambda x: x >= 0, "not be negative", "Pass math.inf for no cap.")
 

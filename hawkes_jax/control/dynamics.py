@@ -14,7 +14,14 @@ from jaxtyping import Array, Float
 
 from hawkes_jax.control.club import Club
 from hawkes_jax.models.hawkes import baseline_of, starting_excitation
-from hawkes_jax.numerics.exponentials import accumulate, average, passage, ramp, relax, unevenness
+from hawkes_jax.numerics.phi_functions import (
+    accumulate,
+    exp_divided_differences,
+    exp_variance,
+    phi1,
+    phi2,
+    relax,
+)
 
 # The fewest cells for a result, and for the iterations that lead to it.
 FINE, COARSE = 1600, 400
@@ -101,14 +108,14 @@ def _step(
 ) -> _Step:
     width, arriving = grid
     x, y = held * width, club.leave_rate * width
-    (last, mean, built), stays = passage(x, y), average(x)
-    waiting = outside * stays + width * arriving * ramp(x)
+    (last, mean, built), stays = exp_divided_differences(x, y), phi1(-x)
+    waiting = outside * stays + width * arriving * phi2(-x)
     admitted, attainable = held * waiting, _attainable_flow(club, grid)
-    present = inside * average(y) + x * (width * arriving * built + outside * mean)
+    present = inside * phi1(-y) + x * (width * arriving * built + outside * mean)
     # This is (admitted − target)² less the (attainable − target)² of `fixed_profit`.
     missed = (admitted - attainable) * (admitted - attainable - 2 * (club.target_flow - attainable))
     # The flow of admissions fades from `held × outside` towards `arriving`.
-    missed += (held * outside - arriving) ** 2 * unevenness(x) - _bend(held, width) * waiting**2
+    missed += (held * outside - arriving) ** 2 * exp_variance(x) - _bend(held, width) * waiting**2
     penalty = club.flow_penalty * missed + club.rate_penalty * (held**2 - _bend(held, 0.0))
     joined = arriving * x * mean
     return _Step(
@@ -138,7 +145,7 @@ def fixed_profit(club: Club, grid: Grid) -> Float[Array, ""]:
 
     It is kept apart so that its size, which is arbitrary, sets no tolerance and hides no gain.
     """
-    spent = club.spend * club.initial_inside * average(club.leave_rate * club.horizon)
+    spent = club.spend * club.initial_inside * phi1(-club.leave_rate * club.horizon)
     shortfall = club.target_flow - _attainable_flow(club, grid)
     return club.horizon * (spent - club.flow_penalty * shortfall**2)
 
@@ -156,19 +163,19 @@ def costates(club: Club, grid: Grid, rate: Array, course: Course) -> Float[Array
     """
     held, (width, arriving), outside = held_rates(grid, rate), grid, course.outside[:-1]
     left = width * np.arange(len(held), -1, -1)
-    second = club.spend * left * average(club.leave_rate * left)
+    second = club.spend * left * phi1(-club.leave_rate * left)
 
     x = held * width
-    (last, mean, _), stays = passage(x, club.leave_rate * width), average(x)
-    missed = (arriving * x * stays / 2 - club.target_flow) * stays + held * outside * average(2 * x)
+    (last, mean, _), stays = exp_divided_differences(x, club.leave_rate * width), phi1(-x)
+    missed = (arriving * x * stays / 2 - club.target_flow) * stays + held * outside * phi1(-2 * x)
     gained = club.cover * stays - 2 * club.flow_penalty * missed
     gained += second[1:] * last + club.spend * width * mean
-    waiting = outside * stays + width * arriving * ramp(x)
+    waiting = outside * stays + width * arriving * phi2(-x)
     bent = 2 * club.flow_penalty * width * _bend(held, width) * waiting * stays
     first = accumulate(x, x * gained + bent, reverse=True)
 
     z = (club.arrivals.decay - club.arrivals.jump) * width
-    fed = width * (first[:-1] * ramp(z) + first[1:] * (average(z) - ramp(z)))
+    fed = width * (first[:-1] * phi2(-z) + first[1:] * (phi1(-z) - phi2(-z)))
     return jnp.stack([first, second, accumulate(z, fed, reverse=True)], axis=1)
 
 

@@ -8,11 +8,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from hawkes_jax._utils.validation import float_type
 from hawkes_jax.control.club import Club
 from hawkes_jax.control.dynamics import Course, at_nodes, node_widths
-from hawkes_jax.numerics.arguments import float_type
-from hawkes_jax.numerics.exponentials import average
 from hawkes_jax.numerics.loops import scan
+from hawkes_jax.numerics.phi_functions import phi1
 
 
 class Tolerances(NamedTuple):
@@ -59,7 +59,7 @@ def _line(rate: Array, course: Course) -> Array:
 
 def _flow_weights(club: Club, rate: Array) -> Array:
     widths = node_widths(club, rate)
-    return 2 * club.flow_penalty * widths * average(2 * rate * widths)
+    return 2 * club.flow_penalty * widths * phi1(-2 * rate * widths)
 
 
 def curvatures(club: Club, rate: Array, course: Course) -> Float[Array, " nodes"]:
@@ -78,7 +78,7 @@ def plan_move(club: Club, rate: Array, course: Course, slopes: Array) -> Move:
     slow = (
         4 * club.rate_penalty * widths * (rate / (outside + 1e-8 * jnp.max(outside) + 1e-10)) ** 2
     )
-    kept, pushed = jnp.exp(-rate * widths), -outside * widths * average(rate * widths)
+    kept, pushed = jnp.exp(-rate * widths), -outside * widths * phi1(-rate * widths)
 
     def backward(carry: tuple[Array, Array], row: tuple) -> tuple:
         (worth, bend), (slope, own, mixed, state, kept, pushed, low, high) = carry, row

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from hawkes_jax._utils.jax_settings import portable
 from hawkes_jax.control.club import Club
 from hawkes_jax.control.dynamics import COARSE, Grid, fixed_profit, make_grid, run
 from hawkes_jax.control.optimality import curvatures, plan_move, residual, tolerances
-from hawkes_jax.control.spread import Limit
-from hawkes_jax.numerics.settings import portable
+from hawkes_jax.control.variance import Limit
 
 
 class Point(NamedTuple):

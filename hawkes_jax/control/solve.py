@@ -6,6 +6,22 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from hawkes_jax._utils.jax_settings import (
+    always_compiled,
+    on_each_device,
+    outside_shard_map,
+    portable,
+)
+from hawkes_jax._utils.nan_propagation import nan_unless
+from hawkes_jax._utils.runtime import within_memory
+from hawkes_jax._utils.validation import (
+    NON_NEGATIVE,
+    POSITIVE,
+    Numbers,
+    is_traced,
+    one_of,
+    whole_number,
+)
 from hawkes_jax.control.ascent import ascend
 from hawkes_jax.control.club import Club, prepared_club
 from hawkes_jax.control.dynamics import (
@@ -19,27 +35,11 @@ from hawkes_jax.control.dynamics import (
     node_times,
     run,
 )
+from hawkes_jax.control.forward_backward import sweep
 from hawkes_jax.control.optimality import tolerances
 from hawkes_jax.control.sensitivity import examine, optimal_rate, with_envelope
-from hawkes_jax.control.spread import Limit, variances
-from hawkes_jax.control.sweep import sweep
-from hawkes_jax.models.base import is_valid
-from hawkes_jax.numerics.arguments import (
-    NON_NEGATIVE,
-    POSITIVE,
-    Numbers,
-    is_traced,
-    one_of,
-    whole_number,
-)
-from hawkes_jax.numerics.memory import within_memory
-from hawkes_jax.numerics.settings import (
-    always_compiled,
-    on_each_device,
-    outside_shard_map,
-    portable,
-)
-from hawkes_jax.numerics.undefined import nan_unless
+from hawkes_jax.control.variance import Limit, variances
+from hawkes_jax.models.parameters import is_valid
 
 _RATES = NON_NEGATIVE.but(ndim=1, remedy="Pass admission rates of zero or more.")
 

@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hawkes_jax._utils.time_units import convert, describe_length, describe_moment, moment_after
 from hawkes_jax.data.events import Events, Floats
-from hawkes_jax.numerics.clock import convert, describe_length, describe_moment, moment_after
 
 PARTS = ("early", "late", "outages")
 _FEWEST_EVENTS = 8

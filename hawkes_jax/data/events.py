@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 import numpy.typing as npt
 
-from hawkes_jax.data.offsets import gaps_between, lengths, measure
-from hawkes_jax.numerics.arguments import float_type, is_traced, show
-from hawkes_jax.numerics.clock import checked_unit, zone_key
+from hawkes_jax._utils.time_units import checked_unit, zone_key
+from hawkes_jax._utils.validation import float_type, is_traced, show
+from hawkes_jax.data.timestamps import gaps_between, lengths, measure
 from hawkes_jax.numerics.double_word import float32_words
 
 Floats = npt.NDArray[np.float64]

@@ -5,10 +5,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from hawkes_jax.exact.characteristic import Argument, log_transform
+from hawkes_jax._utils.jax_settings import portable
+from hawkes_jax._utils.nan_propagation import nan_unless
+from hawkes_jax._utils.runtime import within_memory
+from hawkes_jax._utils.time_units import Lengths
+from hawkes_jax._utils.validation import NON_NEGATIVE, broadcast_shape
+from hawkes_jax.exact.characteristic_ode import Argument, log_transform
 from hawkes_jax.exact.closed_form import COUNT, INTENSITY, PHASES, state_drift
 from hawkes_jax.exact.moments import fixed_stay, has_closed_form, moments_at, overflow_as_inf
-from hawkes_jax.exact.presence import InSystem, Presence
+from hawkes_jax.exact.occupancy_probabilities import InSystem, OccupancyProbabilities
 from hawkes_jax.exact.quantities import checked_quantity
 from hawkes_jax.exact.times import (
     Settled,
@@ -22,14 +27,9 @@ from hawkes_jax.exact.times import (
 from hawkes_jax.exact.windows import window_autocovariance
 from hawkes_jax.models.occupants import still_present
 from hawkes_jax.models.queue import Model, Queue, arrivals_of, in_model_unit, phases_of
-from hawkes_jax.numerics.arguments import NON_NEGATIVE, broadcast_shape
-from hawkes_jax.numerics.lengths import Lengths
+from hawkes_jax.numerics.expm import expm_metzler
 from hawkes_jax.numerics.linalg import matmul
-from hawkes_jax.numerics.memory import within_memory
-from hawkes_jax.numerics.propagator import propagate
-from hawkes_jax.numerics.series import Series
-from hawkes_jax.numerics.settings import portable
-from hawkes_jax.numerics.undefined import nan_unless
+from hawkes_jax.numerics.power_series import Series
 
 _LAGS = NON_NEGATIVE.but(ndim=None, remedy="Pass the later time as t, and how far to look back.")
 
@@ -87,7 +87,7 @@ def _autocovariance(model: Model, t: Times, lag: Array, of: str) -> Array:
 def _carried(model: Model, earlier: Array, lag: Array, of: str, steady: bool) -> Array:
     """The state is Markov with a linear drift, which carries its covariances forward."""
     then = moments_at(model, Settled(earlier) if steady else earlier, "auto")
-    flow = propagate(state_drift(model), lag).matrix
+    flow = expm_metzler(state_drift(model), lag).matrix
     if of == "intensity":
         return flow[INTENSITY, INTENSITY] * then.intensity_var
     if of == "count":
@@ -97,7 +97,7 @@ def _carried(model: Model, earlier: Array, lag: Array, of: str, steady: bool) ->
     return matrix if of == "phases" else jnp.sum(matrix)
 
 
-class _ThenAndNow(Presence):
+class _ThenAndNow(OccupancyProbabilities):
     """Three places: in the system now, in it `lag` ago, and both."""
 
     system: InSystem

@@ -15,10 +15,10 @@ from jaxtyping import Array, Float
 from hawkes_jax.exact.results import Moments
 from hawkes_jax.models.hawkes import starting_intensity
 from hawkes_jax.models.occupants import Occupants, occupants_by_phase
-from hawkes_jax.models.phases import phase_drift
 from hawkes_jax.models.queue import Model, arrivals_of, phases_of
+from hawkes_jax.models.service.phases import phase_drift
+from hawkes_jax.numerics.expm import MetzlerMatrix, TransitionMatrix, solve_differential_lyapunov
 from hawkes_jax.numerics.linalg import matmul, matvec
-from hawkes_jax.numerics.propagator import Drift, Flow, propagate_with_noise
 
 BASELINE, INTENSITY, COUNT, PHASES = 0, 1, 2, slice(3, None)
 
@@ -30,15 +30,15 @@ def arrival_jump(model: Model) -> Float[Array, " z"]:
     return jump if service is None else jnp.concatenate([jump, service.initial])
 
 
-def state_drift(model: Model) -> Drift:
+def state_drift(model: Model) -> MetzlerMatrix:
     """A: the flow between arrivals, plus J times the intensity."""
     arrivals, service = arrivals_of(model), phases_of(model)
     decay = arrivals.decay
     matrix = jnp.array([[0, 0, 0], [decay, -decay, 0], [0, 0, 0]])
-    drift = Drift(matrix, jnp.eye(3, dtype=bool), jnp.array([0, decay - arrivals.jump, 0]))
+    drift = MetzlerMatrix(matrix, jnp.eye(3, dtype=bool), jnp.array([0, decay - arrivals.jump, 0]))
     if service is not None:
         phases = phase_drift(service)
-        drift = Drift(
+        drift = MetzlerMatrix(
             block_diag(drift.matrix, phases.matrix),
             block_diag(drift.same_block, phases.same_block),
             jnp.concatenate([drift.leak, phases.leak]),
@@ -46,15 +46,19 @@ def state_drift(model: Model) -> Drift:
     return drift._replace(matrix=drift.matrix.at[:, INTENSITY].add(arrival_jump(model)))
 
 
-def propagators(model: Model, t: Float[Array, ""]) -> tuple[Flow, Float[Array, "2 z z"]]:
+def propagators(
+    model: Model, t: Float[Array, ""]
+) -> tuple[TransitionMatrix, Float[Array, "2 z z"]]:
     """exp(At), and the F that a unit of baseline and a unit of initial intensity produce."""
     jump = arrival_jump(model)
     noise = jnp.outer(jump, jump).at[PHASES, PHASES].set(0)
-    return propagate_with_noise(state_drift(model), jnp.stack([jnp.zeros_like(noise), noise]), t)
+    return solve_differential_lyapunov(
+        state_drift(model), jnp.stack([jnp.zeros_like(noise), noise]), t
+    )
 
 
 def state_moments(
-    flow: Flow, spread: Array, baseline: Array | float, intensity: Array | float
+    flow: TransitionMatrix, spread: Array, baseline: Array | float, intensity: Array | float
 ) -> tuple[Float[Array, " z"], Float[Array, "z z"]]:
     """The mean and covariance of the state, from an empty start at this intensity."""
     mean = baseline * flow.matrix[:, BASELINE] + intensity * flow.matrix[:, INTENSITY]
@@ -97,7 +101,7 @@ def closed_form_moments(model: Model, t: Float[Array, ""], *, steady: bool) -> M
     )
 
 
-def _occupants(occupants: Occupants, flow: Flow) -> tuple[Array, Array, Array]:
+def _occupants(occupants: Occupants, flow: TransitionMatrix) -> tuple[Array, Array, Array]:
     """Phase means, phase covariances and total variance of those present at time 0.
 
     Each moves on its own, so these are multinomial. One minus a probability is formed as the sum of

@@ -8,19 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from hawkes_jax.exact.characteristic import Argument, log_transform, with_occupants
-from hawkes_jax.exact.presence import Presence, presence_of
+from hawkes_jax._utils.jax_settings import portable
+from hawkes_jax._utils.runtime import within_memory
+from hawkes_jax._utils.time_units import Lengths
+from hawkes_jax._utils.validation import whole_number
+from hawkes_jax.exact.characteristic_ode import Argument, log_transform, with_occupants
+from hawkes_jax.exact.occupancy_probabilities import OccupancyProbabilities, presence_of
 from hawkes_jax.exact.quantities import checked_quantity
 from hawkes_jax.exact.results import Moments
 from hawkes_jax.exact.times import Settled, Times, checked_times, over_times, prepared_with
 from hawkes_jax.models.queue import Model, Queue, arrivals_of, phases_of
-from hawkes_jax.numerics.arguments import whole_number
-from hawkes_jax.numerics.lengths import Lengths
-from hawkes_jax.numerics.memory import within_memory
-from hawkes_jax.numerics.series import Series, factorial
-from hawkes_jax.numerics.settings import portable
+from hawkes_jax.numerics.power_series import Series, factorial
 
-# The variables of a series. Those from `PLACE` on are the places of a `Presence`.
+# The variables of a series. Those from `PLACE` on are the places of a `OccupancyProbabilities`.
 INTENSITY, COUNT, PLACE = 0, 1, 2
 HIGHEST_ORDER = 24
 
@@ -62,14 +62,14 @@ def _cumulants(model: Model, t: Times, order: int, of: str) -> Array:
     return over_times(at, model, t)
 
 
-def places_of(presence: Presence) -> list[int]:
+def places_of(presence: OccupancyProbabilities) -> list[int]:
     """The variables that stand for the places."""
     return list(range(PLACE, PLACE + presence.places))
 
 
 def cumulant_series(
     model: Model,
-    presence: Presence,
+    presence: OccupancyProbabilities,
     series: Series,
     times: Array,
     *,
@@ -93,7 +93,7 @@ def cumulant_series(
 
 
 def joint_cumulants(
-    model: Model, presence: Presence, series: Series, times: Array, *, settled: bool
+    model: Model, presence: OccupancyProbabilities, series: Series, times: Array, *, settled: bool
 ) -> Float[Array, "times terms"]:
     """The joint cumulant that belongs to each term of a series."""
     values = cumulant_series(model, presence, series, times, settled=settled)

@@ -5,8 +5,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from hawkes_jax.exact.characteristic import Argument, log_transform, occupant_transform
-from hawkes_jax.exact.presence import Presence, presence_of
+from hawkes_jax._utils.jax_settings import outside_shard_map, portable
+from hawkes_jax._utils.nan_propagation import nan_unless
+from hawkes_jax._utils.runtime import within_memory
+from hawkes_jax._utils.time_units import Lengths
+from hawkes_jax._utils.validation import FINITE, Numbers, broadcast_shape, is_traced, whole_number
+from hawkes_jax.exact.characteristic_ode import Argument, log_transform, occupant_transform
+from hawkes_jax.exact.occupancy_probabilities import OccupancyProbabilities, presence_of
 from hawkes_jax.exact.quantities import checked_quantity
 from hawkes_jax.exact.times import (
     Settled,
@@ -19,10 +24,10 @@ from hawkes_jax.exact.times import (
 )
 from hawkes_jax.models.hawkes import baseline_of, starting_intensity
 from hawkes_jax.models.queue import Model, arrivals_of
-from hawkes_jax.numerics.arguments import FINITE, Numbers, broadcast_shape, is_traced, whole_number
-from hawkes_jax.numerics.inversion import (
+from hawkes_jax.numerics.loops import map_rows, while_loop
+from hawkes_jax.numerics.pgf_inversion import (
     HIGHEST_LEVEL,
-    Circle,
+    Contour,
     Samples,
     invert_pmf,
     invert_tail,
@@ -30,12 +35,7 @@ from hawkes_jax.numerics.inversion import (
     pmf_circle,
     tail_circle,
 )
-from hawkes_jax.numerics.lengths import Lengths
-from hawkes_jax.numerics.loops import map_rows, while_loop
-from hawkes_jax.numerics.memory import within_memory
-from hawkes_jax.numerics.series import Plain
-from hawkes_jax.numerics.settings import outside_shard_map, portable
-from hawkes_jax.numerics.undefined import nan_unless
+from hawkes_jax.numerics.power_series import Plain
 
 
 def pmf(
@@ -99,7 +99,7 @@ def checked_request(model: Model, t: Lengths | Settled, of: str | None) -> tuple
     return arrivals, times
 
 
-def _argument(presence: Presence, excess: Array) -> Argument:
+def _argument(presence: OccupancyProbabilities, excess: Array) -> Argument:
     """The argument z = 1 + excess: of the one place if there is one, and else of the count."""
     zeros = jnp.zeros_like(excess)
     if presence.places:
@@ -107,7 +107,9 @@ def _argument(presence: Presence, excess: Array) -> Argument:
     return Argument(zeros, excess, jnp.zeros((0, len(excess)), excess.dtype), Plain())
 
 
-def _logs(model: Model, presence: Presence, excess: Array, times: Array, settled: bool) -> Array:
+def _logs(
+    model: Model, presence: OccupancyProbabilities, excess: Array, times: Array, settled: bool
+) -> Array:
     """log P(1 + excess) for the arrivals since time 0."""
     arrivals, argument = arrivals_of(model), _argument(presence, excess)
     values = log_transform(arrivals, presence, argument, times, settled=settled).values
@@ -115,7 +117,9 @@ def _logs(model: Model, presence: Presence, excess: Array, times: Array, settled
     return nan_unless(jnp.logical_not(endless), values)
 
 
-def _samples(presence: Presence, circle: Circle, logs: Array, t: Array, settled: bool) -> Samples:
+def _samples(
+    presence: OccupancyProbabilities, circle: Contour, logs: Array, t: Array, settled: bool
+) -> Samples:
     """The generating function at one time, with the factor of those present at time 0."""
     if settled or (found := presence.occupants(t)) is None:
         return Samples(logs)
@@ -150,7 +154,13 @@ def pmf_at(model: Model, t: Times, size: int) -> Array:
 
 
 def _saddle(
-    model: Model, presence: Presence, t: Array, level: Array, settled: bool, *, skip: Array
+    model: Model,
+    presence: OccupancyProbabilities,
+    t: Array,
+    level: Array,
+    settled: bool,
+    *,
+    skip: Array,
 ) -> Array:
     """The log radius s ≥ 0 that minimises (P(eˢ) − 1) / (eˢ − 1) / exp(level·s), by bisection.
 

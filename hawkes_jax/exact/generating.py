@@ -5,17 +5,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from hawkes_jax.exact.characteristic import Argument, log_transform, with_occupants
-from hawkes_jax.exact.presence import presence_of
+from hawkes_jax._utils.jax_settings import portable
+from hawkes_jax._utils.nan_propagation import nan_unless
+from hawkes_jax._utils.runtime import within_memory
+from hawkes_jax._utils.time_units import Lengths
+from hawkes_jax._utils.validation import FINITE, Numbers, is_traced
+from hawkes_jax.exact.characteristic_ode import Argument, log_transform, with_occupants
+from hawkes_jax.exact.occupancy_probabilities import presence_of
 from hawkes_jax.exact.quantities import require
 from hawkes_jax.exact.times import Settled, Times, checked_times, over_times, prepared_with
 from hawkes_jax.models.queue import Model, arrivals_of, phases_of
-from hawkes_jax.numerics.arguments import FINITE, Numbers, is_traced
-from hawkes_jax.numerics.lengths import Lengths
-from hawkes_jax.numerics.memory import within_memory
-from hawkes_jax.numerics.series import Plain
-from hawkes_jax.numerics.settings import portable
-from hawkes_jax.numerics.undefined import nan_unless
+from hawkes_jax.numerics.power_series import Plain
 
 
 def cgf(

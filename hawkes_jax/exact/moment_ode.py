@@ -17,7 +17,7 @@ from hawkes_jax.exact.times import settling_time
 from hawkes_jax.models.hawkes import starting_intensity
 from hawkes_jax.models.occupants import occupants_by_phase
 from hawkes_jax.models.queue import Model, arrivals_of, phases_of
-from hawkes_jax.numerics import collocation as cells
+from hawkes_jax.numerics import radau as cells
 from hawkes_jax.numerics.linalg import matmul, matvec
 from hawkes_jax.numerics.ode import Problem, Span, solve, tolerance
 

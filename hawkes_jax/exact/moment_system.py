@@ -17,8 +17,8 @@ from jaxtyping import Array, Float
 
 from hawkes_jax.models.hawkes import starting_intensity
 from hawkes_jax.models.queue import Model, Queue, arrivals_of, phases_of
+from hawkes_jax.numerics.expm import MetzlerMatrix, expm_metzler
 from hawkes_jax.numerics.linalg import matvec
-from hawkes_jax.numerics.propagator import Drift, propagate
 
 # (a, b, c₁, …, cₙ)
 _Unknown: TypeAlias = tuple[int, ...]
@@ -96,7 +96,7 @@ def _flows(unknown: _Unknown, phases: int) -> Iterator[tuple[_Unknown, float, in
             yield source, source[2 + k], 0, 2 + phases + k * phases + i
 
 
-def _drift(model: Model, unknowns: list[_Unknown]) -> Drift:
+def _drift(model: Model, unknowns: list[_Unknown]) -> MetzlerMatrix:
     arrivals, service = arrivals_of(model), phases_of(model)
     index, table = {unknown: i for i, unknown in enumerate(unknowns)}, np.array(unknowns)
     rates = jnp.array([1, arrivals.decay * arrivals.baseline])
@@ -114,7 +114,7 @@ def _drift(model: Model, unknowns: list[_Unknown]) -> Drift:
     jumps = jnp.stack([arrivals.jump**k for k in range(exponents.max() + 1)])
     matrix = jnp.diag(-outflow).at[rows, columns].add(numbers * jumps[exponents] * rates[which])
     blocks = np.c_[table[:, :2], table[:, 2:].sum(axis=1)]
-    return Drift(matrix, jnp.asarray((blocks[:, None] == blocks).all(axis=-1)), leak)
+    return MetzlerMatrix(matrix, jnp.asarray((blocks[:, None] == blocks).all(axis=-1)), leak)
 
 
 def system_moment(model: Model, powers: Powers, t: Array, *, steady: bool) -> Float[Array, ""]:
@@ -137,7 +137,7 @@ def system_moment(model: Model, powers: Powers, t: Array, *, steady: bool) -> Fl
         jnp.stack(choices)[table[:, 2:], np.arange(phases)], axis=1
     )
 
-    flow = propagate(_drift(model, unknowns), t, depth=powers.total * (phases + 3))
+    flow = expm_metzler(_drift(model, unknowns), t, depth=powers.total * (phases + 3))
     weights = np.array([expansion.get(unknown, 0) for unknown in unknowns])
     (used,) = np.nonzero(weights)
     return jnp.sum(weights[used] * matvec(flow.matrix[used], start))

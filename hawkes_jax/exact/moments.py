@@ -8,6 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from hawkes_jax._utils.jax_settings import portable
+from hawkes_jax._utils.runtime import within_memory
+from hawkes_jax._utils.time_units import Lengths
+from hawkes_jax._utils.validation import one_of
 from hawkes_jax.exact import moment_ode
 from hawkes_jax.exact.closed_form import closed_form_moments
 from hawkes_jax.exact.cumulants import series_moments
@@ -21,14 +25,10 @@ from hawkes_jax.exact.times import (
     prepared_with,
 )
 from hawkes_jax.exact.windows import window_moments
-from hawkes_jax.models.discrete import Deterministic
 from hawkes_jax.models.hawkes import baseline_of, starting_intensity, varies
 from hawkes_jax.models.occupants import still_present
 from hawkes_jax.models.queue import Model, Queue, arrivals_of, phases_of
-from hawkes_jax.numerics.arguments import one_of
-from hawkes_jax.numerics.lengths import Lengths
-from hawkes_jax.numerics.memory import within_memory
-from hawkes_jax.numerics.settings import portable
+from hawkes_jax.models.service.discrete import Deterministic
 
 Result = TypeVar("Result")
 

@@ -7,14 +7,14 @@ import jax
 import numpy as np
 import numpy.typing as npt
 
+from hawkes_jax._utils.jax_settings import on_the_host
+from hawkes_jax._utils.time_units import Lengths
+from hawkes_jax._utils.validation import Constraint, Numbers, broadcast_shape, is_traced
 from hawkes_jax.exact.cumulants import cumulants
 from hawkes_jax.exact.distribution import checked_request, pmf_at, tail_at
 from hawkes_jax.exact.times import Settled, plain_times, prepared_with
 from hawkes_jax.models.queue import Model
-from hawkes_jax.numerics.arguments import Constraint, Numbers, broadcast_shape, is_traced
-from hawkes_jax.numerics.inversion import HIGHEST_LEVEL
-from hawkes_jax.numerics.lengths import Lengths
-from hawkes_jax.numerics.settings import on_the_host
+from hawkes_jax.numerics.pgf_inversion import HIGHEST_LEVEL
 
 _FIRST_SIZE = 128
 # A sum of the pmf is good to this. Nearer to 1 than `_FAR`, the tail's relative accuracy is needed.

@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
+from hawkes_jax._utils.validation import one_of
 from hawkes_jax.models.queue import Model, Queue, phases_of
-from hawkes_jax.numerics.arguments import one_of
 
 QUANTITIES = ("queue", "count", "intensity", "phases")
 

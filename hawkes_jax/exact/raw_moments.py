@@ -7,10 +7,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from hawkes_jax._utils.jax_settings import portable
+from hawkes_jax._utils.runtime import within_memory
+from hawkes_jax._utils.time_units import Lengths
+from hawkes_jax._utils.validation import show, whole_number
 from hawkes_jax.exact.cumulants import COUNT, HIGHEST_ORDER, INTENSITY, PLACE, cumulant_series
 from hawkes_jax.exact.moment_system import Powers, system_moment, system_size
 from hawkes_jax.exact.moments import is_markov, overflow_as_inf
-from hawkes_jax.exact.presence import presence_of
+from hawkes_jax.exact.occupancy_probabilities import presence_of
 from hawkes_jax.exact.quantities import require
 from hawkes_jax.exact.times import (
     Settled,
@@ -21,11 +25,7 @@ from hawkes_jax.exact.times import (
     prepared_with,
 )
 from hawkes_jax.models.queue import Model, Queue, arrivals_of, phases_of
-from hawkes_jax.numerics.arguments import show, whole_number
-from hawkes_jax.numerics.lengths import Lengths
-from hawkes_jax.numerics.memory import within_memory
-from hawkes_jax.numerics.series import Series, factorial
-from hawkes_jax.numerics.settings import portable
+from hawkes_jax.numerics.power_series import Series, factorial
 
 MOST_UNKNOWNS = 600
 MOST_TERMS = 256

@@ -11,9 +11,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from hawkes_jax.models.base import is_valid
+from hawkes_jax._utils.nan_propagation import nan_unless, zero_with_tangent
+from hawkes_jax._utils.validation import FINITE, NON_NEGATIVE, host_floats, is_traced
 from hawkes_jax.models.hawkes import has_cycle
-from hawkes_jax.models.phases import longest_mean_stay
+from hawkes_jax.models.parameters import is_valid
 from hawkes_jax.models.queue import (
     AnyModel,
     Model,
@@ -23,8 +24,7 @@ from hawkes_jax.models.queue import (
     phases_of,
     prepared,
 )
-from hawkes_jax.numerics.arguments import FINITE, NON_NEGATIVE, host_floats, is_traced
-from hawkes_jax.numerics.undefined import nan_unless, zero_with_tangent
+from hawkes_jax.models.service.phases import longest_mean_stay
 
 Result = TypeVar("Result")
 

@@ -4,10 +4,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from hawkes_jax.exact.characteristic import Argument, log_transform
+from hawkes_jax._utils.jax_settings import portable
+from hawkes_jax._utils.nan_propagation import nan_unless
+from hawkes_jax._utils.runtime import within_memory
+from hawkes_jax._utils.time_units import Lengths
+from hawkes_jax._utils.validation import FINITE, Numbers
+from hawkes_jax.exact.characteristic_ode import Argument, log_transform
 from hawkes_jax.exact.closed_form import BASELINE, COUNT, INTENSITY, PHASES, state_drift
 from hawkes_jax.exact.moments import is_markov, overflow_as_inf
-from hawkes_jax.exact.presence import InSystem, Presence
+from hawkes_jax.exact.occupancy_probabilities import InSystem, OccupancyProbabilities
 from hawkes_jax.exact.quantities import require
 from hawkes_jax.exact.results import ClickImpact
 from hawkes_jax.exact.times import (
@@ -18,19 +23,14 @@ from hawkes_jax.exact.times import (
     over_times,
     prepared_with,
 )
-from hawkes_jax.models.curves import cell_ages
 from hawkes_jax.models.hawkes import Hawkes, in_the_long_run, starting_intensity
 from hawkes_jax.models.occupants import occupants_by_phase, staying_weights, still_present
-from hawkes_jax.models.phases import phase_drift
 from hawkes_jax.models.queue import Model, Queue, arrivals_of, phases_of
-from hawkes_jax.numerics.arguments import FINITE, Numbers
-from hawkes_jax.numerics.lengths import Lengths
+from hawkes_jax.models.service.phases import phase_drift
+from hawkes_jax.models.service.survival import cell_ages
+from hawkes_jax.numerics.expm import MetzlerMatrix, expm_metzler
 from hawkes_jax.numerics.linalg import matvec
-from hawkes_jax.numerics.memory import within_memory
-from hawkes_jax.numerics.propagator import Drift, propagate
-from hawkes_jax.numerics.series import Series
-from hawkes_jax.numerics.settings import portable
-from hawkes_jax.numerics.undefined import nan_unless
+from hawkes_jax.numerics.power_series import Series
 
 
 def dwell_time(queue: Queue, t: Lengths | Settled) -> Float[Array, "..."]:
@@ -75,20 +75,20 @@ def _offspring(arrivals: Hawkes) -> Hawkes:
     return Hawkes(0.0, arrivals.jump, arrivals.decay, arrivals.jump)
 
 
-def _time_spent(drift: Drift, counted: slice, t: Array) -> Array:
+def _time_spent(drift: MetzlerMatrix, counted: slice, t: Array) -> Array:
     """For a unit of each entry of the state at time 0, the integral of the counted entries."""
     size = len(drift.leak)
-    extended = Drift(
+    extended = MetzlerMatrix(
         jnp.pad(drift.matrix, (0, 1)).at[size, :size].set(jnp.zeros(size).at[counted].set(1)),
         jnp.pad(drift.same_block, (0, 1)).at[size, size].set(True),
         jnp.pad(drift.leak, (0, 1)),
     )
-    return propagate(extended, t).matrix[size, :size]
+    return expm_metzler(extended, t).matrix[size, :size]
 
 
 def _mean_by_ages(
     arrivals: Hawkes,
-    presence: Presence,
+    presence: OccupancyProbabilities,
     times: Array,
     *,
     settled: bool = False,
@@ -103,7 +103,7 @@ def _mean_by_ages(
     return found.values[:, 0]
 
 
-class _Lingering(Presence):
+class _Lingering(OccupancyProbabilities):
     """Two places: the mean number of `initial_ages` still there, and the survival function."""
 
     system: InSystem
@@ -185,7 +185,7 @@ def _click_impact(model: Model, t: Times, rate: Array) -> ClickImpact:
     def count(time: Array) -> Array:
         if isinstance(t, Settled):
             return decay / (decay - jump)
-        flow = propagate(state_drift(offspring), time).matrix
+        flow = expm_metzler(state_drift(offspring), time).matrix
         return 1 + overflow_as_inf(offspring, jump * flow[COUNT, INTENSITY])
 
     def stays(queue: Queue, times: Array) -> Array:

@@ -20,7 +20,7 @@ from hawkes_jax.exact.closed_form import (
 )
 from hawkes_jax.exact.results import Moments
 from hawkes_jax.models.hawkes import Hawkes
-from hawkes_jax.numerics.propagator import propagate
+from hawkes_jax.numerics.expm import expm_metzler
 
 
 def _window(arrivals: Hawkes, end: Array, width: Array, steady: bool) -> tuple[Array, Array, Array]:
@@ -64,7 +64,7 @@ def window_autocovariance(
     _, variances, covariances = jax.vmap(lambda end, width: _window(arrivals, end, width, steady))(
         ends, jnp.stack(widths)
     )
-    flows = jax.vmap(lambda time: propagate(state_drift(arrivals), time).matrix[:, INTENSITY])(
+    flows = jax.vmap(lambda time: expm_metzler(state_drift(arrivals), time).matrix[:, INTENSITY])(
         jnp.stack([shared, lag - new, new])
     )
     old_with_shared = covariances[2] * flows[0, COUNT]

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from hawkes_jax._utils.time_units import convert, describe_length, origin_kind, since_epoch
+from hawkes_jax._utils.validation import float_type
 from hawkes_jax.data.events import Events, is_padded
 from hawkes_jax.models.hawkes import varies
 from hawkes_jax.models.queue import AnyModel, Model, Queue, arrivals_of, prepared
-from hawkes_jax.numerics.arguments import float_type
-from hawkes_jax.numerics.clock import convert, describe_length, origin_kind, since_epoch
 from hawkes_jax.numerics.double_word import DoubleWord, compensated_sum, fraction_words
 
 

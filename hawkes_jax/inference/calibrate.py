@@ -12,12 +12,12 @@ import numpy.typing as npt
 import optax
 from jaxtyping import Array
 
+from hawkes_jax._utils.jax_settings import portable
+from hawkes_jax._utils.reporting import table, with_progress
+from hawkes_jax._utils.validation import checked_function, is_traced, show, whole_number
 from hawkes_jax.inference.coordinates import Fixed, coordinates, with_fixed
-from hawkes_jax.inference.fit import Fitted, estimates, format_value, table
-from hawkes_jax.models.base import Checked
-from hawkes_jax.numerics.arguments import checked_function, is_traced, show, whole_number
-from hawkes_jax.numerics.progress import with_progress
-from hawkes_jax.numerics.settings import portable
+from hawkes_jax.inference.results import Fitted, estimates, format_value
+from hawkes_jax.models.parameters import Checked
 from hawkes_jax.numerics.stationarity import Evaluate, Point, change, examine
 
 

@@ -5,17 +5,17 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.linalg import expm
 
+from hawkes_jax._utils.jax_settings import in_float64
+from hawkes_jax._utils.padding import pad, padded_length
+from hawkes_jax._utils.validation import is_traced
 from hawkes_jax.data.events import Events, checked_events
+from hawkes_jax.data.stamps import moment_at
 from hawkes_jax.inference.alignment import elapsed
-from hawkes_jax.inference.stamps import moment_at
-from hawkes_jax.models.base import in_precision
-from hawkes_jax.models.baseline import Baseline
+from hawkes_jax.models.baselines.base import Baseline
 from hawkes_jax.models.hawkes import Hawkes, starting_excitation
 from hawkes_jax.models.occupants import still_present
+from hawkes_jax.models.parameters import in_precision
 from hawkes_jax.models.queue import AnyModel, Queue, arrivals_of, phases_of, prepared
-from hawkes_jax.numerics.arguments import is_traced
-from hawkes_jax.numerics.padding import pad, padded_length
-from hawkes_jax.numerics.settings import in_float64
 
 # Occupants less likely than this are dropped. A billion of them would not add up to 1e-9.
 _NEGLIGIBLE = 1e-18

@@ -1,6 +1,5 @@
 """Unconstrained coordinates for any model, from the constraints that its classes declare."""
 
-import copy
 from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any, TypeAlias
 
@@ -9,28 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from hawkes_jax.models.base import Checked, Parametrised, in_precision, parameters
-from hawkes_jax.numerics.arguments import is_traced, show
-from hawkes_jax.numerics.charts import Interval
+from hawkes_jax._utils.bijectors import Interval
+from hawkes_jax._utils.validation import is_traced, show
+from hawkes_jax.models.parameters import (
+    Checked,
+    Parametrised,
+    at_path,
+    in_precision,
+    parameters,
+    replaced,
+)
 
 Fixed: TypeAlias = Iterable[str] | Mapping[str, Any] | None
-
-
-def at_path(model: Any, path: str) -> Any:
-    """The attribute of a model that a dotted path names."""
-    for name in filter(None, path.split(".")):
-        model = getattr(model, name)
-    return model
-
-
-def replaced(model: Any, path: str, value: Any) -> Any:
-    """A copy of the model with another value at a path. Nothing is checked."""
-    name, _, rest = path.partition(".")
-    changed = copy.copy(model)
-    object.__setattr__(
-        changed, name, replaced(getattr(model, name), rest, value) if rest else value
-    )
-    return changed
 
 
 def held_paths(fixed: Fixed) -> list[str]:

@@ -11,19 +11,19 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy import stats
 
+from hawkes_jax._utils.jax_settings import in_float64, portable
+from hawkes_jax._utils.nan_propagation import nan_unless
+from hawkes_jax._utils.validation import is_traced
 from hawkes_jax.data.events import Events, checked_logs
+from hawkes_jax.data.stamps import tied
 from hawkes_jax.inference.alignment import start_words
 from hawkes_jax.inference.likelihood import Gaps, padded_gaps
-from hawkes_jax.inference.stamps import tied
-from hawkes_jax.models.base import is_valid
 from hawkes_jax.models.hawkes import background_compensator
+from hawkes_jax.models.parameters import is_valid
 from hawkes_jax.models.queue import Model, arrivals_of, prepared
-from hawkes_jax.numerics.arguments import is_traced
 from hawkes_jax.numerics.double_word import DoubleWord
-from hawkes_jax.numerics.exponentials import average
-from hawkes_jax.numerics.recurrence import fading_sums
-from hawkes_jax.numerics.settings import in_float64, portable
-from hawkes_jax.numerics.undefined import nan_unless
+from hawkes_jax.numerics.linear_recurrence import exponential_filter
+from hawkes_jax.numerics.phi_functions import phi1
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -75,10 +75,10 @@ def _by_log(model: Model, logs: list[Events], *, with_last_gap: bool = False) ->
 def _residuals(model: Model, gaps: Gaps, count: Array) -> Array:
     arrivals, edges = arrivals_of(model), gaps.edges
     fades = arrivals.decay * gaps.waits
-    excitation = fading_sums(jnp.pad(fades[:-1], (1, 0)), arrivals.jump * gaps.joining)
+    excitation = exponential_filter(jnp.pad(fades[:-1], (1, 0)), arrivals.jump * gaps.joining)
     starts, ends = DoubleWord(*(x[:-1] for x in edges)), DoubleWord(*(x[1:] for x in edges))
     total = background_compensator(arrivals, starts, ends, gaps.waits)
-    total += excitation * gaps.waits * average(fades)
+    total += excitation * gaps.waits * phi1(-fades)
     return jnp.where(jnp.arange(len(total)) < count, nan_unless(is_valid(model), total), jnp.nan)
 
 

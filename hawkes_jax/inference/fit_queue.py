@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from hawkes_jax._utils.time_units import Lengths
+from hawkes_jax._utils.validation import show
 from hawkes_jax.data.events import Events, common_unit
+from hawkes_jax.inference.arrivals.fit import checked_windows, fit_arrivals
 from hawkes_jax.inference.coordinates import Fixed, held_paths
-from hawkes_jax.inference.fit import Fit, StandardErrors
-from hawkes_jax.inference.fit_arrivals import checked_windows, fit_arrivals
-from hawkes_jax.inference.fit_service import fit_service
-from hawkes_jax.models.base import parameters
+from hawkes_jax.inference.results import Fit, StandardErrors
+from hawkes_jax.inference.service.fit import fit_service
+from hawkes_jax.models.parameters import parameters
 from hawkes_jax.models.queue import Queue
-from hawkes_jax.models.service import Service
-from hawkes_jax.numerics.arguments import show
-from hawkes_jax.numerics.lengths import Lengths
+from hawkes_jax.models.service.base import Service
 
 
 def fit_queue(

@@ -8,19 +8,18 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from hawkes_jax._utils.jax_settings import portable
+from hawkes_jax._utils.nan_propagation import nan_unless
+from hawkes_jax._utils.padding import pad, padded_length
+from hawkes_jax._utils.time_units import Lengths, in_unit
+from hawkes_jax._utils.validation import ANY, host_floats, is_traced, show
 from hawkes_jax.data.events import Events, checked_events, time_words
 from hawkes_jax.inference.alignment import on_model_clock, start_words
-from hawkes_jax.models.base import is_valid
 from hawkes_jax.models.hawkes import Hawkes, background_intensity
+from hawkes_jax.models.parameters import is_valid
 from hawkes_jax.models.queue import Model, arrivals_of, prepared
-from hawkes_jax.numerics.arguments import ANY, host_floats, is_traced, show
-from hawkes_jax.numerics.clock import in_unit
 from hawkes_jax.numerics.double_word import compensated_sum, count_below, host_words
-from hawkes_jax.numerics.lengths import Lengths
-from hawkes_jax.numerics.padding import pad, padded_length
-from hawkes_jax.numerics.recurrence import fading_sums
-from hawkes_jax.numerics.settings import portable
-from hawkes_jax.numerics.undefined import nan_unless
+from hawkes_jax.numerics.linear_recurrence import exponential_filter
 
 
 def intensity(model: Model, events: Events, t: Lengths) -> Float[Array, "..."]:
@@ -81,7 +80,7 @@ def _intensity(model: Model, gaps: Array, ends: tuple, start: Array, times: tupl
     since = compensated_sum(
         *(x for a, b in zip(times, previous, strict=True) for x in (a, -b))
     ).high
-    after_events = jnp.pad(fading_sums(arrivals.decay * gaps, jnp.ones_like(gaps)), (1, 0))
+    after_events = jnp.pad(exponential_filter(arrivals.decay * gaps, jnp.ones_like(gaps)), (1, 0))
     excitation = arrivals.jump * after_events[seen] * jnp.exp(-arrivals.decay * since)
     total = background_intensity(arrivals, on_model_clock(start, times)) + excitation
     if is_rounded:

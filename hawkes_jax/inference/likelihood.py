@@ -12,21 +12,21 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
+from hawkes_jax._utils.jax_settings import portable
+from hawkes_jax._utils.nan_propagation import nan_unless
+from hawkes_jax._utils.padding import pad, padded_length
+from hawkes_jax._utils.validation import float_type, is_traced
 from hawkes_jax.data.events import Events, checked_logs, is_padded, time_words
 from hawkes_jax.data.stacking import in_stacks
 from hawkes_jax.inference.alignment import elapsed, on_model_clock, start_words
-from hawkes_jax.inference.durations import takes_zeros
+from hawkes_jax.inference.service.censoring import takes_zeros
 from hawkes_jax.inference.sweep import sweep
-from hawkes_jax.models.base import is_valid
 from hawkes_jax.models.hawkes import Hawkes, background_compensator, background_intensity, varies
+from hawkes_jax.models.parameters import is_valid
 from hawkes_jax.models.queue import Model, Queue, arrivals_of, prepared
-from hawkes_jax.models.service import Service
-from hawkes_jax.numerics.arguments import float_type, is_traced
+from hawkes_jax.models.service.base import Service
 from hawkes_jax.numerics.double_word import DoubleWord
-from hawkes_jax.numerics.padding import pad, padded_length
-from hawkes_jax.numerics.recurrence import fading_sums
-from hawkes_jax.numerics.settings import portable
-from hawkes_jax.numerics.undefined import nan_unless
+from hawkes_jax.numerics.linear_recurrence import exponential_filter
 
 _FEW_LOGS = 4
 
@@ -224,7 +224,7 @@ def unit_excitation(
 ) -> tuple[Float[Array, " padded"], Float[Array, ""]]:
     """The excitation for a jump of one: just before each event, and integrated over the window."""
     fades = decay * waits
-    before = fading_sums(fades, joining * jnp.exp(-fades))
+    before = exponential_filter(fades, joining * jnp.exp(-fades))
     after = jnp.pad(before[:-1], (1, 0)) + joining
     return before, -jnp.sum(after * jnp.expm1(-fades)) / decay
 

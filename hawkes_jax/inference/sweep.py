@@ -11,11 +11,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from hawkes_jax.numerics.elementary import log, spent_share
+from hawkes_jax._utils.jax_settings import portable
+from hawkes_jax._utils.runtime import tuning
+from hawkes_jax.numerics.fast_math import log, one_minus_exp
+from hawkes_jax.numerics.linear_recurrence import aged, linear_recurrence
 from hawkes_jax.numerics.loops import scan, while_loop
-from hawkes_jax.numerics.recurrence import aged, handed_on
-from hawkes_jax.numerics.settings import portable
-from hawkes_jax.numerics.tuning import tuning
 
 # Jumps that have faded by this many factors of e, all together, are below rounding.
 _FORGOTTEN = 45.0
@@ -70,7 +70,7 @@ def _inherited(point: Array, lanes: _Lanes, order: int) -> tuple[_Memory, Array]
         span, ages = scan(lambda age, wait: (age + wait, age), span, waits, reverse=True)
         fades = decay * ages
         left = jnp.where(is_event & (ages > 0), jnp.exp(-fades), 0)
-        spent = jnp.where(is_event, spent_share(fades, left), 0)
+        spent = jnp.where(is_event, one_minus_exp(fades, left), 0)
         terms = *(left * ages**k for k in range(order + 1)), 1.0 * (is_event & (ages == 0)), spent
         return (
             number - 1,
@@ -86,12 +86,12 @@ def _inherited(point: Array, lanes: _Lanes, order: int) -> tuple[_Memory, Array]
     start = jnp.int32(lanes.blocks), zeros, (zeros,) * (order + 3)
     number, span, (*own, tied, spent) = while_loop(remembers, look_back, start)
 
-    kept, waiting = jnp.exp(-decay * span), handed_on(1.0 * (span == 0), tied)
-    sums = [handed_on(kept, own[0] + kept * waiting * (span > 0))]
+    kept, waiting = jnp.exp(-decay * span), linear_recurrence(1.0 * (span == 0), tied)
+    sums = [linear_recurrence(kept, own[0] + kept * waiting * (span > 0))]
     earlier = sums[0] + waiting
     for k in range(1, order + 1):
         lower = aged((earlier, *sums[1:], zeros), span, kept)[k]
-        sums.append(handed_on(kept, own[k] + lower))
+        sums.append(linear_recurrence(kept, own[k] + lower))
     unseen = jnp.maximum(jnp.minimum(number * lanes.rows, lanes.last) - lanes.first, 0)
     spent += unseen - earlier * jnp.expm1(-decay * span)
     return _Memory(tuple(sums), waiting), jnp.sum(spent)

@@ -8,21 +8,23 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from hawkes_jax.models.base import Parametrised, parameter
-from hawkes_jax.models.baseline import Baseline, Constant, Rate
-from hawkes_jax.numerics.arguments import NON_NEGATIVE, POSITIVE, Numbers
-from hawkes_jax.numerics.charts import Chart, Interval
-from hawkes_jax.numerics.clock import checked_origin, checked_unit, zone_key
+from hawkes_jax._utils.bijectors import Bijector, Interval
+from hawkes_jax._utils.nan_propagation import nan_unless
+from hawkes_jax._utils.time_units import checked_origin, checked_unit, zone_key
+from hawkes_jax._utils.validation import NON_NEGATIVE, POSITIVE, Numbers
+from hawkes_jax.models.arrivals import Arrivals
+from hawkes_jax.models.baselines.base import Baseline, Constant, Rate
+from hawkes_jax.models.parameters import parameter, replaced
+from hawkes_jax.models.state_space import StateSpace
 from hawkes_jax.numerics.double_word import DoubleWord
-from hawkes_jax.numerics.exponentials import average, ramp
-from hawkes_jax.numerics.undefined import nan_unless
+from hawkes_jax.numerics.phi_functions import phi1, phi2
 
 _BASELINE = NON_NEGATIVE.but(
     remedy="Pass zero, a positive number or a baseline such as PeriodicBaseline."
 )
 
 
-class Hawkes(Parametrised):
+class Hawkes(Arrivals):
     """Self-exciting arrivals with intensity `baseline + excitation(t)`.
 
     Each arrival adds `jump` to the excitation, which fades at rate `decay`. Most other libraries
@@ -76,7 +78,20 @@ class Hawkes(Parametrised):
         self.unit = None if unit is None else checked_unit("unit", unit)
         self._check_relation()
 
-    def _chart(self, name: str, free: set[str]) -> Chart | None:
+    def _state_space(self) -> StateSpace:
+        baseline, initial = self.baseline, self.initial_intensity
+        return StateSpace(
+            baselines=(baseline,) if isinstance(baseline, Baseline) else jnp.reshape(baseline, 1),
+            jumps=jnp.reshape(self.jump, (1, 1, 1)),
+            decays=jnp.reshape(self.decay, 1),
+            initial_state=None if initial is None else jnp.reshape(initial, (1, 1)),
+        )
+
+    def _with_excitation(self, excitation: Array) -> "Hawkes":
+        level = self._state_space().baseline(jnp.zeros(()))[0]
+        return replaced(self, "initial_intensity", jnp.maximum(level + excitation[0, 0], 0))
+
+    def _chart(self, name: str, free: set[str]) -> Bijector | None:
         if name == "initial_intensity" and isinstance(self.baseline, Baseline):
             return Interval(jnp.maximum(_least_start(self.baseline, self.decay) * (1 + 1e-6), 0))
         return super()._chart(name, free)
@@ -132,7 +147,7 @@ def varies(arrivals: Hawkes) -> bool:
 
 def has_cycle(arrivals: Hawkes) -> bool:
     """Whether the baseline never settles on one level."""
-    return varies(arrivals) and type(arrivals.baseline)._constant_from is Baseline._constant_from
+    return varies(arrivals) and arrivals.baseline._is_cyclic
 
 
 def starting_intensity(arrivals: Hawkes) -> Float[Array, ""]:
@@ -188,8 +203,8 @@ def background_compensator(
         return total
     first = baseline._rate(jnp.zeros(()))
     before, during = arrivals.decay * start.high, arrivals.decay * length
-    remaining = jnp.exp(-before) * average(during)
-    faded = jnp.exp(-before) * during * ramp(during) - jnp.expm1(-before)
+    remaining = jnp.exp(-before) * phi1(-during)
+    faded = jnp.exp(-before) * during * phi2(-during) - jnp.expm1(-before)
     early = (total - first * length) + (initial * remaining + first * faded) * length
     return jnp.where(before + during < 1, early, total + (initial - first) * remaining * length)
 

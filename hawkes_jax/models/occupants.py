@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from hawkes_jax.models.curves import past_zero
-from hawkes_jax.models.phases import phase_drift
 from hawkes_jax.models.queue import Model, Queue, phases_of
-from hawkes_jax.numerics.propagator import propagate_vector
+from hawkes_jax.models.service.phases import phase_drift
+from hawkes_jax.models.service.survival import past_zero
+from hawkes_jax.numerics.expm import expm_multiply
 
 
 class Occupants(NamedTuple):
@@ -27,7 +27,7 @@ def occupants_by_phase(model: Model) -> Occupants | None:
         return Occupants(model.initial_phases, jnp.eye(service.phases))
     if model.initial_ages is None or model.initial_chances is None:
         return None
-    vectors, _ = propagate_vector(phase_drift(service), service.initial, model.initial_ages)
+    vectors, _ = expm_multiply(phase_drift(service), service.initial, model.initial_ages)
     chances = model.initial_chances * vectors / jnp.sum(vectors, axis=0)
     return Occupants(jnp.ones_like(model.initial_ages), chances.T)
 

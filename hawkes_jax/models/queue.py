@@ -1,27 +1,30 @@
 """The infinite-server queue, and the entry check of every function that takes a model."""
 
+import functools
 from typing import Any, TypeAlias, TypeVar
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from hawkes_jax.models.base import Parametrised, in_precision, parameter
-from hawkes_jax.models.hawkes import Hawkes
-from hawkes_jax.models.phases import PhaseService
-from hawkes_jax.models.service import Service
-from hawkes_jax.numerics.arguments import (
+from hawkes_jax._utils.padding import pad, padded_length
+from hawkes_jax._utils.time_units import Lengths, in_unit, with_clock
+from hawkes_jax._utils.validation import (
     ANY,
     CHANCES,
     NON_NEGATIVE,
     Constraint,
     Numbers,
+    float_type,
     is_traced,
     show,
 )
-from hawkes_jax.numerics.clock import in_unit, with_clock
-from hawkes_jax.numerics.lengths import Lengths
-from hawkes_jax.numerics.padding import pad, padded_length
+from hawkes_jax.models.arrivals import Arrivals
+from hawkes_jax.models.parameters import Parametrised, in_precision, parameter
+from hawkes_jax.models.service.base import Service
+from hawkes_jax.models.service.phases import PhaseService
+from hawkes_jax.models.state_space import StateSpace
 
 _COUNTS = Constraint(
     lambda x: (x >= 0) & (x % 1 == 0),
@@ -51,7 +54,7 @@ class Queue(Parametrised):
         5.0
     """
 
-    arrivals: Hawkes
+    arrivals: Arrivals
     service: Service
     initial_phases: Float[Array, " n"] | None = parameter(_COUNTS)
     initial_ages: Float[Array, " occupants"] | None = parameter(_AGES, free=False)
@@ -59,14 +62,14 @@ class Queue(Parametrised):
 
     def __init__(
         self,
-        arrivals: Hawkes,
+        arrivals: Arrivals,
         service: Service,
         initial_phases: Numbers | None = None,
         initial_ages: Lengths | None = None,
         *,
         initial_chances: Numbers | None = None,
     ) -> None:
-        if not isinstance(arrivals, Hawkes):
+        if not isinstance(arrivals, Arrivals):
             raise ValueError(f"arrivals is {show(arrivals)}. Pass a Hawkes.")
         if not isinstance(service, Service):
             raise ValueError(f"service is {show(service)}. Pass a law such as Exponential(rate=1).")
@@ -99,13 +102,30 @@ class Queue(Parametrised):
             )
 
 
-Model: TypeAlias = Hawkes | Queue
+Model: TypeAlias = Arrivals | Queue
 AnyModel = TypeVar("AnyModel", bound=Model)
 
 
-def arrivals_of(model: Model) -> Hawkes:
+def arrivals_of(model: Model) -> Arrivals:
     """The arrival process of a model."""
     return model.arrivals if isinstance(model, Queue) else model
+
+
+def state_space_of(model: Model) -> StateSpace:
+    """The state-space form of a model's arrivals. Call it inside compiled code where you can."""
+    return arrivals_of(model)._state_space()
+
+
+def outline_of(model: Model) -> StateSpace:
+    """The form with shapes in place of arrays, for the host to choose a method at no cost."""
+    leaves, structure = jax.tree.flatten(arrivals_of(model))
+    return _outline(structure, *map(np.shape, leaves))
+
+
+@functools.lru_cache(256)
+def _outline(structure: Any, *shapes: tuple[int, ...]) -> StateSpace:
+    leaves = (jax.ShapeDtypeStruct(shape, float_type()) for shape in shapes)
+    return jax.eval_shape(state_space_of, structure.unflatten(leaves))
 
 
 def phases_of(model: Model) -> PhaseService | None:
@@ -125,7 +145,7 @@ def prepared(model: AnyModel, name: str = "model") -> AnyModel:
 
     The clock is static, so a kernel that saw it would compile again for each origin.
     """
-    if not isinstance(model, Hawkes | Queue):
+    if not isinstance(model, Arrivals | Queue):
         raise ValueError(f"{name} is {show(model)}. Pass a Hawkes or a Queue.")
     model = in_precision(model)
     if isinstance(model, Queue):

@@ -17,7 +17,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from hawkes_jax.numerics.arguments import float_type
+from hawkes_jax._utils.validation import float_type
 from hawkes_jax.numerics.loops import fori_loop
 
 

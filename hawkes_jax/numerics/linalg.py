@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from hawkes_jax.numerics.tuning import tuning
+from hawkes_jax._utils.runtime import tuning
 
 
 def matmul(left: Float[Array, "... i k"], right: Float[Array, "... k j"]) -> Array:

@@ -10,8 +10,8 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Int
 
-from hawkes_jax.numerics.settings import manual_axes, portable, varying, varying_axes
-from hawkes_jax.numerics.undefined import nan_unless
+from hawkes_jax._utils.jax_settings import manual_axes, portable, varying, varying_axes
+from hawkes_jax._utils.nan_propagation import nan_unless
 
 State = TypeVar("State")
 

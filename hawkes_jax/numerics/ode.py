@@ -15,10 +15,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from hawkes_jax.numerics.arguments import float_type
-from hawkes_jax.numerics.collocation import STAGES
+from hawkes_jax._utils.jax_settings import always_compiled, on_each_device, portable
+from hawkes_jax._utils.validation import float_type
 from hawkes_jax.numerics.loops import bounded_loop
-from hawkes_jax.numerics.settings import always_compiled, on_each_device, portable
+from hawkes_jax.numerics.radau import STAGES
 
 _MOST_STEPS = 2048
 _BLOCK = 16

@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.polynomial import legendre
 
-from hawkes_jax.numerics.arguments import constant
-from hawkes_jax.numerics.collocation import STAGES, apply, polynomials
+from hawkes_jax._utils.validation import constant
+from hawkes_jax.numerics.radau import STAGES, apply, polynomials
 
 _DEGREES = np.arange(STAGES + 1)
 _FROM_POWERS = np.array(

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hawkes_jax._utils.time_units import with_clock
 from hawkes_jax.data.events import Events
-from hawkes_jax.numerics.clock import with_clock
 from hawkes_jax.planning.candidates import FORMS, Fitted
 from hawkes_jax.planning.exposure import Exposure
 from hawkes_jax.planning.levels import Levels

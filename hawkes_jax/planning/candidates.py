@@ -4,11 +4,11 @@ import datetime
 import math
 from typing import NamedTuple
 
+from hawkes_jax._utils.time_units import convert
 from hawkes_jax.data.events import Events
-from hawkes_jax.inference.fit import Fit
-from hawkes_jax.inference.fit_arrivals import fit_arrivals
+from hawkes_jax.inference.arrivals.fit import fit_arrivals
+from hawkes_jax.inference.results import Fit
 from hawkes_jax.models.hawkes import Hawkes
-from hawkes_jax.numerics.clock import convert
 from hawkes_jax.planning.exposure import Exposure
 
 

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from hawkes_jax._utils.time_units import convert, moment_after, with_clock
 from hawkes_jax.data import coverage
 from hawkes_jax.data.events import Events, Floats
 from hawkes_jax.data.occupancy import occupancy_steps, time_shares
-from hawkes_jax.inference.stamps import place_in_cycle
-from hawkes_jax.numerics.clock import convert, moment_after, with_clock
+from hawkes_jax.data.stamps import place_in_cycle
 
 
 class Exposure(NamedTuple):

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hawkes_jax.data.events import Events
+from hawkes_jax.data.stamps import moment_at
 from hawkes_jax.exact.moments import moments
 from hawkes_jax.exact.quantile import quantile
 from hawkes_jax.inference.condition import condition
-from hawkes_jax.inference.stamps import moment_at
 from hawkes_jax.models.hawkes import has_cycle
 from hawkes_jax.models.queue import Model, Queue, arrivals_of
 from hawkes_jax.planning.exposure import exposure_of

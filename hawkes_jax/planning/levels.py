@@ -8,12 +8,12 @@ from scipy.special import pdtr
 
 from hawkes_jax.exact.distribution import pmf
 from hawkes_jax.exact.times import Settled
-from hawkes_jax.models.discrete import Empirical
+from hawkes_jax.models.baselines.stepped import PeriodicBaseline
 from hawkes_jax.models.hawkes import Hawkes, varies
 from hawkes_jax.models.queue import Queue
-from hawkes_jax.models.service import Service
-from hawkes_jax.models.stepped import PeriodicBaseline
-from hawkes_jax.numerics.inversion import HIGHEST_LEVEL
+from hawkes_jax.models.service.base import Service
+from hawkes_jax.models.service.discrete import Empirical
+from hawkes_jax.numerics.pgf_inversion import HIGHEST_LEVEL
 from hawkes_jax.numerics.quadrature import gauss
 
 # Every model is written as a week of hours with this many stays, so all share one compiled kernel.

@@ -8,13 +8,14 @@ from typing import Any
 import jax
 import numpy as np
 
+from hawkes_jax._utils.reporting import NoteKind, kind_of
+from hawkes_jax._utils.validation import Constraint, checked_function, one_of, show
 from hawkes_jax.data.coverage import PARTS
 from hawkes_jax.data.events import Events, checked_events, with_durations
-from hawkes_jax.inference.fit import Aside, for_caller
-from hawkes_jax.inference.fit_arrivals import checked_windows
+from hawkes_jax.inference.arrivals.fit import checked_windows
+from hawkes_jax.inference.results import for_caller
 from hawkes_jax.models.queue import Queue
-from hawkes_jax.models.service import Service
-from hawkes_jax.numerics.arguments import Constraint, checked_function, one_of, show
+from hawkes_jax.models.service.base import Service
 from hawkes_jax.planning import backtest
 from hawkes_jax.planning.backtest import Trial
 from hawkes_jax.planning.candidates import FORMS, Form, fit_form, forms_for, require_stable
@@ -243,5 +244,5 @@ class _Planner:
         )
 
     def _all_notes(self, text: str, of_fits: Iterable[str]) -> tuple[str, ...]:
-        shown = (note for note in of_fits if not isinstance(note, Aside))
+        shown = (note for note in of_fits if kind_of(note) is NoteKind.GENERAL)
         return (text, *self.notes, *self.reasons.values(), *shown)

@@ -4,8 +4,9 @@ import dataclasses
 
 import numpy as np
 
+from hawkes_jax._utils.reporting import table
 from hawkes_jax.data.events import Events
-from hawkes_jax.inference.fit import Fit, table
+from hawkes_jax.inference.results import Fit
 from hawkes_jax.models.hawkes import Hawkes
 from hawkes_jax.models.queue import Model
 from hawkes_jax.planning.verdict import percent

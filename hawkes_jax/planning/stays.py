@@ -5,14 +5,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from hawkes_jax._utils.time_units import in_unit
+from hawkes_jax._utils.validation import POSITIVE, show
 from hawkes_jax.data.events import Events, with_durations
 from hawkes_jax.inference.fit_queue import time_served
-from hawkes_jax.inference.fit_service import fit_service
-from hawkes_jax.models.discrete import Deterministic, Empirical
-from hawkes_jax.models.phase_type import Exponential
-from hawkes_jax.models.service import Service
-from hawkes_jax.numerics.arguments import POSITIVE, show
-from hawkes_jax.numerics.clock import in_unit
+from hawkes_jax.inference.service.fit import fit_service
+from hawkes_jax.models.service.base import Service
+from hawkes_jax.models.service.discrete import Deterministic, Empirical
+from hawkes_jax.models.service.phase_type import Exponential
 
 
 class Stays(NamedTuple):

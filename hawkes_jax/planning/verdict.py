@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hawkes_jax.numerics.clock import WEEKDAYS
+from hawkes_jax._utils.time_units import WEEKDAYS
 from hawkes_jax.planning.backtest import Trial, is_level_with, missed, too_often
 from hawkes_jax.planning.levels import least_levels
 

@@ -8,10 +8,10 @@ import numpy as np
 import numpy.typing as npt
 from matplotlib.axes import Axes
 
+from hawkes_jax._utils.time_units import in_unit
+from hawkes_jax._utils.validation import host_floats
 from hawkes_jax.data.events import Events
 from hawkes_jax.models.queue import Model, arrivals_of
-from hawkes_jax.numerics.arguments import host_floats
-from hawkes_jax.numerics.clock import in_unit
 
 NAMES = {"queue": "number in system", "count": "arrivals so far", "intensity": "intensity"}
 

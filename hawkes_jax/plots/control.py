@@ -3,8 +3,8 @@
 import numpy as np
 from matplotlib.axes import Axes
 
+from hawkes_jax._utils.validation import NON_NEGATIVE, show
 from hawkes_jax.control.solve import ClubSolution
-from hawkes_jax.numerics.arguments import NON_NEGATIVE, show
 from hawkes_jax.plots.canvas import axes, legend_above
 
 

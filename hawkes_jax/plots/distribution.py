@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy.stats import poisson
 
+from hawkes_jax._utils.validation import POSITIVE, Constraint, Numbers
 from hawkes_jax.data.events import Events
 from hawkes_jax.exact import distribution
 from hawkes_jax.exact.moments import moments
@@ -15,7 +16,6 @@ from hawkes_jax.exact.quantities import checked_quantity
 from hawkes_jax.exact.times import Settled
 from hawkes_jax.inference.condition import condition
 from hawkes_jax.models.queue import Model
-from hawkes_jax.numerics.arguments import POSITIVE, Constraint, Numbers
 from hawkes_jax.plots.canvas import NAMES, as_time, axes, legend_above, time_label
 from hawkes_jax.plots.observed import observed
 

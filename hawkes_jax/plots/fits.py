@@ -6,14 +6,14 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy import stats
 
+from hawkes_jax._utils.validation import Numbers, show
 from hawkes_jax.data.events import Events
 from hawkes_jax.inference.calibrate import Calibration
 from hawkes_jax.inference.diagnostics import residuals
-from hawkes_jax.inference.durations import kaplan_meier, usable_stays
 from hawkes_jax.inference.fit_queue import time_served
+from hawkes_jax.inference.service.censoring import kaplan_meier, usable_stays
 from hawkes_jax.models.queue import Model, Queue
-from hawkes_jax.models.service import Service
-from hawkes_jax.numerics.arguments import Numbers, show
+from hawkes_jax.models.service.base import Service
 from hawkes_jax.plots.canvas import as_time, axes, legend_above, time_label
 
 

@@ -6,16 +6,16 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 
+from hawkes_jax._utils.validation import NON_NEGATIVE, Numbers, host_floats
 from hawkes_jax.data.events import Events, checked_events
 from hawkes_jax.exact import autocovariance as exact
 from hawkes_jax.exact.moments import moments
 from hawkes_jax.exact.quantities import checked_quantity
 from hawkes_jax.inference.alignment import aligned
 from hawkes_jax.models.queue import Model
-from hawkes_jax.numerics.arguments import NON_NEGATIVE, Numbers, host_floats
 from hawkes_jax.plots.canvas import NAMES, as_time, axes, grid, legend_above, time_label
 from hawkes_jax.plots.observed import observed
-from hawkes_jax.simulation.paths import Paths
+from hawkes_jax.simulation.simulate import Paths
 
 
 def sample_path(

@@ -11,13 +11,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.stats import poisson
 
+from hawkes_jax._utils.time_units import WEEKDAYS, convert
+from hawkes_jax._utils.validation import show
 from hawkes_jax.data.events import Events
 from hawkes_jax.data.occupancy import occupancy_steps
 from hawkes_jax.inference.diagnostics import residuals
 from hawkes_jax.models.hawkes import has_cycle
 from hawkes_jax.models.queue import Queue, arrivals_of
-from hawkes_jax.numerics.arguments import show
-from hawkes_jax.numerics.clock import WEEKDAYS, convert
 from hawkes_jax.planning.exposure import Exposure
 from hawkes_jax.planning.levels import least_levels
 from hawkes_jax.planning.results import Plan

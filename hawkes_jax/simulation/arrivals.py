@@ -13,10 +13,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from hawkes_jax.models.hawkes import Hawkes, starting_excitation, varies
-from hawkes_jax.numerics.elementary import uniform
+from hawkes_jax.numerics.fast_math import uniform
 from hawkes_jax.numerics.loops import scan
-from hawkes_jax.simulation.instants import Instant
-from hawkes_jax.simulation.steps import Step
+from hawkes_jax.simulation.instants import CompensatedTime
+from hawkes_jax.simulation.next_arrival import Step
 
 
 class Lanes(NamedTuple):
@@ -27,7 +27,7 @@ class Lanes(NamedTuple):
 
     path: Int[Array, " lanes"]
     upcoming: Int[Array, " lanes"]
-    clock: Instant
+    clock: CompensatedTime
     baseline: Float[Array, " lanes"]
     excitation: Float[Array, " lanes"]
 
@@ -36,7 +36,7 @@ class Block(NamedTuple):
     """Slots that may hold an arrival. In an empty slot `path` is past the last path."""
 
     path: Int[Array, " slots"]
-    time: Instant
+    time: CompensatedTime
 
 
 def _fresh(arrivals: Hawkes, path: Array, upcoming: Array) -> Lanes:
@@ -44,7 +44,9 @@ def _fresh(arrivals: Hawkes, path: Array, upcoming: Array) -> Lanes:
     baseline, excitation = arrivals.baseline, starting_excitation(arrivals)
     if varies(arrivals):
         baseline, excitation = 1, jnp.maximum(excitation, 0)
-    return Lanes(path, upcoming, Instant.zero(path.shape), zeros + baseline, zeros + excitation)
+    return Lanes(
+        path, upcoming, CompensatedTime.zero(path.shape), zeros + baseline, zeros + excitation
+    )
 
 
 def _choose(condition: Array, chosen: Lanes, other: Lanes) -> Lanes:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 
-class Instant(NamedTuple):
+class CompensatedTime(NamedTuple):
     """The time `rounded + error`, where `error` is below the spacing of floats at `rounded`.
 
     In float64 there is no `error`.
@@ -16,18 +16,18 @@ class Instant(NamedTuple):
     error: Float[Array, "..."] | None
 
     @staticmethod
-    def zero(shape: tuple[int, ...]) -> "Instant":
+    def zero(shape: tuple[int, ...]) -> "CompensatedTime":
         zeros = jnp.zeros(shape)
-        return Instant(zeros, None if zeros.dtype == jnp.float64 else zeros)
+        return CompensatedTime(zeros, None if zeros.dtype == jnp.float64 else zeros)
 
-    def after(self, wait: Float[Array, "..."]) -> "Instant":
+    def after(self, wait: Float[Array, "..."]) -> "CompensatedTime":
         """The instant `wait` later, by Knuth's two-sum."""
         if self.error is None:
-            return Instant(self.rounded + wait, None)
+            return CompensatedTime(self.rounded + wait, None)
         wait = wait + self.error
         total = self.rounded + wait
         part = total - self.rounded
-        return Instant(total, (self.rounded - (total - part)) + (wait - part))
+        return CompensatedTime(total, (self.rounded - (total - part)) + (wait - part))
 
     def is_by(self, time: Float[Array, "..."]) -> Bool[Array, "..."]:
         """Whether this instant is no later than `time`."""

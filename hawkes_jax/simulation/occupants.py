@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from hawkes_jax.models.occupants import occupants_by_phase, still_present
-from hawkes_jax.models.phases import choose
 from hawkes_jax.models.queue import Model, Queue, phases_of
+from hawkes_jax.models.service.phases import choose
 from hawkes_jax.numerics.loops import fori_loop, map_rows, while_loop
 from hawkes_jax.simulation.arrivals import Block
-from hawkes_jax.simulation.instants import Instant
-from hawkes_jax.simulation.tally import Tally, walk_phases
+from hawkes_jax.simulation.infinite_server import Tally, walk_phases
+from hawkes_jax.simulation.instants import CompensatedTime
 
 # From a tally, the paths and groups of some occupants and a key, to the tally with their stays.
 _Follow = Callable[[Tally, Array, Array, PRNGKeyArray], Tally]
@@ -30,7 +30,7 @@ def record_occupants(
         def walk(tally: Tally, path: Array, group: Array, key: PRNGKeyArray) -> Tally:
             first_key, key = jax.random.split(key)
             phase = choose(cumulative[group], jax.random.uniform(first_key, group.shape))
-            block = Block(path, Instant.zero((slots,)))
+            block = Block(path, CompensatedTime.zero((slots,)))
             return walk_phases(tally, service, block, phase, key, times, limit)
 
         return _follow_all(tally, occupants.counts * (there[:, 0] > 0), walk, key, limit, slots)

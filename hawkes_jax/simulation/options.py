@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from hawkes_jax.numerics.arguments import whole_number
-from hawkes_jax.numerics.tuning import tuning
+from hawkes_jax._utils.runtime import tuning
+from hawkes_jax._utils.validation import whole_number
 
 MAX_EVENTS = 10_000_000
 

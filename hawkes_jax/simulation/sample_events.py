@@ -7,20 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from hawkes_jax._utils.jax_settings import on_the_host, portable
+from hawkes_jax._utils.runtime import check_memory, tuning
+from hawkes_jax._utils.time_units import Lengths, with_clock
+from hawkes_jax._utils.validation import NON_NEGATIVE, checked_key, is_traced
 from hawkes_jax.data.events import Events, adopted
 from hawkes_jax.models.hawkes import Hawkes
 from hawkes_jax.models.queue import Model, Queue, arrivals_of, in_model_unit, prepared
-from hawkes_jax.models.service import Service
-from hawkes_jax.numerics.arguments import NON_NEGATIVE, checked_key, is_traced
-from hawkes_jax.numerics.clock import with_clock
-from hawkes_jax.numerics.lengths import Lengths
-from hawkes_jax.numerics.memory import check_memory
-from hawkes_jax.numerics.settings import on_the_host, portable
-from hawkes_jax.numerics.tuning import tuning
+from hawkes_jax.models.service.base import Service
 from hawkes_jax.simulation.arrivals import Lanes, first_lanes, next_block
-from hawkes_jax.simulation.clusters import cluster_times, suits_clusters
+from hawkes_jax.simulation.branching import cluster_times, suits_clusters
+from hawkes_jax.simulation.next_arrival import step_for
 from hawkes_jax.simulation.options import MAX_EVENTS, checked_limit
-from hawkes_jax.simulation.steps import step_for
 
 # An event takes a time, a gap and a stay.
 _BYTES, _REMEDY = 24, "Shorten the horizon."

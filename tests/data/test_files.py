@@ -12,7 +12,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import hawkes_jax as hj
-from hawkes_jax.data.files import source
+from hawkes_jax.io.reader import source
 
 TEXT = b"time,duration\n0,1800\n600,120\n"
 STARTS = pd.to_datetime(["2024-03-14 00:00:00.000", "2024-03-14 00:10:00.250"])

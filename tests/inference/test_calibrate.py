@@ -6,7 +6,7 @@ import optax
 import pytest
 
 import hawkes_jax as hj
-from hawkes_jax.models.base import check
+from hawkes_jax.models.parameters import check
 from tests.cases import near
 from tests.catalogue import MODELS
 

@@ -3,7 +3,7 @@ import pytest
 from hawkes import univariate
 
 import hawkes_jax as hj
-from hawkes_jax.inference.fit_series import _count_statistics
+from hawkes_jax.inference.moment_matching.fit import _count_statistics
 
 TRUTH = {"baseline": 1.2, "jump": 0.75, "decay": 1.5}
 

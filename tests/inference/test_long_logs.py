@@ -7,9 +7,9 @@ import pytest
 from hawkes import univariate
 
 import hawkes_jax as hj
-from hawkes_jax.inference.scan import best_fits
-from hawkes_jax.inference.scanned import to_sample
-from hawkes_jax.inference.screening import screened_fit
+from hawkes_jax.inference.arrivals.decay_search import best_fits
+from hawkes_jax.inference.arrivals.scanned import to_sample
+from hawkes_jax.inference.arrivals.screening import screened_fit
 
 HORIZON = 40_000.0
 

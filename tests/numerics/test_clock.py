@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from hawkes_jax.numerics.clock import describe_length, describe_moment, in_unit
+from hawkes_jax._utils.time_units import describe_length, describe_moment, in_unit
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from hawkes_jax.numerics import elementary
+from hawkes_jax.numerics import fast_math as elementary
 
 RNG = np.random.default_rng(0)
 

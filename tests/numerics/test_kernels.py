@@ -3,10 +3,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from hawkes_jax._utils.padding import padded_length
 from hawkes_jax.numerics.linalg import cancelling_sum
+from hawkes_jax.numerics.linear_recurrence import exponential_filter
 from hawkes_jax.numerics.loops import repeat
-from hawkes_jax.numerics.padding import padded_length
-from hawkes_jax.numerics.recurrence import fading_sums
 
 
 def test_repeat_has_derivatives_in_a_batch_and_nan_past_its_bound():
@@ -23,7 +23,7 @@ def test_fading_sums_follow_their_recurrence(length):
     for fade, value in zip(fades, inputs, strict=True):
         total = np.exp(-fade) * total + value
         expected.append(total)
-    np.testing.assert_allclose(jax.jit(fading_sums)(fades, inputs), expected, rtol=1e-13)
+    np.testing.assert_allclose(jax.jit(exponential_filter)(fades, inputs), expected, rtol=1e-13)
 
 
 def test_cancelling_sum_keeps_what_plain_addition_loses():

@@ -2,7 +2,7 @@ import sys
 
 import pytest
 
-from hawkes_jax.numerics import progress
+from hawkes_jax._utils import reporting as progress
 
 
 @pytest.mark.parametrize("terminal", [True, False])

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import hawkes_jax as hj
-from hawkes_jax.numerics.clock import with_clock
+from hawkes_jax._utils.time_units import with_clock
 from tests.cases import ARRIVALS, EXPONENTIAL
 
 EVENTS = hj.Events([0.5, 1, 3], start=0, end=4, durations=[1, 0.25, np.inf])

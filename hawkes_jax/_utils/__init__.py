@@ -1,0 +1,1 @@
+"""Checks, units, settings and reports that know no model and no method."""

@@ -1,0 +1,90 @@
+"""Smooth maps from unconstrained vectors onto the values that a parameter may take."""
+
+import abc
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+
+def _exp(x: Array) -> Array:
+    """The exponential, held so far inside the floats that products of results stay finite."""
+    most = math.log(jnp.finfo(x.dtype).max) / 4
+    return jnp.exp(jnp.clip(x, -most, most))
+
+
+def _beyond(bound: Any, free: Array) -> Array:
+    """A distance that rounding at the bound does not swallow."""
+    return jnp.maximum(_exp(free), 2 * jnp.finfo(free.dtype).eps * abs(bound))
+
+
+class Bijector(abc.ABC):
+    """A map onto a set of values."""
+
+    @abc.abstractmethod
+    def value(self, free: Array, shape: tuple[int, ...]) -> Array:
+        """The value of this shape at any vector of coordinates."""
+
+    @abc.abstractmethod
+    def free(self, value: Array, margin: float, scale: Array | float) -> Array:
+        """The coordinates of a value. One on a bound moves in by `margin` times a typical size."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Interval(Bijector):
+    """Numbers between two bounds, either of which may be absent."""
+
+    low: Any = None
+    high: Any = None
+
+    def value(self, free: Array, shape: tuple[int, ...]) -> Array:
+        free, rounding = free.reshape(shape), 2 * jnp.finfo(free.dtype).eps
+        if self.low is None:
+            return free if self.high is None else self.high - _beyond(self.high, free)
+        if self.high is None:
+            return self.low + _beyond(self.low, free)
+        share = jnp.clip(jax.nn.sigmoid(free), rounding, 1 - rounding)
+        return self.low + (self.high - self.low) * share
+
+    def free(self, value: Array, margin: float, scale: Array | float) -> Array:
+        if self.low is None and self.high is None:
+            return value.ravel()
+        if self.low is None or self.high is None:
+            bound: Any = self.low if self.high is None else self.high
+            room = (value - bound if self.high is None else bound - value).ravel()
+            return jnp.log(jnp.where(room > 0, room, margin * scale))
+        room = jnp.stack([value - self.low, self.high - value]).reshape(2, -1)
+        width = jnp.where(self.high > self.low, self.high - self.low, 1)
+        logs = jnp.log(jnp.where(room > 0, room, margin * width))
+        return logs[0] - logs[1]
+
+
+class Simplex(Bijector):
+    """Chances that sum to one."""
+
+    def value(self, free: Array, shape: tuple[int, ...]) -> Array:
+        return jax.nn.softmax(jnp.pad(free, (1, 0)))
+
+    def free(self, value: Array, margin: float, scale: Array | float) -> Array:
+        logs = jnp.log(jnp.where(value > 0, value, margin))
+        return logs[1:] - logs[0]
+
+
+class Generator(Bijector):
+    """Sub-generators, by the logs of the rates between phases and, on the diagonal, of leaving."""
+
+    def value(self, free: Array, shape: tuple[int, ...]) -> Array:
+        rates, diagonal = _exp(free.reshape(shape)), np.eye(shape[0], dtype=bool)
+        moves = jnp.where(diagonal, 0, rates)
+        total = jnp.sum(moves, axis=1)
+        # A rate of leaving must survive the rounding of its row's sum.
+        exits = jnp.maximum(jnp.diagonal(rates), 8 * shape[0] * jnp.finfo(free.dtype).eps * total)
+        return moves - jnp.diag(total + exits)
+
+    def free(self, value: Array, margin: float, scale: Array | float) -> Array:
+        rates = jnp.where(np.eye(len(value), dtype=bool), -jnp.sum(value, axis=1), value)
+        return jnp.log(jnp.where(rates > 0, rates, -margin * jnp.diagonal(value)[:, None])).ravel()

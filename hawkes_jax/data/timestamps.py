@@ -1,0 +1,214 @@
+"""From the numbers, datetimes and timedeltas that users hold to float64 offsets in one unit."""
+
+import datetime
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+import numpy.typing as npt
+import pandas as pd
+
+from hawkes_jax._utils.padding import aligned_empty
+from hawkes_jax._utils.time_units import checked_origin, convert, in_unit
+from hawkes_jax._utils.validation import host_floats, show
+
+_DATES = ("datetime64", "datetime", "date")
+_LENGTHS = ("timedelta64", "timedelta")
+
+
+class Offsets(NamedTuple):
+    """Sorted times measured from the start of their window. `order` is the index that sorts."""
+
+    times: npt.NDArray[np.float64]
+    gaps: npt.NDArray[np.float64]
+    horizon: np.float64
+    origin: datetime.datetime | float
+    unit: str | None
+    order: npt.NDArray[np.intp] | slice
+
+
+def _kind(values: Any) -> str:
+    if not isinstance(values, list | tuple | np.ndarray | pd.Series | pd.Index):
+        return "other"
+    if getattr(getattr(values, "dtype", None), "kind", "") in ("M", "m"):
+        return "datetime64" if values.dtype.kind == "M" else "timedelta64"  # pyright: ignore
+    return pd.api.types.infer_dtype(values, skipna=True) if np.ndim(values[:1]) == 1 else "other"
+
+
+def _in_unit(index: pd.TimedeltaIndex, unit: str) -> npt.NDArray[np.float64]:
+    ticks = index.to_numpy().view(np.int64).astype(np.float64)
+    return np.where(index.isna(), np.nan, convert(ticks, index.unit, unit))
+
+
+def _numbers(name: str, values: Any, unit: str | None) -> npt.NDArray[np.float64]:
+    if np.isscalar(values) or getattr(values, "ndim", 1) != 1:
+        raise ValueError(f"{name} is {show(values)}. Pass a one-dimensional sequence.")
+    if (kind := _kind(values)) in _LENGTHS:
+        if unit is None:
+            raise ValueError(f"{name} holds timedeltas but unit is None. Pass their unit.")
+        return _in_unit(pd.TimedeltaIndex(values), unit)
+    if isinstance(values, pd.Series) and pd.api.types.is_numeric_dtype(values):
+        values = values.to_numpy(dtype=np.float64, na_value=np.nan)
+    # A list may mix timedeltas with NaN and inf.
+    numbers = host_floats(name, in_unit(name, values, unit) if kind == "mixed" else values)
+    if numbers.ndim != 1:
+        raise ValueError(f"{name} has shape {numbers.shape}. Pass a one-dimensional sequence.")
+    return numbers
+
+
+def lengths(name: str, values: Any, unit: str | None) -> npt.NDArray[np.float64]:
+    """Lengths of time in `unit`. NaN and `inf` pass, and a negative length is an error."""
+    numbers = _numbers(name, values, unit)
+    if np.any(numbers < 0):
+        at = int(np.argmax(numbers < 0))
+        raise ValueError(
+            f"{name} must not be negative, got {numbers[at]:g} at position {at}. Use NaN for one "
+            "that is unknown."
+        )
+    return numbers
+
+
+def moment(name: str, value: Any, zone: datetime.tzinfo | None) -> pd.Timestamp:
+    """A datetime or ISO text as a timestamp. One without a zone is read in the times' `zone`."""
+    try:
+        if isinstance(value, str):
+            value = pd.to_datetime(value, format="ISO8601")
+        stamp = pd.Timestamp(value) if isinstance(value, datetime.date | np.datetime64) else None
+        if isinstance(stamp, pd.Timestamp) and stamp.tz is None:
+            return stamp.tz_localize(zone)
+    except ValueError:
+        stamp = None
+    if not isinstance(stamp, pd.Timestamp):
+        raise ValueError(
+            f"{name} is {show(value)}, and the times are dates. Pass a datetime, or ISO text such "
+            "as '2024-03-14 09:00', with an offset if the clocks change then."
+        )
+    if zone is None:
+        raise ValueError(f"{name} is {stamp}, but the times have no time zone. Leave its zone out.")
+    return stamp.tz_convert(zone)
+
+
+def _number(name: str, value: Any, unit: str | None) -> float:
+    number = host_floats(name, in_unit(name, value, unit))
+    if number.ndim or not np.isfinite(number):
+        raise ValueError(
+            f"{name} is {show(value)}. Pass one finite number, written like the times."
+        )
+    return float(number)
+
+
+def _datetimes(times: Any) -> pd.DatetimeIndex:
+    try:
+        return pd.DatetimeIndex(times)
+    except (ValueError, TypeError):
+        if all(getattr(time, "tzinfo", None) for time in times):
+            return pd.DatetimeIndex(pd.to_datetime(list(times), utc=True))
+        raise ValueError(
+            "times mixes datetimes with and without a time zone. Give each one a zone."
+        ) from None
+
+
+def _alone(stamp: pd.Timestamp) -> pd.DatetimeIndex:
+    """An index in the stamp's own unit. pandas 2 would take nanoseconds, which span 585 years."""
+    kind: Any = pd.DatetimeTZDtype(stamp.unit, stamp.tz) if stamp.tz else f"M8[{stamp.unit}]"
+    return pd.DatetimeIndex([stamp], dtype=kind)
+
+
+def _window(points: Any, start: Any, end: Any) -> tuple[Any, Any]:
+    if len(points) == 0 and (start is None or end is None):
+        raise ValueError("times holds no event, so it gives no window. Pass start and end.")
+    start = points[0] if start is None else start
+    end = points[-1] if end is None else end
+    if len(points) and points[0] < start:
+        raise ValueError(
+            f"start is {start}, after the event at {points[0]}. Move start, or drop such events."
+        )
+    if len(points) and points[-1] > end:
+        raise ValueError(
+            f"end is {end}, before the event at {points[-1]}. Move end, or drop such events."
+        )
+    if end < start:
+        raise ValueError(f"end is {end}, before start at {start}. Swap them.")
+    return start, end
+
+
+def gaps_between(points: np.ndarray, start: float, end: float) -> np.ndarray:
+    """The waits before each of some sorted points, and after the last."""
+    gaps = aligned_empty(len(points) + 1)
+    np.subtract(points[1:], points[:-1], out=gaps[1:-1])
+    gaps[0], gaps[-1] = (points[0] - start, end - points[-1]) if len(points) else [end - start] * 2
+    return gaps
+
+
+def _large_integers(times: Any, start: Any, end: Any) -> tuple[np.ndarray, Any, Any] | None:
+    """The times, start and end as integers, if all are whole and float64 would round some."""
+    dtype = getattr(times, "dtype", None)
+    is_integer = pd.api.types.is_integer_dtype(dtype) or _kind(times) in ("integer", "empty")
+    if not is_integer or np.ndim(times) != 1 or np.any(pd.isna(times)):
+        return None
+    bounds = [bound for bound in (start, end) if bound is not None]
+    if not all(isinstance(bound, Real) and bound % 1 == 0 for bound in bounds):
+        return None
+    points = np.asarray(times)
+    extremes = [*bounds, *((points.min(), points.max()) if len(points) else ())]
+    if not 2**53 < max((abs(int(x)) for x in extremes), default=0) < 2**63:
+        return None
+    start, end = (None if bound is None else int(bound) for bound in (start, end))
+    return points.astype(np.int64), start, end
+
+
+def measure(times: Any, start: Any, end: Any, unit: str | None) -> Offsets:
+    """Sort `times` and measure them in the window from `start` to `end`.
+
+    Datetimes and large integers are subtracted as integers, so ties stay exact and short gaps
+    keep their digits.
+    """
+    kind = _kind(times)
+    if kind in ("string", "bytes"):
+        raise ValueError(f"times holds text: {show(times)}. Parse it with pandas.to_datetime.")
+    dated = kind in _DATES or (
+        kind == "empty" and isinstance(start, str | datetime.date | np.datetime64)
+    )
+    if dated or kind in _LENGTHS:
+        unit = unit or "s"
+    if integers := not dated and _large_integers(times, start, end):
+        points, start, end = integers
+    else:
+        points = _datetimes(times) if dated else _numbers("times", times, unit)
+    missing = points.isna() if isinstance(points, pd.DatetimeIndex) else ~np.isfinite(points)
+    if missing.any():
+        at = int(np.argmax(missing))
+        raise ValueError(f"times holds {points[at]} at position {at}. Drop events with no time.")
+    in_order = np.all(points[1:] >= points[:-1])
+    order = slice(None) if in_order else np.asarray(points.argsort(kind="stable"))
+    points = points[order]
+
+    if isinstance(points, pd.DatetimeIndex):
+        assert unit is not None
+        if len(points) == 0 and points.tz is None and start is not None:
+            points = points.tz_localize(getattr(pd.Timestamp(start), "tz", None))
+        start, end = _window(
+            points,
+            None if start is None else moment("start", start, points.tz),
+            None if end is None else moment("end", end, points.tz),
+        )
+        edges = _alone(start).append([points, _alone(end)])
+        offsets = _in_unit(pd.TimedeltaIndex(edges - start), unit)
+        gaps = aligned_empty(len(points) + 1)
+        gaps[:] = _in_unit(pd.TimedeltaIndex(edges[1:] - edges[:-1]), unit)
+        return Offsets(offsets[1:-1], gaps, offsets[-1], start, unit, order)
+
+    if integers:
+        start, end = map(int, _window(points, start, end))
+        # Unsigned, since the difference of two signed integers may not fit one.
+        edges = np.r_[start, points, end].astype(np.uint64)
+        offsets, gaps = (x.astype(np.float64) for x in (edges - edges[0], np.diff(edges)))
+        return Offsets(offsets[1:-1], gaps, offsets[-1], checked_origin(start) or 0.0, unit, order)
+
+    start, end = _window(
+        points,
+        None if start is None else _number("start", start, unit),
+        None if end is None else _number("end", end, unit),
+    )
+    gaps = gaps_between(points, start, end)
+    return Offsets(points - start, gaps, np.float64(end - start), float(start), unit, order)

@@ -1,0 +1,184 @@
+"""The log-likelihood of arrival times, Σ log λ(tᵢ) − Λ(T), with Λ the compensator.
+
+See Daley and Vere-Jones, "An Introduction to the Theory of Point Processes", Proposition 7.2.III.
+With the sums Sₘ of `excitation.py` and b the background intensity, one stream has
+
+    λ = b + Σₖ Jₖ S₀ₖ,    ∂λ/∂Jₖ = S₀ₖ,    ∂λ/∂βₖ = −Jₖ S₁ₖ,
+    Λ = ∫ b + Σₖ Jₖ I₀ₖ,    Iₘ = ∫ Sₘ,    β Iₘ = m Iₘ₋₁ − Sₘ(T),
+
+so the value and its derivatives are summed as the recursion runs, and nothing is stored. Several
+streams, and any other derivative, take the definition and JAX's own differentiation.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, Float
+
+from hawkes_jax._utils.jax_settings import portable
+from hawkes_jax.inference.excitation import Gap, scan_excitation
+from hawkes_jax.inference.sequence import EventSequence, decayed_sums, instantiated, lane_layout
+from hawkes_jax.models.parameters import replaced
+from hawkes_jax.models.state_space import StateSpace
+from hawkes_jax.numerics.fast_math import log
+from hawkes_jax.numerics.phi_functions import phi1
+
+# Jumps that have faded by this many factors of e, all together, are below rounding.
+_FORGOTTEN = 45.0
+
+
+def needs_times(form: StateSpace) -> bool:
+    """Whether the background intensity varies, so that the gaps of a log are not enough."""
+    return form.has_varying_baseline or form.initial_state is not None
+
+
+def _background_compensator(form: StateSpace, sequence: EventSequence) -> Float[Array, ""]:
+    if not needs_times(form):
+        return jnp.sum(form.mean_baseline) * jnp.sum(sequence.gaps)
+    horizon = tuple(word[-1] for word in sequence.ends)
+    edges = sequence.on_model_clock((jnp.zeros(()),)), sequence.on_model_clock(horizon)
+    return jnp.sum(form.background_compensator(*edges, horizon[0]))
+
+
+@portable
+def by_definition(form: StateSpace, sequence: EventSequence) -> Float[Array, ""]:
+    """The log-likelihood from the stored excitation, for any form and any derivative."""
+    (sums,), gaps = decayed_sums(form.decays, sequence, form.streams, 0).by_gap, sequence.gaps
+    exponents = -(form.decays * gaps[:, None])[..., None]
+    if needs_times(form):
+        background = form.background_intensity(sequence.on_model_clock(sequence.ends))
+    else:
+        background = form.mean_baseline
+    intensities = background + jnp.sum(form.excitation(sums * jnp.exp(exponents)), axis=1)
+    at_events = jnp.where(sequence.is_event, sequence.own_stream(intensities), 1)
+    integrals = jnp.sum(sums * gaps[:, None, None] * phi1(exponents), axis=0)
+    compensator = _background_compensator(form, sequence) + jnp.sum(form.excitation(integrals))
+    return jnp.sum(jnp.log(at_events)) - compensator
+
+
+class Derivatives(NamedTuple):
+    """The log-likelihood of one stream less its background's compensator, and derivatives of it.
+
+    Attributes:
+        value: Σ log λ(tᵢ) − Σₖ Jₖ I₀ₖ.
+        gradient: In the background at each event or in a constant one, the jumps and the decays.
+        hessian: In a constant background, the jumps and the decays, in that order.
+    """
+
+    value: Float[Array, ""]
+    gradient: tuple[Array, Array, Array] | None = None
+    hessian: Float[Array, "1+2*decays 1+2*decays"] | None = None
+
+
+@portable
+def log_likelihood_and_derivatives(
+    background: Array, jumps: Array, decays: Array, sequence: EventSequence, *, order: int
+) -> Derivatives:
+    """The `Derivatives` up to `order` 0, 1 or 2, in one pass of the recursion.
+
+    `background` is a constant, or its value at each slot as `LaneLayout.to_lanes` arranges it.
+    """
+    varies, lanes = background.ndim > 0, lane_layout(sequence).lanes(1)
+
+    def terms(sums: tuple[Array, ...], is_event: Array, background: Array) -> tuple[list, Array]:
+        """What the events of a row add to the value and its derivatives, but for factors Jₖ."""
+        intensity = background + jnp.sum(jumps[:, None] * sums[0][:, 0], axis=0)
+        inverse = jnp.where(is_event, 1 / intensity, 0)
+        scores = [inverse[None], *(each[:, 0] * inverse for each in sums)]
+        parts = [log(jnp.where(is_event, intensity, 1)), *(scores if order else ())]
+        if order == 2:
+            parts += [scores[i][:, None] * scores[j] for i in range(3) for j in range(i, 3)]
+        return parts, inverse
+
+    def add_row(totals: list, gap: Gap, weights: Array, own: Any) -> tuple[list, Any]:
+        parts, inverse = terms(gap.last, weights[0] > 0, own if varies else background)
+        return list(map(jnp.add, totals, parts)), inverse if varies and order else None
+
+    blank = jnp.zeros((len(decays), 1, len(lanes.first_block)))  # pyright: ignore
+    zeros = list(
+        map(jnp.zeros_like, terms((blank,) * (order + 1), blank[0, 0] > 0, blank[0, 0])[0])
+    )
+    floor = jnp.min(background, where=background > 0, initial=jnp.inf) if varies else background
+    memory = _FORGOTTEN + jnp.log(len(sequence.gaps) * (1 + jnp.sum(jumps) / floor))
+    totals, inverses, end = scan_excitation(
+        add_row,
+        zeros,
+        decays,
+        lanes,
+        order=order,
+        extras=background if varies else None,
+        memory=memory,
+    )
+    logs, *scores = (jnp.sum(total, axis=-1) for total in totals)
+    integrals = [(end.faded[:, 0] + (sequence.count - end.seen[0])) / decays]
+    for m in range(1, order + 1):
+        integrals.append((m * integrals[-1] - end.history.sums[m][:, 0]) / decays)
+    value = logs - jnp.sum(jumps * integrals[0])
+    if order == 0:
+        return Derivatives(value)
+    mixed = integrals[1] - scores[2]
+    gradient = inverses if varies else scores[0][0], scores[1] - integrals[0], jumps * mixed
+    if order == 1:
+        return Derivatives(value, gradient)
+    aa, ab, ac, bb, bc, cc = scores[4:]
+    factors = jnp.concatenate([jnp.ones(1 + len(jumps)), -jumps])
+    squares = jnp.block([[aa, ab, ac], [ab.T, bb, bc], [ac.T, bc.T, cc]])
+    mixed, own = jnp.diag(mixed), jnp.diag(jumps * (scores[3] - integrals[2]))
+    curvature = jnp.pad(jnp.block([[jnp.zeros_like(own), mixed], [mixed, own]]), (1, 0))
+    return Derivatives(value, gradient, curvature - squares * jnp.outer(factors, factors))
+
+
+def _background_terms(form: StateSpace, sequence: EventSequence) -> tuple[Array, Array]:
+    """The background intensity, as `log_likelihood_and_derivatives` takes it, and its integral."""
+    background = form.mean_baseline
+    if needs_times(form):
+        ends = tuple(map(lane_layout(sequence).to_lanes, sequence.ends))
+        background = form.background_intensity(sequence.on_model_clock(ends))
+    return background[..., 0], _background_compensator(form, sequence)
+
+
+@jax.custom_jvp
+@portable
+def _of_one_stream(form: StateSpace, sequence: EventSequence) -> Array:
+    background, integral = _background_terms(form, sequence)
+    arguments = background, form.jumps[:, 0, 0], form.decays, sequence
+    return log_likelihood_and_derivatives(*arguments, order=0).value - integral
+
+
+@jax.custom_jvp
+@portable
+def _with_gradient(form: StateSpace, sequence: EventSequence) -> tuple[Array, StateSpace]:
+    (background, integral), pull_back = jax.vjp(lambda x: _background_terms(x, sequence), form)
+    arguments = background, form.jumps[:, 0, 0], form.decays, sequence
+    value, gradient, _ = log_likelihood_and_derivatives(*arguments, order=1)
+    assert gradient is not None
+    (total,) = pull_back((gradient[0], -jnp.ones_like(integral)))
+    total = replaced(total, "jumps", gradient[1][:, None, None])
+    return value - integral, replaced(total, "decays", total.decays + gradient[2])
+
+
+@functools.partial(_of_one_stream.defjvp, symbolic_zeros=True)
+def _of_one_stream_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    if not all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangents[1])):
+        return jax.jvp(by_definition, primals, instantiated(primals, tangents))
+    value, gradient = _with_gradient(*primals)
+    pairs = zip(*map(jax.tree.leaves, (gradient, tangents[0])), strict=True)
+    changes = (jnp.sum(a * b) for a, b in pairs if not isinstance(b, SymbolicZero))
+    return value, sum(changes, jnp.zeros_like(value))
+
+
+@functools.partial(_with_gradient.defjvp, symbolic_zeros=True)
+def _with_gradient_jvp(primals: tuple, tangents: tuple) -> tuple:
+    both = jax.value_and_grad(by_definition)
+    if not all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangents[1])):
+        return jax.jvp(both, primals, instantiated(primals, tangents))
+    change = instantiated(primals[0], tangents[0])
+    return jax.jvp(lambda form: both(form, primals[1]), primals[:1], (change,))
+
+
+def arrival_log_likelihood(form: StateSpace, sequence: EventSequence) -> Float[Array, ""]:
+    """The log-likelihood of the arrival times. `sequence` has times if the form `needs_times`."""
+    return (_of_one_stream if form.streams == 1 else by_definition)(form, sequence)

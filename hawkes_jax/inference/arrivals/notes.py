@@ -1,0 +1,103 @@
+"""What a fit of arrivals would otherwise leave unsaid about its model and its log."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hawkes_jax._utils.reporting import Note, NoteKind
+from hawkes_jax._utils.time_units import convert, describe_length, describe_moment
+from hawkes_jax.data.events import Events
+from hawkes_jax.data.stamps import clocks_change, resolution, tied
+
+
+class Summary(NamedTuple):
+    """A fitted model in plain floats. `period` is that of its baseline, if it has one."""
+
+    jump: float
+    decay: float
+    period: float | None
+    origin: Any
+
+
+def log_notes(windows: Sequence[Events], model: Summary) -> Iterator[str]:
+    """Notes on instability, the stamps, empty stretches and cycles."""
+    unit = windows[0].unit
+    if model.jump >= model.decay:
+        yield (
+            f"The branching ratio is {model.jump / model.decay:.3g}. From 1 upwards arrivals grow "
+            "without bound, and there is no steady state."
+        )
+    ties, longest = sum(map(tied, windows)), max(windows, key=len)
+    if ties:
+        yield (
+            f"Events tied with the one before: {ties:,} of {sum(map(len, windows)):,}. Tied events "
+            "do not excite each other, so bursts faster than the clock go unseen. ties='jitter' "
+            "spreads them out."
+        )
+    coarse = 0.1 / model.decay if model.jump else 0 if ties > 0.1 * len(longest) else math.inf
+    if (step := resolution(longest, above=coarse)) is not None:
+        yield (
+            f"The stamps are rounded to {describe_length(step, unit)}, which is coarse beside "
+            "the bursts, so the jump and the decay are biased."
+        )
+    for events in windows:
+        if (index := _empty_stretch(events, model)) is not None:
+            # A short one bears on the fit, but hardly on a capacity.
+            begins = describe_moment(events.origin, events.times[index - 1] if index else 0, unit)
+            yield Note(
+                f"The window has an empty stretch of {describe_length(events.gaps[index], unit)}, "
+                f"from {begins}. If nothing was recorded then, cut it out with start and end, or "
+                "fit the parts on either side: it passes for excitation.",
+                NoteKind.GENERAL
+                if events.gaps[index] > 0.02 * events.horizon
+                else NoteKind.FIT_ADVICE,
+            )
+    if model.period is not None and any(clocks_change(each, model.origin) for each in windows):
+        yield (
+            "The clocks change during the log. The cycle keeps a fixed period, set to the local "
+            "clock at the start, so it is off the local clock after the change."
+        )
+    for name, cycle in (("daily", "d"), ("weekly", "w")) if longest.unit else ():
+        period = convert(1.0, cycle, str(longest.unit))
+        if _has_cycle(longest, model, period):
+            yield Note(
+                f"The log has a {name} cycle that the model ignores, and a cycle passes for "
+                f"excitation. Fit it with period={period:g}.",
+                NoteKind.FIT_ADVICE,
+            )
+
+
+def _empty_stretch(events: Events, model: Summary) -> int | None:
+    """The index of a gap far longer than the rate explains. A cycle may explain one period."""
+    if len(events) == 0:
+        return None
+    index = int(events.gaps.argmax())
+    gap, rate = events.gaps[index], len(events) / events.horizon
+    # Bursts leave gaps, so the rate of those that start one is the fair measure.
+    calm = rate * max(1 - model.jump / model.decay, 0)
+    unlikely = gap * calm > math.log(len(events)) + 8
+    unlikely |= gap > 0.1 * events.horizon and gap * rate > 50
+    return index if unlikely and gap > (model.period or 0) else None
+
+
+def _has_cycle(events: Events, model: Summary, period: float) -> bool:
+    """Whether a harmonic of the period stands out from the model's spectrum and its neighbours."""
+    cycles, own = int(events.horizon / period), model.period
+    if (
+        cycles < 2
+        or cycles > 10**4
+        or (own and abs(own / period - round(own / period)) < 1e-6 < round(own / period))
+    ):
+        return False
+    counts = np.histogram(events.times, 96 * cycles, (0, cycles * period))[0]
+    power = np.abs(np.fft.rfft(counts)) ** 2 / max(counts.sum(), 1)
+    for harmonic in (1, 2, 3):
+        speed, place = 2 * math.pi * harmonic / period, harmonic * cycles
+        expected = (model.decay**2 + speed**2) / ((model.decay - model.jump) ** 2 + speed**2)
+        near = np.arange(max(place - 8, 1), place + 9)
+        around = np.median(power[near[near % cycles != 0]]) / math.log(2)
+        if power[place] > 9 * max(expected, around):
+            return True
+    return False

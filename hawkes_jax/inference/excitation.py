@@ -1,0 +1,188 @@
+"""The excitation along a log, by Ozaki's recursion. Every function of a log reads it from here.
+
+For each decay β and each stream, the recursion carries the sums over earlier events
+
+    Sₘ(t) = Σ w aᵐ exp(−βa),    a the event's age at t and w its weight,
+
+so that a whole log takes linear time (Ozaki, "Maximum likelihood estimation of Hawkes'
+self-exciting point processes", 1979). S₀ gives the excitation, and ∂Sₘ/∂β = −Sₘ₊₁ gives its derivatives
+of any order with no pass back through the recursion.
+
+A log is a row of slots, each a gap and the weight that arrives at its end. It is cut into lanes
+that advance together, as in a blocked parallel scan: a first pass finds what each lane leaves at
+its end, a linear recurrence over the lanes gives what each inherits, and a second pass visits the
+slots.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from hawkes_jax.numerics.fast_math import one_minus_exp
+from hawkes_jax.numerics.linear_recurrence import linear_recurrence
+from hawkes_jax.numerics.loops import fori_loop, scan, while_loop
+
+Carry = TypeVar("Carry")
+Sums = tuple[Float[Array, "decays streams lanes"], ...]
+
+
+class Lanes(NamedTuple):
+    """Slots in lanes, each of which continues the one before. They are read a block at a time.
+
+    Attributes:
+        read: From a block's number to its gaps `[rows, lanes]` and its weights
+            `[rows, streams, lanes]`.
+        blocks: The number of blocks.
+        first_block: For each lane, the first block that is not all padding.
+    """
+
+    read: Callable[[Int[Array, ""]], tuple[Array, Array]]
+    blocks: int
+    first_block: Int[Array, " lanes"] | int = 0
+
+
+class History(NamedTuple):
+    """The sums S₀, S₁, … over earlier events, and the weight of those at this very instant."""
+
+    sums: Sums
+    tied: Float[Array, "streams lanes"]
+
+
+class Gap(NamedTuple):
+    """The sums as a gap begins and as it ends, and how much of S₀ fades in it, which is β ∫ S₀."""
+
+    first: Sums
+    last: Sums
+    faded: Float[Array, "decays streams lanes"]
+
+
+class Totals(NamedTuple):
+    """The history at the end of the last lane, and how much of the weight that the first pass saw
+    has faded by then. All other weight has faded wholly."""
+
+    history: History
+    seen: Float[Array, " streams"]
+    faded: Float[Array, "decays streams"]
+
+
+def _cross(history: History, decays: Array, gap: Array, weight: Any = 0) -> tuple[History, Gap]:
+    """One step of the recursion: cross a gap, at whose end `weight` arrives.
+
+    This is the rule for ties: events join the sums only when time moves on, so those of one instant
+    do not excite each other. Otherwise rounded stamps would drive a fitted decay to infinity.
+    """
+    joining, kept = jnp.where(gap > 0, history.tied, 0), jnp.exp(-decays * gap)
+    first = history.sums[0] + joining, *history.sums[1:]
+    last = [kept * each for each in first]
+    # Every age grows by the gap, so the binomial theorem mixes the lower sums into the higher.
+    for lowest in range(1, len(last)):
+        for m in reversed(range(lowest, len(last))):
+            last[m] += gap * last[m - 1]
+    faded = first[0] * one_minus_exp(decays * gap, kept)
+    return History(tuple(last), history.tied - joining + weight), Gap(first, tuple(last), faded)
+
+
+class _LookBack(NamedTuple):
+    """What the blocks from `block` on leave at the end of their lane, `span` after they begin."""
+
+    block: Int[Array, ""]
+    span: Float[Array, " lanes"]
+    history: History
+    seen: Float[Array, "streams lanes"]
+    faded: Float[Array, "decays streams lanes"]
+
+
+def _look_back(decays: Array, lanes: Lanes, order: int, memory: Array | None) -> _LookBack:
+    """The first pass, from the last block back until all before it has faded by exp(−memory)."""
+    weights = jax.eval_shape(lanes.read, jnp.int32(0))[1]
+    zeros = jnp.zeros((len(decays), *weights.shape[1:]), weights.dtype)
+    empty = History((zeros,) * (order + 1), zeros[0])
+
+    def add_slot(state: tuple[History, Array], slot: tuple[Array, Array]) -> tuple[tuple, None]:
+        history, gap = _cross(state[0], decays, *slot)
+        return (history, state[1] + gap.faded), None
+
+    def add_block(state: _LookBack) -> _LookBack:
+        gaps, weights = lanes.read(state.block - 1)
+        own, faded = scan(add_slot, (empty, zeros), (gaps, weights))[0]
+        own, later = _cross(own, decays, state.span)
+        return _LookBack(
+            state.block - 1,
+            state.span + jnp.sum(gaps, axis=0),
+            jax.tree.map(jnp.add, state.history, own),
+            state.seen + jnp.sum(weights, axis=0),
+            state.faded + faded + later.faded,
+        )
+
+    def remembers(state: _LookBack) -> Array:
+        forgotten = (decays * state.span > memory) | ~(decays > 0)
+        return jnp.any((lanes.first_block < state.block) & ~forgotten)
+
+    start = _LookBack(jnp.int32(lanes.blocks), zeros[0, 0], empty, zeros[0], zeros)
+    if memory is None:
+        return fori_loop(0, lanes.blocks, lambda _, state: add_block(state), start)
+    return while_loop(remembers, add_block, start)
+
+
+def _inherited(decays: Array, own: History, span: Array) -> History:
+    """The history at the start of each lane, from what each lane alone leaves at its end."""
+
+    def over_lanes(kept: Array, added: Array) -> Array:
+        rows = (jnp.moveaxis(jnp.broadcast_to(x, added.shape), -1, 0) for x in (kept, added))
+        return jnp.moveaxis(linear_recurrence(*rows), 0, -1)
+
+    history = History((), over_lanes(span == 0, own.tied))
+    for sums in own.sums:
+        lower = _cross(History((*history.sums, jnp.zeros_like(sums)), history.tied), decays, span)
+        inherited = over_lanes(jnp.exp(-decays * span), sums + lower[0].sums[-1])
+        history = History((*history.sums, inherited), history.tied)
+    return history
+
+
+def scan_excitation(
+    visit: Callable[[Carry, Gap, Array, Any], tuple[Carry, Any]],
+    carry: Carry,
+    decays: Float[Array, " decays"] | Float[Array, "decays lanes"],
+    lanes: Lanes,
+    *,
+    order: int,
+    extras: Any = None,
+    memory: Array | None = None,
+) -> tuple[Carry, Any, Totals]:
+    """Run the recursion, and let `visit` read each row of slots as `lax.scan` would.
+
+    Args:
+        visit: From the carry, the row's `Gap`, the weights that arrive at its end and its `extras`,
+            to the next carry and an output. What it does not use is not computed.
+        carry: The first carry.
+        decays: The decays, which may differ from lane to lane.
+        lanes: The slots.
+        order: The highest m of the sums.
+        extras: Arrays that lead with `[blocks, rows]`.
+        memory: Events that have faded by exp(−memory) may be forgotten, which shortens the first
+            pass. With `None` none is, and reverse-mode derivatives can pass through.
+
+    Returns:
+        The last carry, the outputs, which lead with `[blocks, rows]`, and the `Totals`.
+    """
+    decays = decays.reshape(len(decays), 1, -1)
+    own = _look_back(decays, lanes, order, memory)
+    inherited = _inherited(decays, own.history, own.span)
+
+    def add_slot(state: tuple[History, Carry], slot: tuple) -> tuple[tuple, Any]:
+        gaps, weights, extra = slot
+        history, gap = _cross(state[0], decays, gaps, weights)
+        carry, output = visit(state[1], gap, weights, extra)
+        return (history, carry), output
+
+    def add_block(state: tuple[History, Carry], block: tuple[Array, Any]) -> tuple[tuple, Any]:
+        return scan(add_slot, state, (*lanes.read(block[0]), block[1]))
+
+    blocks = jnp.arange(lanes.blocks, dtype=jnp.int32), extras
+    (history, carry), outputs = scan(add_block, (inherited, carry), blocks)
+    faded = own.faded + _cross(inherited, decays, own.span)[1].faded
+    last = jax.tree.map(lambda x: x[..., -1], history)
+    return carry, outputs, Totals(last, jnp.sum(own.seen, axis=-1), jnp.sum(faded, axis=-1))

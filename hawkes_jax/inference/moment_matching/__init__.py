@@ -1,0 +1,1 @@
+"""Fits without event times, by the generalised method of moments."""

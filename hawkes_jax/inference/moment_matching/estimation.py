@@ -1,0 +1,103 @@
+"""Matching a model's steady mean and auto-covariances to those of an evenly spaced series.
+
+The weights are those that are best for a Gaussian series of the same spectrum. Counts are not
+Gaussian, so the standard errors come from the scatter of the statistics over blocks of the series.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from scipy.optimize import least_squares
+
+from hawkes_jax._utils.reporting import with_progress
+from hawkes_jax.inference.arrivals.scanned import POISSON_NOTE
+from hawkes_jax.inference.coordinates import Fixed, coordinates, is_held
+from hawkes_jax.inference.moment_matching.statistics import Series
+from hawkes_jax.inference.results import Fit, StandardErrors, estimates
+from hawkes_jax.inference.standard_errors import (
+    could_be_poisson,
+    delta_method_errors,
+    finite_difference_jacobian,
+)
+
+
+def match(
+    series: Series,
+    starts: Sequence[Any],
+    statistics: Callable[[Any], Any],
+    fixed: Fixed,
+    prefix: str,
+) -> Fit:
+    """The best match near some starts. `prefix` leads the paths of the arrivals' parameters."""
+    vectors, rebuilds = zip(*(coordinates(m, fixed, margin=1e-2) for m in starts), strict=True)
+    rebuild, used = jax.jit(rebuilds[0]), len(series.statistics)
+
+    def errors(vector: np.ndarray) -> np.ndarray:
+        found = np.nan_to_num(np.asarray(statistics(rebuild(vector))), nan=np.inf)
+        return series.whitener @ (
+            series.reduction @ np.clip(found, -1e30, 1e30) - series.statistics
+        )
+
+    if len(vectors[0]) == 0:
+        raise ValueError("fixed holds every parameter. Leave one free.")
+    # The stays' time scale has optima of its own, so it is tried longer and shorter too.
+    arrivals = sum(not is_held(prefix + name, fixed) for name in ("baseline", "jump", "decay"))
+    if (in_service := np.arange(len(vectors[0])) >= arrivals).any():
+        vectors += tuple(
+            vectors[len(vectors) // 2] + move * in_service for move in (-1.5, -0.6, 0.6, 1.5)
+        )
+    options = {"diff_step": 1e-6, "max_nfev": 100, "x_scale": 1.0, "ftol": 1e-10}
+    trials = [
+        least_squares(
+            lambda move, start=start: errors(start + move - 1),
+            np.ones(len(start)),
+            bounds=(-19, 21),
+            **options,
+        )
+        for start in with_progress(map(np.asarray, vectors), len(vectors), "Matching moments")
+    ]
+    winner = int(np.argmin([trial.cost for trial in trials]))
+    best, vector = trials[winner], np.asarray(vectors[winner]) + trials[winner].x - 1
+    jacobian = finite_difference_jacobian(errors, vector)
+    influence = jacobian.T @ series.whitener
+    spread = delta_method_errors(
+        rebuild, vector, jacobian.T @ jacobian, influence @ series.scatter @ influence.T
+    )
+    # A few blocks can scatter too little by chance, so the Gaussian errors are a floor.
+    floor = delta_method_errors(rebuild, vector, jacobian.T @ jacobian)
+    spread = {path: np.maximum(spread[path], floor[path]) for path in spread}
+    model = jax.device_get(rebuild(vector))
+
+    values, notes = estimates(model), []
+    converged = bool(best.success and best.cost < 1e20)
+    if not converged:
+        notes.append("The fit has not converged. A cycle, a trend or a weak signal can cause that.")
+    ratio = f"{prefix}branching_ratio"
+    chance = could_be_poisson(values[ratio], spread[ratio]) and (converged or values[ratio] < 0.5)
+    chance |= series.memory == 1 and np.isnan(spread[ratio])
+    if series.period is not None:
+        notes.append(
+            f"The series has a cycle of about {series.period:.3g} readings, which the model cannot "
+            "describe, so do not trust the fit. With event times, fit_arrivals takes a period."
+        )
+    elif chance and not is_held(f"{prefix}jump", fixed):
+        notes.append(POISSON_NOTE)
+    if vague := [path for path in values if not np.all(spread[path] <= 0.4 * np.abs(values[path]))]:
+        notes.append(
+            f"The data cannot identify {', '.join(vague)}: the standard error is over 40 % of the "
+            "value, or NaN where it does not apply. Take more readings, or hold some fixed."
+        )
+    whitened = series.whitener @ series.scatter @ series.whitener.T
+    if 2 * best.cost > 5 * max(np.trace(whitened), used):
+        notes.append(
+            "The model's auto-covariances miss those of the data by more than chance. A cycle, a "
+            "trend or the wrong law can do that, and the standard errors are then too small."
+        )
+    return Fit(
+        model=model,
+        converged=converged,
+        standard_errors=StandardErrors._of(spread),
+        notes=tuple(notes),
+    )

@@ -1,0 +1,168 @@
+"""One log as compiled code reads it, and its excitation event by event."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, Float, Int
+
+from hawkes_jax._utils.jax_settings import portable
+from hawkes_jax._utils.padding import pad, padded_length
+from hawkes_jax._utils.runtime import tuning
+from hawkes_jax._utils.validation import is_traced
+from hawkes_jax.data.events import Events, time_words
+from hawkes_jax.inference.excitation import Gap, Lanes, scan_excitation
+from hawkes_jax.numerics.double_word import DoubleWord, compensated_sum
+
+
+class EventSequence(NamedTuple):
+    """The slots of a log, padded at the end: one for each event, and one for the last gap.
+
+    Attributes:
+        gaps: The time before each event, and after the last.
+        count: The number of events.
+        start: The log's start on the model's clock, as `start_words` gives it.
+        ends: When each gap ends, as `time_words` gives it. Empty if no time is needed.
+        streams: The stream of each event, or `None` if there is one.
+    """
+
+    gaps: Float[Array, " slots"]
+    count: Any
+    start: Float[Array, " words"] | None = None
+    ends: tuple[Float[Array, " slots"], ...] = ()
+    streams: Int[Array, " slots"] | None = None
+
+    @property
+    def is_event(self) -> Array:
+        return jnp.arange(len(self.gaps)) < self.count
+
+    def on_model_clock(self, words: tuple[Array, ...]) -> DoubleWord:
+        """Times of the log, given as sums of `words`, measured from the model's origin."""
+        return compensated_sum(*words, *(() if self.start is None else self.start))
+
+    def own_stream(self, values: Float[Array, "slots streams"]) -> Float[Array, " slots"]:
+        """Each slot's value for the stream of its event."""
+        if self.streams is None:
+            return values[:, 0]
+        return jnp.take_along_axis(values, self.streams[:, None], axis=1)[:, 0]
+
+
+def event_sequence(events: Events, start: Array | None) -> EventSequence:
+    """A log in one of a few shapes. Without a `start` it has gaps and no times."""
+    # A traced log already has a shape of its own, so padding it would share nothing.
+    gaps, ends = events.gaps, () if start is None else time_words(events)
+    if not is_traced(events):
+        length = padded_length(len(gaps))
+        gaps, ends = pad(np.asarray(gaps), length), tuple(pad(x, length, x[-1]) for x in ends)
+    return EventSequence(gaps, events.count, start, ends)
+
+
+class LaneLayout(NamedTuple):
+    """A sequence cut into lanes of `blocks` × `rows` slots, of which the last ends with the log.
+
+    `firsts` has the slot at which each lane begins. It is negative where padding comes first.
+    """
+
+    sequence: EventSequence
+    firsts: Int[Array, " lanes"]
+    blocks: int
+    rows: int
+
+    def _slots(self, block: Array) -> Int[Array, "... rows lanes"]:
+        rows = block[..., None] * self.rows + jnp.arange(self.rows, dtype=jnp.int32)
+        return self.firsts + rows[..., None]
+
+    def lanes(self, streams: int) -> Lanes:
+        """The slots, read in place. An event has weight 1 in its own stream."""
+        sequence = self.sequence
+
+        def read(block: Array) -> tuple[Array, Array]:
+            slots = self._slots(block)
+            weights = ((slots >= 0) & (slots < sequence.count))[:, None]
+            if sequence.streams is not None:
+                weights &= _at(sequence.streams, slots)[:, None] == np.arange(streams)[:, None]
+            gaps = jnp.where(slots < 0, 0, _at(sequence.gaps, slots))
+            return gaps, weights.astype(gaps.dtype)
+
+        return Lanes(read, self.blocks, jnp.maximum(-self.firsts, 0) // self.rows)
+
+    def to_lanes(self, values: Float[Array, " slots"]) -> Float[Array, "blocks rows lanes"]:
+        """A value for each slot, as `scan_excitation` takes its extras."""
+        return _at(values, self._slots(jnp.arange(self.blocks, dtype=jnp.int32)))
+
+    def from_lanes(self, outputs: Float[Array, "blocks rows ... lanes"]) -> Array:
+        """The outputs of `scan_excitation`, with one leading axis of slots."""
+        in_order = jnp.moveaxis(outputs, -1, 0).reshape(-1, *outputs.shape[2:-1])
+        return _at(in_order, jnp.arange(len(self.sequence.gaps)) - self.firsts[0])
+
+
+def _at(values: Array, slots: Array) -> Array:
+    return jnp.asarray(values).at[slots].get(mode="clip", wrap_negative_indices=False)
+
+
+def lane_layout(sequence: EventSequence) -> LaneLayout:
+    """About √slots lanes, so that no chain of roundings is long."""
+    slots = len(sequence.gaps)
+    lanes = min(tuning().series_lanes, 1 << slots.bit_length() // 2)
+    steps = -(-slots // lanes)
+    # Lanes that are a power of two apart would evict each other from the cache.
+    blocks = -(-steps // tuning().series_rows) | 1
+    rows = -(-steps // blocks)
+    left = blocks * rows * jnp.arange(lanes, 0, -1, dtype=jnp.int32)
+    return LaneLayout(sequence, jnp.asarray(sequence.count + 1, jnp.int32) - left, blocks, rows)
+
+
+class DecayedSums(NamedTuple):
+    """The sums Sₘ of `excitation.py` for each decay and each stream that sends.
+
+    Attributes:
+        by_gap: For each m, as each gap begins. Events of that instant count if the gap is not zero.
+        at_end: For each m, at the end of the log, with any events of that instant.
+    """
+
+    by_gap: tuple[Float[Array, "slots decays streams"], ...]
+    at_end: tuple[Float[Array, "decays streams"], ...]
+
+
+@portable
+def _decayed_sums(decays: Array, sequence: EventSequence, streams: int, order: int) -> DecayedSums:
+    def record(carry: None, gap: Gap, *_: Any) -> tuple[None, tuple]:
+        return carry, gap.first
+
+    layout = lane_layout(sequence)
+    _, by_gap, totals = scan_excitation(record, None, decays, layout.lanes(streams), order=order)
+    sums, tied = totals.history
+    return DecayedSums(tuple(map(layout.from_lanes, by_gap)), (sums[0] + tied, *sums[1:]))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2, 3))
+def decayed_sums(decays: Array, sequence: EventSequence, streams: int, order: int) -> DecayedSums:
+    """The sums up to `order`. A derivative in the decays reads those of the next order."""
+    return _decayed_sums(decays, sequence, streams, order)
+
+
+@functools.partial(decayed_sums.defjvp, symbolic_zeros=True)
+def _decayed_sums_jvp(streams: int, order: int, primals: tuple, tangents: tuple) -> tuple:
+    if not isinstance(tangents[1].gaps, SymbolicZero):
+        plain = functools.partial(_decayed_sums, streams=streams, order=order)
+        return jax.jvp(plain, primals, instantiated(primals, tangents))
+    higher = decayed_sums(*primals, streams, order + 1)
+    change = instantiated(primals[0], tangents[0])[:, None]
+    with jax.numpy_rank_promotion("allow"):
+        changes = DecayedSums(*(tuple(-change * x for x in sums[1:]) for sums in higher))
+    return DecayedSums(*(sums[:-1] for sums in higher)), changes
+
+
+def instantiated(primals: Any, tangents: Any) -> Any:
+    """The tangents of a derivative rule, with arrays in place of symbolic zeros."""
+
+    def filled(primal: Array, tangent: Any) -> Any:
+        if not isinstance(tangent, SymbolicZero):
+            return tangent
+        is_float = jnp.issubdtype(jnp.result_type(primal), jnp.floating)
+        return jnp.zeros_like(primal) if is_float else np.zeros(np.shape(primal), jax.dtypes.float0)
+
+    return jax.tree.map(filled, primals, tangents)

@@ -1,0 +1,81 @@
+"""The rules for unknown, unfinished, zero and tied durations, and their empirical law."""
+
+from typing import Any
+
+import numpy as np
+
+from hawkes_jax._utils.time_units import describe_length
+from hawkes_jax._utils.validation import host_floats, show
+from hawkes_jax.data.timestamps import lengths
+from hawkes_jax.models.service.discrete import Deterministic, Empirical
+from hawkes_jax.models.service.phase_type import Exponential
+
+
+def takes_zeros(family: Any) -> bool:
+    """Whether a class of law takes a stay of zero as it is.
+
+    Any other could raise its likelihood without bound on one, so there a zero counts as half of the
+    shortest positive stay.
+    """
+    return family in (Exponential, Deterministic, Empirical)
+
+
+def usable_stays(
+    durations: Any, censored: Any, unit: str | None, *, lift_zeros: bool
+) -> tuple[np.ndarray, np.ndarray, list[str]]:
+    """The usable durations, which of them are censored, and notes on the rules that applied."""
+    values = lengths("durations", durations, unit)
+    cut = (
+        np.zeros(len(values), dtype=bool) if censored is None else host_floats("censored", censored)
+    )
+    if cut.shape != values.shape or not np.isin(cut, (0, 1)).all():
+        raise ValueError(f"censored is {show(cut)}. Pass True or False for each of the durations.")
+    if np.isinf(values).any():
+        raise ValueError(
+            "durations holds inf. Pass the time served so far and mark it in censored, or use "
+            "fit_queue, which does so."
+        )
+    known, notes = ~np.isnan(values), []
+    if not known.all():
+        notes.append(f"{np.sum(~known):,} of {len(values):,} durations are unknown and left out.")
+    values, cut = values[known], cut[known].astype(bool)
+    if cut.all() or not np.any(values > 0):
+        raise ValueError(
+            f"durations has {np.sum(~cut)} finished stay(s), in a total time of {values.sum():g}. "
+            "A fit needs a finished stay and some time spent."
+        )
+    if cut.any():
+        notes.append(f"{cut.sum():,} of {len(values):,} stays had not ended and count as censored.")
+    zero = (values == 0) & ~cut
+    if lift_zeros and zero.any():
+        values = np.where(zero, np.min(values[values > 0]) / 2, values)
+        notes.append(
+            f"{zero.sum():,} of {len(values):,} durations are zero and count as "
+            f"{describe_length(values[zero][0], unit)}, half of the shortest positive one."
+        )
+    if (
+        lift_zeros
+        and len(values) >= 30
+        and (distinct := len(np.unique(values))) < 0.1 * len(values)
+    ):
+        notes.append(
+            f"The {len(values):,} durations are tied on {distinct:,} values, and count as exact. "
+            "If they are coarsely rounded, the law is too."
+        )
+    return values, cut, notes
+
+
+def kaplan_meier(values: np.ndarray, cut: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The sorted durations, and the estimated chance of staying longer than each."""
+    order = np.lexsort((cut, values))
+    return values[order], np.cumprod(1 - ~cut[order] / np.arange(len(values), 0, -1))
+
+
+def completed(values: np.ndarray, cut: np.ndarray) -> np.ndarray:
+    """Equally likely stays with the Kaplan-Meier law. What it leaves over goes to the longest."""
+    if not cut.any():
+        return values
+    ordered, survival = kaplan_meier(values, cut)
+    count = max(len(values), 500)
+    places = np.searchsorted(1 - survival, (np.arange(count) + 0.5) / count)
+    return ordered[np.minimum(places, len(values) - 1)]

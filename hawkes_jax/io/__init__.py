@@ -1,0 +1,1 @@
+"""Files: logs that are read, and models that are saved."""

@@ -1,0 +1,98 @@
+"""Numbers with a decimal point or a decimal comma, and with or without marks between thousands."""
+
+import decimal
+import re
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from hawkes_jax._utils.validation import show
+from hawkes_jax.io.reader.cells import by_shape, first_match
+
+
+def _pattern(mark: str, thousands: str) -> re.Pattern[str]:
+    whole = rf"0+|0{{1,3}}(?P<mark>[{thousands} '’])000(?:(?P=mark)000)*"
+    return re.compile(rf"[-+]?(?:(?:{whole})(?:[{mark}]0*)?|[{mark}]0+)(?:[eE][-+]?0+)?")
+
+
+_PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+_OTHER = {".": ",", ",": "."}
+
+
+class Notation(NamedTuple):
+    """The decimal mark that the caller gave, and that which the file's delimiter suggests."""
+
+    given: str | None = None
+    usual: str | None = "."
+
+
+def is_number(shape: str) -> bool:
+    """Whether a shape is that of a number under either decimal mark."""
+    return first_match(list(_PATTERNS.values()), shape) is not None
+
+
+def _decimal_mark(cells: pd.Series, shapes: list[tuple[str, np.ndarray]], usual: str | None) -> str:
+    """The mark that the cells prove. Only shapes such as 1,234 can be read both ways."""
+    texts, proofs, doubtful = cells.to_numpy(), dict.fromkeys(".,", 0), {}
+    for shape, rows in shapes:
+        fits = [mark for mark, pattern in _PATTERNS.items() if pattern.fullmatch(shape)]
+        if len(fits) == 1:
+            proofs[fits[0]] += len(rows)
+        elif mark := next((mark for mark in ".," if mark in shape), None):
+            # No thousands begin with a zero.
+            proofs[mark] += sum(text.lstrip("+-")[0] == "0" for text in texts[rows])
+            doubtful[mark] = np.r_[doubtful.get(mark, rows[:0]), rows]
+    if any(proofs.values()) or not doubtful:
+        return max(proofs, key=proofs.__getitem__)
+    (mark, rows), *others = doubtful.items()
+    if not others and mark == (usual or "."):
+        return mark
+    # Decimals are either padded with zeros or not, so 450 beside 1,800 shows thousands.
+    bare = any(mark not in shape for shape, _ in shapes)
+    if not others and bare and any(text.endswith("0") for text in texts[rows]):
+        return _OTHER[mark]
+    raise ValueError(
+        f"Column {cells.name!r} has {show(texts[rows[0]])} in row {cells.index[rows[0]]}, where "
+        f"{mark!r} could mark decimals or thousands. Pass decimal: '.' or ','."
+    )
+
+
+def _exact(texts: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Integers past 2⁵³ with every digit, though some are written like 1.7e18 or 17.0."""
+    if np.any(values % 1):
+        return values
+    return np.array([int(decimal.Decimal(text)) for text in texts], np.int64)
+
+
+def read_numbers(cells: pd.Series, notation: Notation) -> pd.Series:
+    """The finite numbers, missing where a cell holds none. Integers stay exact if all are such."""
+    shapes = [(shape, rows) for shape, rows in by_shape(cells) if is_number(shape)]
+    mark = notation.given or _decimal_mark(cells, shapes, notation.usual)
+    plain = str.maketrans({mark: ".", **dict.fromkeys(_OTHER[mark] + " '’")})
+    texts, readable, whole = cells.to_numpy().copy(), np.zeros(len(cells), bool), True
+    for shape, rows in shapes:
+        # A slip that has the other mark is read too, if that cannot mark thousands.
+        own = _PATTERNS[mark].fullmatch(shape) is not None
+        if not own and (notation.given or shape.strip("+-0") != _OTHER[mark]):
+            continue
+        table = plain if own else str.maketrans(",", ".")
+        if (bare := shape.translate(table)) != shape:
+            texts[rows] = [text.translate(table) for text in texts[rows]]
+        readable[rows], whole = True, whole and not bare.strip("+-0")
+    texts[~readable] = "0"
+    try:
+        values = texts.astype(np.int64 if whole else float)
+    except OverflowError:
+        values = texts.astype(float)
+    if values.dtype.kind == "f" and 2**53 < np.abs(values).max(initial=0) < 2**63:
+        values = _exact(texts, values)
+    numbers = pd.Series(pd.array(values), cells.index, name=cells.name)
+    return numbers.where(readable & np.isfinite(values))
+
+
+def typical_size(cells: pd.Series) -> float:
+    """The median of the numbers, under whichever decimal mark reads more of them."""
+    readings = (read_numbers(cells, Notation(mark)) for mark in ".,")
+    values = max((reading.dropna() for reading in readings), key=len)
+    return float(values.median()) if len(values) else np.nan

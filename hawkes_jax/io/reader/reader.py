@@ -1,0 +1,266 @@
+"""From a file to `Events`."""
+
+import contextlib
+import datetime
+import os
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from hawkes_jax._utils.time_units import checked_unit, convert, in_unit, with_clock
+from hawkes_jax._utils.validation import one_of, show
+from hawkes_jax.data.coverage import coverage_notes
+from hawkes_jax.data.events import Events
+from hawkes_jax.data.timestamps import moment
+from hawkes_jax.io.reader import cells, stays
+from hawkes_jax.io.reader.columns import Column, Columns, Layout, as_list, find_layout
+from hawkes_jax.io.reader.kinds import sample
+from hawkes_jax.io.reader.names import named_unit, words
+from hawkes_jax.io.reader.numbers import Notation, read_numbers, typical_size
+from hawkes_jax.io.reader.table import Table, Texts, open_table
+from hawkes_jax.io.reader.times import Clock, Times
+from hawkes_jax.io.reader.zones import checked_zone
+
+
+class _Default(str):
+    """A default that can be told from the same text passed on purpose."""
+
+
+_SECONDS: str = _Default("s")
+
+
+class Log(NamedTuple):
+    """Events, and how they were read. The units are those of numeric columns, else `None`."""
+
+    events: Events
+    rows: int
+    layout: Layout
+    time_unit: str | None
+    duration_unit: str | None
+
+
+def read_events(
+    path: str | os.PathLike[str],
+    *,
+    time: Columns | None = None,
+    duration: Column | None = None,
+    end_time: Columns | None = None,
+    unit: str = "s",
+    time_unit: str = _SECONDS,
+    duration_unit: str = _SECONDS,
+    time_format: str | None = None,
+    timezone: str | None = None,
+    start: Any = None,
+    end: Any = None,
+    decimal: str | None = None,
+) -> Events:
+    """Read a log with one row for each arrival, in any order.
+
+    Columns go by name or by position from 0, and are otherwise found by their names and values.
+    An empty end means still in service, unless the row is far older than any finished stay. An
+    empty duration means unknown. The `notes` of the result count and locate these and every row
+    that is left out, and name the dense window if a few rows lie far from the rest.
+
+    Args:
+        path: Delimited text, JSON, JSON Lines or the Standard Workload Format, all of which may be
+            compressed; a workbook; or a Parquet file.
+        time: The column of arrival times (dates, Unix times or plain numbers), or a pair of a
+            date column and a clock column.
+        duration: The column of stays, as numbers or as h:mm:ss.
+        end_time: The column of departure times, in place of `duration`.
+        unit: The unit of the result: `"ms"`, `"s"`, `"min"`, `"h"`, `"d"` and so on.
+        time_unit: The unit of numeric times. If it is not passed, a unit in the column's name or
+            under it counts, as in "time_ms".
+        duration_unit: The same for numeric durations.
+        time_format: A `strptime` format, for dates that are unusual or could be read two ways.
+        timezone: The zone of dates without an offset, such as `"Europe/London"`.
+        start: Keep the rows from here on, and begin the window here. Written like the times,
+            or as a timedelta if they are numbers.
+        end: Keep the rows up to here, and end the window here.
+        decimal: The decimal mark, `"."` or `","`, for numbers such as 1,234 that do not show it.
+
+    Examples:
+        >>> events = hj.read_events("examples/simulated_visits.csv", unit="h")
+        >>> events.unit, events.durations is not None
+        ('h', True)
+    """
+    return read_log(
+        path,
+        time=time,
+        duration=duration,
+        end_time=end_time,
+        unit=checked_unit("unit", unit),
+        time_unit=None if time_unit is _SECONDS else time_unit,
+        duration_unit=None if duration_unit is _SECONDS else duration_unit,
+        time_format=time_format,
+        timezone=timezone,
+        start=start,
+        end=end,
+        decimal=decimal,
+    ).events
+
+
+def read_log(
+    path: str | os.PathLike[str],
+    *,
+    time: Columns | None,
+    duration: Column | None,
+    end_time: Columns | None,
+    unit: str | None,
+    time_unit: str | None,
+    duration_unit: str | None,
+    time_format: str | None,
+    timezone: str | None,
+    start: Any,
+    end: Any,
+    decimal: str | None,
+) -> Log:
+    """`read_events`, with an account of the reading. A `unit` of `None` picks a readable one."""
+    stated = {"unit": unit, "time_unit": time_unit, "duration_unit": duration_unit}
+    unit, time_unit, duration_unit = (
+        None if value is None else checked_unit(name, value) for name, value in stated.items()
+    )
+    if not isinstance(time_format, str | None) or "%" not in (time_format or "%"):
+        raise ValueError(f"time_format is {show(time_format)}. Pass one like '%d/%m/%Y %H:%M'.")
+    decimal = None if decimal is None else one_of("decimal", decimal, (".", ","))
+    zone, notes = checked_zone(timezone), []
+    given = [c for each in (time, duration, end_time) for c in as_list(each) if isinstance(c, str)]
+    table = open_table(path, [part for name in given for part in name.split(" + ")], notes)
+    layout = find_layout(table, time, duration, end_time, notes)
+    texts = table.read(layout.names)
+    last = layout.names[-1]
+    if duration is None and end_time is None and last not in layout.time and not any(texts[last]):
+        notes.append(f"Column {last!r} is empty, so the log has no stays.")
+        layout = Layout(layout.time, None, None)
+
+    if table.kind == "workbook" and not all(map(all, texts.values())):
+        notes.append("A workbook's error cells, such as #N/A and #VALUE!, count as empty.")
+
+    remarks = {name: table.remarks.get(name, "") for name in texts}
+    units = {name: named_unit(remarks[name]) or named_unit(name, table.head) for name in texts}
+    if time_unit is None and _in_milliseconds(table, texts, layout, units):
+        time_unit = "ms"
+        if (name := layout.duration) and not (duration_unit or units[name]):
+            _require_own_units(texts[name])
+    notation = Notation(decimal, table.decimal)
+    time_units = {name: time_unit or units[name] for name in texts}
+    clock = Clock(time_units, notation, time_format or None, zone, table.zeros)
+    arrivals, ends = clock.read(texts, layout, notes)
+    if zone is None:
+        arrivals = _in_zone(arrivals, table.zones.get(layout.time[0]))
+    start, end = _bound("start", start, arrivals, clock), _bound("end", end, arrivals, clock)
+    keep = _selection(arrivals, start, end, notes)
+
+    times = arrivals.values[keep]
+    unit, lengths, stay_unit = unit or _readable_unit(times), None, None
+    if ends is not None:
+        lengths = stays.from_ends(arrivals, ends, keep, end, unit, notes)
+    elif (name := layout.duration) is not None:
+        own_unit = duration_unit or stays.leading_unit(f"{name} {remarks[name]}") or units[name]
+        if (
+            not duration_unit
+            and own_unit == "min"
+            and words(name)[0] == "min"
+            and len(words(name)) > 1
+        ):
+            notes.append(
+                f"Column {name!r} is read in minutes. If it is a minimum, pass duration_unit."
+            )
+        lengths, stay_unit = stays.from_durations(
+            texts[name][keep], notation, own_unit, unit, notes
+        )
+    events = _events(times, start, end, lengths, unit, [*dict.fromkeys(notes)])
+    return Log(events, len(keep), layout, arrivals.epoch and arrivals.epoch.unit, stay_unit)
+
+
+def _events(
+    times: pd.Series, start: Any, end: Any, lengths: Any, unit: str, notes: list[str]
+) -> Events:
+    """The log, with notes on its strays and outages."""
+    zero = None
+    if times.dtype.kind == "m" and times.abs().max() > pd.Timedelta(2**53):
+        # A float would round such counts of nanoseconds, but not their differences.
+        zero = times.min() if start is None else start
+        times = times - zero
+        start, end = (None if bound is None else bound - zero for bound in (start, end))
+
+    def built(notes: list[str]) -> Events:
+        events = Events(times, start=start, end=end, durations=lengths, unit=unit, notes=notes)
+        return events if zero is None else with_clock(events, float(in_unit("", zero, unit)), unit)
+
+    more = coverage_notes(events := built(notes))
+    return built(notes + more) if more else events
+
+
+def _in_milliseconds(
+    table: Table, texts: Texts, layout: Layout, units: dict[str, str | None]
+) -> bool:
+    """Whether times are the Unix milliseconds, from 2001 on, in which JSON usually has dates."""
+    name = layout.time[0]
+    if table.kind != "json" or units[name] is not None:
+        return False
+    return 1e12 <= typical_size(sample(texts[name])) < 4e12
+
+
+def _require_own_units(text: pd.Series) -> None:
+    if read_numbers(sample(text), Notation(".")).any():
+        raise ValueError(
+            f"The times are in milliseconds, and column {text.name!r} names no unit. Pass "
+            "duration_unit: 'ms' or 's', or whichever it is in."
+        )
+
+
+def _in_zone(arrivals: Times, name: str | None) -> Times:
+    """Times with offsets, in the zone that the file names if that is known here."""
+    if name is not None and isinstance(arrivals.values.dtype, pd.DatetimeTZDtype):
+        with contextlib.suppress(ValueError):
+            return arrivals._replace(values=arrivals.values.dt.tz_convert(checked_zone(name)))
+    return arrivals
+
+
+def _bound(name: str, value: Any, arrivals: Times, clock: Clock) -> Any:
+    """`start` or `end`, in the form that the times have."""
+    if value is None:
+        return None
+    epoch, is_length = arrivals.epoch, isinstance(value, datetime.timedelta | np.timedelta64)
+    if epoch is not None and is_length:
+        value, epoch = f"{in_unit(name, value, 'ns'):.0f}", epoch._replace(unit="ns")
+        if epoch.zero == "spreadsheet":
+            value = convert(float(value), "ns", "d")
+    text = cells.column([str(value)], name=name)
+    number = read_numbers(text, Notation("."))
+    if epoch is not None and number.notna().all():
+        return epoch.place(number, text, clock.zone).iloc[0]
+    if arrivals.values.dtype.kind != "M":
+        raise ValueError(f"{name} is {show(value)}, but the times are numbers. Pass a number.")
+    return moment(name, value, arrivals.values.dt.tz)
+
+
+def _selection(arrivals: Times, start: Any, end: Any, notes: list[str]) -> pd.Series:
+    """The rows that have a time in the window. The others are noted."""
+    times, text = arrivals.values, arrivals.text
+    keep = times.notna()
+    cells.note_rows(notes, text, arrivals.absent, "with no time, left out")
+    cells.note_rows(notes, text, arrivals.unread, "with an unreadable time, left out")
+    cells.note_rows(notes, text, arrivals.skipped, "at a time that the clocks skip, left out")
+    if not keep.any():
+        raise ValueError(f"Column {text.name!r} holds no time. Pass time to name another.")
+    if start is not None:
+        cells.note_rows(notes, text, times < start, "before start, left out")
+        keep &= times >= start
+    if end is not None:
+        cells.note_rows(notes, text, keep & (times > end), "after end, left out")
+        keep &= times <= end
+    if not keep.any() and (start is None or end is None):
+        raise ValueError("No event lies between start and end. Widen the window.")
+    if times.dtype.kind == "M":
+        odd = keep & ~times.dt.year.between(1000, 2200)
+        cells.note_rows(notes, text, odd, "with a year that is probably mistyped, kept as written")
+    return keep
+
+
+def _readable_unit(arrivals: pd.Series) -> str:
+    """Hours, or the longest shorter unit that the window spans at least ten of."""
+    seconds = (arrivals.max() - arrivals.min()).total_seconds() if len(arrivals) else 0
+    return next((u for u in ("h", "min") if convert(seconds, "s", u) >= 10), "s")

@@ -1,0 +1,255 @@
+"""From a file to named columns of text."""
+
+import collections
+import dataclasses
+import functools
+import itertools
+import os
+import re
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from hawkes_jax._utils.validation import checked_path, show
+from hawkes_jax.io.reader import cells, records, source, workload
+from hawkes_jax.io.reader.delimited import delimited_rows, find_dialect
+from hawkes_jax.io.reader.epochs import spelled_days
+from hawkes_jax.io.reader.header import Header, find_header
+from hawkes_jax.io.reader.kinds import cell_kind, column_kind
+from hawkes_jax.io.reader.names import words
+from hawkes_jax.io.reader.typed import Parquet, workbook_rows
+
+Rows: TypeAlias = list[list[str]]
+Texts: TypeAlias = dict[str, pd.Series]
+
+_HEAD, _MOST_COLUMNS = 2000, 2000
+_TOTALS = re.compile(r"(grand )?totals?:?|sum(me)?:?|average:?|mean:?", re.I)
+
+
+@dataclasses.dataclass(frozen=True)
+class Table:
+    """A file's columns. Only those in use are read to the end.
+
+    Attributes:
+        head: The first rows of each column.
+        read: Gives the whole of some columns, and notes the rows that it leaves out.
+        remarks: What stands under a column's name, such as its unit.
+        decimal: The decimal mark that goes with the delimiter, if one does.
+        zones: The time zones that the file names for its columns.
+        zeros: The Unix time that a column counts from, where the file states it.
+        kind: "text", "json", "workbook" or "parquet".
+    """
+
+    head: Texts
+    read: Callable[[list[str]], Texts]
+    remarks: dict[str, str] = dataclasses.field(default_factory=dict)
+    decimal: str | None = "."
+    zones: dict[str, str | None] = dataclasses.field(default_factory=dict)
+    zeros: dict[str, int] = dataclasses.field(default_factory=dict)
+    kind: str = "text"
+
+
+def open_table(path: str | os.PathLike[str], wanted: Sequence[str], notes: list[str]) -> Table:
+    """The table in a file. `wanted` are names of columns that it should have."""
+    path = checked_path(path)
+    kind = source.file_kind(path)
+    if kind == "parquet":
+        return _from_parquet(Parquet(path))
+    if kind == "workbook":
+        rows = workbook_rows(path, notes)
+        return dataclasses.replace(_from_rows(path, lambda: [rows], wanted, notes), kind=kind)
+    encoding = source.text_encoding(path)
+    head = source.text_head(path, encoding)
+    if records.is_json(head):
+        table = _from_records(path, records.json_records(path, encoding, notes), wanted, notes)
+        return dataclasses.replace(table, kind="json")
+    source.require_lines(path, head)
+    if workload.is_workload(head):
+        return _from_workload(path, encoding, head, notes)
+    dialect = find_dialect(head)
+    chunks = functools.partial(delimited_rows, path, encoding, dialect, notes)
+    table = _from_rows(path, chunks, wanted, notes)
+    return dataclasses.replace(table, decimal={",": ".", ";": ","}.get(dialect.delimiter))
+
+
+def _no_rows(path: Path) -> ValueError:
+    return ValueError(f"{path} has no rows below its header. Pass a file with events in it.")
+
+
+def _require_width(path: Path, width: int) -> None:
+    if width > _MOST_COLUMNS:
+        raise ValueError(
+            f"{path} has {width:,} columns, and the limit is {_MOST_COLUMNS:,}. Export the log "
+            "with one row for each event."
+        )
+
+
+def _from_parquet(file: Parquet) -> Table:
+    def texts(names: list[str], found: Iterable[list[str]]) -> Texts:
+        pairs = zip(names, found, strict=True)
+        return {name: cells.column(own, range(1, len(own) + 1), name) for name, own in pairs}
+
+    if file.length == 0:
+        raise _no_rows(file.path)
+    every = _unique(file.names)
+    return Table(
+        texts(every, file.head(_HEAD)),
+        lambda names: texts(names, (file.column(every.index(name)) for name in names)),
+        zones=dict(zip(every, file.zones, strict=True)),
+        kind="parquet",
+    )
+
+
+def _from_records(
+    path: Path,
+    each: Callable[[], Iterable[records.Record | None]],
+    wanted: Sequence[str],
+    notes: list[str],
+) -> Table:
+    def numbered(length: int | None) -> Iterable[tuple[int, dict[str, Any]]]:
+        found = ((i, records.flattened(x)) for i, x in enumerate(each(), 1) if x is not None)
+        return itertools.islice(found, length)
+
+    def read(names: list[str], length: int | None = None) -> Texts:
+        rows, found = [], {name: [] for name in names}
+        for row, record in numbered(length):
+            rows.append(row)
+            for name, own in found.items():
+                own.append(records.as_text(record.get(name)))
+        return {name: cells.column(own, rows, name) for name, own in found.items()}
+
+    first = next((record for record in each() if record), None)
+    if first is None:
+        raise ValueError(f"{path} holds no records. Pass a file with one for each event.")
+    if isinstance(first, list):
+        rows = [list(map(records.as_text, row or ())) for row in each()]
+        return _from_rows(path, lambda: [rows], wanted, notes)
+    names = dict.fromkeys(name for _, record in numbered(_HEAD) for name in record)
+    if not set(wanted) <= set(names):  # A member may be absent from all the first records.
+        names |= dict.fromkeys(n for _, record in numbered(None) for n in wanted if n in record)
+    _require_width(path, len(names))
+    return Table(read(list(names), _HEAD), read)
+
+
+def _from_workload(path: Path, encoding: str, head: str, notes: list[str]) -> Table:
+    chunks = functools.partial(workload.workload_rows, path, encoding)
+    zero = workload.stated(head, "UnixStartTime", r"\d{1,10}\b")
+    return dataclasses.replace(
+        _from_rows(path, chunks, (), notes, workload.FIELDS),
+        zones={workload.SUBMIT_TIME: workload.stated(head, "TimeZoneString", r"\S+")},
+        zeros={workload.SUBMIT_TIME: int(zero)} if zero and int(zero) else {},
+    )
+
+
+def _unique(given: list[str]) -> list[str]:
+    """Names for all the columns. One that is missing or repeated gets its position."""
+    given = [name.strip(" \t\0\ufeff").removeprefix("# ") for name in given]
+    counts = collections.Counter(given)
+    return [
+        name if name and counts[name] == 1 else f"{name} column {position}".strip()
+        for position, name in enumerate(given)
+    ]
+
+
+def _filled(row: list[str]) -> bool:
+    return bool("".join(row).strip(" \t\0\x1a\xa0"))
+
+
+def _from_rows(
+    path: Path,
+    chunks: Callable[[], Iterable[Rows]],
+    wanted: Sequence[str],
+    notes: list[str],
+    fields: list[str] | None = None,
+) -> Table:
+    """`fields` are the names of the columns, in a format that fixes them and has no header."""
+    first = list(itertools.islice(itertools.chain.from_iterable(chunks()), _HEAD))
+    if not any(map(_filled, first)):
+        raise ValueError(f"{path} is empty. Pass a file with one row for each event.")
+    header = Header(None, 0) if fields else find_header(first, wanted)
+    body = {i + 1: row for i, row in enumerate(first) if i >= header.data and _filled(row)}
+    if not body:
+        raise _no_rows(path)
+    usual = collections.Counter(map(len, body.values())).most_common(1)[0][0]
+    given = (fields or [""] * usual) if header.names is None else first[header.names]
+    # NumPy writes its header as a comment.
+    names = _unique(given[1:] if given[0] == "#" and len(given) == usual + 1 else given)
+    _require_width(path, len(names))
+    if others := [i for i in range(header.data) if i != header.names and _filled(first[i])]:
+        text = " ".join(filter(None, first[others[0]]))
+        notes.append(
+            cells.counted(len(others), "of titles or units, left out", others[0] + 1, text)
+        )
+    below = [] if header.names is None else first[header.names + 1 : header.data]
+    head = {
+        name: cells.column(_cells_at(body.values(), i), list(body), name)
+        for i, name in enumerate(names)
+    }
+    remarks = {name: " ".join(_cells_at(below, i)) for i, name in enumerate(names)}
+    read = functools.partial(_read, chunks, header.data, head, notes)
+    # Beside a clock, 45365 under "Date" can only be a spreadsheet's date.
+    serial = {n for n in names if "date" in words(n) and column_kind(head[n]) == "number"}
+    if not serial or "clock" not in map(column_kind, head.values()):
+        return Table(head, read, remarks)
+
+    def spelled(texts: Texts) -> Texts:
+        return {name: spelled_days(own) if name in serial else own for name, own in texts.items()}
+
+    return Table(spelled(head), lambda wanted: spelled(read(wanted)), remarks)
+
+
+def _cells_at(rows: Iterable[list[str]], position: int) -> list[str]:
+    return [row[position] if position < len(row) else "" for row in rows]
+
+
+def _read(
+    chunks: Callable[[], Iterable[Rows]], skip: int, head: Texts, notes: list[str], names: list[str]
+) -> Texts:
+    """Whole columns, without the blank rows, the rows whose cells are displaced and the totals."""
+    width, places = len(head), [list(head).index(name) for name in names]
+    # If the last column is the only one of text, extra cells are delimiters within it.
+    spills = [column_kind(own) == "text" for own in head.values()] == [False] * (width - 1) + [True]
+    texts: list[list[str]] = [[] for _ in names]
+    dropped: dict[int, list[str] | None] = {}
+    count, last, displaced = 0, (0, [""]), 0
+    for chunk in chunks():
+        even = set(map(len, chunk)) == {width}
+        own = [[row[at] for row in chunk] if even else _cells_at(chunk, at) for at in places]
+        for i in () if even and all(map(str.strip, own[0])) else range(len(chunk)):
+            if not _filled(row := chunk[i]):
+                dropped[count + i] = None
+            elif (
+                len(row) > width
+                and _filled(row[width:])
+                and not (spills and cell_kind(row[width - 1]) == "text")
+            ):
+                displaced += count + i >= skip
+                dropped[count + i] = row if displaced == 1 and count + i >= skip else None
+        filled = (i for i in reversed(range(len(chunk))) if count + i not in dropped)
+        last = next(((count + i, chunk[i]) for i in filled), last)
+        for text, more in zip(texts, own, strict=True):
+            text += more
+        count += len(chunk)
+
+    keep = np.arange(count) >= skip
+    keep[list(dropped)] = False
+    if displaced:
+        at, row = next((at, row) for at, row in dropped.items() if row)
+        if cells.too_many(displaced, displaced + keep.sum()):
+            raise ValueError(
+                f"The file is not a table: {displaced:,} rows have more than its {width} columns, "
+                f"such as row {at + 1}: {show(row)}. Quote the cells that hold the delimiter."
+            )
+        notes.append(cells.counted(displaced, "with too many cells, left out", at + 1, ""))
+    label = next((cell for cell in cells.tidy(last[1]) if cell), "")
+    if keep[last[0]] and _TOTALS.fullmatch(label):
+        keep[last[0]] = False
+        notes.append(cells.counted(1, "of totals, left out", last[0] + 1, label))
+    rows = np.flatnonzero(keep) + 1
+    return {
+        name: cells.column(list(itertools.compress(text, keep.tolist())), rows, name)
+        for name, text in zip(names, texts, strict=True)
+    }

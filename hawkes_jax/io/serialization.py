@@ -1,0 +1,138 @@
+"""Saving and loading models as versioned JSON. docs/saving.md gives the format."""
+
+import dataclasses
+import datetime
+import json
+import os
+import shutil
+import uuid
+import zoneinfo
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hawkes_jax._utils.time_units import zone_name
+from hawkes_jax._utils.validation import checked_path, is_traced, show
+from hawkes_jax.control.club import Club
+from hawkes_jax.models.baselines.sinusoid import SinusoidalBaseline
+from hawkes_jax.models.baselines.stepped import PeriodicBaseline, PiecewiseBaseline
+from hawkes_jax.models.hawkes import Hawkes
+from hawkes_jax.models.parameters import Parametrised, check
+from hawkes_jax.models.queue import Queue
+from hawkes_jax.models.service.continuous import Gamma, LogNormal, Weibull
+from hawkes_jax.models.service.discrete import Deterministic, Empirical
+from hawkes_jax.models.service.phase_type import (
+    Coxian,
+    Erlang,
+    Exponential,
+    HyperExponential,
+    PhaseType,
+)
+
+FORMAT, VERSION = "hawkes_jax model", 1
+_MOST_BYTES = 2**30
+CLASSES = {
+    kind.__name__: kind
+    for kind in (
+        *(Hawkes, Queue, Club, PiecewiseBaseline, PeriodicBaseline, SinusoidalBaseline),
+        *(PhaseType, Exponential, Erlang, HyperExponential, Coxian),
+        *(Deterministic, LogNormal, Gamma, Weibull, Empirical),
+    )
+}
+
+
+def save(model: Parametrised, path: str | os.PathLike[str]) -> None:
+    """Write a model, a service law, a baseline or a club as JSON, with its origin and unit.
+
+    The file is replaced in one step, so a failed save leaves an old one whole. A law of your own
+    class cannot be saved, because loading runs no code.
+    """
+    if not isinstance(model, Parametrised) or is_traced(model):
+        raise ValueError(
+            f"model is a {type(model).__name__}. Pass one model, such as fit.model, outside jit."
+        )
+    check(model)
+    text = json.dumps(
+        {"format": FORMAT, "version": VERSION, "model": _encoded(model)}, allow_nan=False
+    )
+    if len(text) >= _MOST_BYTES:
+        raise ValueError("model would take more than 1 GiB, which load refuses. Thin its data.")
+    target = checked_path(path).resolve()
+    draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
+    try:
+        with draft.open("x", encoding="utf-8") as file:
+            file.write(text + "\n")
+            file.flush()
+            os.fsync(file.fileno())
+        if target.exists():
+            shutil.copymode(target, draft)
+        os.replace(draft, target)
+    except OSError as error:
+        raise type(error)(error.errno, error.strerror, os.fspath(path)) from error
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """The model in a file that `save` wrote, in your precision. Its values are checked again."""
+    source = checked_path(path)
+    if source.stat().st_size > _MOST_BYTES or not source.is_file():
+        raise ValueError(f"{path} is not a saved model, which is a plain file of at most 1 GiB.")
+    try:
+        document = json.loads(source.read_bytes())
+    except (ValueError, RecursionError) as error:
+        raise ValueError(
+            f"{path} is not valid JSON ({error}). It is truncated, damaged or not a saved model."
+        ) from None
+    if not isinstance(document, dict) or document.get("format") != FORMAT:
+        raise ValueError(f"{path} is not a saved model. Pass a file that hawkes_jax.save wrote.")
+    version = document.get("version")
+    if type(version) is not int or not 1 <= version <= VERSION:
+        raise ValueError(
+            f"{path} has format version {show(version)}, and this library reads up to {VERSION}. "
+            "If a newer release saved it, upgrade hawkes_jax."
+        )
+    try:
+        model = _decoded(document["model"])
+        if not isinstance(model, Parametrised):
+            raise ValueError("It holds no model.")
+    except (ValueError, TypeError, KeyError, RecursionError) as error:
+        raise ValueError(f"{path} does not hold a valid model. {error}") from None
+    return model
+
+
+def _arguments(kind: type[Parametrised]) -> list[str]:
+    """The fields that the constructor takes. It derives the others."""
+    return [field.name for field in dataclasses.fields(kind) if field.init]
+
+
+def _encoded(value: Any) -> Any:
+    if isinstance(value, Parametrised):
+        name = type(value).__name__
+        if CLASSES.get(name) is not type(value):
+            raise ValueError(f"{name} is not a class of the library. Save its parameters yourself.")
+        fields = _arguments(type(value))
+        return {"class": name, **{field: _encoded(getattr(value, field)) for field in fields}}
+    if isinstance(value, datetime.datetime):
+        return {"datetime": value.isoformat(), "zone": zone_name(value)}
+    if value is None or isinstance(value, str):
+        return value
+    numbers = np.asarray(value).tolist()
+    return "inf" if numbers == np.inf else numbers
+
+
+def _decoded(value: Any) -> Any:
+    if not isinstance(value, dict):
+        return np.inf if value == "inf" else value
+    if "datetime" in value:
+        moment = pd.Timestamp(value["datetime"])
+        if value["zone"] is not None:
+            moment = moment.tz_convert(zoneinfo.ZoneInfo(value["zone"]))
+        return moment if moment.nanosecond else moment.to_pydatetime()
+    fields = dict(value)
+    if (name := fields.pop("class", None)) not in CLASSES:
+        raise ValueError(f"{show(name)} is not a class of model.")
+    if missing := set(_arguments(CLASSES[name])) - set(fields):
+        raise ValueError(f"{name} lacks {', '.join(sorted(missing))}.")
+    return CLASSES[name](**{key: _decoded(field) for key, field in fields.items()})

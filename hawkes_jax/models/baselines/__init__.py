@@ -1,0 +1,1 @@
+"""Intensities without excitation that vary in time."""

@@ -1,0 +1,170 @@
+"""The base of every model. A class declares its constraints once, on its fields."""
+
+import copy
+import dataclasses
+import math
+from collections.abc import Iterator
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool
+
+from hawkes_jax._utils.bijectors import Bijector, Interval
+from hawkes_jax._utils.validation import (
+    ANY,
+    Constraint,
+    ShapeError,
+    float_type,
+    host_floats,
+    is_traced,
+)
+
+Checked = TypeVar("Checked", bound="Parametrised")
+
+
+# A field of numbers that declares no constraint.
+_UNDECLARED = ANY.but(chart=Interval())
+
+
+def parameter(constraint: Constraint, *, free: bool = True) -> Any:
+    """A field that holds a float array within `constraint`. Fits move it if it is `free`."""
+    return eqx.field(metadata={"constraint": constraint if free else constraint.but(chart=None)})
+
+
+def bounded(*, above: float | None = None, below: float | None = None) -> Any:
+    """A field of your own service law whose values lie strictly between these bounds.
+
+    Every function checks it, and `calibrate` and `unconstrain` keep it there.
+
+    Examples:
+        >>> class Pareto(hj.Service):
+        ...     index: float = hj.bounded(above=1)
+    """
+    low = -math.inf if above is None else _bound("above", above)
+    high = math.inf if below is None else _bound("below", below)
+    if not low < high:
+        raise ValueError(f"above is {above} and below is {below}. Pass the lower bound as above.")
+    chart = Interval(*(bound if math.isfinite(bound) else None for bound in (low, high)))
+    text = f"lie above {low:g} and below {high:g}"
+    return parameter(
+        Constraint(lambda x: (x > low) & (x < high), text, "Pass such a value.", None, chart)
+    )
+
+
+def _bound(name: str, value: Any) -> float:
+    bound = host_floats(name, value)
+    if bound.ndim:
+        raise ValueError(f"{name} has shape {bound.shape}. Pass one number.")
+    return float(bound)
+
+
+class Parametrised(eqx.Module):
+    """An immutable pytree with constrained fields."""
+
+    def _assign(self, **values: Any) -> None:
+        """Check and store parameters. Only a constructor can call this."""
+        fields = {field.name: field for field in dataclasses.fields(self)}
+        for name, value in values.items():
+            setattr(self, name, fields[name].metadata["constraint"].accept(name, value))
+
+    def _chart(self, name: str, free: set[str]) -> Bijector | None:
+        """How a fit moves a parameter, given those before it and which of its neighbours move."""
+        field = next(field for field in dataclasses.fields(self) if field.name == name)
+        return field.metadata.get("constraint", _UNDECLARED).chart
+
+    def _is_consistent(self) -> Any:
+        """Whether the parameters suit each other. Works on traced values."""
+        return True
+
+    def _inconsistency(self) -> str:
+        """The error for parameters that do not suit each other."""
+        raise NotImplementedError
+
+    def _check_relation(self) -> None:
+        if type(self)._is_consistent is not Parametrised._is_consistent and not is_traced(self):
+            with jax.ensure_compile_time_eval():
+                if not self._is_consistent():
+                    raise ValueError(self._inconsistency())
+
+
+def _parts(model: Parametrised) -> Iterator[Parametrised]:
+    """A model and the models within it, the innermost first."""
+    for field in dataclasses.fields(model):
+        if isinstance(value := getattr(model, field.name), Parametrised):
+            yield from _parts(value)
+    yield model
+
+
+def parameters(
+    model: Any, prefix: str = "", *, absent: bool = False
+) -> Iterator[tuple[str, Any, Constraint]]:
+    """The attribute path, value and constraint of each parameter of `model` and of its parts.
+
+    With `absent`, parameters that are `None` count too.
+    """
+    for field in dataclasses.fields(model):
+        value = getattr(model, field.name)
+        if isinstance(value, Parametrised):
+            yield from parameters(value, f"{prefix}{field.name}.", absent=absent)
+        elif "constraint" in field.metadata:
+            if value is not None or absent:
+                yield prefix + field.name, value, field.metadata["constraint"]
+        elif eqx.is_array_like(value) and not field.metadata.get("static"):
+            yield prefix + field.name, value, _UNDECLARED
+
+
+def at_path(model: Any, path: str) -> Any:
+    """The attribute of a model that a dotted path names."""
+    for name in filter(None, path.split(".")):
+        model = getattr(model, name)
+    return model
+
+
+def replaced(model: Any, path: str, value: Any) -> Any:
+    """A copy of the model with another value at a path. Nothing is checked."""
+    name, _, rest = path.partition(".")
+    changed = copy.copy(model)
+    object.__setattr__(
+        changed, name, replaced(getattr(model, name), rest, value) if rest else value
+    )
+    return changed
+
+
+def check(model: Parametrised) -> None:
+    """Check a model again: `tree_at`, an optimiser or `vmap` rebuild it without its constructor."""
+    try:
+        for path, value, constraint in parameters(model):
+            constraint.check(path, value)
+        for part in _parts(model):
+            part._check_relation()
+    except ShapeError:
+        raise
+    except ValueError as error:
+        raise ValueError(
+            f"{error} If an optimiser moved it, step in the coordinates of hj.unconstrain(model), "
+            "where every point is valid."
+        ) from None
+
+
+def is_valid(model: Parametrised) -> Bool[Array, ""]:
+    """Whether every parameter is within its constraint. Works on traced values."""
+    valid = jnp.array(True)
+    for _, value, constraint in parameters(model):
+        valid &= jnp.all(constraint.holds(value))
+    for part in _parts(lax.stop_gradient(model)):
+        valid &= part._is_consistent()
+    return valid
+
+
+def in_precision(model: Checked) -> Checked:
+    """The model, checked again and cast to JAX's precision."""
+    check(model)
+    dtype = float_type()
+
+    def cast(leaf: Any) -> Any:
+        return leaf if getattr(leaf, "dtype", None) == dtype else ANY.check("model", leaf)
+
+    return jax.tree.map(cast, model)

@@ -1,0 +1,114 @@
+"""What the phase-type laws share: a stay is a walk through phases until it leaves them."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from hawkes_jax._utils.jax_settings import portable
+from hawkes_jax.models.parameters import is_valid
+from hawkes_jax.models.service.base import ContinuousService
+from hawkes_jax.numerics.expm import MetzlerMatrix, expm_multiply
+from hawkes_jax.numerics.fast_math import exponential, uniform
+from hawkes_jax.numerics.loops import scan, while_loop
+
+
+class PhaseService(ContinuousService):
+    """A phase-type law.
+
+    Attributes:
+        phases: The number of phases. In a walk, the phase of this number means "has left".
+        initial: The chance of starting in each phase, θ.
+        generator: The rates between phases, S. Its diagonal is minus the total rate out.
+        exit_rates: The rate of leaving the system from each phase.
+    """
+
+    phases: eqx.AbstractVar[int]
+    initial: eqx.AbstractVar[Float[Array, " n"]]
+    generator: eqx.AbstractVar[Float[Array, "n n"]]
+    exit_rates: eqx.AbstractVar[Float[Array, " n"]]
+
+    def _sample(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
+        valid = is_valid(self)
+
+        def walk(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            key, phase, total = state
+            key, step_key = jax.random.split(key)
+            stay, phase = hop(self, step_key, phase)
+            return key, phase, total + stay
+
+        key, first_key = jax.random.split(key)
+        start = key, first_phases(self, first_key, shape), jnp.zeros(shape)
+        return while_loop(lambda end: valid & jnp.any(end[1] < self.phases), walk, start)[2]
+
+    def _log_survival(self, x: Float[Array, " m"]) -> Float[Array, " m"]:
+        vectors, scales = expm_multiply(phase_drift(self), self.initial, x)
+        return jnp.log(jnp.sum(vectors, axis=0)) + scales
+
+    def _log_density(self, x: Float[Array, " m"]) -> Float[Array, " m"]:
+        vectors, scales = expm_multiply(phase_drift(self), self.initial, x)
+        flux = jnp.sum(self.exit_rates[:, None] * vectors, axis=0)
+        return jnp.log(jnp.where(flux < 0, 0, flux)) + scales
+
+    def _remaining_means(self) -> Float[Array, " n"]:
+        """The mean time until leaving, from each phase."""
+        return until_leaving(self, jnp.ones(self.phases))
+
+    def _next_phase(self, phase: Int[Array, "..."], uniform: Float[Array, "..."]) -> Array:
+        moves = jnp.where(jnp.eye(self.phases, dtype=bool), 0, self.generator)
+        rates = jnp.concatenate([moves, jnp.maximum(self.exit_rates, 0)[:, None]], axis=1)
+        return choose(jnp.cumsum(rates, axis=1)[phase], uniform)
+
+
+@jax.jit
+@portable
+def until_leaving(service: PhaseService, rates: Float[Array, " n"]) -> Float[Array, " n"]:
+    """(−S)⁻¹ rates: from each phase, the mean of what accrues at these rates until leaving.
+
+    It is the elimination of Grassmann, Taksar and Heyman (1985), which takes each pivot as a sum of
+    rates. Nothing is subtracted, so a slow exit survives beside fast moves between phases.
+    """
+    others = ~jnp.eye(service.phases, dtype=bool)
+
+    def eliminate(state: tuple[Array, Array, Array], k: Array) -> tuple[tuple, None]:
+        moves, exits, rates = state
+        shares = moves[:, k] / (exits[k] + jnp.sum(moves[k]))
+        moves = jnp.where(others & others[k], moves + jnp.outer(shares, moves[k]), 0)
+        return (moves, exits + shares * exits[k], rates + shares * rates[k]), None
+
+    first = jnp.where(others, service.generator, 0), service.exit_rates, rates
+    (_, exits, rates), _ = scan(eliminate, first, jnp.arange(service.phases))
+    return rates / exits
+
+
+def phase_drift(service: PhaseService) -> MetzlerMatrix:
+    """The drift of the mean number in each phase."""
+    together = jnp.ones((service.phases, service.phases), dtype=bool)
+    return MetzlerMatrix(service.generator.T, together, service.exit_rates)
+
+
+def longest_mean_stay(service: PhaseService) -> Float[Array, ""]:
+    """The largest mean time to leave, over the phases. Every e times this, survival falls by e."""
+    return jnp.max(lax.stop_gradient(service)._remaining_means())
+
+
+def first_phases(service: PhaseService, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
+    """The phases in which new arrivals start."""
+    return choose(jnp.cumsum(service.initial), uniform(key, shape))
+
+
+def hop(service: PhaseService, key: PRNGKeyArray, phase: Int[Array, "..."]) -> tuple[Array, Array]:
+    """How long each walker stays in its phase, and its next phase. Whoever has left stays so."""
+    uniforms = uniform(key, (2, *phase.shape))
+    inside = phase < service.phases
+    current = jnp.where(inside, phase, 0)
+    stay = exponential(uniforms[0]) * (-1 / jnp.diagonal(service.generator))[current]
+    following = service._next_phase(current, uniforms[1])
+    return jnp.where(inside, stay, 0), jnp.where(inside, following, phase)
+
+
+def choose(cumulative: Float[Array, "... n"], uniform: Float[Array, "..."]) -> Array:
+    """An index with chances in proportion to the steps of `cumulative`."""
+    passed = cumulative[..., :-1] <= uniform[..., None] * cumulative[..., -1:]
+    return jnp.sum(passed, axis=-1, dtype=jnp.int32)

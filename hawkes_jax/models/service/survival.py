@@ -1,0 +1,141 @@
+"""A survival function as the ODE of the exact results reads it: a polynomial on each cell."""
+
+import abc
+from collections.abc import Callable
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from hawkes_jax._utils.validation import constant
+from hawkes_jax.numerics.radau import LEGENDRE, POINTS, apply, integrals
+
+
+class SurvivalFunction(eqx.Module):
+    """A survival function G."""
+
+    @property
+    @abc.abstractmethod
+    def breaks(self) -> Float[Array, " breaks"]:
+        """Sorted ages at which cells must end."""
+
+    @abc.abstractmethod
+    def on_cell(self, young: Array, old: Array) -> Float[Array, " points"]:
+        """Values at the collocation points that stand for G between two ages."""
+
+    @abc.abstractmethod
+    def reach(self, mean: Float[Array, ""]) -> Float[Array, ""]:
+        """An age past which G is below rounding."""
+
+    def time_left(self, ages: Array, t: Array) -> Array | None:
+        """The integral of G from each age over a further `t`, if there is a formula."""
+        return None
+
+
+def past_zero(ages: Array) -> Array:
+    """The ages, stepping over 0, where the slope of a survival function may be infinite."""
+    return ages + jnp.where(ages > 0, 0, jnp.finfo(ages.dtype).tiny ** 0.5 - ages)
+
+
+def cell_ages(young: Array, old: Array) -> Float[Array, " points"]:
+    """The collocation points of a cell."""
+    return past_zero(young + (old - young) * constant(POINTS))
+
+
+class SmoothSurvival(SurvivalFunction):
+    """G read point by point. The solver finds a kink or a jump by shortening its steps."""
+
+    survival: Callable[[Array], Array]
+
+    @property
+    def breaks(self) -> Array:
+        return jnp.zeros(0)
+
+    def on_cell(self, young: Array, old: Array) -> Array:
+        return self.survival(cell_ages(young, old))
+
+    def reach(self, mean: Array) -> Array:
+        multiples = 2.0 ** np.arange(61)
+        matters = multiples * self.survival(mean * multiples) > 1e-16
+        return 2 * mean * jnp.max(jnp.where(matters, multiples, 1))
+
+
+# Up to this many stays, each ends a cell. More share at most four times as many breaks.
+_EXACT_STEPS = 512
+
+
+class StepSurvival(SurvivalFunction):
+    """The G of equally likely stays.
+
+    Where a cell holds several, G is replaced by its projection on polynomials. That keeps its
+    integrals against smooth functions, so the error is of second order.
+
+    Attributes:
+        stays: The stays, sorted, and padded with the longest.
+        count: How many are not padding.
+        edges: The breaks.
+    """
+
+    stays: Float[Array, " n"]
+    count: Float[Array, ""]
+    edges: Float[Array, " breaks"]
+
+    def __init__(self, stays: Array, count: Array) -> None:
+        self.stays, self.count = stays, lax.stop_gradient(count)
+        few = len(stays) <= _EXACT_STEPS
+        self.edges = stays if few else stays[_chosen_breaks(lax.stop_gradient(stays), self.count)]
+
+    @property
+    def breaks(self) -> Array:
+        return self.edges
+
+    def _ended(self, age: Array) -> Array:
+        return jnp.minimum(jnp.searchsorted(self.stays, age, side="right"), self.count)
+
+    def on_cell(self, young: Array, old: Array) -> Array:
+        width, rounding = old - young, jnp.finfo(old.dtype).eps
+        if len(self.stays) <= _EXACT_STEPS:
+            return jnp.full(len(POINTS), 1 - self._ended(young + width / 2) / self.count)
+        # A stay that rounding has moved off an edge still counts as on it.
+        margin = jnp.minimum(rounding**0.5 * width + 4 * rounding * old, width / 2)
+        first, last = self._ended(jnp.stack([young + margin, old - margin]))
+        places = first + np.arange(len(self.stays) // _EXACT_STEPS + 3)
+        inside = self.stays.at[places.astype(jnp.int32)].get(mode="clip")
+        moments = jnp.sum(integrals(jnp.where(places < last, inside - young, 0) / width), axis=0)
+        projected = apply(LEGENDRE[:, :5] * (2 * np.arange(5) + 1), moments[:5])
+        return (self.count - last + projected) / self.count
+
+    def reach(self, mean: Array) -> Array:
+        return self.stays[-1]
+
+    def time_left(self, ages: Array, t: Array) -> Array:
+        real = jnp.where(np.arange(len(self.stays)) < self.count, self.stays, 0)
+        later = jnp.pad(jnp.cumsum(real[::-1])[::-1], (0, 1))
+        ends = jnp.stack([ages, jnp.minimum(ages + t, jnp.maximum(self.stays[-1], ages))])
+        ended = self._ended(ends)
+        span, leaving = jnp.where(ended[1] < self.count, t, 0), ended[1] - ended[0]
+        theirs = -jnp.diff(later[ended.astype(jnp.int32)], axis=0)[0] - ages * leaving
+        # That difference of large sums is held to what those who leave within `t` can spend.
+        theirs -= lax.stop_gradient(theirs - jnp.clip(theirs, 0, (ends[1] - ages) * leaving))
+        return (theirs + span * (self.count - ended[1])) / self.count
+
+
+def _chosen_breaks(stays: Array, count: Array) -> Array:
+    """The places of the stays that end a cell.
+
+    A time inside a cell sees an error of about its width times its drop in G. Breaks are spread to
+    keep that near 1e-7 of the integral of G so far, and so that no cell holds too many stays.
+    """
+    places = np.arange(len(stays))
+    first, after = (jnp.searchsorted(stays, stays, side=side) for side in ("left", "right"))
+    drops = jnp.where(places == first, jnp.minimum(after, count) - first, 0)
+    gaps = stays[jnp.minimum(after, len(stays) - 1)] - stays[jnp.maximum(first - 1, 0)]
+    covered = jnp.cumsum(stays) + stays * (count - 1 - places)
+    needs = jnp.where(drops * gaps > 0, drops * gaps / (1e-5 * covered), 0)
+    needs = jnp.minimum(needs ** (2 / 3), 1)
+    needs /= jnp.maximum(jnp.sum(needs) / (3 * _EXACT_STEPS - 2), 1)
+    passed = jnp.cumsum(jnp.minimum(needs + _EXACT_STEPS / len(stays), 1))
+    chosen = jnp.searchsorted(passed, 0.5 + np.arange(min(len(stays), 4 * _EXACT_STEPS)))
+    return first[jnp.minimum(chosen, len(stays) - 1).at[-1].set(len(stays) - 1)]

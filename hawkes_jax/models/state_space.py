@@ -1,0 +1,231 @@
+"""The linear state-space form of an arrival process. It is all that the engines see of one.
+
+With K decays βₖ and D streams, the state is the excitation x, of shape (K, D):
+
+    λᵢ(t) = μᵢ(t) + Σₖ xₖᵢ(t),    dxₖᵢ = −βₖ xₖᵢ dt,    xₖᵢ ← xₖᵢ + Jₖᵢⱼ at an arrival in stream j.
+
+So an arrival in stream j adds the kernel Σₖ Jₖᵢⱼ exp(−βₖ t) to stream i (Hawkes, "Spectra of some
+self-exciting and mutually exciting point processes", 1971). In matrix terms λ = μ + Cx, where C
+sums over k. `Hawkes` is the case K = D = 1. Results have the stream as their last axis.
+"""
+
+import dataclasses
+from collections.abc import Callable
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from hawkes_jax.models.baselines.base import Baseline, Constant, Rate
+from hawkes_jax.numerics.double_word import DoubleWord
+from hawkes_jax.numerics.linalg import matmul, matvec
+from hawkes_jax.numerics.phi_functions import phi1, phi2
+
+
+class StateSpace(eqx.Module):
+    """The form of one arrival process. `state_space_of(model)` builds it.
+
+    Attributes:
+        baselines: μ: a constant for each stream, or a `Baseline` for each.
+        jumps: J, none negative. `jumps[k, i, j]` goes to stream i from an arrival in stream j.
+        decays: β, all positive.
+        initial_state: x(0) with μ(0) added to its first row, or `None` for x(0) = 0. No entry is
+            negative, and an intensity that starts far below the baseline keeps its digits.
+    """
+
+    baselines: Float[Array, " streams"] | tuple[Baseline, ...]
+    jumps: Float[Array, "decays streams streams"]
+    decays: Float[Array, " decays"]
+    initial_state: Float[Array, "decays streams"] | None = None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """K and D, the shape of the excitation."""
+        return self.jumps.shape[0], self.jumps.shape[1]
+
+    @property
+    def streams(self) -> int:
+        return self.shape[1]
+
+    # The baseline.
+
+    @property
+    def has_varying_baseline(self) -> bool:
+        return isinstance(self.baselines, tuple)
+
+    @property
+    def has_cycle(self) -> bool:
+        """Whether the baseline of some stream never settles on one level."""
+        return isinstance(self.baselines, tuple) and any(b._is_cyclic for b in self.baselines)
+
+    def _by_stream(self, read: Callable[[Rate], Array]) -> Array:
+        rates = self.baselines
+        each = rates if isinstance(rates, tuple) else map(Constant, rates)
+        return jnp.stack([read(rate) for rate in each], axis=-1)
+
+    def baseline(self, t: Float[Array, "..."] | DoubleWord) -> Float[Array, "... streams"]:
+        """μ(t). The times of a log are double words."""
+        if isinstance(t, DoubleWord):
+            return self._by_stream(lambda rate: rate._precise_rate(t))
+        return self._by_stream(lambda rate: rate._rate(t))
+
+    def baseline_integral(self, t: Float[Array, "..."]) -> Float[Array, "... streams"]:
+        """∫ μ from 0 to `t`."""
+        return self._by_stream(lambda rate: rate._integral(t))
+
+    def baseline_moments(
+        self, t: Array, age: Array, width: Array, share: Array
+    ) -> Float[Array, "degrees streams"]:
+        """∫ μ(t − age − width·s) Pₙ(s) ds from 0 to `share`, for each Legendre polynomial Pₙ."""
+        return self._by_stream(lambda rate: rate._weights(t, age, width, share))
+
+    @property
+    def mean_baseline(self) -> Float[Array, " streams"]:
+        """The average of μ over all time."""
+        return self._by_stream(lambda rate: rate._long_run())
+
+    def propose_immigrant(
+        self, stream: int, t: Array, t_low: Array, amount: Array
+    ) -> tuple[Array, Array]:
+        """A step of thinning for a varying baseline (Lewis and Shedler, 1979).
+
+        Returns:
+            How long from `t + t_low` a bound on μ takes to integrate to `amount`, and the chance
+            of accepting an arrival then.
+        """
+        assert isinstance(self.baselines, tuple)
+        return self.baselines[stream]._propose(t, t_low, amount)
+
+    # The start.
+
+    @property
+    def unexcited_state(self) -> Float[Array, "decays streams"]:
+        """The `initial_state` that x(0) = 0 stands for."""
+        return jnp.pad(self.baseline(jnp.zeros(()))[None], [(0, len(self.decays) - 1), (0, 0)])
+
+    @property
+    def initial_excitation(self) -> Float[Array, "decays streams"]:
+        """x(0). Its first row may be negative."""
+        if self.initial_state is None:
+            return jnp.zeros(self.shape)
+        return self.initial_state - self.unexcited_state
+
+    @property
+    def initial_intensity(self) -> Float[Array, " streams"]:
+        """λ(0)."""
+        state = self.unexcited_state if self.initial_state is None else self.initial_state
+        return jnp.sum(state, axis=0)
+
+    # The intensity and its compensator.
+
+    def background_intensity(
+        self, t: Float[Array, "..."] | DoubleWord
+    ) -> Float[Array, "... streams"]:
+        """The intensity if nothing has arrived since time 0: μ(t) + Σₖ xₖ(0) exp(−βₖt).
+
+        Early on it is summed from `initial_state`, so as not to cancel far below the baseline.
+        """
+        rate = self.baseline(t)
+        if self.initial_state is None:
+            return rate
+        exponents = -self.decays * (t.high if isinstance(t, DoubleWord) else t)[..., None]
+        return self._with_start(rate, 1.0, jnp.exp(exponents), -jnp.expm1(exponents[..., :1]))
+
+    def background_compensator(
+        self, start: DoubleWord, end: DoubleWord, length: Array
+    ) -> Float[Array, "... streams"]:
+        """The integrals of `background_intensity` over intervals of this length."""
+        total = self._by_stream(lambda rate: rate._increments(start, end, length))
+        if self.initial_state is None:
+            return total
+        length = length[..., None]
+        before, during = -self.decays * start.high[..., None], -self.decays * length
+        left = jnp.exp(before) * phi1(during)
+        faded = (-jnp.exp(before) * during * phi2(during) - jnp.expm1(before))[..., :1]
+        return self._with_start(total, length, left, faded)
+
+    def _with_start(
+        self, of_baseline: Array, length: Array | float, left: Array, faded: Array
+    ) -> Array:
+        """`of_baseline` plus `length` times the share of x(0) that is `left`.
+
+        `faded` is one less that share, for the first decay.
+        """
+        assert self.initial_state is not None
+        first, left = self.unexcited_state[0], left[..., None]
+        early = jnp.sum(self.initial_state * left, axis=-2) + first * faded
+        late = jnp.sum(self.initial_excitation * left, axis=-2)
+        return jnp.where(
+            faded < 0.5,
+            (of_baseline - first * length) + early * length,
+            of_baseline + late * length,
+        )
+
+    def excitation(
+        self, sums: Float[Array, "... decays streams"]
+    ) -> Float[Array, "... decays streams"]:
+        """What past arrivals add to x, from Σ exp(−βₖ × age) over those of each stream."""
+        return jnp.sum(self.jumps * sums[..., None, :], axis=-1)
+
+    # Stability and the long run.
+
+    @property
+    def branching_matrix(self) -> Float[Array, "streams streams"]:
+        """G = Σₖ Jₖ / βₖ: the mean offspring in stream i of an arrival in stream j."""
+        return jnp.sum(self.jumps / self.decays[:, None, None], axis=0)
+
+    @property
+    def branching_ratio(self) -> Float[Array, ""]:
+        """The spectral radius of G, by Gelfand's formula lim ‖Gⁿ‖^(1/n) with repeated squaring."""
+        if self.streams == 1:
+            return self.branching_matrix[0, 0]
+
+        def square(power: Array, weight: Array) -> tuple[Array, Array]:
+            norm = jnp.sum(power)
+            power /= jnp.where(norm > 0, norm, 1)
+            return matmul(power, power), weight * jnp.log(norm)
+
+        return jnp.exp(jnp.sum(lax.scan(square, self.branching_matrix, 0.5 ** np.arange(60))[1]))
+
+    def with_descendants(self, immigrants: Float[Array, " streams"]) -> Float[Array, " streams"]:
+        """(I − G)⁻¹ `immigrants`: the mean size of their clusters, if the process is stable."""
+        identity, scaled = np.eye(self.streams), self.jumps / self.decays[:, None, None]
+        # β − J is exact near criticality, where 1 − J / β is not.
+        gap = (self.decays[0] * identity - self.jumps[0]) / self.decays[0] - scaled[1:].sum(axis=0)
+        if self.streams == 1:
+            return immigrants / jnp.where(gap[0] == 0, -1, gap[0])
+        return jnp.linalg.solve(gap, immigrants)
+
+    @property
+    def is_stable(self) -> Bool[Array, ""]:
+        """Whether the branching ratio is below 1, which is so if and only if (I − G)⁻¹ 1 > 0."""
+        sizes = lax.stop_gradient(self).with_descendants(jnp.ones(self.streams))
+        return jnp.all((sizes > 0) & (sizes < jnp.inf))
+
+    @property
+    def mean_intensity(self) -> Float[Array, " streams"]:
+        """The long-run arrival rates (I − G)⁻¹ μ, or `inf` if the process is not stable."""
+        return jnp.where(self.is_stable, self.with_descendants(self.mean_baseline), jnp.inf)
+
+    @property
+    def relaxation_time(self) -> Float[Array, ""]:
+        """A bound on the time in which the mean of a stable process forgets its start by 1 / e.
+
+        It is the largest entry of −A⁻¹ 1, with A the mean drift of x (the Collatz-Wielandt bound).
+        For K = D = 1 that is 1 / (β − J).
+        """
+        totals = self.with_descendants(jnp.full(self.streams, jnp.sum(1 / self.decays)))
+        return jnp.max((1 + matvec(self.jumps, totals)) / self.decays[:, None])
+
+    def in_the_long_run(self) -> "StateSpace":
+        """A form with the same limit, whose baseline is constant unless it has a cycle.
+
+        Where the last level is zero, the start is raised to bring as many immigrants in all.
+        """
+        if not self.has_varying_baseline or self.has_cycle:
+            return self
+        brought = self._by_stream(lambda rate: rate._integral(rate._constant_from()))  # pyright: ignore
+        state = self.initial_excitation.at[0].add(self.mean_baseline + self.decays[0] * brought)
+        return dataclasses.replace(self, baselines=self.mean_baseline, initial_state=state)

@@ -1,0 +1,162 @@
+"""Probabilities from a generating function P(z), by sums over a circle.
+
+The sums may need millions of points, but log P is smooth except near the angle 0. So it is solved
+for only at the Chebyshev nodes of a few panels that shrink towards 0, and interpolated.
+"""
+
+import math
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Complex, Float
+
+from hawkes_jax._utils.validation import constant, float_type
+from hawkes_jax.numerics.loops import bounded_loop, scan
+from hawkes_jax.numerics.radau import apply
+
+_NODES = 18
+_ANGLES = np.pi * (np.arange(_NODES) + 0.5) / _NODES
+_TO_CHEBYSHEV = np.linalg.inv(np.cos(np.outer(_ANGLES, np.arange(_NODES))))
+
+HIGHEST_LEVEL = 2**20
+_CHUNK, _POINTS_PER_LEVEL = 512, 10
+
+
+def less_one(log_radius: Array, angle: Array) -> Complex[Array, "..."]:
+    """z − 1, accurate near z = 1."""
+    real = jnp.expm1(log_radius) * jnp.cos(angle) - 2 * jnp.sin(angle / 2) ** 2
+    return lax.complex(real, jnp.exp(log_radius) * jnp.sin(angle))
+
+
+class Contour(eqx.Module):
+    """The upper half of a circle, in panels that grow geometrically from `finest` to π."""
+
+    log_radius: Float[Array, ""]
+    finest: Float[Array, ""]
+    panels: int = eqx.field(static=True)
+
+    def edges(self) -> Float[Array, " panels+1"]:
+        growth = (math.pi / self.finest) ** np.linspace(0, 1, self.panels)
+        return jnp.pad(self.finest * growth, (1, 0))
+
+    def angles(self) -> Float[Array, " lanes"]:
+        """Where the generating function is needed."""
+        edges = self.edges()
+        return (edges[:-1] + jnp.diff(edges) * (1 + np.cos(_ANGLES))[:, None] / 2).ravel()
+
+    def fit(self, values: Complex[Array, " lanes"]) -> Complex[Array, "nodes panels"]:
+        """Chebyshev coefficients, from values at `angles`."""
+        return apply(_TO_CHEBYSHEV, values.reshape(_NODES, self.panels))
+
+    def evaluate(self, terms: Complex[Array, "nodes panels"], angle: Array) -> Array:
+        """The interpolant at any angles, by Clenshaw's recurrence."""
+        edges = self.edges()
+        panel = jnp.searchsorted(edges[1:-1], angle, method="compare_all")
+        x = 2 * (angle - edges[panel]) / jnp.diff(edges)[panel] - 1
+
+        def descend(last: tuple[Array, Array], row: Array) -> tuple[tuple[Array, Array], None]:
+            return (row[panel] + 2 * x * last[0] - last[1], last[0]), None
+
+        zeros = jnp.zeros(angle.shape, terms.dtype)
+        (first, second), _ = scan(descend, (zeros, zeros), terms, reverse=True, unroll=True)
+        return first - x * second
+
+
+class Samples(NamedTuple):
+    """P = exp(logs + i·drift·angle) × factor, at the angles of a circle.
+
+    A part of P that may have zeros, and so has no smooth logarithm, goes in `factor`. Its size goes
+    in `logs` and its mean turning in `drift`.
+    """
+
+    logs: Complex[Array, " lanes"]
+    factor: Complex[Array, " lanes"] | None = None
+    drift: Array | float = 0.0
+
+
+def _interpolated(circle: Contour, samples: Samples, angle: Array) -> tuple[Array, Array | float]:
+    logs = circle.evaluate(circle.fit(samples.logs), angle) + 1j * samples.drift * angle
+    factor = 1.0 if samples.factor is None else circle.evaluate(circle.fit(samples.factor), angle)
+    return logs, factor
+
+
+def _doubt(circle: Contour, samples: Samples, shift: Array | float) -> Float[Array, " panels"]:
+    """What interpolation may add to the average of P·exp(−shift) over the circle, by panel."""
+    samples = lax.stop_gradient(samples)
+    sizes = jnp.max(jnp.exp(samples.logs.real - shift).reshape(_NODES, -1), axis=0)
+    errors = jnp.abs(circle.fit(samples.logs)[-1])
+    if samples.factor is not None:
+        errors *= jnp.max(jnp.abs(samples.factor).reshape(_NODES, -1), axis=0)
+        errors += jnp.abs(circle.fit(samples.factor)[-1])
+    return sizes * errors * jnp.diff(circle.edges()) / math.pi
+
+
+def _points(size: int) -> int:
+    return max(1 << (8 * size - 1).bit_length(), 64)
+
+
+def pmf_circle(size: int) -> Contour:
+    """A circle inside the unit one, so that mass beyond `size` folds back only below rounding."""
+    points = _points(size)
+    gap = (30 if float_type() == jnp.float64 else 14) / points
+    return Contour(jnp.full((), -gap), jnp.full((), 0.8 * gap), math.ceil(math.log2(4 / gap)) + 1)
+
+
+def invert_pmf(circle: Contour, samples: Samples, size: int) -> Float[Array, " size"]:
+    """P(X = 0 … size − 1) by an FFT, or NaN if the interpolation is in doubt."""
+    points, levels = _points(size), jnp.arange(size, dtype=float)
+    angle = (jnp.arange(points // 2, dtype=float) + 0.5) * (2 * math.pi / points)
+    logs, factor = _interpolated(circle, samples, angle)
+    sums = jnp.fft.fft(jnp.exp(logs) * factor, points)[:size]
+    pmf = (sums * jnp.exp(-levels * (circle.log_radius + 1j * math.pi / points))).real * (
+        2 / points
+    )
+    doubt = jnp.sum(_doubt(circle, samples, size * circle.log_radius))
+    pmf -= lax.stop_gradient(pmf - jnp.clip(pmf, 0, 1))
+    return pmf * jnp.where(doubt < (1e-8 if pmf.dtype == jnp.float64 else 1e-3), 1, jnp.nan)
+
+
+def tail_circle(saddle: Array, level: Array) -> Contour:
+    """A circle so far inside a radius at which P is finite that what folds back is below e⁻³⁰."""
+    gap = 3 / (level + 1)
+    return Contour(saddle - gap, jnp.minimum(0.8 * gap, 0.1), 22)
+
+
+def invert_tail(circle: Contour, samples: Samples, level: Array) -> Float[Array, ""]:
+    """P(X > level), the coefficient of z^level in (P(z) − 1) / (z − 1).
+
+    Near that function's saddle point its terms hardly cancel. If they do, the result is NaN.
+    """
+    shift = jnp.maximum(lax.stop_gradient(jnp.max(samples.logs.real)), 0)
+    half = _POINTS_PER_LEVEL // 2 * (jnp.where(level <= HIGHEST_LEVEL, level, 0) + 1)
+
+    def add(chunk: Array, sums: Array) -> Array:
+        places = chunk * _CHUNK + constant(np.arange(_CHUNK) + 0.5)
+        angle = jnp.minimum(places, half - 0.5) * (math.pi / half)
+        logs, factor = _interpolated(circle, samples, angle)
+        small = jnp.where(shift < 1, logs, 0)
+        near = (jnp.expm1(small) * factor + (factor - 1)) * jnp.exp(-shift)
+        above = jnp.where(shift < 1, near, jnp.exp(logs - shift) * factor - jnp.exp(-shift))
+        terms = above * jnp.exp(-1j * level * angle) / less_one(circle.log_radius, angle)
+        terms = jnp.where(places < half, terms / half, 0)
+        return sums + jnp.stack([jnp.sum(terms.real), jnp.sum(jnp.abs(lax.stop_gradient(terms)))])
+
+    blocks = -(-_POINTS_PER_LEVEL // 2 * (HIGHEST_LEVEL + 1) // (_CHUNK * 8))
+    chunks = jnp.ceil(half / _CHUNK).astype(jnp.int32)
+    total, size = bounded_loop(add, jnp.zeros(2), chunks, blocks=blocks, block_size=8)
+    scale = shift - level * circle.log_radius
+    tail = total * jnp.exp(scale / 2) * jnp.exp(scale / 2)
+
+    edges, precise = circle.edges(), total.dtype == jnp.float64
+    doubts = _doubt(circle, samples, shift) / jnp.abs(less_one(circle.log_radius, edges[1:] / 2))
+    doubt = jnp.sum(doubts) + (1e-11 if precise else 1e-6) * size
+    # No term is larger than the level times its scale.
+    vanishes = (
+        jnp.exp(jnp.where(level <= HIGHEST_LEVEL, jnp.log(size), jnp.log1p(level)) + scale) == 0
+    )
+    sound = vanishes | ((doubt <= (1e-4 if precise else 3e-2) * total) & (level <= HIGHEST_LEVEL))
+    tail -= lax.stop_gradient(tail - jnp.clip(tail, 0, 1))
+    return tail * jnp.where(sound, 1, jnp.nan)
