@@ -1,14 +1,40 @@
 """The rules for unknown, unfinished, zero and tied durations, and their empirical law."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
 
 from hawkes_jax._utils.time_units import describe_length
 from hawkes_jax._utils.validation import host_floats, show
 from hawkes_jax.data.timestamps import lengths
+from hawkes_jax.models.service.base import Service
 from hawkes_jax.models.service.discrete import Deterministic, Empirical
 from hawkes_jax.models.service.phase_type import Exponential
+
+
+class Stays(NamedTuple):
+    """Stays that ended and right-censored stays, each with weights. Padding has weight zero."""
+
+    ended: Float[Array, " ended"]
+    ended_weights: Float[Array, " ended"]
+    censored: Float[Array, " censored"]
+    censored_weights: Float[Array, " censored"]
+
+
+def stay_log_likelihood(service: Service, stays: Stays) -> Float[Array, ""]:
+    """Σ w log f(x) over the stays that ended, plus Σ w log S(x) over the censored ones."""
+
+    def total(curve: Any, durations: Array, weights: Array) -> Array:
+        if len(durations) == 0:
+            return jnp.zeros(())
+        safe = jnp.where(weights > 0, durations, lax.stop_gradient(service.mean))
+        return jnp.sum(weights * curve(safe))
+
+    ended = total(service.log_density, stays.ended, stays.ended_weights)
+    return ended + total(service.log_survival, stays.censored, stays.censored_weights)
 
 
 def takes_zeros(family: Any) -> bool:

@@ -16,8 +16,8 @@ from jaxtyping import Array
 from scipy.special import expit, softmax
 
 from hawkes_jax._utils.padding import pad, padded_length
-from hawkes_jax.inference.likelihood import Stays, stay_log_likelihood
 from hawkes_jax.inference.mle import Peak, minimize_lbfgs
+from hawkes_jax.inference.service.censoring import Stays, stay_log_likelihood
 from hawkes_jax.inference.service.coxian import Octaves, coxian_log_likelihood, in_octaves
 from hawkes_jax.inference.standard_errors import delta_method_errors, finite_difference_jacobian
 from hawkes_jax.models.service.continuous import Gamma, LogNormal, Weibull

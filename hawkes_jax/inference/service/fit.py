@@ -13,12 +13,12 @@ from hawkes_jax._utils.time_units import checked_unit, describe_length
 from hawkes_jax._utils.validation import Numbers, show, whole_number
 from hawkes_jax.data.timestamps import lengths
 from hawkes_jax.inference.coordinates import Fixed, held_paths, with_fixed
-from hawkes_jax.inference.likelihood import stay_log_likelihood
 from hawkes_jax.inference.mle import Polished, local_mle
 from hawkes_jax.inference.results import Fit, StandardErrors, for_caller
 from hawkes_jax.inference.service.censoring import (
     completed,
     kaplan_meier,
+    stay_log_likelihood,
     takes_zeros,
     usable_stays,
 )
