@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpy.typing as npt
 
-from hawkes_jax._utils.time_units import checked_unit, zone_key
+from hawkes_jax._utils.time_units import checked_unit, origin_kind, zone_key
 from hawkes_jax._utils.validation import float_type, is_traced, show
 from hawkes_jax.data.timestamps import gaps_between, lengths, measure
 from hawkes_jax.numerics.double_word import float32_words
@@ -133,6 +133,16 @@ def _low_words(times: Floats, horizon: float) -> npt.NDArray[np.float32]:
 def is_padded(events: Events) -> bool:
     """Whether it comes from `stack_events`."""
     return events._origin_kind is not None
+
+
+def origin_kind_of(events: Events) -> str:
+    """The `origin_kind` of its origin, or in a stack the one that all the origins share."""
+    return events._origin_kind or origin_kind(events.origin)
+
+
+def origin_words(events: Events) -> npt.NDArray[np.float32] | None:
+    """In a stack, three float32 words whose sum is `since_epoch` of the origin. Else `None`."""
+    return events._origin_words
 
 
 def time_words(events: Events) -> tuple[Any, ...]:

@@ -65,6 +65,11 @@ class Service(Parametrised):
         return SmoothSurvival(self.survival)
 
 
+def survival_function_of(service: Service) -> SurvivalFunction:
+    """G(x) = P(stay > x), in the form that the ODE solver of the exact results reads."""
+    return service._curve()
+
+
 def checked_shape(shape: Any) -> tuple[int, ...]:
     """The shape of a sample, if there is room to draw it."""
     sizes = shape if isinstance(shape, tuple | list) else (shape,)

@@ -88,9 +88,14 @@ def phase_drift(service: PhaseService) -> MetzlerMatrix:
     return MetzlerMatrix(service.generator.T, together, service.exit_rates)
 
 
+def remaining_means(service: PhaseService) -> Float[Array, " n"]:
+    """(−S)⁻¹ 1: the mean time to absorption from each phase."""
+    return service._remaining_means()
+
+
 def longest_mean_stay(service: PhaseService) -> Float[Array, ""]:
     """The largest mean time to leave, over the phases. Every e times this, survival falls by e."""
-    return jnp.max(lax.stop_gradient(service)._remaining_means())
+    return jnp.max(remaining_means(lax.stop_gradient(service)))
 
 
 def first_phases(service: PhaseService, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:

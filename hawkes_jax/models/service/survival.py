@@ -22,16 +22,22 @@ class SurvivalFunction(eqx.Module):
         """Sorted ages at which cells must end."""
 
     @abc.abstractmethod
-    def on_cell(self, young: Array, old: Array) -> Float[Array, " points"]:
+    def on_cell(self, t0: Array, t1: Array) -> Float[Array, " points"]:
         """Values at the collocation points that stand for G between two ages."""
 
     @abc.abstractmethod
-    def reach(self, mean: Float[Array, ""]) -> Float[Array, ""]:
+    def truncation_age(self, mean: Float[Array, ""]) -> Float[Array, ""]:
         """An age past which G is below rounding."""
 
-    def time_left(self, ages: Array, t: Array) -> Array | None:
+    def integral(self, ages: Array, t: Array) -> Array | None:
         """The integral of G from each age over a further `t`, if there is a formula."""
         return None
+
+    def reach(self, mean: Array) -> Array:
+        return self.truncation_age(mean)
+
+    def time_left(self, ages: Array, t: Array) -> Array | None:
+        return self.integral(ages, t)
 
 
 def past_zero(ages: Array) -> Array:
@@ -39,9 +45,9 @@ def past_zero(ages: Array) -> Array:
     return ages + jnp.where(ages > 0, 0, jnp.finfo(ages.dtype).tiny ** 0.5 - ages)
 
 
-def cell_ages(young: Array, old: Array) -> Float[Array, " points"]:
+def cell_ages(t0: Array, t1: Array) -> Float[Array, " points"]:
     """The collocation points of a cell."""
-    return past_zero(young + (old - young) * constant(POINTS))
+    return past_zero(t0 + (t1 - t0) * constant(POINTS))
 
 
 class SmoothSurvival(SurvivalFunction):
@@ -53,10 +59,10 @@ class SmoothSurvival(SurvivalFunction):
     def breaks(self) -> Array:
         return jnp.zeros(0)
 
-    def on_cell(self, young: Array, old: Array) -> Array:
-        return self.survival(cell_ages(young, old))
+    def on_cell(self, t0: Array, t1: Array) -> Array:
+        return self.survival(cell_ages(t0, t1))
 
-    def reach(self, mean: Array) -> Array:
+    def truncation_age(self, mean: Array) -> Array:
         multiples = 2.0 ** np.arange(61)
         matters = multiples * self.survival(mean * multiples) > 1e-16
         return 2 * mean * jnp.max(jnp.where(matters, multiples, 1))
@@ -94,23 +100,23 @@ class StepSurvival(SurvivalFunction):
     def _ended(self, age: Array) -> Array:
         return jnp.minimum(jnp.searchsorted(self.stays, age, side="right"), self.count)
 
-    def on_cell(self, young: Array, old: Array) -> Array:
-        width, rounding = old - young, jnp.finfo(old.dtype).eps
+    def on_cell(self, t0: Array, t1: Array) -> Array:
+        width, rounding = t1 - t0, jnp.finfo(t1.dtype).eps
         if len(self.stays) <= _EXACT_STEPS:
-            return jnp.full(len(POINTS), 1 - self._ended(young + width / 2) / self.count)
+            return jnp.full(len(POINTS), 1 - self._ended(t0 + width / 2) / self.count)
         # A stay that rounding has moved off an edge still counts as on it.
-        margin = jnp.minimum(rounding**0.5 * width + 4 * rounding * old, width / 2)
-        first, last = self._ended(jnp.stack([young + margin, old - margin]))
+        margin = jnp.minimum(rounding**0.5 * width + 4 * rounding * t1, width / 2)
+        first, last = self._ended(jnp.stack([t0 + margin, t1 - margin]))
         places = first + np.arange(len(self.stays) // _EXACT_STEPS + 3)
         inside = self.stays.at[places.astype(jnp.int32)].get(mode="clip")
-        moments = jnp.sum(integrals(jnp.where(places < last, inside - young, 0) / width), axis=0)
+        moments = jnp.sum(integrals(jnp.where(places < last, inside - t0, 0) / width), axis=0)
         projected = apply(LEGENDRE[:, :5] * (2 * np.arange(5) + 1), moments[:5])
         return (self.count - last + projected) / self.count
 
-    def reach(self, mean: Array) -> Array:
+    def truncation_age(self, mean: Array) -> Array:
         return self.stays[-1]
 
-    def time_left(self, ages: Array, t: Array) -> Array:
+    def integral(self, ages: Array, t: Array) -> Array:
         real = jnp.where(np.arange(len(self.stays)) < self.count, self.stays, 0)
         later = jnp.pad(jnp.cumsum(real[::-1])[::-1], (0, 1))
         ends = jnp.stack([ages, jnp.minimum(ages + t, jnp.maximum(self.stays[-1], ages))])
