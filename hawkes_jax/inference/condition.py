@@ -1,21 +1,37 @@
-"""A model restarted at the end of a log."""
+"""A model restarted at the end of a log.
+
+The excitation and the ages of those present are a Markov state, so the process given a log is the
+same model started from that state.
+"""
+
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 from scipy.linalg import expm
 
 from hawkes_jax._utils.jax_settings import in_float64
 from hawkes_jax._utils.padding import pad, padded_length
-from hawkes_jax._utils.validation import is_traced
+from hawkes_jax._utils.time_units import with_clock
+from hawkes_jax._utils.validation import float_type, is_traced
 from hawkes_jax.data.events import Events, checked_events
 from hawkes_jax.data.stamps import moment_at
-from hawkes_jax.inference.alignment import elapsed
-from hawkes_jax.models.baselines.base import Baseline
-from hawkes_jax.models.hawkes import Hawkes, starting_excitation
+from hawkes_jax.inference.alignment import elapsed, sequence_for
+from hawkes_jax.inference.intensity import final_excitation
+from hawkes_jax.inference.sequence import EventSequence
+from hawkes_jax.models.arrivals import Arrivals, with_excitation, with_shifted_baselines
 from hawkes_jax.models.occupants import still_present
-from hawkes_jax.models.parameters import in_precision
-from hawkes_jax.models.queue import AnyModel, Queue, arrivals_of, phases_of, prepared
+from hawkes_jax.models.parameters import in_precision, replaced
+from hawkes_jax.models.queue import (
+    AnyModel,
+    Queue,
+    arrivals_of,
+    phases_of,
+    prepared,
+    state_space_of,
+)
 
 # Occupants less likely than this are dropped. A billion of them would not add up to 1e-9.
 _NEGLIGIBLE = 1e-18
@@ -32,8 +48,18 @@ def condition(model: AnyModel, events: Events) -> AnyModel:
     age.
 
     The model's own excitation and `initial_ages` age from its `origin` to the log's end, so the
-    result can be conditioned on the next log. Nobody is taken to arrive in a gap between the two. A
-    log that starts before that state is an error.
+    result can be conditioned on the next log. Nobody is taken to arrive in a gap between the two.
+
+    Args:
+        model: A `Hawkes` or a `Queue`.
+        events: The log up to the present.
+
+    Returns:
+        A model of the same class, whose `origin` is the end of the window. It runs on the host.
+
+    Raises:
+        ValueError: If the log starts before the model's state, the clocks cannot be compared, an
+            argument is traced, or some of the model's `initial_phases` may still be there.
 
     Examples:
         >>> queue = hj.Queue(hj.Hawkes(1.3, 0.6, 1.1), hj.LogNormal(mean=1.5, variance=2.0))
@@ -46,37 +72,27 @@ def condition(model: AnyModel, events: Events) -> AnyModel:
     with in_float64():
         bare, horizon = prepared(model), float(events.horizon)
         arrivals, since_origin = arrivals_of(bare), elapsed(model, events) + horizon
-        decay, ages = float(arrivals.decay), horizon - events.times
-        excitation = (
-            float(starting_excitation(arrivals)) * np.exp(-decay * since_origin)
-            if arrivals.initial_intensity is not None
-            else 0.0
-        )
-        excitation += float(arrivals.jump) * np.sum(np.exp(-decay * ages))
-        baseline = arrivals.baseline
-        baseline = jax.device_get(
-            baseline._shifted(since_origin) if isinstance(baseline, Baseline) else baseline
-        )
-        occupants = None
-        if isinstance(bare, Queue):
-            occupants = _occupants(bare, events, since_origin)
+        sequence = sequence_for(model, events, with_times=False)
+        excitation = np.asarray(_final_excitation(arrivals, sequence, since_origin))
+        arrivals = jax.device_get(with_shifted_baselines(arrivals, since_origin))
+        occupants = _occupants(bare, events, since_origin) if isinstance(bare, Queue) else ()
 
-    # The level is read after rounding, which may move the start across the edge of a bin.
-    baseline = in_precision(baseline) if isinstance(baseline, Baseline) else baseline
-    level = float(baseline(0.0) if isinstance(baseline, Baseline) else baseline)
-    given, unit = arrivals_of(model), events.unit or arrivals_of(model).unit
-    restarted = Hawkes(
-        baseline,
-        given.jump,
-        given.decay,
-        max(level + excitation, 0.0),
-        origin=moment_at(events, horizon),
-        unit=unit,
-    )
-    if not isinstance(model, Queue) or occupants is None:
-        return restarted  # pyright: ignore[reportReturnType]
-    service = in_precision(model.service)
-    return Queue(restarted, service, initial_ages=occupants[0], initial_chances=occupants[1])  # pyright: ignore[reportReturnType]
+    # The excitation is set after rounding, which may move the start across the edge of a bin.
+    rounded = jax.tree.map(lambda leaf: np.asarray(leaf, float_type()), (arrivals, excitation))
+    arrivals = with_excitation(*jax.tree.map(jnp.asarray, rounded))
+    unit = events.unit or arrivals_of(model).unit
+    restarted: Any = with_clock(arrivals, moment_at(events, horizon), unit)
+    if isinstance(model, Queue):
+        fields = "arrivals", "initial_phases", "initial_ages", "initial_chances"
+        changes, restarted = zip(fields, (restarted, None, *occupants), strict=True), model
+        for field, value in changes:
+            restarted = replaced(restarted, field, value)
+    return jax.tree.map(jnp.asarray, in_precision(restarted))
+
+
+@jax.jit
+def _final_excitation(arrivals: Arrivals, sequence: EventSequence, since_origin: float) -> Array:
+    return final_excitation(state_space_of(arrivals), sequence, since_origin)
 
 
 def _occupants(queue: Queue, events: Events, since_origin: float) -> tuple[np.ndarray, np.ndarray]:

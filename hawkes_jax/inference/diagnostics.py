@@ -1,4 +1,9 @@
-"""How well a model of the arrivals describes a log."""
+"""Residual analysis: how well a model of the arrivals describes a log.
+
+By the time-rescaling theorem the compensator Λ(t) = ∫ λ turns the events into a Poisson process of
+rate 1, so the residuals Λ(tᵢ) − Λ(tᵢ₋₁) are independent unit exponentials (Ogata, "Statistical
+models for earthquake occurrences and residual analysis for point processes", 1988).
+"""
 
 import dataclasses
 import math
@@ -16,14 +21,11 @@ from hawkes_jax._utils.nan_propagation import nan_unless
 from hawkes_jax._utils.validation import is_traced
 from hawkes_jax.data.events import Events, checked_logs
 from hawkes_jax.data.stamps import tied
-from hawkes_jax.inference.alignment import start_words
-from hawkes_jax.inference.likelihood import Gaps, padded_gaps
-from hawkes_jax.models.hawkes import background_compensator
+from hawkes_jax.inference.alignment import sequence_for
+from hawkes_jax.inference.intensity import compensator_increments
+from hawkes_jax.inference.sequence import EventSequence
 from hawkes_jax.models.parameters import is_valid
-from hawkes_jax.models.queue import Model, arrivals_of, prepared
-from hawkes_jax.numerics.double_word import DoubleWord
-from hawkes_jax.numerics.linear_recurrence import exponential_filter
-from hawkes_jax.numerics.phi_functions import phi1
+from hawkes_jax.models.queue import Model, prepared, state_space_of
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -48,8 +50,17 @@ class GoodnessOfFit:
 def residuals(model: Model, events: Events | Sequence[Events]) -> Float[Array, " events"]:
     """The integral of the intensity over the gap before each event.
 
-    Under the model these are independent unit exponentials. That of a tied event is zero, and that
-    of a stack's padding NaN. A list of logs gives theirs end to end.
+    Under the model these are independent unit exponentials.
+
+    Args:
+        model: A `Hawkes` or a `Queue`.
+        events: The log, or a list of logs, which gives theirs end to end.
+
+    Returns:
+        One for each event. That of a tied event is zero, and that of a stack's padding NaN.
+
+    Raises:
+        ValueError: As `log_likelihood` does.
 
     Examples:
         >>> print(hj.residuals(hj.Hawkes(2.0, 0.0, 1.0), hj.Events([1.0, 1.5], start=0, end=3)))
@@ -61,25 +72,21 @@ def residuals(model: Model, events: Events | Sequence[Events]) -> Float[Array, "
 
 def _by_log(model: Model, logs: list[Events], *, with_last_gap: bool = False) -> list[Any]:
     """Each log's residuals. Concrete ones are cut to length on the host, which compiles nothing."""
-    bare = prepared(model)
-    gaps = (padded_gaps(log, start_words(arrivals_of(model), log)) for log in logs)
-    padded = (_residuals(bare, each, each.count + int(with_last_gap)) for each in gaps)
+    bare, spare = prepared(model), int(with_last_gap)
+    padded = (_residuals(bare, sequence_for(model, events), spare) for events in logs)
     return [
-        (values if is_traced(values) else np.asarray(values))[: len(log) + with_last_gap]
-        for values, log in zip(padded, logs, strict=True)
+        (values if is_traced(values) else np.asarray(values))[: len(events) + spare]
+        for values, events in zip(padded, logs, strict=True)
     ]
 
 
 @jax.jit
 @portable
-def _residuals(model: Model, gaps: Gaps, count: Array) -> Array:
-    arrivals, edges = arrivals_of(model), gaps.edges
-    fades = arrivals.decay * gaps.waits
-    excitation = exponential_filter(jnp.pad(fades[:-1], (1, 0)), arrivals.jump * gaps.joining)
-    starts, ends = DoubleWord(*(x[:-1] for x in edges)), DoubleWord(*(x[1:] for x in edges))
-    total = background_compensator(arrivals, starts, ends, gaps.waits)
-    total += excitation * gaps.waits * phi1(-fades)
-    return jnp.where(jnp.arange(len(total)) < count, nan_unless(is_valid(model), total), jnp.nan)
+def _residuals(model: Model, sequence: EventSequence, spare: int) -> Array:
+    """The compensator's increments over the events' gaps and `spare` more, and then NaN."""
+    increments = compensator_increments(state_space_of(model), sequence)[:, 0]
+    is_wanted = jnp.arange(len(increments)) < sequence.count + spare
+    return jnp.where(is_wanted, nan_unless(is_valid(model), increments), jnp.nan)
 
 
 def goodness_of_fit(model: Model, events: Events | Sequence[Events]) -> GoodnessOfFit:
@@ -88,6 +95,16 @@ def goodness_of_fit(model: Model, events: Events | Sequence[Events]) -> Goodness
     A list of logs is tested on its pooled residuals. The end of a window is likeliest to cut off a
     long gap, so many short logs would reject even the true model. Those are joined instead: what is
     left of one after its last event is added to the next one's first residual, and a note says so.
+
+    Args:
+        model: A `Hawkes` or a `Queue`.
+        events: The log, or a list of logs.
+
+    Returns:
+        The statistics and their p-values. A small one rejects the model.
+
+    Raises:
+        ValueError: If there is no event, an argument is traced, or as `log_likelihood` does.
 
     Examples:
         >>> regular = hj.Events(range(1, 200), start=0, end=200)
@@ -101,16 +118,16 @@ def goodness_of_fit(model: Model, events: Events | Sequence[Events]) -> Goodness
         raise ValueError("events is empty. A test needs at least one event.")
     with in_float64():
         each = [np.asarray(values) for values in _by_log(model, logs, with_last_gap=True)]
-    gaps, notes = np.concatenate([values[:-1] for values in each]), []
+    pooled, notes = np.concatenate([values[:-1] for values in each]), []
     # Each window moves the distance by about 1 / (e × events), and chance by 1 / √events.
-    if len(logs) - 1 > 0.7 * math.sqrt(len(gaps)):
+    if len(logs) - 1 > 0.7 * math.sqrt(len(pooled)):
         events_before = np.concatenate([np.arange(len(x)) < len(x) - 1 for x in each]).cumsum()
-        gaps = np.bincount(np.r_[0, events_before[:-1]], np.concatenate(each))[: len(gaps)]
+        pooled = np.bincount(np.r_[0, events_before[:-1]], np.concatenate(each))[: len(pooled)]
         notes.append("The logs are many and short, so their rescaled times were joined end to end.")
-    statistic, p_value = stats.kstest(gaps, "expon")
+    statistic, p_value = stats.kstest(pooled, "expon")
     serial: tuple = (np.nan, np.nan)
-    if len(gaps) > 3 and min(np.ptp(gaps[:-1]), np.ptp(gaps[1:])) > 1e-9 * gaps.max():
-        serial = tuple(stats.spearmanr(gaps[:-1], gaps[1:]))
+    if len(pooled) > 3 and min(np.ptp(pooled[:-1]), np.ptp(pooled[1:])) > 1e-9 * pooled.max():
+        serial = tuple(stats.spearmanr(pooled[:-1], pooled[1:]))
     if ties := sum(map(tied, logs)):
         notes.append(f"{ties:,} tied events have a residual of zero, which no model would give.")
     return GoodnessOfFit(

@@ -5,8 +5,8 @@ For each decay β and each stream, the recursion carries the sums over earlier e
     Sₘ(t) = Σ w aᵐ exp(−βa),    a the event's age at t and w its weight,
 
 so that a whole log takes linear time (Ozaki, "Maximum likelihood estimation of Hawkes'
-self-exciting point processes", 1979). S₀ gives the excitation, and ∂Sₘ/∂β = −Sₘ₊₁ gives its derivatives
-of any order with no pass back through the recursion.
+self-exciting point processes", 1979). S₀ gives the excitation, and ∂Sₘ/∂β = −Sₘ₊₁ gives its
+derivatives of any order with no pass back through the recursion.
 
 A log is a row of slots, each a gap and the weight that arrives at its end. It is cut into lanes
 that advance together, as in a blocked parallel scan: a first pass finds what each lane leaves at

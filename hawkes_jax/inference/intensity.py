@@ -1,5 +1,9 @@
-"""The intensity of a model along a log."""
+"""The intensity λ along a log, its compensator, and the excitation at the log's end.
 
+No event falls within a gap, so there each is the excitation at the gap's start, fading.
+"""
+
+import itertools
 from typing import Any
 
 import jax
@@ -10,16 +14,16 @@ from jaxtyping import Array, Float
 
 from hawkes_jax._utils.jax_settings import portable
 from hawkes_jax._utils.nan_propagation import nan_unless
-from hawkes_jax._utils.padding import pad, padded_length
 from hawkes_jax._utils.time_units import Lengths, in_unit
 from hawkes_jax._utils.validation import ANY, host_floats, is_traced, show
-from hawkes_jax.data.events import Events, checked_events, time_words
-from hawkes_jax.inference.alignment import on_model_clock, start_words
-from hawkes_jax.models.hawkes import Hawkes, background_intensity
+from hawkes_jax.data.events import Events, checked_events
+from hawkes_jax.inference.alignment import sequence_for
+from hawkes_jax.inference.sequence import EventSequence, decayed_sums
 from hawkes_jax.models.parameters import is_valid
-from hawkes_jax.models.queue import Model, arrivals_of, prepared
+from hawkes_jax.models.queue import Model, arrivals_of, prepared, state_space_of
+from hawkes_jax.models.state_space import StateSpace
 from hawkes_jax.numerics.double_word import compensated_sum, count_below, host_words
-from hawkes_jax.numerics.linear_recurrence import exponential_filter
+from hawkes_jax.numerics.phi_functions import phi1
 
 
 def intensity(model: Model, events: Events, t: Lengths) -> Float[Array, "..."]:
@@ -34,16 +38,25 @@ def intensity(model: Model, events: Events, t: Lengths) -> Float[Array, "..."]:
         events: The log.
         t: Times of any shape within the window, measured from its start like `events.times`.
 
+    Returns:
+        The intensity, in the shape of `t`.
+
+    Raises:
+        ValueError: If a concrete `t` is outside the window, or as `log_likelihood` does.
+
     Examples:
         >>> events = hj.Events([1.0], start=0, end=5)
         >>> print(hj.intensity(hj.Hawkes(1.0, 0.5, math.log(2)), events, [1.0, 2.0]).round(3))
         [1.   1.25]
     """
     events, bare = checked_events(events, traceable=True), prepared(model)
-    start, ends = start_words(arrivals_of(model), events), time_words(events)
+    sequence = sequence_for(model, events)
+    ends = sequence.ends
     if t is events.times:
         # A stack's padding stays outside the window.
-        times = tuple(jnp.where(events.times < np.inf, word[:-1], np.inf) for word in ends)
+        times = tuple(
+            jnp.where(events.times < np.inf, word[: len(events)], np.inf) for word in ends
+        )
     elif is_traced(t) or getattr(t, "dtype", None) == np.float32 == ends[0].dtype:
         times = (ANY.check("t", t),)
     else:
@@ -52,12 +65,11 @@ def intensity(model: Model, events: Events, t: Lengths) -> Float[Array, "..."]:
         )
     if t is not events.times and not is_traced((times, ends)):
         _check_window(t, times, ends)
-    length = len(events.gaps) if is_traced(events) else padded_length(len(events.gaps))
-    ends = tuple(pad(word, length, word[-1]) for word in ends)
-    return _intensity(bare, pad(events.gaps, length), ends, start, times)
+    return _total_intensity(bare, sequence, times)
 
 
 def _check_window(t: Any, times: tuple, ends: tuple) -> None:
+    """Refuse `t`, whose words are `times`, unless it lies from 0 to the last of `ends`."""
     horizon = sum(float(word[-1]) for word in ends[: len(times)])
     exact = sum(np.asarray(word, float) for word in times)
     if not np.all((exact >= 0) & (exact <= horizon)):
@@ -69,33 +81,63 @@ def _check_window(t: Any, times: tuple, ends: tuple) -> None:
 
 @jax.jit
 @portable
-def _intensity(model: Model, gaps: Array, ends: tuple, start: Array, times: tuple) -> Array:
-    arrivals, is_rounded = arrivals_of(model), len(times) < len(ends)
+def _total_intensity(model: Model, sequence: EventSequence, times: tuple[Array, ...]) -> Array:
+    by_stream = intensity_at(state_space_of(model), sequence, times)
+    return nan_unless(is_valid(model), jnp.sum(by_stream, axis=-1))
+
+
+def intensity_at(
+    form: StateSpace, sequence: EventSequence, times: tuple[Array, ...]
+) -> Float[Array, "... streams"]:
+    """λ at times that are given as sums of words, or NaN outside the window.
+
+    A time of fewer words than the log's has been rounded, and is treated as `intensity` says.
+    """
+    ends, is_rounded = sequence.ends, len(times) < len(sequence.ends)
     inside = (times[0] >= 0) & (times[0] <= ends[0][-1])
     times = tuple(jnp.where(inside, word, 0) for word in times)
-    seen = jnp.minimum(count_below(ends[: len(times)], times), len(gaps) - 1)
+    slot = jnp.minimum(count_below(ends[: len(times)], times), len(sequence.gaps) - 1)
     if is_rounded:
-        times += tuple(jnp.where(ends[0][seen] == times[0], word[seen], 0) for word in ends[1:])
-    previous = (jnp.pad(word, (1, 0))[seen] for word in ends)
-    since = compensated_sum(
-        *(x for a, b in zip(times, previous, strict=True) for x in (a, -b))
-    ).high
-    after_events = jnp.pad(exponential_filter(arrivals.decay * gaps, jnp.ones_like(gaps)), (1, 0))
-    excitation = arrivals.jump * after_events[seen] * jnp.exp(-arrivals.decay * since)
-    total = background_intensity(arrivals, on_model_clock(start, times)) + excitation
+        times += tuple(jnp.where(ends[0][slot] == times[0], word[slot], 0) for word in ends[1:])
+    pairs = zip(times, (-jnp.pad(word, (1, 0))[slot] for word in ends), strict=True)
+    since = compensated_sum(*itertools.chain(*pairs)).high
+    (sums,) = decayed_sums(form.decays, sequence, form.streams, 0).by_gap
+    excitation = form.excitation(sums[slot]) * jnp.exp(-form.decays * since[..., None])[..., None]
+    total = form.background_intensity(sequence.on_model_clock(times)) + jnp.sum(excitation, -2)
     if is_rounded:
-        doubt = _rounding_error(arrivals, ends, times[0], seen, excitation)
-        inside &= ~(doubt > 0.01 * total)
-    return nan_unless(is_valid(model) & inside, total)
+        error = _rounding_error(*lax.stop_gradient((form, ends, times[0], slot, excitation)))
+        inside &= ~(error > 0.01 * jnp.sum(total, axis=-1))
+    return nan_unless(inside[..., None], total)
 
 
 def _rounding_error(
-    arrivals: Hawkes, ends: tuple, t: Array, seen: Array, excitation: Array
-) -> Array:
-    """How far the intensity may move within the rounding of a float32 `t`."""
-    t, decay, jump, excitation = lax.stop_gradient((t, arrivals.decay, arrivals.jump, excitation))
+    form: StateSpace, ends: tuple, t: Array, slot: Array, excitation: Array
+) -> Float[Array, "..."]:
+    """How far the total intensity may move within the rounding of a float32 `t` in this slot."""
     last = jnp.searchsorted(ends[0], t, side="right") - 1
-    at_event = ends[0][seen] == t
-    at_one_instant = jnp.all(jnp.stack([word[seen] == word[last] for word in ends]), axis=0)
-    drift = excitation * jnp.expm1(jnp.minimum(decay * jnp.spacing(t) / 2, 80))
-    return jnp.where(at_event, jnp.where(at_one_instant, 0, drift + jump), drift)
+    at_one_instant = jnp.all(jnp.stack([word[slot] == word[last] for word in ends]), axis=0)
+    change = jnp.expm1(jnp.minimum(form.decays * jnp.spacing(t)[..., None] / 2, 80))
+    drift = jnp.sum(excitation * change[..., None], axis=(-2, -1))
+    jump = jnp.max(jnp.sum(form.jumps, axis=(0, 1)))
+    return jnp.where(ends[0][slot] == t, jnp.where(at_one_instant, 0, drift + jump), drift)
+
+
+def compensator_increments(
+    form: StateSpace, sequence: EventSequence
+) -> Float[Array, "slots streams"]:
+    """The integral of λ over each gap g: that of the background, and Σₖ xₖ g φ₁(−βₖ g)."""
+    gaps, (sums,) = sequence.gaps, decayed_sums(form.decays, sequence, form.streams, 0).by_gap
+    starts = sequence.on_model_clock(tuple(jnp.pad(word[:-1], (1, 0)) for word in sequence.ends))
+    background = form.background_compensator(starts, sequence.on_model_clock(sequence.ends), gaps)
+    lasting = gaps[:, None] * phi1(-form.decays * gaps[:, None])
+    return background + jnp.sum(form.excitation(sums) * lasting[..., None], axis=1)
+
+
+def final_excitation(
+    form: StateSpace, sequence: EventSequence, since_origin: Array | float
+) -> Float[Array, "decays streams"]:
+    """x at the end of a log, `since_origin` after the model's time 0, with any event just then."""
+    excitation = form.excitation(decayed_sums(form.decays, sequence, form.streams, 0).at_end[0])
+    if form.initial_state is None:
+        return excitation
+    return excitation + form.initial_excitation * jnp.exp(-form.decays * since_origin)[:, None]

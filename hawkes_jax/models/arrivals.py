@@ -2,14 +2,14 @@
 
 import abc
 import datetime
-from typing import Self, TypeVar
+from typing import Any, Self, TypeVar
 
 import equinox as eqx
 import jax
 from jaxtyping import Array, Float
 
 from hawkes_jax.models.baselines.base import Baseline
-from hawkes_jax.models.parameters import Parametrised
+from hawkes_jax.models.parameters import Checked, Parametrised
 from hawkes_jax.models.state_space import StateSpace
 
 AnyArrivals = TypeVar("AnyArrivals", bound="Arrivals")
@@ -35,7 +35,7 @@ class Arrivals(Parametrised):
         """A copy that starts at this excitation x(0). Make it with `replaced`."""
 
 
-def with_shifted_baselines(arrivals: AnyArrivals, elapsed: float) -> AnyArrivals:
+def with_shifted_baselines(model: Checked, elapsed: float) -> Checked:
     """A copy whose varying baselines have their time 0 this much later."""
 
     def is_baseline(node: object) -> bool:
@@ -43,13 +43,11 @@ def with_shifted_baselines(arrivals: AnyArrivals, elapsed: float) -> AnyArrivals
 
     return jax.tree.map(
         lambda node: node._shifted(elapsed) if is_baseline(node) else node,
-        arrivals,
+        model,
         is_leaf=is_baseline,
     )
 
 
-def with_excitation(
-    arrivals: AnyArrivals, excitation: Float[Array, "decays streams"]
-) -> AnyArrivals:
+def with_excitation(arrivals: AnyArrivals, excitation: Any) -> AnyArrivals:
     """A copy that starts at this excitation x(0)."""
     return arrivals._with_excitation(excitation)

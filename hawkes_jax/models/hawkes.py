@@ -87,7 +87,7 @@ class Hawkes(Arrivals):
             initial_state=None if initial is None else jnp.reshape(initial, (1, 1)),
         )
 
-    def _with_excitation(self, excitation: Array) -> "Hawkes":
+    def _with_excitation(self, excitation: Any) -> "Hawkes":
         level = self._state_space().baseline(jnp.zeros(()))[0]
         return replaced(self, "initial_intensity", jnp.maximum(level + excitation[0, 0], 0))
 

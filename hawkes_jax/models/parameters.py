@@ -13,6 +13,7 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from hawkes_jax._utils.bijectors import Bijector, Interval
+from hawkes_jax._utils.jax_settings import outside_shard_map
 from hawkes_jax._utils.validation import (
     ANY,
     Constraint,
@@ -85,7 +86,7 @@ class Parametrised(eqx.Module):
 
     def _check_relation(self) -> None:
         if type(self)._is_consistent is not Parametrised._is_consistent and not is_traced(self):
-            with jax.ensure_compile_time_eval():
+            with outside_shard_map(), jax.ensure_compile_time_eval():
                 if not self._is_consistent():
                     raise ValueError(self._inconsistency())
 
