@@ -1,3 +1,4 @@
+import dataclasses
 import json
 import os
 from pathlib import Path
@@ -10,6 +11,7 @@ import pytest
 import pytz
 
 import hawkes_jax as hj
+from hawkes_jax.io import serialization
 from hawkes_jax.models.parameters import Parametrised
 from tests.catalogue import MODELS, ORIGIN
 
@@ -86,3 +88,90 @@ def test_a_zone_of_another_library_is_kept(library, tmp_path):
 def test_an_origin_in_integer_nanoseconds_is_kept(tmp_path):
     hj.save(hj.Hawkes(1, 0, 1, origin=1_700_000_000_000_000_001), tmp_path / "model.json")
     assert hj.load(tmp_path / "model.json").origin == 1_700_000_000_000_000_001
+
+
+def objects_in(value):
+    """Each object of a parsed file that stands for a class."""
+    if isinstance(value, dict):
+        yield from [value] * ("class" in value)
+        for member in list(value.values()):
+            yield from objects_in(member)
+
+
+def changed_classes(folder):
+    """The classes whose arguments are not those in a folder of saved files."""
+    documents = (json.loads(path.read_text()) for path in folder.glob("*.json"))
+    saved = {each.pop("class"): set(each) for file in documents for each in objects_in(file)}
+    present = {
+        name: {field.name for field in dataclasses.fields(kind) if field.init}
+        for name, kind in serialization.CLASSES.items()
+    }
+    return {name for name in saved | present if saved.get(name) != present.get(name)}
+
+
+def test_no_class_changes_without_a_new_version_and_a_migration():
+    newest = SAVED.with_name(f"version_{serialization.VERSION}")
+    assert not changed_classes(newest), "See 'Changing the format' in docs/saving.md."
+    assert sorted(serialization.MIGRATIONS) == list(range(1, serialization.VERSION))
+
+
+@pytest.fixture
+def later_release(monkeypatch):
+    """Version 2 gives `Hawkes` a field `delay`, and version 3 renames it `lag`."""
+
+    class Hawkes(hj.Hawkes):
+        lag: float = eqx.field(static=True, default=-1.0)
+
+        def __init__(self, *, lag, **arguments):
+            super().__init__(**arguments)
+            self.lag = lag
+
+    def migration(change):
+        def migrate(document):
+            for each in objects_in(document):
+                if each["class"] == "Hawkes":
+                    change(each)
+            return document
+
+        return migrate
+
+    migrations = {
+        1: migration(lambda each: each.update(delay=0.25)),
+        2: migration(lambda each: each.update(lag=each.pop("delay"))),
+    }
+    monkeypatch.setitem(serialization.CLASSES, "Hawkes", Hawkes)
+    monkeypatch.setattr(serialization, "VERSION", 3)
+    monkeypatch.setattr(serialization, "MIGRATIONS", migrations)
+
+
+@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.usefixtures("later_release")
+def test_a_later_release_opens_each_version_1_file(name, tmp_path):
+    path = SAVED / f"{name.replace(' ', '_')}.json"
+    model = hj.load(path)
+    hj.save(model, tmp_path / "model.json")
+    old, new = (json.loads(each.read_text()) for each in (path, tmp_path / "model.json"))
+    lags = [each.pop("lag") for each in objects_in(new) if each["class"] == "Hawkes"]
+    assert lags == [0.25] * path.read_text().count('"Hawkes"')
+    assert new == old | {"version": 3}
+    assert eqx.tree_equal(hj.load(tmp_path / "model.json"), model)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ('"initial_intensity": 0.0, ', "", "lacks initial_intensity"),
+        ('"version": 1', '"version": 2', "valid model.*delay"),
+        ('"version": 1', '"version": 3', "lacks lag"),
+    ],
+)
+@pytest.mark.usefixtures("later_release")
+def test_a_later_release_refuses_a_file_that_lacks_a_field_of_its_own(old, new, message, tmp_path):
+    (tmp_path / "bad.json").write_text((SAVED / "Hawkes.json").read_text().replace(old, new))
+    with pytest.raises(ValueError, match=f"bad.json.*{message}"):
+        hj.load(tmp_path / "bad.json")
+
+
+@pytest.mark.usefixtures("later_release")
+def test_a_changed_class_is_noticed():
+    assert changed_classes(SAVED) == {"Hawkes"}

@@ -7,6 +7,7 @@ import os
 import shutil
 import uuid
 import zoneinfo
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -31,6 +32,9 @@ from hawkes_jax.models.service.phase_type import (
 )
 
 FORMAT, VERSION = "hawkes_jax model", 1
+# MIGRATIONS[n] turns a parsed file of version n into one of version n + 1. Each version below
+# VERSION has an entry, which is never changed once it is released.
+MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {}
 _MOST_BYTES = 2**30
 CLASSES = {
     kind.__name__: kind
@@ -47,6 +51,14 @@ def save(model: Parametrised, path: str | os.PathLike[str]) -> None:
 
     The file is replaced in one step, so a failed save leaves an old one whole. A law of your own
     class cannot be saved, because loading runs no code.
+
+    Args:
+        model: What to save, such as `fit.model`.
+        path: The file to write.
+
+    Raises:
+        ValueError: If the model is invalid, traced, of your own class or larger than 1 GiB.
+        OSError: If the file cannot be written.
     """
     if not isinstance(model, Parametrised) or is_traced(model):
         raise ValueError(
@@ -75,7 +87,18 @@ def save(model: Parametrised, path: str | os.PathLike[str]) -> None:
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """The model in a file that `save` wrote, in your precision. Its values are checked again."""
+    """The model in a file that `save` wrote, in your precision. Its values are checked again.
+
+    Args:
+        path: A file from this release or an earlier one.
+
+    Returns:
+        The model, service law, baseline or club.
+
+    Raises:
+        ValueError: If the file is damaged, is not a saved model or comes from a newer release.
+        OSError: If the file cannot be opened.
+    """
     source = checked_path(path)
     if source.stat().st_size > _MOST_BYTES or not source.is_file():
         raise ValueError(f"{path} is not a saved model, which is a plain file of at most 1 GiB.")
@@ -94,10 +117,12 @@ def load(path: str | os.PathLike[str]) -> Any:
             "If a newer release saved it, upgrade hawkes_jax."
         )
     try:
+        for older in range(version, VERSION):
+            document = MIGRATIONS[older](document)
         model = _decoded(document["model"])
         if not isinstance(model, Parametrised):
             raise ValueError("It holds no model.")
-    except (ValueError, TypeError, KeyError, RecursionError) as error:
+    except (ValueError, TypeError, LookupError, AttributeError, RecursionError) as error:
         raise ValueError(f"{path} does not hold a valid model. {error}") from None
     return model
 
@@ -108,6 +133,7 @@ def _arguments(kind: type[Parametrised]) -> list[str]:
 
 
 def _encoded(value: Any) -> Any:
+    """A model or one of its fields as plain JSON values."""
     if isinstance(value, Parametrised):
         name = type(value).__name__
         if CLASSES.get(name) is not type(value):
@@ -123,6 +149,7 @@ def _encoded(value: Any) -> Any:
 
 
 def _decoded(value: Any) -> Any:
+    """The inverse of `_encoded`. Each model goes through its constructor, which checks it."""
     if not isinstance(value, dict):
         return np.inf if value == "inf" else value
     if "datetime" in value:
