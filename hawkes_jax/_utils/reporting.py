@@ -3,13 +3,14 @@
 import enum
 import sys
 import time
-from collections.abc import Iterable, Iterator
-from typing import Any, Self, TypeVar
+from collections.abc import Callable, Iterable, Iterator
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
-from rich.console import Console
-from rich.progress import Progress
+if TYPE_CHECKING:
+    from rich.progress import Progress
 
 Item = TypeVar("Item")
+# The seconds of work before a bar appears.
 _PATIENCE = 1.0
 
 
@@ -20,17 +21,59 @@ class NoteKind(enum.Enum):
     STANDARD_ERRORS = enum.auto()
     # An option of the fit that would help, or a small gap: nothing that bears on a capacity.
     FIT_ADVICE = enum.auto()
+    STRAYS = enum.auto()
+    OUTAGES = enum.auto()
 
 
 class Note(str):
-    """A remark in plain words, with its kind. To a user it is a string."""
+    """A remark or an error's message, which to a user is a string. `+` keeps its marks.
+
+    Attributes:
+        kind: What it is about.
+        pieces: Its text, cut so that every second piece is the name of an argument.
+    """
 
     kind: NoteKind
+    pieces: tuple[str, ...]
 
     def __new__(cls, text: str, kind: NoteKind = NoteKind.GENERAL) -> Self:
         note = super().__new__(cls, text)
-        note.kind = kind
+        note.kind, note.pieces = kind, _pieces(text)
         return note
+
+    def __add__(self, other: str) -> "Note":
+        return _concatenated(self, other) if isinstance(other, str) else NotImplemented
+
+    def __radd__(self, other: str) -> "Note":
+        return _concatenated(other, self) if isinstance(other, str) else NotImplemented
+
+
+def _pieces(text: str) -> tuple[str, ...]:
+    return text.pieces if isinstance(text, Note) else (text,)
+
+
+def _from_pieces(*pieces: str) -> Note:
+    note = Note("".join(pieces))
+    note.pieces = pieces
+    return note
+
+
+def _concatenated(first: str, second: str) -> Note:
+    (*before, left), (right, *after) = _pieces(first), _pieces(second)
+    return _from_pieces(*before, left + right, *after)
+
+
+def marked(text: str) -> Note:
+    """A message in which backticks mark the names of arguments. The backticks are not shown.
+
+    Pass only the library's own words, and join a user's values with `+`. An f-string drops marks.
+    """
+    return _from_pieces(*text.split("`"))
+
+
+def respelled(text: str, spell: Callable[[str], str]) -> str:
+    """The text with `spell` applied to the name of each marked argument."""
+    return "".join(spell(piece) if i % 2 else piece for i, piece in enumerate(_pieces(text)))
 
 
 def kind_of(note: str) -> NoteKind:
@@ -44,8 +87,11 @@ def table(rows: list[Any]) -> list[str]:
     return [("  " + "  ".join(map(str.ljust, row, widths))).rstrip() for row in rows]
 
 
-def _bar(*, transient: bool) -> Progress:
+def _bar(*, transient: bool) -> "Progress":
     """A bar that leaves standard output alone, which Rich by default sends to the bar's stream."""
+    from rich.console import Console
+    from rich.progress import Progress
+
     return Progress(console=Console(stderr=True), transient=transient, redirect_stdout=False)
 
 

@@ -1,6 +1,5 @@
 """Units of time and origins, which models and events share."""
 
-import copy
 import datetime
 import math
 import numbers
@@ -11,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from hawkes_jax._utils.validation import Numbers, float_type, show
+from hawkes_jax._utils.validation import Numbers, bad_argument, float_type, show, with_fields
 
 Clocked = TypeVar("Clocked")
 
@@ -45,7 +44,7 @@ def checked_unit(name: str, unit: Any) -> str:
     """The short name of a unit of time: `"hours"` gives `"h"`."""
     if isinstance(unit, str) and unit.lower() in UNIT_SPELLINGS:
         return UNIT_SPELLINGS[unit.lower()]
-    raise ValueError(f"{name} is {show(unit)}. Pass one of {', '.join(map(repr, NANOSECONDS))}.")
+    raise bad_argument(name, unit, f". Pass one of {', '.join(map(repr, NANOSECONDS))}.")
 
 
 def convert(values: Any, unit: str, wanted: str) -> Any:
@@ -175,11 +174,7 @@ def with_clock(
     thing: Clocked, origin: datetime.datetime | float | None, unit: str | None
 ) -> Clocked:
     """A copy with another `origin` and `unit`. They are static, so `tree_at` cannot set them."""
-    changed = copy.copy(thing)
-    object.__setattr__(changed, "origin", origin)
-    object.__setattr__(changed, "_zone", zone_key(origin))
-    object.__setattr__(changed, "unit", unit)
-    return changed
+    return with_fields(thing, origin=origin, _zone=zone_key(origin), unit=unit)
 
 
 def two_floats(value: float) -> tuple[float, float]:

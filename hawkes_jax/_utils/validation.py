@@ -1,5 +1,6 @@
-"""Checks of arguments: a bad concrete value raises, and a traced one is left to `undefined`."""
+"""Checks of arguments: a bad concrete value raises, and a traced one is left to `nan_unless`."""
 
+import copy
 import dataclasses
 import math
 import operator
@@ -7,7 +8,7 @@ import os
 import reprlib
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,8 +18,10 @@ from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from hawkes_jax._utils.bijectors import Bijector, Interval
+from hawkes_jax._utils.reporting import marked
 
 Numbers: TypeAlias = ArrayLike | npt.ArrayLike | Sequence[Any]
+Frozen = TypeVar("Frozen")
 
 _SHORT = reprlib.Repr()
 _SHORT.maxstring = 60
@@ -44,6 +47,19 @@ def show(value: Any) -> str:
     if isinstance(value, np.ndarray | np.generic | jax.Array) and not is_traced(value):
         return " ".join(np.array2string(np.asarray(value), separator=", ", threshold=16).split())
     return _SHORT.repr(value)
+
+
+def bad_argument(name: str, value: Any, rest: str) -> ValueError:
+    """The error "<name> is <value><rest>", with the name `marked` as that of an argument."""
+    return ValueError(marked(f"`{name}` is ") + show(value) + rest)
+
+
+def with_fields(module: Frozen, /, **fields: Any) -> Frozen:
+    """A copy of an immutable module with other fields, static ones too. No check is run."""
+    changed = copy.copy(module)
+    for name, value in fields.items():
+        object.__setattr__(changed, name, value)
+    return changed
 
 
 def host_floats(name: str, value: Any) -> npt.NDArray[np.float64]:
@@ -166,7 +182,7 @@ def whole_number(name: str, value: Any, *, least: int, most: float = math.inf) -
 def one_of(name: str, value: Any, choices: Sequence[str]) -> str:
     """`value`, if it is one of the strings in `choices`."""
     if not isinstance(value, str) or value not in choices:
-        raise ValueError(f"{name} is {show(value)}. Pass one of {', '.join(map(repr, choices))}.")
+        raise bad_argument(name, value, f". Pass one of {', '.join(map(repr, choices))}.")
     return value
 
 

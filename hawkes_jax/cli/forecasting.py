@@ -11,7 +11,7 @@ from hawkes_jax.cli import inputs, terminal
 from hawkes_jax.cli.options import Reading
 from hawkes_jax.cli.report import log_facts, log_rows, plain_moment, shown_moment
 from hawkes_jax.io.serialization import load
-from hawkes_jax.models.hawkes import Hawkes
+from hawkes_jax.models.arrivals import Arrivals
 from hawkes_jax.models.queue import Queue, arrivals_of
 from hawkes_jax.planning.exposure import Exposure
 from hawkes_jax.planning.forecast import forecast
@@ -33,7 +33,7 @@ def run(
     """Condition a saved model on a log, and print the coming hours."""
     levels, ahead = inputs.levels_of(level), _hours_ahead(hours, step)
     inputs.set_up_jax()
-    if not isinstance(model := load(model_file), Hawkes | Queue):
+    if not isinstance(model := load(model_file), Arrivals | Queue):
         raise ValueError(
             f"{model_file} holds a {type(model).__name__}. Pass a file from plan --save."
         )

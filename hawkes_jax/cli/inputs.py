@@ -56,7 +56,7 @@ def seconds_of(flag: str, text: str, bare_unit: str) -> float:
     seconds = convert(number, checked_unit("unit", bare_unit), "s")
     if np.isnan(number) and text.count(":") != 1:
         seconds = read_lengths(cell, Notation("."), None).iloc[0]
-    if not seconds > 0:
+    if not 0 < seconds < np.inf:
         raise ValueError(
             f"{flag} is {text!r}. Pass a positive length such as 90s, 5min or 1:30:00."
         )

@@ -38,7 +38,7 @@ def run(
 ) -> None:
     """Check every flag, then plan, then write what was asked for."""
     levels = inputs.levels_of(level)
-    family = None if service is None else _LAWS[one_of("--service", service.lower(), list(_LAWS))]
+    family = None if service is None else _LAWS[one_of("service", service.lower(), list(_LAWS))]
     bare_unit = reading.unit or reading.duration_unit or "s"
     seconds = None if mean_stay is None else inputs.seconds_of("--mean-stay", mean_stay, bare_unit)
     _require_targets(file, picture, model_file)

@@ -2,7 +2,6 @@
 
 import contextlib
 import json
-import re
 import shutil
 import sys
 import textwrap
@@ -11,15 +10,7 @@ from typing import Any
 
 import typer
 
-# Quoted text, or the name of an argument. One that is also a plain word counts only in set phrases.
-_ARGUMENTS = re.compile(
-    r"""(?P<quoted>(?<!\w)'[^']*'|"[^"]*")"""
-    r"|(?<![./\\-])\b(?:end_time|time_unit|duration_unit|time_format|timezone|mean_stay"
-    r"|whole_window|(?<=[Pp]ass )(?:time|duration|start|end|decimal|service|unit)"
-    r"|duration(?= (?:and|or) end_time)"
-    r"|start(?= (?:and|or) end\b)|(?:(?<=start and )|(?<=start or ))end"
-    r"|^(?:time|duration|unit|start|end|decimal|choose)(?= is ))\b(?![./\\-]\w)"
-)
+from hawkes_jax._utils.reporting import Note, respelled
 
 
 def printable(text: str) -> str:
@@ -68,12 +59,8 @@ def progress() -> Iterator[Callable[[str], None]]:
 
 
 def with_flags(message: str) -> str:
-    """A message of the library with its arguments spelled as flags. Quoted text is left alone."""
-
-    def flag(match: re.Match[str]) -> str:
-        return match[0] if match["quoted"] else "--" + match[0].replace("_", "-")
-
-    return _ARGUMENTS.sub(flag, message)
+    """A message of the library, with the arguments that it marks spelled as flags."""
+    return respelled(message, lambda name: "--" + name.replace("_", "-"))
 
 
 @contextlib.contextmanager
@@ -86,7 +73,9 @@ def mistakes_reported() -> Iterator[None]:
     except (OSError, ValueError, ImportError) as error:
         if isinstance(error, OSError) and error.filename is not None:
             cause = f"Cannot open {error.filename}: {error.strerror}."
+        elif error.args and isinstance(error.args[0], Note):
+            cause = with_flags(error.args[0])
         else:
-            cause = with_flags(str(error))
+            cause = str(error)
         _echo(f"Error: {cause}", err=True)
         raise typer.Exit(1) from None

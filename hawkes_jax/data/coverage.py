@@ -7,11 +7,12 @@ spells between bursts set the scale themselves.
 
 import datetime
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from hawkes_jax._utils.reporting import Note, NoteKind
 from hawkes_jax._utils.time_units import convert, describe_length, describe_moment, moment_after
 from hawkes_jax.data.events import Events, Floats
 
@@ -136,38 +137,29 @@ def _span(events: Events, start: float, end: float) -> str:
     return f"{first} to {last} ({describe_length(end - start, events.unit)})"
 
 
-def _on_strays(events: Events, found: Coverage) -> str:
-    """A sentence on the strays and the dense window, or nothing."""
+def describe(events: Events, coverage: Coverage) -> Iterator[Note]:
+    """A note on the strays and the dense window, and one on the outages, for those that exist."""
     sides = [
-        f"{count:,} up to {describe_length(reach, events.unit)} {side} it"
-        for count, reach, side in (
-            (found.early, found.start, "before"),
-            (found.late, float(events.horizon) - found.end, "after"),
+        f"{count:,} up to {describe_length(distance, events.unit)} {side} it"
+        for count, distance, side in (
+            (coverage.early, coverage.start, "before"),
+            (coverage.late, float(events.horizon) - coverage.end, "after"),
         )
         if count
     ]
-    if not sides:
-        return ""
-    return (
-        f"The log is dense only from {_span(events, found.start, found.end)}. Of its "
-        f"{len(events):,} events, a few stray from that window: {' and '.join(sides)}."
-    )
-
-
-def _on_outages(events: Events, found: Coverage) -> str:
-    """A sentence on the outages, or nothing."""
-    if not found.outages:
-        return ""
-    spans = " and from ".join(_span(events, *span) for span in found.outages)
-    what = "an outage" if len(found.outages) == 1 else "outages"
-    return f"The log falls silent for far longer than usual, as in {what}, from {spans}."
-
-
-def describe(events: Events, found: Coverage) -> tuple[str, str]:
-    """What to say of the strays and of the outages. Either may be empty."""
-    return _on_strays(events, found), _on_outages(events, found)
+    if sides:
+        yield Note(
+            f"The log is dense only from {_span(events, coverage.start, coverage.end)}. Of its "
+            f"{len(events):,} events, a few stray from that window: {' and '.join(sides)}.",
+            NoteKind.STRAYS,
+        )
+    if coverage.outages:
+        spans = " and from ".join(_span(events, *span) for span in coverage.outages)
+        what = "an outage" if len(coverage.outages) == 1 else "outages"
+        text = f"The log falls silent for far longer than usual, as in {what}, from {spans}."
+        yield Note(text, NoteKind.OUTAGES)
 
 
 def coverage_notes(events: Events) -> list[str]:
     """Notes that name the dense window of a log with strays, and any long outages."""
-    return [note for note in describe(events, find_coverage(events)) if note]
+    return [*describe(events, find_coverage(events))]

@@ -1,6 +1,5 @@
 """A log of arrivals and stays."""
 
-import copy
 import datetime
 from collections.abc import Sequence
 from typing import Any
@@ -11,7 +10,7 @@ import numpy as np
 import numpy.typing as npt
 
 from hawkes_jax._utils.time_units import checked_unit, origin_kind, zone_key
-from hawkes_jax._utils.validation import float_type, is_traced, show
+from hawkes_jax._utils.validation import float_type, is_traced, show, with_fields
 from hawkes_jax.data.timestamps import gaps_between, lengths, measure
 from hawkes_jax.numerics.double_word import float32_words
 
@@ -79,7 +78,8 @@ class Events(eqx.Module):
             raise ValueError(
                 "Events cannot hold traced values. Build it outside jit and pass it in."
             )
-        offsets = measure(times, start, end, None if unit is None else checked_unit("unit", unit))
+        unit = None if unit is None else checked_unit("unit", unit)
+        offsets, order = measure(times, start, end, unit)
         self.times, self.gaps = _frozen(offsets.times), _frozen(offsets.gaps)
         self.horizon, self.origin, self.unit = offsets.horizon, offsets.origin, offsets.unit
         self._low_words, self._zone = _low_words(self.times, self.horizon), zone_key(self.origin)
@@ -95,7 +95,7 @@ class Events(eqx.Module):
                 raise ValueError(
                     f"durations has {len(stays)} entries. Pass {len(self)}: one for each of times."
                 )
-            self.durations = _frozen(stays[offsets.order])
+            self.durations = _frozen(stays[order])
 
     # Equinox wraps bound methods on every access, which is most of the cost of reading a field.
     __getattribute__ = object.__getattribute__
@@ -199,14 +199,6 @@ def common_unit(name: str, logs: Sequence[Events]) -> str | None:
     if len(units := {log.unit for log in logs} - {None}) > 1:
         raise ValueError(f"{name} has the units {sorted(map(str, units))}. Read all with one unit.")
     return next(iter(units), None)
-
-
-def with_fields(events: Events, **fields: Any) -> Events:
-    """A copy with other fields, static ones too. Nothing is checked."""
-    changed = copy.copy(events)
-    for name, value in fields.items():
-        object.__setattr__(changed, name, value)
-    return changed
 
 
 def _with_times(events: Events, times: Floats, horizon: float, durations: Floats | None) -> Events:

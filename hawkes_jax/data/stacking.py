@@ -7,8 +7,8 @@ import numpy as np
 from hawkes_jax._utils.padding import rounded_up
 from hawkes_jax._utils.runtime import check_memory
 from hawkes_jax._utils.time_units import origin_kind, since_epoch
-from hawkes_jax._utils.validation import is_traced, show, whole_number
-from hawkes_jax.data.events import Events, checked_events, common_unit, with_fields
+from hawkes_jax._utils.validation import is_traced, show, whole_number, with_fields
+from hawkes_jax.data.events import Events, checked_events, common_unit
 from hawkes_jax.numerics.double_word import fraction_words
 
 

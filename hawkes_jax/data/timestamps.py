@@ -9,22 +9,23 @@ import numpy.typing as npt
 import pandas as pd
 
 from hawkes_jax._utils.padding import aligned_empty
+from hawkes_jax._utils.reporting import marked
 from hawkes_jax._utils.time_units import checked_origin, convert, in_unit
-from hawkes_jax._utils.validation import host_floats, show
+from hawkes_jax._utils.validation import bad_argument, host_floats, show
 
+Timedelta = datetime.timedelta | np.timedelta64
 _DATES = ("datetime64", "datetime", "date")
 _LENGTHS = ("timedelta64", "timedelta")
 
 
 class Offsets(NamedTuple):
-    """Sorted times measured from the start of their window. `order` is the index that sorts."""
+    """Sorted times measured from the start of their window."""
 
     times: npt.NDArray[np.float64]
     gaps: npt.NDArray[np.float64]
     horizon: np.float64
     origin: datetime.datetime | float
     unit: str | None
-    order: npt.NDArray[np.intp] | slice
 
 
 def _kind(values: Any) -> str:
@@ -80,20 +81,20 @@ def moment(name: str, value: Any, zone: datetime.tzinfo | None) -> pd.Timestamp:
         stamp = None
     if not isinstance(stamp, pd.Timestamp):
         raise ValueError(
-            f"{name} is {show(value)}, and the times are dates. Pass a datetime, or ISO text such "
-            "as '2024-03-14 09:00', with an offset if the clocks change then."
+            marked(f"`{name}` is ") + f"{show(value)}, and the times are dates. Pass a datetime, "
+            "or ISO text such as '2024-03-14 09:00', with an offset if the clocks change then."
         )
     if zone is None:
-        raise ValueError(f"{name} is {stamp}, but the times have no time zone. Leave its zone out.")
+        raise ValueError(
+            marked(f"`{name}` is {stamp}, but the times have no time zone. Leave its zone out.")
+        )
     return stamp.tz_convert(zone)
 
 
 def _number(name: str, value: Any, unit: str | None) -> float:
     number = host_floats(name, in_unit(name, value, unit))
     if number.ndim or not np.isfinite(number):
-        raise ValueError(
-            f"{name} is {show(value)}. Pass one finite number, written like the times."
-        )
+        raise bad_argument(name, value, ". Pass one finite number, written like the times.")
     return float(number)
 
 
@@ -108,27 +109,28 @@ def _datetimes(times: Any) -> pd.DatetimeIndex:
         ) from None
 
 
-def _alone(stamp: pd.Timestamp) -> pd.DatetimeIndex:
+def _as_index(stamp: pd.Timestamp) -> pd.DatetimeIndex:
     """An index in the stamp's own unit. pandas 2 would take nanoseconds, which span 585 years."""
     kind: Any = pd.DatetimeTZDtype(stamp.unit, stamp.tz) if stamp.tz else f"M8[{stamp.unit}]"
     return pd.DatetimeIndex([stamp], dtype=kind)
 
 
 def _window(points: Any, start: Any, end: Any) -> tuple[Any, Any]:
+    """The checked ends of the window of sorted points. By default they are the first and last."""
     if len(points) == 0 and (start is None or end is None):
-        raise ValueError("times holds no event, so it gives no window. Pass start and end.")
+        raise ValueError(
+            marked("times holds no event, so it gives no window. Pass `start` and `end`.")
+        )
     start = points[0] if start is None else start
     end = points[-1] if end is None else end
     if len(points) and points[0] < start:
-        raise ValueError(
-            f"start is {start}, after the event at {points[0]}. Move start, or drop such events."
-        )
+        problem = f"`start` is {start}, after the event at {points[0]}. Move start, or drop"
+        raise ValueError(marked(f"{problem} such events."))
     if len(points) and points[-1] > end:
-        raise ValueError(
-            f"end is {end}, before the event at {points[-1]}. Move end, or drop such events."
-        )
+        problem = f"`end` is {end}, before the event at {points[-1]}. Move end, or drop"
+        raise ValueError(marked(f"{problem} such events."))
     if end < start:
-        raise ValueError(f"end is {end}, before start at {start}. Swap them.")
+        raise ValueError(marked(f"`end` is {end}, before start at {start}. Swap them."))
     return start, end
 
 
@@ -157,58 +159,85 @@ def _large_integers(times: Any, start: Any, end: Any) -> tuple[np.ndarray, Any, 
     return points.astype(np.int64), start, end
 
 
-def measure(times: Any, start: Any, end: Any, unit: str | None) -> Offsets:
-    """Sort `times` and measure them in the window from `start` to `end`.
+def _integer_offsets(points: np.ndarray, start: int, end: int) -> tuple[np.ndarray, np.ndarray]:
+    """From `start` to each point and to `end`, and the gaps, rounded only after subtracting."""
+    # Unsigned, since the difference of two signed integers may not fit one.
+    edges = np.r_[start, points, end].astype(np.uint64)
+    return (edges[1:] - edges[0]).astype(np.float64), np.diff(edges).astype(np.float64)
 
-    Datetimes and large integers are subtracted as integers, so ties stay exact and short gaps
-    keep their digits.
-    """
-    kind = _kind(times)
-    if kind in ("string", "bytes"):
-        raise ValueError(f"times holds text: {show(times)}. Parse it with pandas.to_datetime.")
-    dated = kind in _DATES or (
-        kind == "empty" and isinstance(start, str | datetime.date | np.datetime64)
-    )
-    if dated or kind in _LENGTHS:
-        unit = unit or "s"
-    if integers := not dated and _large_integers(times, start, end):
-        points, start, end = integers
-    else:
-        points = _datetimes(times) if dated else _numbers("times", times, unit)
-    missing = points.isna() if isinstance(points, pd.DatetimeIndex) else ~np.isfinite(points)
-    if missing.any():
-        at = int(np.argmax(missing))
-        raise ValueError(f"times holds {points[at]} at position {at}. Drop events with no time.")
-    in_order = np.all(points[1:] >= points[:-1])
-    order = slice(None) if in_order else np.asarray(points.argsort(kind="stable"))
-    points = points[order]
 
-    if isinstance(points, pd.DatetimeIndex):
-        assert unit is not None
-        if len(points) == 0 and points.tz is None and start is not None:
-            points = points.tz_localize(getattr(pd.Timestamp(start), "tz", None))
-        start, end = _window(
-            points,
-            None if start is None else moment("start", start, points.tz),
-            None if end is None else moment("end", end, points.tz),
-        )
-        edges = _alone(start).append([points, _alone(end)])
-        offsets = _in_unit(pd.TimedeltaIndex(edges - start), unit)
-        gaps = aligned_empty(len(points) + 1)
-        gaps[:] = _in_unit(pd.TimedeltaIndex(edges[1:] - edges[:-1]), unit)
-        return Offsets(offsets[1:-1], gaps, offsets[-1], start, unit, order)
-
-    if integers:
-        start, end = map(int, _window(points, start, end))
-        # Unsigned, since the difference of two signed integers may not fit one.
-        edges = np.r_[start, points, end].astype(np.uint64)
-        offsets, gaps = (x.astype(np.float64) for x in (edges - edges[0], np.diff(edges)))
-        return Offsets(offsets[1:-1], gaps, offsets[-1], checked_origin(start) or 0.0, unit, order)
-
+def _from_numbers(points: np.ndarray, start: Any, end: Any, unit: str | None) -> Offsets:
     start, end = _window(
         points,
         None if start is None else _number("start", start, unit),
         None if end is None else _number("end", end, unit),
     )
     gaps = gaps_between(points, start, end)
-    return Offsets(points - start, gaps, np.float64(end - start), float(start), unit, order)
+    return Offsets(points - start, gaps, np.float64(end - start), float(start), unit)
+
+
+def _from_integers(points: np.ndarray, start: Any, end: Any, unit: str | None) -> Offsets:
+    start, end = map(int, _window(points, start, end))
+    ends, gaps = _integer_offsets(points, start, end)
+    return Offsets(ends[:-1], gaps, ends[-1], checked_origin(start) or 0.0, unit)
+
+
+def _from_timedeltas(points: Any, start: Any, end: Any, unit: Any) -> Offsets:
+    """Like numbers, unless float64 would round their nanoseconds and int64 holds them."""
+    rounded = _from_numbers(_in_unit(points, unit), start, end, unit)
+    origin: Any = rounded.origin
+    largest = convert(max(abs(origin), abs(origin + rounded.horizon)), unit, "ns")
+    if len(points) == 0 or not 2**53 < largest < 9.2e18:
+        return rounded
+    bounds = [pd.Timedelta(x) if isinstance(x, Timedelta) else None for x in (start, end)]
+    first, last = (bound.as_unit("ns").value for bound in _window(points, *bounds))
+    ticks = points.as_unit("ns").to_numpy().view(np.int64)
+    ends, gaps = (convert(x, "ns", unit) for x in _integer_offsets(ticks, first, last))
+    # A bound that is a number lies this far outside the events.
+    before, after = np.where([bound is None for bound in bounds], rounded.gaps[[0, -1]], 0)
+    gaps[[0, -1]] += before, after
+    return Offsets(ends[:-1] + before, gaps, ends[-1] + before + after, origin, unit)
+
+
+def _from_datetimes(points: Any, start: Any, end: Any, unit: Any) -> Offsets:
+    if len(points) == 0 and points.tz is None and start is not None:
+        points = points.tz_localize(getattr(pd.Timestamp(start), "tz", None))
+    start, end = _window(
+        points,
+        None if start is None else moment("start", start, points.tz),
+        None if end is None else moment("end", end, points.tz),
+    )
+    edges = _as_index(start).append([points, _as_index(end)])
+    offsets = _in_unit(pd.TimedeltaIndex(edges - start), unit)
+    gaps = aligned_empty(len(points) + 1)
+    gaps[:] = _in_unit(pd.TimedeltaIndex(edges[1:] - edges[:-1]), unit)
+    return Offsets(offsets[1:-1], gaps, offsets[-1], start, unit)
+
+
+def measure(times: Any, start: Any, end: Any, unit: str | None) -> tuple[Offsets, Any]:
+    """The sorted `times` in the window from `start` to `end`, and the index that sorts them.
+
+    Datetimes, long timedeltas and large integers are subtracted as integers, so ties stay exact
+    and short gaps keep their digits.
+    """
+    points: Any
+    kind = _kind(times)
+    if kind in ("string", "bytes"):
+        raise ValueError(f"times holds text: {show(times)}. Parse it with pandas.to_datetime.")
+    if kind in _DATES or (
+        kind == "empty" and isinstance(start, str | datetime.date | np.datetime64)
+    ):
+        points, offsets, unit = _datetimes(times), _from_datetimes, unit or "s"
+    elif kind in _LENGTHS and getattr(times, "ndim", 1) == 1:
+        points, offsets, unit = pd.TimedeltaIndex(times), _from_timedeltas, unit or "s"
+    elif integers := _large_integers(times, start, end):
+        (points, start, end), offsets = integers, _from_integers
+    else:
+        points, offsets = _numbers("times", times, unit), _from_numbers
+    missing = points.isna() if isinstance(points, pd.Index) else ~np.isfinite(points)
+    if missing.any():
+        at = int(np.argmax(missing))
+        raise ValueError(f"times holds {points[at]} at position {at}. Drop events with no time.")
+    in_order = np.all(points[1:] >= points[:-1])
+    order = slice(None) if in_order else np.asarray(points.argsort(kind="stable"))
+    return offsets(points[order], start, end, unit), order

@@ -1,6 +1,5 @@
 """The base of every model. A class declares its constraints once, on its fields."""
 
-import copy
 import dataclasses
 import math
 from collections.abc import Iterator
@@ -21,6 +20,7 @@ from hawkes_jax._utils.validation import (
     float_type,
     host_floats,
     is_traced,
+    with_fields,
 )
 
 Checked = TypeVar("Checked", bound="Parametrised")
@@ -127,11 +127,8 @@ def at_path(model: Any, path: str) -> Any:
 def replaced(model: Any, path: str, value: Any) -> Any:
     """A copy of the model with another value at a path. Nothing is checked."""
     name, _, rest = path.partition(".")
-    changed = copy.copy(model)
-    object.__setattr__(
-        changed, name, replaced(getattr(model, name), rest, value) if rest else value
-    )
-    return changed
+    value = replaced(getattr(model, name), rest, value) if rest else value
+    return with_fields(model, **{name: value})
 
 
 def check(model: Parametrised) -> None:

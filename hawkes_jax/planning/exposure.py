@@ -7,11 +7,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from hawkes_jax._utils.reporting import NoteKind, kind_of, marked
 from hawkes_jax._utils.time_units import convert, moment_after, with_clock
-from hawkes_jax.data import coverage
+from hawkes_jax.data.coverage import describe, find_coverage
 from hawkes_jax.data.events import Events, Floats
 from hawkes_jax.data.occupancy import occupancy_steps, time_shares
 from hawkes_jax.data.stamps import place_in_cycle
+
+_LEFT_OUT = {
+    NoteKind.STRAYS: marked(
+        " They are left out. Pass `start` and `end` to set the window yourself."
+    ),
+    NoteKind.OUTAGES: marked(" That time is left out. Pass `whole_window` to count it."),
+}
 
 
 class Exposure(NamedTuple):
@@ -114,17 +122,10 @@ def between(events: Events, start: float, end: float) -> Events:
 
 def exposure_of(events: Events, parts: Collection[str]) -> tuple[Exposure, list[str]]:
     """The log without those `parts` that it has, and its notes with what was left out."""
-    found, notes = coverage.find_coverage(events, parts), []
-    strays, outages = coverage.describe(events, found)
-    if strays:
-        notes.append(f"{strays} They are left out. Pass start and end to set the window yourself.")
-    if outages:
-        notes.append(f"{outages} That time is left out. Pass whole_window to count it.")
-    # What the log says of a part that is left out has just been said in full.
-    own = coverage.describe(events, coverage.find_coverage(events))
-    repeated = [old for old, new in zip(own, (strays, outages), strict=True) if new]
-    notes += [note for note in events.notes if note not in repeated]
-    dense = between(events, found.start, found.end) if strays else events
-    return Exposure(
-        dense, tuple((a - found.start, b - found.start) for a, b in found.outages)
-    ), notes
+    coverage = find_coverage(events, parts)
+    left_out = {note.kind: note + _LEFT_OUT[note.kind] for note in describe(events, coverage)}
+    notes = [*left_out.values(), *(note for note in events.notes if kind_of(note) not in left_out)]
+    if coverage.early or coverage.late:
+        events = between(events, coverage.start, coverage.end)
+    outages = tuple((a - coverage.start, b - coverage.start) for a, b in coverage.outages)
+    return Exposure(events, outages), notes

@@ -9,7 +9,7 @@ from scipy.special import pdtr
 from hawkes_jax.exact.distribution import pmf
 from hawkes_jax.exact.times import Settled
 from hawkes_jax.models.baselines.stepped import PeriodicBaseline
-from hawkes_jax.models.hawkes import Hawkes, varies
+from hawkes_jax.models.parameters import at_path, replaced
 from hawkes_jax.models.queue import Queue
 from hawkes_jax.models.service.base import Service
 from hawkes_jax.models.service.discrete import Empirical
@@ -55,22 +55,22 @@ def _coarse(service: Service, widest: float) -> Service:
     return Empirical((np.bincount(groups, stays) / np.bincount(groups))[groups])
 
 
-def _as_week(queue: Queue) -> tuple[Queue, int]:
-    """The same queue with `_BINS` bins from the start of its cycle, and how many of them differ."""
-    arrivals, stay = queue.arrivals, float(queue.service.mean)
-    if varies(arrivals):
-        rates = np.asarray(arrivals.baseline.levels)
-        width = float(arrivals.baseline.period) / len(rates)
+def _as_week(queue: Queue) -> tuple[Queue, int, float]:
+    """The queue with `_BINS` bins from the start of its cycle, how many differ, and their width."""
+    baseline, mean_stay = at_path(queue, "arrivals.baseline"), float(queue.service.mean)
+    if isinstance(baseline, PeriodicBaseline):
+        rates, width = np.asarray(baseline.levels), float(baseline.period) / len(baseline.levels)
+        service = _coarse(queue.service, width / 2)
     else:
-        rates, width = np.ravel(arrivals.baseline), stay
+        rates, width, service = np.ravel(baseline), mean_stay, _coarse(queue.service, np.inf)
     week = PeriodicBaseline(np.resize(rates, _BINS), width * _BINS)
-    service = _coarse(queue.service, width / 2 if varies(arrivals) else np.inf)
-    return Queue(Hawkes(week, arrivals.jump, arrivals.decay), service), len(rates)
+    queue = replaced(replaced(queue, "arrivals.baseline", week), "service", service)
+    return queue, len(rates), width
 
 
-def _by_bin(week: Queue, bins: int, size: int) -> Iterator[np.ndarray]:
+def _by_bin(week: Queue, bins: int, width: float, size: int) -> Iterator[np.ndarray]:
     """The pmf at a random moment of each bin, a few bins at a time."""
-    batch, width = 24 if size <= 2**12 else 1, float(week.arrivals.baseline.period) / _BINS
+    batch = 24 if size <= 2**12 else 1
     for first in range(0, bins, batch):
         times = (first + np.arange(batch)[:, None] + _NODES) * width
         chances = _WEIGHTS @ np.asarray(pmf(week, Settled(times), size))
@@ -81,11 +81,11 @@ def _by_bin(week: Queue, bins: int, size: int) -> Iterator[np.ndarray]:
 
 def settled_levels(queue: Queue, levels: np.ndarray) -> Levels:
     """The levels of a stable queue whose baseline is flat, or has the hours of a day or a week."""
-    week, bins = _as_week(queue)
-    mean = float(queue.arrivals.mean_intensity) * float(queue.service.mean)
+    week, bins, width = _as_week(queue)
+    mean = float(at_path(queue, "arrivals.mean_intensity")) * float(queue.service.mean)
     for size in (size for size in _SIZES if size > mean + 3 * np.sqrt(mean)):
         total, hourly = np.zeros(size), []
-        for chances in _by_bin(week, bins, size):
+        for chances in _by_bin(week, bins, width, size):
             total += chances / bins
             hourly.append(least_levels(chances, levels))
             if hourly[-1].max() == size:

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from hawkes_jax._utils.reporting import NoteKind, kind_of
+from hawkes_jax._utils.reporting import NoteKind, kind_of, marked
 from hawkes_jax._utils.validation import Constraint, checked_function, one_of, show
 from hawkes_jax.data.coverage import PARTS
 from hawkes_jax.data.events import Events, checked_events, with_durations
@@ -116,9 +116,9 @@ class _Planner:
 
     def arrivals_alone(self, log: Exposure) -> Plan:
         chosen = self._pick(self._trials(self._forms(log), log, None, ""))
-        text = (
+        text = marked(
             "The log has no stays, so there is no capacity: only the arrivals are fitted, and "
-            "chosen by BIC. Pass mean_stay, or name the column of durations or ends."
+            "chosen by BIC. Pass `mean_stay`, or name the column of durations or ends."
         )
         fit = chosen.fitted.fit
         return Plan(
@@ -204,8 +204,8 @@ class _Planner:
         forms = forms_for(log)
         if self.choose not in (None, *(form.name for form in forms)):
             raise ValueError(
-                f"choose is {self.choose!r}, but that cycle needs a dated log with at least three "
-                "days or two weeks to fit. Choose a shorter cycle or none."
+                marked("`choose` is ") + f"{self.choose!r}, but that cycle needs a dated log with "
+                "at least three days or two weeks to fit. Choose a shorter cycle or none."
             )
         return forms
 

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from hawkes_jax._utils.reporting import marked
 from hawkes_jax._utils.time_units import in_unit
 from hawkes_jax._utils.validation import POSITIVE, show
 from hawkes_jax.data.events import Events, with_durations
@@ -46,8 +47,8 @@ def checked_stays(events: Events, service: Any, mean_stay: Any) -> Stays | None:
         mean = float(POSITIVE.check("mean_stay", in_unit("mean_stay", mean_stay, events.unit)))
         if service is not None and service is not Exponential and service is not Deterministic:
             raise ValueError(
-                "A mean_stay alone fixes only an exponential or a deterministic law. Pass service "
-                "as one of these, or leave it out."
+                marked("A `mean_stay` alone fixes only an exponential or a deterministic law. ")
+                + marked("Pass `service` as one of these, or leave it out.")
             )
         return Stays(
             Deterministic(mean) if service is Deterministic else Exponential(rate=1 / mean)

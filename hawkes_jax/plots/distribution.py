@@ -15,7 +15,7 @@ from hawkes_jax.exact.quantile import quantile
 from hawkes_jax.exact.quantities import checked_quantity
 from hawkes_jax.exact.times import Settled
 from hawkes_jax.inference.condition import condition
-from hawkes_jax.models.queue import Model
+from hawkes_jax.models.queue import Model, arrivals_of
 from hawkes_jax.plots.canvas import NAMES, as_time, axes, legend_above, time_label
 from hawkes_jax.plots.observed import observed
 
@@ -49,7 +49,7 @@ def pmf(
     chances = np.asarray(distribution.pmf(model, t, size, of=of))
     plain, edges = poisson.pmf(np.arange(size), mean), np.arange(size + 1) - 0.5
     ax = axes(ax)
-    ax.stairs(chances, edges, fill=True, alpha=0.6, label="Hawkes")
+    ax.stairs(chances, edges, fill=True, alpha=0.6, label=type(arrivals_of(model)).__name__)
     ax.stairs(plain, edges, color="k", label="Poisson, same mean")
     first = np.argmax(np.cumsum(chances + plain) > 1e-4)
     ax.set(xlabel=NAMES[of], ylabel="probability", xlim=(edges[first], edges[-1]))

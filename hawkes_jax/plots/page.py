@@ -16,8 +16,7 @@ from hawkes_jax._utils.validation import show
 from hawkes_jax.data.events import Events
 from hawkes_jax.data.occupancy import occupancy_steps
 from hawkes_jax.inference.diagnostics import residuals
-from hawkes_jax.models.hawkes import has_cycle
-from hawkes_jax.models.queue import Queue, arrivals_of
+from hawkes_jax.models.queue import Queue, outline_of, state_space_of
 from hawkes_jax.planning.exposure import Exposure
 from hawkes_jax.planning.levels import least_levels
 from hawkes_jax.planning.results import Plan
@@ -40,7 +39,7 @@ def plan_page(plan: Plan, *, title: str = "", figure: Figure | None = None) -> F
         raise ValueError(f"plan is {show(plan)}. Pass the result of hawkes_jax.plan.")
     top = _occupancy if plan.capacity else _arrivals
     panels = [_distribution] * bool(plan.capacity) + [_backtest] * (plan.split is not None)
-    panels += [_residuals] + [_cycle] * has_cycle(arrivals_of(plan.model))
+    panels += [_residuals] + [_cycle] * outline_of(plan.model).has_cycle
     figure = plt.figure() if figure is None else figure
     # Two panels a row, and an odd one out is as wide as the first.
     places = [0, 0, *range(1, len(panels) + 1), *[len(panels)] * (len(panels) % 2)]
@@ -162,7 +161,8 @@ def _residuals(plan: Plan, ax: Axes) -> None:
 
 
 def _cycle(plan: Plan, ax: Axes) -> None:
-    rates = np.asarray(arrivals_of(plan.model).baseline.levels)
+    cycle: Any = state_space_of(plan.model).baselines[0]
+    rates = np.asarray(cycle.levels)
     edges = np.arange(len(rates) + 1)
     if plan.hourly is None:
         ax.stairs(rates, edges, baseline=None, label="baseline")

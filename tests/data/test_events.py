@@ -125,3 +125,21 @@ def test_a_log_comes_back_from_a_float32_device_with_all_its_digits():
     assert hj.condition(model, placed).initial_intensity == pytest.approx(
         1 + 400 * np.exp(-500 * np.array([0.004, 0.003, 0.001])).sum(), rel=1e-5
     )
+
+
+@pytest.mark.parametrize(("unit", "scale"), [("ns", 1), ("s", 1e9), ("h", 3.6e12)])
+def test_long_timedeltas_keep_their_nanoseconds(unit, scale):
+    first, year = 2**60, 365 * 86400 * 10**9
+    times = pd.to_timedelta([first + 3, first + year + 7, first, first + year], unit="ns")
+    events = hj.Events(times, durations=[1, 3, 0, 2], unit=unit)
+    assert events.gaps.tolist() == [x / scale for x in (0, 3, year - 3, 7, 0)]
+    assert (events.durations.tolist(), events.origin) == ([0, 1, 2, 3], first / scale)
+    start, end = np.timedelta64(first - 2, "ns"), pd.Timedelta(first + year + 12)
+    events = hj.Events(times, start=start, end=end, unit=unit)
+    assert events.gaps.tolist() == [x / scale for x in (2, 3, year - 3, 7, 5)]
+    assert events.times[:2].tolist() == [2 / scale, 5 / scale]
+    events = hj.Events(times, start=0, end=2 * first / scale, unit=unit)
+    assert events.gaps[:2].tolist() == [first / scale, 3 / scale]
+    np.testing.assert_allclose([events.horizon, events.gaps.sum()], 2 * first / scale, rtol=1e-15)
+    with pytest.raises(ValueError, match="after the event"):
+        hj.Events(times, start=pd.Timedelta(first + 1), unit=unit)

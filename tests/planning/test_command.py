@@ -1,7 +1,9 @@
 """The parts of the command that need no fit."""
 
 import ast
+import copy
 import os
+import pickle
 import re
 import subprocess
 import sys
@@ -12,6 +14,7 @@ import pytest
 import typer
 
 import hawkes_jax as hj
+from hawkes_jax._utils.reporting import Note, NoteKind, marked
 from hawkes_jax.cli.app import app
 from hawkes_jax.cli.cache import remove_truncated
 from hawkes_jax.cli.terminal import with_flags
@@ -27,7 +30,7 @@ def sentences(*patterns):
         for node in nodes:
             text = node.value if isinstance(node, ast.Constant) and node not in docstrings else None
             if isinstance(text, str) and re.search(r"\w \w", text):
-                yield with_flags(text)
+                yield with_flags(marked(text))
 
 
 def flags_in(texts):
@@ -40,28 +43,49 @@ def flags_of(command):
 
 
 def test_messages_name_only_flags_that_exist():
-    assert flags_in(sentences("**/*.py")) <= flags_of("plan") | flags_of("forecast")
-    assert flags_in(sentences("inference/*.py", "planning/*.py")) <= flags_of("plan")
-    shared = flags_in(sentences("data/**/*.py"))
+    assert flags_in(sentences("cli/*.py")) <= flags_of("plan") | flags_of("forecast")
+    assert flags_in(sentences("inference/**/*.py", "planning/*.py")) <= flags_of("plan")
+    shared = flags_in(sentences("data/*.py", "io/reader/*.py"))
     assert {"--time-format", "--start"} <= shared <= flags_of("plan") & flags_of("forecast")
 
 
 def test_no_argument_of_the_reader_keeps_its_python_spelling():
-    for text in sentences("data/files/*.py", "data/coverage.py", "planning/exposure.py"):
+    for text in sentences("io/reader/*.py", "data/coverage.py", "planning/exposure.py"):
         assert not re.search(r"(?<![<(])\b[a-z]+_[a-z]+\b|\b[a-z]+=[\w'\"(]", text), text
+        assert not re.search(r"[Pp]ass (time|timezone|duration|start|end|decimal)\b", text), text
+
+
+@pytest.mark.parametrize("copied", [copy.deepcopy, lambda note: pickle.loads(pickle.dumps(note))])
+def test_only_marked_arguments_are_spelled_as_flags(copied):
+    text = "`end` of end_time: " + marked("pass `start` or `end_time`") + marked("`end`") + " end."
+    note = copied(Note(text, NoteKind.FIT_ADVICE))
+    assert (note, note.kind) == (
+        "`end` of end_time: pass start or end_timeend end.",
+        NoteKind.FIT_ADVICE,
+    )
+    assert with_flags(note) == "`end` of end_time: pass --start or --end-time--end end."
+    assert with_flags("Pass end_time.") == "Pass end_time."
 
 
 @pytest.mark.parametrize(
-    ("message", "shown"),
+    ("text", "options", "shown"),
     [
-        ("The log's end: pass start and end.", "The log's end: pass --start and --end."),
-        ("It's 'end_time'. Pass end_time.", "It's 'end_time'. Pass --end-time."),
-        ("Pass duration or end_time.", "Pass --duration or --end-time."),
-        ("logs/time_unit and time_unit.csv", "logs/time_unit and time_unit.csv"),
+        ("time\nsoon\nlater", {"time": "time"}, "Pass a --time-format that fits"),
+        ("time\n5\n6", {"time": "`a`"}, "--time is '`a`'"),
+        ("time\n5\n6", {"start": "noon"}, "--start is 'noon'"),
+        ("time\n2024-03-14 09:00", {"end": "noon"}, "--end is 'noon'"),
+        ("time\n5\n6", {"decimal": ";"}, "--decimal is ';'"),
+        ("time\n5\n6", {"timezone": "Mars"}, "--timezone is 'Mars'"),
+        ("time\n5\n6", {"time_unit": "moons"}, "--time-unit is 'moons'"),
+        ("time\n1700000000000", {}, "Pass --time-unit: 'ms' or 'us' or 'ns', and --duration-unit"),
     ],
 )
-def test_arguments_are_spelled_as_flags(message, shown):
-    assert with_flags(message) == shown
+def test_an_error_of_the_reader_has_both_spellings(text, options, shown, tmp_path):
+    (tmp_path / "log.csv").write_text(text)
+    with pytest.raises(ValueError, match=" is |Pass") as caught:
+        hj.read_events(tmp_path / "log.csv", **options)
+    assert shown in with_flags(caught.value.args[0])
+    assert re.sub(r"--[a-z-]+", lambda x: x[0][2:].replace("-", "_"), shown) in str(caught.value)
 
 
 def test_only_truncated_entries_leave_the_cache(tmp_path):

@@ -136,5 +136,5 @@ def require_readable(text: pd.Series, values: pd.Series, remedy: str) -> None:
         first: Any = unread.idxmax()
         raise ValueError(
             f"{unread.sum():,} of the {filled.sum():,} values in column {text.name!r} cannot be "
-            f"read, such as {show(text[first])} in row {first}. {remedy}"
+            f"read, such as {show(text[first])} in row {first}. " + remedy
         )

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from hawkes_jax._utils.validation import show
+from hawkes_jax._utils.reporting import marked
+from hawkes_jax._utils.validation import bad_argument
 from hawkes_jax.io.reader import names, roles
 from hawkes_jax.io.reader.candidates import (
     Parts,
@@ -78,9 +79,8 @@ def _named(table: Texts, argument: str, column: Column) -> str:
     is_position = isinstance(column, int | np.integer) and not isinstance(column, bool)
     if is_position and -len(table) <= int(column) < len(table):
         return list(table)[int(column)]
-    raise ValueError(
-        f"{argument} is {show(column)}, which is not exactly one of the columns: {_listing(table)}."
-    )
+    rest = f", which is not exactly one of the columns: {_listing(table)}."
+    raise bad_argument(argument, column, rest)
 
 
 def _named_moment(table: Texts, argument: str, columns: Columns) -> Parts:
@@ -92,7 +92,7 @@ def _named_moment(table: Texts, argument: str, columns: Columns) -> Parts:
         )
     ]
     if not 1 <= len(parts) <= 6:
-        raise ValueError(f"{argument} is {show(columns)}. Pass a column, or a date and a clock.")
+        raise bad_argument(argument, columns, ". Pass a column, or a date and a clock.")
     return tuple(_named(table, argument, part) for part in parts)
 
 
@@ -166,11 +166,13 @@ class _Search:
         columns = _listing(self.head)
         if not found:
             raise ValueError(
-                f"No column looks like {what.lower()}. Pass {argument}, one of: {columns}."
+                marked(f"No column looks like {what.lower()}. Pass `{argument}`, one of: ")
+                + f"{columns}."
             )
         raise ValueError(
-            f"{what} could be {_options(found)}. Pass {argument} to name one. The columns are "
-            f"{columns}."
+            f"{what} could be {_options(found)}. "
+            + marked(f"Pass `{argument}` to name one. ")
+            + f"The columns are {columns}."
         )
 
     def pair(self, begins: Parts | None, ends: Parts | None) -> tuple[Parts, Parts] | None:
@@ -207,19 +209,19 @@ class _Search:
         plain = [parts for parts in rivals if says(parts[-1], ("start", "begin", "began"))]
         plain = plain or [parts for parts in rivals if not roles.subject(parts[-1])]
         found = paired or self.only("time", "The arrival time", plain or rivals)
+        rivals = [
+            p for p in self._foremost([found, *rivals]) if not roles.counterparts(found[-1], p[-1])
+        ]
         self._note_choice("time", "arrivals", found, rivals)
         return found
 
     def _note_choice(self, argument: str, what: str, found: Parts, among: list[Parts]) -> None:
-        rivals = [p for p in self._foremost([found, *among]) if not are_equal(self.head, found, p)]
-        if rivals := [p for p in rivals if argument != "time" or not self._ends(found, p)]:
+        if rivals := [p for p in among if not are_equal(self.head, found, p)]:
             self.notes.append(
-                f"The {what} are taken from {_shown(found)}. To use another column, pass "
-                f"{argument}: {_options(rivals)}."
+                f"The {what} are taken from {_shown(found)}. "
+                + marked(f"To use another column, pass `{argument}`: ")
+                + f"{_options(rivals)}."
             )
-
-    def _ends(self, start: Parts, end: Parts) -> bool:
-        return roles.counterparts(start[-1], end[-1]) is not None
 
     def stays(self, begins: Parts, paired: Parts | None) -> Layout:
         """An end column is preferred to a duration column, whose unit could be mistaken."""
@@ -230,7 +232,7 @@ class _Search:
         stays = [parts for parts in self.lengths if names.is_stay(parts[0])]
         # "deleted" may be the end of the record, and a clock alone says less than a duration.
         if paired and (not stays or paired in ends):
-            self._note_choice("end_time", "ends", paired, ends)
+            self._note_choice("end_time", "ends", paired, self._foremost([paired, *ends]))
             return Layout(begins, paired, None)
         if not ends and not stays:  # An end on the day of its start, or a column that starts empty.
             spare = [name for name, kind in self.kinds.items() if kind in ("clock", "blank")]
@@ -240,7 +242,7 @@ class _Search:
             return Layout(begins, self.only("end_time", "The end time", ends), None)
         if stays:
             found = self.only("duration", "The duration", _plainest(stays))
-            self._note_choice("duration", "stays", found, stays)
+            self._note_choice("duration", "stays", found, self._foremost([found, *stays]))
             return Layout(begins, None, found[0])
         return self._less_plain_stays(begins)
 
@@ -266,17 +268,15 @@ class _Search:
                 self.notes.append(
                     f"Only its unit shows that {_shown(best[0])} is a length of stay."
                 )
-            self._note_choice("duration", "stays", best[0], [p for p in lengths if merits[p]])
+            rivals = self._foremost([p for p in lengths if merits[p]])
+            self._note_choice("duration", "stays", best[0], rivals)
             return Layout(begins, None, best[0][0])
         clocks = {parts[-1] for parts in times if not names.is_length(parts[-1])}
         lengths = sorted((p for p in lengths if p[0] not in clocks), key=lambda p: -merits[p])
         offers = {"end_time": times, "duration": lengths}
-        if offered := [
-            f"pass {name}: {_options(found)}" for name, found in offers.items() if found
-        ]:
-            self.notes.append(
-                f"No column is plainly the stay. If one holds it, {'; or '.join(offered)}."
-            )
+        if offered := [marked(f"pass `{name}`: ") + _options(x) for name, x in offers.items() if x]:
+            advice = offered[0] + "; or " + offered[1] if offered[1:] else offered[0]
+            self.notes.append("No column is plainly the stay. If one holds it, " + advice + ".")
         return Layout(begins, None, None)
 
 
@@ -289,7 +289,7 @@ def find_layout(
 ) -> Layout:
     """The columns that the caller named, and the rest by their names and their values."""
     if duration is not None and end_time is not None:
-        raise ValueError("Both duration and end_time are given. Pass one of them.")
+        raise ValueError(marked("Both `duration` and `end_time` are given. Pass one of them."))
     head = table.head
     begins = None if time is None else _named_moment(head, "time", time)
     ends = None if end_time is None else _named_moment(head, "end_time", end_time)

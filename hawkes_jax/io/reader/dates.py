@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hawkes_jax._utils.reporting import marked
 from hawkes_jax._utils.validation import show
 from hawkes_jax.io.reader.cells import Digits, by_shape, first_match, shape_of
 
@@ -166,14 +167,16 @@ def find_order(columns: list[tuple[pd.Series, pd.DataFrame]], notes: list[str]) 
     if not fitting:
         raise ValueError(
             f"The dates are in more than one order: {example(np.isnat(readings['mdy']))} and "
-            f"{example(np.isnat(readings['dmy']))}. Write them all alike, or pass time_format."
+            f"{example(np.isnat(readings['dmy']))}. "
+            + marked("Write them all alike, or pass `time_format`.")
         )
     if {"dmy", "mdy"} <= set(fitting) and (differ := readings["dmy"] != readings["mdy"]).any():
         text = dates["text"].iloc[int(np.argmax(differ))]
         raise ValueError(
             f"Day and month cannot be told apart in column {dates['column'].iloc[0]!r}, as in "
-            f"{example(differ)}. Pass time_format: {_as_format(text, '%d', '%m')!r} or "
-            f"{_as_format(text, '%m', '%d')!r}."
+            f"{example(differ)}. "
+            + marked("Pass `time_format`: ")
+            + f"{_as_format(text, '%d', '%m')!r} or {_as_format(text, '%m', '%d')!r}."
         )
     order = fitting[0]
     if "ymd" not in fitting or not (differ := readings[order] != readings["ymd"]).any():
@@ -183,8 +186,8 @@ def find_order(columns: list[tuple[pd.Series, pd.DataFrame]], notes: list[str]) 
     order = min(spans, key=spans.__getitem__)
     if 10 * spans[order] > max(spans.values()):
         raise ValueError(
-            f"Day and year cannot be told apart, as in {example(differ)}. Pass time_format, with "
-            "%d for the day and %y for the year."
+            f"Day and year cannot be told apart, as in {example(differ)}. "
+            + marked("Pass `time_format`, with %d for the day and %y for the year.")
         )
     notes.append(f"Dates such as {example(differ)} are read as {_ORDERS[order]}.")
     return order

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from hawkes_jax._utils.reporting import marked
 from hawkes_jax._utils.time_units import NANOSECONDS, convert
 from hawkes_jax.io.reader.placeholders import is_largest
 from hawkes_jax.io.reader.zones import place
@@ -47,8 +48,8 @@ def _lengths(values: pd.Series, unit: str, name: Any) -> pd.Series:
     known, scale = values.notna().to_numpy(), NANOSECONDS[unit]
     if (largest := np.abs(values.to_numpy(float, na_value=0)).max(initial=0)) > 4.6e18 / scale:
         raise ValueError(
-            f"{name!r} has the value {largest:g}, too long in {unit!r}. Mend that row, or "
-            "pass another time_unit."
+            f"{name!r} has the value {largest:g}, too long in {unit!r}. "
+            + marked("Mend that row, or pass another `time_unit`.")
         )
     whole, part = np.divmod(values.to_numpy(values.dtype.type, na_value=0), 1)
     ticks = whole.astype(np.int64) * scale + np.round(part * scale).astype(np.int64)
@@ -68,17 +69,18 @@ def find_epoch(values: pd.Series, name: Any, unit: str | None) -> Epoch:
         if unit is None:
             raise ValueError(
                 f"Column {name!r} has times such as {known.iloc[0]}, which could be "
-                "spreadsheet dates. Pass time_unit: 'd' if they are, else 's'."
+                + marked("spreadsheet dates. Pass `time_unit`: 'd' if they are, else 's'.")
             )
         return Epoch("d", "spreadsheet")
     if _too_large(known, unit or "s"):
         fitting = [repr(each) for each in ("s", "ms", "us", "ns") if not _too_large(known, each)]
         remedy = (
-            f"Pass time_unit: {' or '.join(fitting)}, and duration_unit if stays are in it too."
+            f"Pass `time_unit`: {' or '.join(fitting)}, and `duration_unit` if stays are in it too."
         )
         raise ValueError(
             f"Column {name!r} has times such as {known.max()}, too large for Unix times in "
-            f"{unit or 's'!r}. {remedy if fitting else 'Pass time to name another column.'}"
+            f"{unit or 's'!r}. "
+            + marked(remedy if fitting else "Pass `time` to name another column.")
         )
     seconds = convert(float(known.median()), unit or "s", "s")
     return Epoch(unit or "s", "unix" if seconds >= _UNIX[0] else None)

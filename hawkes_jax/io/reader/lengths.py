@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
+from hawkes_jax._utils.reporting import marked
 from hawkes_jax._utils.time_units import UNIT_SPELLINGS, convert
 from hawkes_jax._utils.validation import show
 from hawkes_jax.io.reader.cells import Digits, by_shape, first_match
@@ -51,7 +52,7 @@ def _from_clock(digits: Digits, leading: str | None, cells: pd.Series) -> np.nda
     else:
         raise ValueError(
             f"Column {cells.name!r} has {show(cells.iloc[0])} in row {cells.index[0]}, which could "
-            "be h:mm or m:ss. Write it as h:mm:ss, or pass duration_unit: 'h' or 'min'."
+            + marked("be h:mm or m:ss. Write it as h:mm:ss, or pass `duration_unit`: 'h' or 'min'.")
         )
     sign = -1 if digits.groups["sign"] else 1
     return np.where((second < 60) & (third < 60), sign * seconds, np.nan)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from hawkes_jax._utils.reporting import marked
 from hawkes_jax._utils.validation import show
 from hawkes_jax.io.reader.cells import by_shape, first_match
 
@@ -54,7 +55,7 @@ def _decimal_mark(cells: pd.Series, shapes: list[tuple[str, np.ndarray]], usual:
         return _OTHER[mark]
     raise ValueError(
         f"Column {cells.name!r} has {show(texts[rows[0]])} in row {cells.index[rows[0]]}, where "
-        f"{mark!r} could mark decimals or thousands. Pass decimal: '.' or ','."
+        f"{mark!r} could mark decimals or thousands. " + marked("Pass `decimal`: '.' or ','.")
     )
 
 

@@ -1,18 +1,17 @@
 """From a file to `Events`."""
 
 import contextlib
-import datetime
 import os
 from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 
-from hawkes_jax._utils.time_units import checked_unit, convert, in_unit, with_clock
-from hawkes_jax._utils.validation import one_of, show
+from hawkes_jax._utils.reporting import marked
+from hawkes_jax._utils.time_units import checked_unit, convert, in_unit
+from hawkes_jax._utils.validation import bad_argument, one_of, with_fields
 from hawkes_jax.data.coverage import coverage_notes
 from hawkes_jax.data.events import Events
-from hawkes_jax.data.timestamps import moment
+from hawkes_jax.data.timestamps import Timedelta, moment
 from hawkes_jax.io.reader import cells, stays
 from hawkes_jax.io.reader.columns import Column, Columns, Layout, as_list, find_layout
 from hawkes_jax.io.reader.kinds import sample
@@ -122,7 +121,7 @@ def read_log(
         None if value is None else checked_unit(name, value) for name, value in stated.items()
     )
     if not isinstance(time_format, str | None) or "%" not in (time_format or "%"):
-        raise ValueError(f"time_format is {show(time_format)}. Pass one like '%d/%m/%Y %H:%M'.")
+        raise bad_argument("time_format", time_format, ". Pass one like '%d/%m/%Y %H:%M'.")
     decimal = None if decimal is None else one_of("decimal", decimal, (".", ","))
     zone, notes = checked_zone(timezone), []
     given = [c for each in (time, duration, end_time) for c in as_list(each) if isinstance(c, str)]
@@ -165,32 +164,15 @@ def read_log(
             and len(words(name)) > 1
         ):
             notes.append(
-                f"Column {name!r} is read in minutes. If it is a minimum, pass duration_unit."
+                f"Column {name!r} is read in minutes. "
+                + marked("If it is a minimum, pass `duration_unit`.")
             )
         lengths, stay_unit = stays.from_durations(
             texts[name][keep], notation, own_unit, unit, notes
         )
-    events = _events(times, start, end, lengths, unit, [*dict.fromkeys(notes)])
+    events = Events(times, start=start, end=end, durations=lengths, unit=unit)
+    events = with_fields(events, notes=(*dict.fromkeys(notes), *coverage_notes(events)))
     return Log(events, len(keep), layout, arrivals.epoch and arrivals.epoch.unit, stay_unit)
-
-
-def _events(
-    times: pd.Series, start: Any, end: Any, lengths: Any, unit: str, notes: list[str]
-) -> Events:
-    """The log, with notes on its strays and outages."""
-    zero = None
-    if times.dtype.kind == "m" and times.abs().max() > pd.Timedelta(2**53):
-        # A float would round such counts of nanoseconds, but not their differences.
-        zero = times.min() if start is None else start
-        times = times - zero
-        start, end = (None if bound is None else bound - zero for bound in (start, end))
-
-    def built(notes: list[str]) -> Events:
-        events = Events(times, start=start, end=end, durations=lengths, unit=unit, notes=notes)
-        return events if zero is None else with_clock(events, float(in_unit("", zero, unit)), unit)
-
-    more = coverage_notes(events := built(notes))
-    return built(notes + more) if more else events
 
 
 def _in_milliseconds(
@@ -206,8 +188,8 @@ def _in_milliseconds(
 def _require_own_units(text: pd.Series) -> None:
     if read_numbers(sample(text), Notation(".")).any():
         raise ValueError(
-            f"The times are in milliseconds, and column {text.name!r} names no unit. Pass "
-            "duration_unit: 'ms' or 's', or whichever it is in."
+            f"The times are in milliseconds, and column {text.name!r} names no unit. "
+            + marked("Pass `duration_unit`: 'ms' or 's', or whichever it is in.")
         )
 
 
@@ -223,7 +205,7 @@ def _bound(name: str, value: Any, arrivals: Times, clock: Clock) -> Any:
     """`start` or `end`, in the form that the times have."""
     if value is None:
         return None
-    epoch, is_length = arrivals.epoch, isinstance(value, datetime.timedelta | np.timedelta64)
+    epoch, is_length = arrivals.epoch, isinstance(value, Timedelta)
     if epoch is not None and is_length:
         value, epoch = f"{in_unit(name, value, 'ns'):.0f}", epoch._replace(unit="ns")
         if epoch.zero == "spreadsheet":
@@ -233,7 +215,7 @@ def _bound(name: str, value: Any, arrivals: Times, clock: Clock) -> Any:
     if epoch is not None and number.notna().all():
         return epoch.place(number, text, clock.zone).iloc[0]
     if arrivals.values.dtype.kind != "M":
-        raise ValueError(f"{name} is {show(value)}, but the times are numbers. Pass a number.")
+        raise bad_argument(name, value, ", but the times are numbers. Pass a number.")
     return moment(name, value, arrivals.values.dt.tz)
 
 
@@ -245,7 +227,9 @@ def _selection(arrivals: Times, start: Any, end: Any, notes: list[str]) -> pd.Se
     cells.note_rows(notes, text, arrivals.unread, "with an unreadable time, left out")
     cells.note_rows(notes, text, arrivals.skipped, "at a time that the clocks skip, left out")
     if not keep.any():
-        raise ValueError(f"Column {text.name!r} holds no time. Pass time to name another.")
+        raise ValueError(
+            f"Column {text.name!r} holds no time. " + marked("Pass `time` to name another.")
+        )
     if start is not None:
         cells.note_rows(notes, text, times < start, "before start, left out")
         keep &= times >= start
@@ -253,7 +237,7 @@ def _selection(arrivals: Times, start: Any, end: Any, notes: list[str]) -> pd.Se
         cells.note_rows(notes, text, keep & (times > end), "after end, left out")
         keep &= times <= end
     if not keep.any() and (start is None or end is None):
-        raise ValueError("No event lies between start and end. Widen the window.")
+        raise ValueError(marked("No event lies between `start` and `end`. Widen the window."))
     if times.dtype.kind == "M":
         odd = keep & ~times.dt.year.between(1000, 2200)
         cells.note_rows(notes, text, odd, "with a year that is probably mistyped, kept as written")

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hawkes_jax._utils.reporting import marked
 from hawkes_jax._utils.time_units import convert, describe_length, in_unit
 from hawkes_jax.io.reader.cells import is_filled, note_rows, require_readable
 from hawkes_jax.io.reader.lengths import read_lengths
@@ -56,7 +57,8 @@ def from_ends(
     except (TypeError, ValueError, OverflowError):
         raise ValueError(
             f"The ends in column {text.name!r} are not written like the arrival times. Pass "
-            "timezone if only one of them has offsets, or end_time to name another column."
+            + marked("`timezone` if only one of them has offsets, or `end_time` to name another ")
+            + "column."
         ) from None
     lost = is_open.copy()
     if is_open.any():

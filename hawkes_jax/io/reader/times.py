@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from hawkes_jax._utils.reporting import marked
 from hawkes_jax.io.reader import dates, placeholders
 from hawkes_jax.io.reader.candidates import Parts, is_compact, joined
 from hawkes_jax.io.reader.cells import is_filled, note_rows, require_readable
@@ -19,7 +20,7 @@ from hawkes_jax.io.reader.table import Texts
 from hawkes_jax.io.reader.zones import place
 
 _HALF_DAY = pd.Timedelta(hours=12)
-_AS_NUMBERS = "Write them all as plain numbers, or pass time_format."
+_AS_NUMBERS = marked("Write them all as plain numbers, or pass `time_format`.")
 
 
 class Times(NamedTuple):
@@ -77,7 +78,9 @@ def _by_format(text: pd.Series, time_format: str) -> pd.DataFrame:
     try:
         moments = pd.to_datetime(text, format=time_format, errors="coerce", utc=zoned)
     except (ValueError, re.error) as error:
-        raise ValueError(f"time_format {time_format!r} cannot be used: {error}") from None
+        raise ValueError(
+            marked("`time_format` ") + f"{time_format!r} cannot be used: {error}"
+        ) from None
     # pandas reads these two words as the present, whatever the format.
     walls, offset = moments.dt.tz_localize(None).mask(text.isin(["now", "today"])), np.nan
     if zoned and walls.notna().any():  # A log keeps the offset of its earliest time alone.
@@ -216,13 +219,13 @@ class Clock:
 
 
 def _require_dates(text: pd.Series, stamps: pd.DataFrame, time_format: str | None) -> None:
-    remedy = "Pass a time_format that fits, in the codes of strptime: %Y, %m, %d, %H, %M, %S."
+    remedy = "Pass a `time_format` that fits, in the codes of strptime: %Y, %m, %d, %H, %M, %S."
     if time_format is None and column_kind(text) == "clock":
         remedy = (
-            "They are clocks with no date. Pass time as a date and a clock, or time_format if the "
-            "log lies within one day."
+            "They are clocks with no date. Pass `time` as a date and a clock, or `time_format` if "
+            "the log lies within one day."
         )
-    require_readable(text, stamps["wall"], remedy)
+    require_readable(text, stamps["wall"], marked(remedy))
 
 
 def _past_midnight(

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hawkes_jax._utils.validation import show
+from hawkes_jax._utils.reporting import marked
+from hawkes_jax._utils.validation import bad_argument
 from hawkes_jax.io.reader.cells import note_rows
 
 _USUAL_ZONES = [f"America/{city}" for city in ("New_York", "Chicago", "Denver", "Los_Angeles")]
@@ -19,9 +20,8 @@ def checked_zone(timezone: str | None) -> zoneinfo.ZoneInfo | None:
     try:
         return None if timezone is None else zoneinfo.ZoneInfo(timezone)
     except (KeyError, ValueError, TypeError, OSError):
-        raise ValueError(
-            f"timezone is {show(timezone)}. Pass a name such as 'Europe/London' or 'UTC'."
-        ) from None
+        remedy = ". Pass a name such as 'Europe/London' or 'UTC'."
+        raise bad_argument("timezone", timezone, remedy) from None
 
 
 def _with_labels(stamps: pd.DataFrame, name: Any, zone: zoneinfo.ZoneInfo | None) -> pd.Series:
@@ -41,8 +41,9 @@ def _with_labels(stamps: pd.DataFrame, name: Any, zone: zoneinfo.ZoneInfo | None
         fitting = (z for z in _USUAL_ZONES if labels <= set(offsets(zoneinfo.ZoneInfo(z))))
         example = next((f", such as {each!r}" for each in fitting), "")
         raise ValueError(
-            f"Column {name!r} has times in {', '.join(sorted(labels))}. Pass timezone with a zone "
-            f"that uses these names{example}, or write them as offsets."
+            f"Column {name!r} has times in {', '.join(sorted(labels))}. "
+            + marked("Pass `timezone` with a zone ")
+            + f"that uses these names{example}, or write them as offsets."
         )
     return stamps["offset"].fillna(labelled["label"].map(known).astype(float))
 
@@ -98,7 +99,8 @@ def place(
     if local.any() and zone is None:
         raise ValueError(
             f"Column {text.name!r} mixes times with and without an offset, as in rows "
-            f"{fixed.idxmax()} and {local.idxmax()}. Pass timezone for those without."
+            f"{fixed.idxmax()} and {local.idxmax()}. "
+            + marked("Pass `timezone` for those without.")
         )
     shifts = offsets.fillna(0).to_numpy(np.int64).astype("timedelta64[s]")
     moments = (walls - shifts).where(fixed).dt.tz_localize("UTC")
