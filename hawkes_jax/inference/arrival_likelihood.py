@@ -94,7 +94,7 @@ def log_likelihood_and_derivatives(
         return parts, inverse
 
     def add_row(totals: list, gap: Gap, weights: Array, own: Any) -> tuple[list, Any]:
-        parts, inverse = terms(gap.last, weights[0] > 0, own if varies else background)
+        parts, inverse = terms(gap.last, weights[0], own if varies else background)
         return list(map(jnp.add, totals, parts)), inverse if varies and order else None
 
     blank = jnp.zeros((len(decays), 1, len(lanes.first_block)))  # pyright: ignore

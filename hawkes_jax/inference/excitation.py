@@ -97,25 +97,20 @@ class _LookBack(NamedTuple):
 
 def _look_back(decays: Array, lanes: Lanes, order: int, memory: Array | None) -> _LookBack:
     """The first pass, from the last block back until all before it has faded by exp(−memory)."""
-    weights = jax.eval_shape(lanes.read, jnp.int32(0))[1]
-    zeros = jnp.zeros((len(decays), *weights.shape[1:]), weights.dtype)
+    gaps, weights = jax.eval_shape(lanes.read, jnp.int32(0))
+    zeros = jnp.zeros((len(decays), *weights.shape[1:]), gaps.dtype)
     empty = History((zeros,) * (order + 1), zeros[0])
-
-    def add_slot(state: tuple[History, Array], slot: tuple[Array, Array]) -> tuple[tuple, None]:
-        history, gap = _cross(state[0], decays, *slot)
-        return (history, state[1] + gap.faded), None
 
     def add_block(state: _LookBack) -> _LookBack:
         gaps, weights = lanes.read(state.block - 1)
-        own, faded = scan(add_slot, (empty, zeros), (gaps, weights))[0]
-        own, later = _cross(own, decays, state.span)
-        return _LookBack(
-            state.block - 1,
-            state.span + jnp.sum(gaps, axis=0),
-            jax.tree.map(jnp.add, state.history, own),
-            state.seen + jnp.sum(weights, axis=0),
-            state.faded + faded + later.faded,
-        )
+        span, ages = scan(lambda age, gap: (age + gap, age), state.span, gaps, reverse=True)
+        # Each slot's weight crosses its age at the lane's end in one step.
+        alone = History(empty.sums, weights[:, None].astype(gaps.dtype))
+        left, crossed = _cross(alone, decays, ages[:, None, None])
+        rows = History(left.sums, left.tied[:, 0]), alone.tied[:, 0], crossed.faded
+        so_far = state.history, state.seen, state.faded
+        totals = jax.tree.map(lambda total, x: total + jnp.sum(x, axis=0), so_far, rows)
+        return _LookBack(state.block - 1, span, *totals)
 
     def remembers(state: _LookBack) -> Array:
         forgotten = (decays * state.span > memory) | ~(decays > 0)

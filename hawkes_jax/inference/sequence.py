@@ -84,8 +84,7 @@ class LaneLayout(NamedTuple):
             weights = ((slots >= 0) & (slots < sequence.count))[:, None]
             if sequence.streams is not None:
                 weights &= _at(sequence.streams, slots)[:, None] == np.arange(streams)[:, None]
-            gaps = jnp.where(slots < 0, 0, _at(sequence.gaps, slots))
-            return gaps, weights.astype(gaps.dtype)
+            return jnp.where(slots < 0, 0, _at(sequence.gaps, slots)), weights
 
         return Lanes(read, self.blocks, jnp.maximum(-self.firsts, 0) // self.rows)
 
