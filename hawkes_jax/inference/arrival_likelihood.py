@@ -11,6 +11,8 @@ streams, and any other derivative, take the definition and JAX's own differentia
 """
 
 import functools
+import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -21,7 +23,6 @@ from jaxtyping import Array, Float
 from hawkes_jax._utils.jax_settings import portable
 from hawkes_jax.inference.excitation import Gap, scan_excitation
 from hawkes_jax.inference.sequence import EventSequence, decayed_sums, instantiated, lane_layout
-from hawkes_jax.models.parameters import replaced
 from hawkes_jax.models.state_space import StateSpace
 from hawkes_jax.numerics.fast_math import log
 from hawkes_jax.numerics.phi_functions import phi1
@@ -64,24 +65,30 @@ class Derivatives(NamedTuple):
 
     Attributes:
         value: Σ log λ(tᵢ) − Σₖ Jₖ I₀ₖ.
-        gradient: In the background at each event or in a constant one, the jumps and the decays.
+        gradient: In the background, the jumps and the decays.
         hessian: In a constant background, the jumps and the decays, in that order.
     """
 
     value: Float[Array, ""]
-    gradient: tuple[Array, Array, Array] | None = None
+    gradient: tuple[Any, Array, Array] | None = None
     hessian: Float[Array, "1+2*decays 1+2*decays"] | None = None
 
 
 @portable
 def log_likelihood_and_derivatives(
-    background: Array, jumps: Array, decays: Array, sequence: EventSequence, *, order: int
+    background: Any, jumps: Array, decays: Array, sequence: EventSequence, *, order: int
 ) -> Derivatives:
     """The `Derivatives` up to `order` 0, 1 or 2, in one pass of the recursion.
 
-    `background` is a constant, or its value at each slot as `LaneLayout.to_lanes` arranges it.
+    `background` is a constant, or a `StateSpace` whose background intensity varies.
     """
-    varies, lanes = background.ndim > 0, lane_layout(sequence).lanes(1)
+    varies, layout = isinstance(background, StateSpace), lane_layout(sequence)
+
+    def background_of_block(block: Array) -> tuple[Array, Callable]:
+        """Its values, and the function from 1 / λ at its events to their gradient in the form."""
+        times = layout.times(block)
+        values, pull_back = jax.vjp(lambda x: x.background_intensity(times)[..., 0], background)
+        return values, lambda inverses: pull_back(inverses)[0] if order else None
 
     def terms(sums: tuple[Array, ...], is_event: Array, background: Array) -> tuple[list, Array]:
         """What the events of a row add to the value and its derivatives, but for factors Jₖ."""
@@ -97,20 +104,18 @@ def log_likelihood_and_derivatives(
         parts, inverse = terms(gap.last, weights[0], own if varies else background)
         return list(map(jnp.add, totals, parts)), inverse if varies and order else None
 
-    blank = jnp.zeros((len(decays), 1, len(lanes.first_block)))  # pyright: ignore
+    blank = jnp.zeros((len(decays), 1, len(layout.firsts)))
     zeros = list(
         map(jnp.zeros_like, terms((blank,) * (order + 1), blank[0, 0] > 0, blank[0, 0])[0])
     )
-    floor = jnp.min(background, where=background > 0, initial=jnp.inf) if varies else background
-    memory = _FORGOTTEN + jnp.log(len(sequence.gaps) * (1 + jnp.sum(jumps) / floor))
-    totals, inverses, end = scan_excitation(
+    totals, by_block, end = scan_excitation(
         add_row,
         zeros,
         decays,
-        lanes,
+        layout.lanes(1),
         order=order,
-        extras=background if varies else None,
-        memory=memory,
+        per_block=background_of_block if varies else None,
+        memory=_FORGOTTEN + math.log(len(sequence.gaps)),
     )
     logs, *scores = (jnp.sum(total, axis=-1) for total in totals)
     integrals = [(end.faded[:, 0] + (sequence.count - end.seen[0])) / decays]
@@ -120,7 +125,8 @@ def log_likelihood_and_derivatives(
     if order == 0:
         return Derivatives(value)
     mixed = integrals[1] - scores[2]
-    gradient = inverses if varies else scores[0][0], scores[1] - integrals[0], jumps * mixed
+    in_background = jax.tree.map(lambda x: jnp.sum(x, axis=0), by_block if varies else scores[0])
+    gradient = in_background, scores[1] - integrals[0], jumps * mixed
     if order == 1:
         return Derivatives(value, gradient)
     aa, ab, ac, bb, bc, cc = scores[4:]
@@ -131,33 +137,32 @@ def log_likelihood_and_derivatives(
     return Derivatives(value, gradient, curvature - squares * jnp.outer(factors, factors))
 
 
-def _background_terms(form: StateSpace, sequence: EventSequence) -> tuple[Array, Array]:
-    """The background intensity, as `log_likelihood_and_derivatives` takes it, and its integral."""
-    background = form.mean_baseline
-    if needs_times(form):
-        ends = tuple(map(lane_layout(sequence).to_lanes, sequence.ends))
-        background = form.background_intensity(sequence.on_model_clock(ends))
-    return background[..., 0], _background_compensator(form, sequence)
+def _background(form: StateSpace) -> Any:
+    """The background intensity, as `log_likelihood_and_derivatives` takes it."""
+    return form if needs_times(form) else form.mean_baseline[0]
 
 
 @jax.custom_jvp
 @portable
 def _of_one_stream(form: StateSpace, sequence: EventSequence) -> Array:
-    background, integral = _background_terms(form, sequence)
-    arguments = background, form.jumps[:, 0, 0], form.decays, sequence
-    return log_likelihood_and_derivatives(*arguments, order=0).value - integral
+    """The log-likelihood in one pass. Its derivative in the form reads `_with_gradient`."""
+    arguments = _background(form), form.jumps[:, 0, 0], form.decays, sequence
+    value = log_likelihood_and_derivatives(*arguments, order=0).value
+    return value - _background_compensator(form, sequence)
 
 
 @jax.custom_jvp
 @portable
 def _with_gradient(form: StateSpace, sequence: EventSequence) -> tuple[Array, StateSpace]:
-    (background, integral), pull_back = jax.vjp(lambda x: _background_terms(x, sequence), form)
-    arguments = background, form.jumps[:, 0, 0], form.decays, sequence
-    value, gradient, _ = log_likelihood_and_derivatives(*arguments, order=1)
-    assert gradient is not None
-    (total,) = pull_back((gradient[0], -jnp.ones_like(integral)))
-    total = replaced(total, "jumps", gradient[1][:, None, None])
-    return value - integral, replaced(total, "decays", total.decays + gradient[2])
+    """The log-likelihood and its gradient in the form, in one pass."""
+
+    def parts(form: StateSpace) -> tuple:
+        arguments = _background(form), form.jumps[:, 0, 0], form.decays
+        return arguments, _background_compensator(form, sequence)
+
+    (arguments, compensator), pull_back = jax.vjp(parts, form)
+    value, gradient, _ = log_likelihood_and_derivatives(*arguments, sequence, order=1)
+    return value - compensator, pull_back((gradient, -jnp.ones_like(compensator)))[0]
 
 
 @functools.partial(_of_one_stream.defjvp, symbolic_zeros=True)

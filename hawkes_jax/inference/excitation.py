@@ -86,17 +86,21 @@ def _cross(history: History, decays: Array, gap: Array, weight: Any = 0) -> tupl
 
 
 class _LookBack(NamedTuple):
-    """What the blocks from `block` on leave at the end of their lane, `span` after they begin."""
+    """What the blocks from `block` on leave at the end of their lane, `span` after they begin.
+
+    `youngest` is the least positive age of their events then.
+    """
 
     block: Int[Array, ""]
     span: Float[Array, " lanes"]
+    youngest: Float[Array, " lanes"]
     history: History
     seen: Float[Array, "streams lanes"]
     faded: Float[Array, "decays streams lanes"]
 
 
-def _look_back(decays: Array, lanes: Lanes, order: int, memory: Array | None) -> _LookBack:
-    """The first pass, from the last block back until all before it has faded by exp(−memory)."""
+def _look_back(decays: Array, lanes: Lanes, order: int, memory: Any) -> _LookBack:
+    """The first pass, from the last block back until all before it is negligible by `memory`."""
     gaps, weights = jax.eval_shape(lanes.read, jnp.int32(0))
     zeros = jnp.zeros((len(decays), *weights.shape[1:]), gaps.dtype)
     empty = History((zeros,) * (order + 1), zeros[0])
@@ -110,13 +114,16 @@ def _look_back(decays: Array, lanes: Lanes, order: int, memory: Array | None) ->
         rows = History(left.sums, left.tied[:, 0]), alone.tied[:, 0], crossed.faded
         so_far = state.history, state.seen, state.faded
         totals = jax.tree.map(lambda total, x: total + jnp.sum(x, axis=0), so_far, rows)
-        return _LookBack(state.block - 1, span, *totals)
+        youngest = jnp.min(jnp.where((ages > 0) & jnp.any(weights, axis=1), ages, jnp.inf), axis=0)
+        return _LookBack(state.block - 1, span, jnp.minimum(state.youngest, youngest), *totals)
 
     def remembers(state: _LookBack) -> Array:
-        forgotten = (decays * state.span > memory) | ~(decays > 0)
+        forgotten = (decays * (state.span - state.youngest) > memory) | ~(decays > 0)
         return jnp.any((lanes.first_block < state.block) & ~forgotten)
 
-    start = _LookBack(jnp.int32(lanes.blocks), zeros[0, 0], empty, zeros[0], zeros)
+    start = _LookBack(
+        jnp.int32(lanes.blocks), zeros[0, 0], zeros[0, 0] + jnp.inf, empty, zeros[0], zeros
+    )
     if memory is None:
         return fori_loop(0, lanes.blocks, lambda _, state: add_block(state), start)
     return while_loop(remembers, add_block, start)
@@ -145,7 +152,8 @@ def scan_excitation(
     *,
     order: int,
     extras: Any = None,
-    memory: Array | None = None,
+    per_block: Callable[[Array], tuple[Any, Callable]] | None = None,
+    memory: Array | float | None = None,
 ) -> tuple[Carry, Any, Totals]:
     """Run the recursion, and let `visit` read each row of slots as `lax.scan` would.
 
@@ -157,11 +165,13 @@ def scan_excitation(
         lanes: The slots.
         order: The highest m of the sums.
         extras: Arrays that lead with `[blocks, rows]`.
-        memory: Events that have faded by exp(−memory) may be forgotten, which shortens the first
-            pass. With `None` none is, and reverse-mode derivatives can pass through.
+        per_block: Instead of `extras`, to keep them in cache: from a block's number to its extras,
+            and a function that reduces its outputs.
+        memory: Events that have faded by exp(−memory) beside a later one may be forgotten, which
+            shortens the first pass. With `None` none is, and reverse mode can pass through.
 
     Returns:
-        The last carry, the outputs, which lead with `[blocks, rows]`, and the `Totals`.
+        The last carry, the outputs, which lead with `[blocks, rows]` unless reduced, and `Totals`.
     """
     decays = decays.reshape(len(decays), 1, -1)
     own = _look_back(decays, lanes, order, memory)
@@ -174,7 +184,9 @@ def scan_excitation(
         return (history, carry), output
 
     def add_block(state: tuple[History, Carry], block: tuple[Array, Any]) -> tuple[tuple, Any]:
-        return scan(add_slot, state, (*lanes.read(block[0]), block[1]))
+        own, reduce = per_block(block[0]) if per_block else (block[1], lambda outputs: outputs)
+        state, outputs = scan(add_slot, state, (*lanes.read(block[0]), own))
+        return state, reduce(outputs)
 
     blocks = jnp.arange(lanes.blocks, dtype=jnp.int32), extras
     (history, carry), outputs = scan(add_block, (inherited, carry), blocks)

@@ -71,9 +71,8 @@ class LaneLayout(NamedTuple):
     blocks: int
     rows: int
 
-    def _slots(self, block: Array) -> Int[Array, "... rows lanes"]:
-        rows = block[..., None] * self.rows + jnp.arange(self.rows, dtype=jnp.int32)
-        return self.firsts + rows[..., None]
+    def _slots(self, block: Array) -> Int[Array, "rows lanes"]:
+        return self.firsts + (block * self.rows + jnp.arange(self.rows, dtype=jnp.int32))[:, None]
 
     def lanes(self, streams: int) -> Lanes:
         """The slots, read in place. An event has weight 1 in its own stream."""
@@ -88,9 +87,10 @@ class LaneLayout(NamedTuple):
 
         return Lanes(read, self.blocks, jnp.maximum(-self.firsts, 0) // self.rows)
 
-    def to_lanes(self, values: Float[Array, " slots"]) -> Float[Array, "blocks rows lanes"]:
-        """A value for each slot, as `scan_excitation` takes its extras."""
-        return _at(values, self._slots(jnp.arange(self.blocks, dtype=jnp.int32)))
+    def times(self, block: Array) -> DoubleWord:
+        """When the gaps of a block end, on the model's clock."""
+        words = tuple(_at(word, self._slots(block)) for word in self.sequence.ends)
+        return self.sequence.on_model_clock(words)
 
     def from_lanes(self, outputs: Float[Array, "blocks rows ... lanes"]) -> Array:
         """The outputs of `scan_excitation`, with one leading axis of slots."""

@@ -86,7 +86,7 @@ def product_terms(a: Array, b: Array) -> tuple[Array, ...]:
 
 def reduced(value: DoubleWord, period: Array) -> DoubleWord:
     """`value` less a whole number of periods that brings it near the first period."""
-    periods = lax.stop_gradient(jnp.floor(value.high / period))
+    periods = lax.stop_gradient(jnp.floor(value.high * (1 / period)))
     return compensated_sum(*value, *product_terms(-periods, period))
 
 

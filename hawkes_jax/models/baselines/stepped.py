@@ -79,9 +79,11 @@ class _Location(NamedTuple):
 
 def _level_at(levels: Array, at: _Location) -> Array:
     """The level at a location. A time that may lie on either side of an edge is not ruled out."""
-    level = levels[at.piece]
-    in_doubt = (level == 0) & (jnp.abs(at.since) < at.margin)
-    return jnp.where(in_doubt, jnp.roll(levels, 1)[at.piece], level)
+    piece = at.piece
+    if levels.dtype != jnp.float64:  # There the margin is zero.
+        in_doubt = (levels[piece] == 0) & (jnp.abs(at.since) < at.margin)
+        piece = jnp.where(in_doubt, (piece - 1) % len(levels), piece)
+    return levels.at[piece].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def _integral_between(levels: Array, widths: Array, start: _Location, end: _Location) -> Array:
@@ -227,7 +229,7 @@ class PeriodicBaseline(Baseline):
     def _locate(self, t: DoubleWord) -> _Location:
         bins, position = len(self.levels), compensated_sum(*t, self.offset)
         width, phase = self.period / bins, reduced(position, self.period)
-        scale, edge = jnp.full_like(width, bins), jnp.round(phase.high / width)
+        scale, edge = jnp.full_like(width, bins), jnp.floor(phase.high * (1 / width) + 0.5)
         scaled = *product_terms(phase.high, scale), phase.low * scale
         since = compensated_sum(*scaled, *product_terms(-edge, self.period)).high / bins
         margin = cast_error(self.offset) + cast_error(self.period) * jnp.abs(t.high) / self.period
