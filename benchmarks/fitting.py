@@ -59,6 +59,13 @@ def likelihood_from_times(scale: int) -> Contest:
     return _likelihood(scale, "The same with `Events` built in each call", from_times=True)
 
 
+def periodic_likelihood(scale: int) -> Contest:
+    log = _events(*_log(1e6 * scale, 0))
+    model = hj.Hawkes(hj.PeriodicBaseline(BASELINE * np.linspace(0.5, 1.5, 24), 24), JUMP, DECAY)
+    value_and_grad = jax.jit(jax.value_and_grad(hj.log_likelihood))
+    return Contest("Log-likelihood and gradient, 24 levels", lambda: value_and_grad(model, log))
+
+
 def _likelihood(scale: int, title: str, *, from_times: bool) -> Contest:
     times, horizon = _log(1e6 * scale, 0)
     log = _events(times, horizon)

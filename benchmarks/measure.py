@@ -18,6 +18,7 @@ TASKS = {
     for task in (
         fitting.likelihood,
         fitting.likelihood_from_times,
+        fitting.periodic_likelihood,
         fitting.long_fit,
         fitting.many_fits,
         simulating.paths,

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from hawkes_jax._utils.time_units import convert, describe_length, origin_kind, since_epoch
 from hawkes_jax._utils.validation import float_type
-from hawkes_jax.data.events import Events, is_padded
+from hawkes_jax.data.events import Events, is_padded, origin_kind_of, origin_words
 from hawkes_jax.inference.sequence import EventSequence, event_sequence
 from hawkes_jax.models.arrivals import with_shifted_baselines
 from hawkes_jax.models.queue import AnyModel, Model, Queue, arrivals_of, outline_of, prepared
@@ -37,7 +37,7 @@ def _origin_to_place(model: Model, events: Events, *, with_state: bool) -> Any:
         )
     if arrivals.origin is None or not (varies or with_state):
         return None
-    own, other = origin_kind(arrivals.origin), events._origin_kind or origin_kind(events.origin)
+    own, other = origin_kind(arrivals.origin), origin_kind_of(events)
     if own != other:
         raise ValueError(
             f"The model's origin, {arrivals.origin}, is {own} and the events' is {other}, so the "
@@ -87,7 +87,7 @@ def start_words(model: Model, events: Events) -> Float[Array, " words"]:
     if (origin := _origin_to_place(model, events, with_state=has_state(model))) is None:
         return np.zeros(2, float_type())  # pyright: ignore
     origins = -fraction_words(since_epoch(origin, events.unit))
-    own = jnp.asarray(events._origin_words).astype(float_type())
+    own = jnp.asarray(origin_words(events)).astype(float_type())
     start = jnp.stack(compensated_sum(*(x for k in range(3) for x in (own[k], origins[k]))))
     if not has_state(model):
         return start

@@ -3,7 +3,7 @@
 import functools
 import operator
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,22 +20,12 @@ from hawkes_jax.data.stacking import in_stacks
 from hawkes_jax.inference.alignment import elapsed, sequence_for
 from hawkes_jax.inference.arrival_likelihood import arrival_log_likelihood, needs_times
 from hawkes_jax.inference.sequence import EventSequence
-from hawkes_jax.inference.service.censoring import takes_zeros
+from hawkes_jax.inference.service.censoring import Stays, stay_log_likelihood, takes_zeros
 from hawkes_jax.models.arrivals import Arrivals
 from hawkes_jax.models.parameters import is_valid
 from hawkes_jax.models.queue import Model, Queue, arrivals_of, outline_of, prepared, state_space_of
-from hawkes_jax.models.service.base import Service
 
 _FEW_LOGS = 4
-
-
-class Stays(NamedTuple):
-    """Stays that ended and stays that were cut off, each with weights. Padding has weight zero."""
-
-    ended: Float[Array, " ended"]
-    ended_weights: Float[Array, " ended"]
-    cut_off: Float[Array, " cut_off"]
-    cut_off_weights: Float[Array, " cut_off"]
 
 
 def log_likelihood(model: Model, events: Events | Sequence[Events]) -> Float[Array, ""]:
@@ -133,16 +123,3 @@ def _with_stays(total: Array, queue: Queue, stays: tuple | None) -> Array:
         weighted = Stays(durations, 1.0 * jnp.isfinite(durations), ages, 1.0 * is_open)
         total += stay_log_likelihood(queue.service, weighted)
     return nan_unless(is_valid(queue), total)
-
-
-def stay_log_likelihood(service: Service, stays: Stays) -> Float[Array, ""]:
-    """The log-likelihood of the stays alone."""
-
-    def total(curve: Any, lengths: Array, weights: Array) -> Array:
-        if len(lengths) == 0:
-            return jnp.zeros(())
-        safe = jnp.where(weights > 0, lengths, lax.stop_gradient(service.mean))
-        return jnp.sum(weights * curve(safe))
-
-    ended = total(service.log_density, stays.ended, stays.ended_weights)
-    return ended + total(service.log_survival, stays.cut_off, stays.cut_off_weights)

@@ -25,6 +25,8 @@ class Arrivals(Parametrised):
 
     origin: eqx.AbstractVar[datetime.datetime | float | None]
     unit: eqx.AbstractVar[str | None]
+    # The `zone_key` of the origin, which `jit` would otherwise compare by its instant alone.
+    _zone: tuple | None = eqx.field(static=True, default=None, init=False, repr=False)
 
     @abc.abstractmethod
     def _state_space(self) -> StateSpace:

@@ -1,4 +1,7 @@
-"""The arrival process."""
+"""The Hawkes process with one exponential kernel: λ(t) = λ*(t) + Σ α exp(−β(t − tᵢ)).
+
+It is the arrival process of Daw and Pender, *Queues Driven by Hawkes Processes*, section 2.
+"""
 
 import datetime
 from typing import Any
@@ -41,6 +44,9 @@ class Hawkes(Arrivals):
         origin: The moment of time 0, as a datetime or a number. A fit sets it.
         unit: The unit of time, such as `"h"`. A fit sets it, and events in another are refused.
 
+    Raises:
+        ValueError: If a parameter is out of its range, or the intensity would turn negative.
+
     Examples:
         >>> arrivals = hj.Hawkes(baseline=1.0, jump=0.5, decay=2.0)
         >>> float(arrivals.branching_ratio)
@@ -53,7 +59,6 @@ class Hawkes(Arrivals):
     initial_intensity: Float[Array, ""] | None = parameter(NON_NEGATIVE)
     origin: datetime.datetime | float | None = eqx.field(static=True, default=None)
     unit: str | None = eqx.field(static=True, default=None)
-    _zone: tuple | None = eqx.field(static=True, default=None, init=False, repr=False)
 
     def __init__(
         self,
@@ -117,14 +122,16 @@ class Hawkes(Arrivals):
     def mean_intensity(self) -> Float[Array, ""]:
         """The long-run arrival rate λ∞, averaged over any cycle. `inf` unless `jump < decay`."""
         stable = self.jump < self.decay
-        rate = baseline_of(self)._long_run() * (
-            self.decay / jnp.where(stable, self.decay - self.jump, 1)
-        )
+        rate = self._mean_baseline * (self.decay / jnp.where(stable, self.decay - self.jump, 1))
         return self._nan_if_invalid(jnp.where(stable, rate, jnp.inf))
 
+    @property
+    def _mean_baseline(self) -> Array:
+        return self.baseline._long_run() if isinstance(self.baseline, Baseline) else self.baseline
+
     def _nan_if_invalid(self, value: Array) -> Array:
-        # Member by member, so that the properties of a batch that `vmap` returned can be read.
-        valid = NON_NEGATIVE.holds(baseline_of(self)._long_run()) & NON_NEGATIVE.holds(self.jump)
+        # Member by member, and not through the form, so that a batch's properties can be read.
+        valid = NON_NEGATIVE.holds(self._mean_baseline) & NON_NEGATIVE.holds(self.jump)
         return nan_unless(valid & POSITIVE.holds(self.decay), value)
 
 

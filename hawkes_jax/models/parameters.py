@@ -40,6 +40,16 @@ def bounded(*, above: float | None = None, below: float | None = None) -> Any:
 
     Every function checks it, and `calibrate` and `unconstrain` keep it there.
 
+    Args:
+        above: The lower bound, or `None` for none.
+        below: The upper bound, or `None` for none.
+
+    Returns:
+        A field, to be the default in the class body.
+
+    Raises:
+        ValueError: If the bounds leave no value.
+
     Examples:
         >>> class Pareto(hj.Service):
         ...     index: float = hj.bounded(above=1)

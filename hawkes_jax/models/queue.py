@@ -48,6 +48,9 @@ class Queue(Parametrised):
             may be timedeltas if the arrivals have a unit.
         initial_chances: The chance that each of `initial_ages` is there at all. By default 1.
 
+    Raises:
+        ValueError: If an argument is of the wrong kind, or the occupants do not suit the service.
+
     Examples:
         >>> queue = hj.Queue(hj.Hawkes(1.0, 0.5, 1.0), hj.Erlang(2, mean=3.0), [4, 1])
         >>> float(hj.moments(queue, 0.0).queue_mean)
@@ -141,9 +144,9 @@ def in_model_unit(name: str, value: Any, model: Model) -> Any:
 
 
 def prepared(model: AnyModel, name: str = "model") -> AnyModel:
-    """A checked model for a kernel: in JAX's precision, with its data padded and without its clock.
+    """A checked model for compiled code: in JAX's precision, padded, and without its clock.
 
-    The clock is static, so a kernel that saw it would compile again for each origin.
+    The clock is static, so compiled code that saw it would compile again for each origin.
     """
     if not isinstance(model, Arrivals | Queue):
         raise ValueError(f"{name} is {show(model)}. Pass a Hawkes or a Queue.")

@@ -6,9 +6,16 @@ import pytest
 from hawkes import univariate
 
 import hawkes_jax as hj
+from hawkes_jax.inference import arrival_likelihood
+from hawkes_jax.inference.sequence import event_sequence
+from hawkes_jax.models.queue import state_space_of
 from tests.cases import ARRIVALS
 
 value_and_grad = jax.jit(jax.value_and_grad(hj.log_likelihood))
+GRADIENTS = [
+    jax.jit(jax.value_and_grad(function))
+    for function in (arrival_likelihood.arrival_log_likelihood, arrival_likelihood.by_definition)
+]
 
 
 def by_definition(times, horizon, baseline, jump, decay, start):
@@ -85,3 +92,14 @@ def test_the_intensity_sums_the_events_strictly_before():
     np.testing.assert_allclose(hj.intensity(model, events, t), expected, rtol=1e-13)
     with pytest.raises(ValueError, match="t must lie in the window"):
         hj.intensity(model, events, 4.5)
+
+
+@pytest.mark.parametrize("decay", [1e-3, 40.0])
+def test_the_one_pass_gradient_under_a_cycle_is_that_of_the_definition(decay):
+    """The log has several blocks a lane, so a fast decay cuts the first pass short."""
+    times = np.random.default_rng(0).uniform(0, 600, 20_000).round(2)
+    sequence = event_sequence(hj.Events(times, start=0, end=600), np.zeros(2))
+    model = hj.Hawkes(hj.PeriodicBaseline([20.0, 0.0, 5.0], 3.0, 0.125), decay / 2, decay, 30.0)
+    got, expected = (each(state_space_of(model), sequence) for each in GRADIENTS)
+    for values, wanted in zip(*map(jax.tree.leaves, (got, expected)), strict=True):
+        np.testing.assert_allclose(values, wanted, rtol=1e-9)
