@@ -52,20 +52,10 @@ def plan(
 ) -> None:
     """Backtest models on a log, and give the capacity that the best one calls for."""
     with mistakes_reported():
-        from hawkes_jax.cli.planning import run
+        from hawkes_jax.cli.commands import run_plan
 
-        run(
-            file,
-            reading,
-            level,
-            mean_stay,
-            service,
-            choose,
-            plot,
-            save,
-            whole_window=whole_window,
-            json_output=json_output,
-        )
+        arguments = file, reading, level, mean_stay, service, choose, plot, save
+        run_plan(*arguments, whole_window=whole_window, json_output=json_output)
 
 
 @app.command()
@@ -82,9 +72,9 @@ def forecast(
 ) -> None:
     """Give the number in the system for the hours after the end of a log."""
     with mistakes_reported():
-        from hawkes_jax.cli.forecasting import run
+        from hawkes_jax.cli.commands import run_forecast
 
-        run(model, log, reading, hours, step, level, json_output=json_output)
+        run_forecast(model, log, reading, hours, step, level, json_output=json_output)
 
 
 def main() -> None:

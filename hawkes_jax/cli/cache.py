@@ -38,13 +38,15 @@ def remove_truncated(folder: Path) -> None:
     for entry in folder.glob("*-cache"):
         with contextlib.suppress(OSError):
             status = entry.stat()
-            if max(status.st_mtime, status.st_ctime) >= checked and _is_cut(entry.read_bytes()):
+            if max(status.st_mtime, status.st_ctime) >= checked and _is_truncated(
+                entry.read_bytes()
+            ):
                 entry.unlink()
     mark.touch()
     os.utime(mark, (began, began))
 
 
-def _is_cut(data: bytes) -> bool:
+def _is_truncated(data: bytes) -> bool:
     """Whether an entry fails to decompress. JAX uses Zstandard if it is installed, else zlib."""
     codec = zlib
     if data.startswith(_ZSTANDARD):

@@ -1,22 +1,29 @@
-"""The part of a report that says how the log was read."""
+"""What the commands print: one JSON object, or the same facts laid out for people."""
 
 import datetime
 from pathlib import Path
 from typing import Any
 
-from hawkes_jax._utils.time_units import describe_length
+from hawkes_jax._utils.time_units import WEEKDAYS, describe_length
+from hawkes_jax.cli.terminal import show_table, show_text, with_flags
 from hawkes_jax.data.events import Events
 from hawkes_jax.data.stamps import moment_at
-from hawkes_jax.io.reader.reader import Log
+from hawkes_jax.inference.results import estimates, format_value
+from hawkes_jax.io.reader.reader import ParsedLog
+from hawkes_jax.models.queue import Queue, arrivals_of
+from hawkes_jax.planning.candidates import FORMS
 from hawkes_jax.planning.exposure import Exposure
+from hawkes_jax.planning.forecast import Forecast
+from hawkes_jax.planning.results import Plan
+from hawkes_jax.planning.verdict import percent
 
 
-def plain_moment(moment: Any) -> str | float:
+def _plain_moment(moment: Any) -> str | float:
     """A moment for JSON: ISO text, or a number."""
     return moment.isoformat() if isinstance(moment, datetime.datetime) else float(moment)
 
 
-def shown_moment(moment: str | float) -> str:
+def _shown_moment(moment: str | float) -> str:
     """A moment of a report, for people."""
     if isinstance(moment, str):
         return datetime.datetime.fromisoformat(moment).isoformat(sep=" ", timespec="seconds")
@@ -24,11 +31,13 @@ def shown_moment(moment: str | float) -> str:
 
 
 def _span(events: Events, start: float, end: float) -> dict[str, Any]:
-    first, last = (plain_moment(moment_at(events, t) if t else events.origin) for t in (start, end))
+    first, last = (
+        _plain_moment(moment_at(events, t) if t else events.origin) for t in (start, end)
+    )
     return {"start": first, "end": last, "length": end - start}
 
 
-def log_facts(file: Path, log: Log, used: Exposure) -> dict[str, Any]:
+def log_facts(file: Path, log: ParsedLog, used: Exposure) -> dict[str, Any]:
     """How a file was read and which part of it was used, as plain values."""
     events = log.events
     return {
@@ -48,7 +57,7 @@ def log_facts(file: Path, log: Log, used: Exposure) -> dict[str, Any]:
     }
 
 
-def log_rows(report: dict[str, Any]) -> list[tuple[str, str]]:
+def _log_rows(report: dict[str, Any]) -> list[tuple[str, str]]:
     """The facts of `log_facts`, for people."""
     window, used = report["window"], report["used"]
     columns, units = report["columns"], report["column_units"]
@@ -58,7 +67,7 @@ def log_rows(report: dict[str, Any]) -> list[tuple[str, str]]:
 
     def span(part: dict[str, Any], remark: str = "") -> str:
         length = describe_length(part["length"], report["unit"])
-        return f"{shown_moment(part['start'])} to {shown_moment(part['end'])} ({length}{remark})"
+        return f"{_shown_moment(part['start'])} to {_shown_moment(part['end'])} ({length}{remark})"
 
     less = " outside outages" * bool(used["outages"])
     narrowed = [("used", f"{span(used, less)}, with {used['events']:,} events")]
@@ -74,3 +83,126 @@ def log_rows(report: dict[str, Any]) -> list[tuple[str, str]]:
         ("arrivals", source(columns["time"], units["time"])),
         ("stays", stays),
     ]
+
+
+def _keyed(values: dict[float, Any]) -> dict[str, Any]:
+    return {str(level): value for level, value in values.items()}
+
+
+def plan_facts(file: Path, log: ParsedLog, plan: Plan) -> dict[str, Any]:
+    """The report as plain values. The keys are documented in docs/command.md."""
+    service = hourly = None
+    if isinstance(plan.model, Queue):
+        law = plan.model.service
+        service = {"family": type(law).__name__, **estimates(law), "mean": float(law.mean)}
+    if plan.hourly is not None:
+        hourly = _keyed({level: values.tolist() for level, values in plan.hourly.items()})
+    candidates = [
+        {
+            "name": each.name,
+            "capacity": _keyed(each.capacity),
+            "exceeded": _keyed(each.exceeded or dict.fromkeys(each.capacity)),
+            "score": each.score,
+        }
+        for each in plan.candidates
+    ]
+    return log_facts(file, log, Exposure(plan.events, plan.outages)) | {
+        "chosen": plan.chosen,
+        "holds": plan.holds,
+        **{name: _keyed(getattr(plan, name)) for name in ("capacity", "observed", "poisson")},
+        "hourly": hourly,
+        "candidates": candidates,
+        "arrivals": estimates(arrivals_of(plan.model)),
+        "service": service,
+        "converged": plan.fit.converged,
+        "notes": [with_flags(note) for note in plan.notes],
+    }
+
+
+def show_plan(report: dict[str, Any]) -> None:
+    """Print the report for people, with the answer last, where the eye lands."""
+    levels = [percent(float(level)) for level in report["capacity"]]
+    show_table(f"Read {report['file']}", _log_rows(report), numeric=False)
+    if report["holds"] is not None:
+        rows = [["", *levels, "loss"]] + [_backtest_row(each) for each in report["candidates"]]
+        show_table("Backtest: each capacity, and the held-out time spent above it", rows)
+    show_table(
+        f"Chosen and fitted to the whole log: {report['chosen']}",
+        _model_rows(report),
+        numeric=False,
+    )
+    if report["hourly"]:
+        _show_hours(report["hourly"])
+    if levels:
+        names = {"capacity": report["chosen"], "observed": "observed", "poisson": "Poisson"}
+        rows = [[name, *(f"{k:,}" for k in report[key].values())] for key, name in names.items()]
+        rows = rows[:2] if report["chosen"] == "poisson" else rows
+        show_table("Capacity that is enough for this share of the time", [["", *levels], *rows])
+    verdict, *notes = report["notes"]
+    for text in (verdict, *(f"Note: {note}" for note in notes)):
+        show_text(text)
+
+
+def _backtest_row(candidate: dict[str, Any]) -> list[str]:
+    pairs = zip(candidate["capacity"].values(), candidate["exceeded"].values(), strict=True)
+    cells = [f"{capacity:,} {f'({100 * share:.1f} %)':>8}" for capacity, share in pairs]
+    return [candidate["name"], *cells, f"{candidate['score']:.2f}"]
+
+
+def _model_rows(report: dict[str, Any]) -> list[tuple[str, str]]:
+    unit, arrivals = report["unit"], report["arrivals"]
+    baseline = arrivals.get("baseline", arrivals.get("baseline.levels"))
+    rows = [("baseline", f"{format_value(baseline)} per {unit}")]
+    if any(form.excited for form in FORMS if form.name == report["chosen"]):
+        rows += [(name, f"{format_value(arrivals[name])} per {unit}") for name in ("jump", "decay")]
+        rows.append(("branching ratio", f"{arrivals['branching_ratio']:.3g} (jump / decay)"))
+    if service := report["service"]:
+        rows.append(
+            ("stays", f"{service['family']}, mean {describe_length(service['mean'], unit)}")
+        )
+    return rows
+
+
+def _show_hours(hourly: dict[str, list[int]]) -> None:
+    """A day shows every level, and a week the highest."""
+    level, highest = list(hourly.items())[-1]
+    title, columns = "Capacity in each hour", {percent(float(k)): v for k, v in hourly.items()}
+    if len(highest) > 24:
+        title += f", at {percent(float(level))} (--json has every level)"
+        columns = {day: highest[24 * i : 24 * i + 24] for i, day in enumerate(WEEKDAYS)}
+    rows = [[f"{h:02}:00", *(f"{values[h]:,}" for values in columns.values())] for h in range(24)]
+    show_table(title, [["", *columns], *rows])
+
+
+def forecast_facts(result: Forecast, hours: Any, levels: Any) -> dict[str, Any]:
+    """A forecast for these hours ahead, as plain values."""
+    rows = [
+        {
+            "time": _plain_moment(moment),
+            "hours": float(hours[i]),
+            "mean": float(result.mean[i]),
+            "capacity": dict(zip(map(str, levels), result.capacity[i].tolist(), strict=True)),
+        }
+        for i, moment in enumerate(result.moments)
+    ]
+    return {"of": result.of, "forecast": rows, "notes": [*map(with_flags, result.notes)]}
+
+
+def show_forecast(report: dict[str, Any]) -> None:
+    """Print the facts of `forecast_facts` for people."""
+    show_table(f"Read {report['file']}", _log_rows(report), numeric=False)
+    levels = [percent(float(level)) for level in report["forecast"][0]["capacity"]]
+    rows = [
+        [
+            _shown_moment(row["time"]),
+            f"{row['hours']:.4g}",
+            f"{row['mean']:,.1f}",
+            *(f"{number:,}" for number in row["capacity"].values()),
+        ]
+        for row in report["forecast"]
+    ]
+    what = "Number in the system" if report["of"] == "queue" else "Arrivals from the log's end"
+    title = f"{what}: the mean, and what is enough with each chance"
+    show_table(title, [["", "hours", "mean", *levels], *rows])
+    for note in report["notes"]:
+        show_text(f"Note: {note}")

@@ -1,4 +1,4 @@
-"""The time that a plan counts: the dense window of a log, less its outages."""
+"""The time that a plan counts (the dense window of a log, less its outages) and its occupancy."""
 
 import datetime
 import itertools
@@ -6,12 +6,12 @@ from collections.abc import Collection, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+import numpy.typing as npt
 
 from hawkes_jax._utils.reporting import NoteKind, kind_of, marked
 from hawkes_jax._utils.time_units import convert, moment_after, with_clock
 from hawkes_jax.data.coverage import describe, find_coverage
 from hawkes_jax.data.events import Events, Floats
-from hawkes_jax.data.occupancy import occupancy_steps, time_shares
 from hawkes_jax.data.stamps import place_in_cycle
 
 _LEFT_OUT = {
@@ -53,9 +53,17 @@ class Exposure(NamedTuple):
 
     def time_shares(self, first: float = 0.0, blocks: int = 1) -> Floats:
         """For equal blocks of the covered time from a share on, that with 0, 1, 2, … present."""
-        return time_shares(
-            self.events, self.time_at(np.linspace(first, 1, blocks + 1)), self.outages
-        )
+
+        def covered(times: Floats) -> Floats:
+            for start, end in reversed(self.outages):
+                times = np.minimum(times, start) + np.maximum(times - end, 0)
+            return times
+
+        edges, numbers = occupancy_steps(self.events)
+        edges, cuts = covered(edges), covered(self.time_at(np.linspace(first, 1, blocks + 1)))
+        spans = itertools.pairwise(cuts)
+        spent = [np.bincount(numbers, np.diff(np.clip(edges, *span))) for span in spans]
+        return np.array(spent) / np.diff(cuts)[:, None]
 
     def hourly_times(self, hours: int) -> Floats:
         """For each hour of a cycle on the local clock, the time spent with 0, 1, 2, … present."""
@@ -129,3 +137,18 @@ def exposure_of(events: Events, parts: Collection[str]) -> tuple[Exposure, list[
         events = between(events, coverage.start, coverage.end)
     outages = tuple((a - coverage.start, b - coverage.start) for a, b in coverage.outages)
     return Exposure(events, outages), notes
+
+
+def occupancy_steps(events: Events) -> tuple[Floats, npt.NDArray[np.int64]]:
+    """Edges from 0 to the horizon, and the number in the system between each two.
+
+    An arrival of unknown duration is not counted.
+    """
+    assert events.durations is not None
+    known = ~np.isnan(events.durations)
+    arrivals = events.times[known]
+    departures = np.minimum(arrivals + events.durations[known], events.horizon)
+    changes = np.concatenate([arrivals, departures])
+    order = np.argsort(changes, kind="stable")
+    levels = np.cumsum(np.where(order < len(arrivals), 1, -1))
+    return np.concatenate([[0], changes[order], [events.horizon]]), np.concatenate([[0], levels])

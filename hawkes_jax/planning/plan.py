@@ -18,11 +18,20 @@ from hawkes_jax.models.queue import Queue
 from hawkes_jax.models.service.base import Service
 from hawkes_jax.planning import backtest
 from hawkes_jax.planning.backtest import Trial
-from hawkes_jax.planning.candidates import FORMS, Form, fit_form, forms_for, require_stable
+from hawkes_jax.planning.candidates import (
+    FORMS,
+    Form,
+    Stays,
+    checked_stays,
+    completed,
+    fit_form,
+    forms_for,
+    has_stays,
+    require_stable,
+)
 from hawkes_jax.planning.exposure import Exposure, exposure_of
 from hawkes_jax.planning.levels import Levels, least_levels, poisson_levels, settled_levels
 from hawkes_jax.planning.results import Candidate, Plan
-from hawkes_jax.planning.stays import Stays, checked_stays, completed, has_stays
 from hawkes_jax.planning.verdict import Evidence, departures, short_hours
 
 USUAL_LEVELS = (0.5, 0.9, 0.95, 0.99)

@@ -7,10 +7,9 @@ except ImportError as error:
         "hawkes_jax.plots needs matplotlib. Install the extra: pip install 'hawkes-jax[plot]'."
     ) from error
 
-from hawkes_jax.plots.control import club_solution
 from hawkes_jax.plots.distribution import forecast_fan, pmf
 from hawkes_jax.plots.fits import loss_history, residual_quantiles, service_fit
-from hawkes_jax.plots.over_time import autocovariance, mean_band, sample_path
+from hawkes_jax.plots.over_time import autocovariance, club_solution, mean_band, sample_path
 from hawkes_jax.plots.page import plan_page
 
 __all__ = [

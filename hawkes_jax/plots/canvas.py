@@ -1,4 +1,4 @@
-"""What the pictures share: axes, labels and legends."""
+"""What the pictures share: axes, labels, legends and the line that a log traces."""
 
 import itertools
 from typing import Any
@@ -11,7 +11,9 @@ from matplotlib.axes import Axes
 from hawkes_jax._utils.time_units import in_unit
 from hawkes_jax._utils.validation import host_floats
 from hawkes_jax.data.events import Events
+from hawkes_jax.inference.intensity import intensity
 from hawkes_jax.models.queue import Model, arrivals_of
+from hawkes_jax.planning.exposure import occupancy_steps
 
 NAMES = {"queue": "number in system", "count": "arrivals so far", "intensity": "intensity"}
 
@@ -51,3 +53,24 @@ def legend_above(ax: Axes, *others: Axes, columns: int = 4) -> None:
     ax.legend(
         handles, labels, loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, frameon=False
     )
+
+
+def observed(
+    model: Model, events: Events, of: str, span: tuple[float, float]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The corners of the line of the intensity, the count or the queue, within a span of time."""
+    low, high = np.clip(span, 0, events.horizon)
+    if of == "intensity":
+        inside = events.times[(events.times >= low) & (events.times <= high)]
+        after = np.minimum(np.nextafter(inside, np.inf), high)
+        times = np.sort(np.r_[np.linspace(low, high, 2000), inside, after])
+        return times, np.asarray(intensity(model, events, times))
+    if of == "count":
+        edges, levels = np.r_[0, events.times, events.horizon], np.arange(len(events) + 1)
+    elif events.durations is None:
+        raise ValueError("events has no durations, so it shows no queue. Pass of='count'.")
+    else:
+        edges, levels = occupancy_steps(events)
+    edges = np.clip(edges, low, high)
+    lasting = np.diff(edges) > 0
+    return np.c_[edges[:-1], edges[1:]][lasting].ravel(), np.repeat(levels[lasting], 2)

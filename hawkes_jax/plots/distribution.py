@@ -16,8 +16,7 @@ from hawkes_jax.exact.quantities import checked_quantity
 from hawkes_jax.exact.times import Settled
 from hawkes_jax.inference.condition import condition
 from hawkes_jax.models.queue import Model, arrivals_of
-from hawkes_jax.plots.canvas import NAMES, as_time, axes, legend_above, time_label
-from hawkes_jax.plots.observed import observed
+from hawkes_jax.plots.canvas import NAMES, as_time, axes, legend_above, observed, time_label
 
 _BANDS = Constraint(
     lambda p: (p > 0) & (p < 1), "lie between 0 and 1", "Pass chances such as 0.9.", ndim=1

@@ -1,4 +1,4 @@
-"""Pictures of a path, a mean and an auto-covariance."""
+"""Pictures of a path, a mean, an auto-covariance and a club's solution."""
 
 import datetime
 from collections.abc import Sequence
@@ -6,15 +6,15 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 
-from hawkes_jax._utils.validation import NON_NEGATIVE, Numbers, host_floats
+from hawkes_jax._utils.validation import NON_NEGATIVE, Numbers, host_floats, show
+from hawkes_jax.control.solve import ClubSolution
 from hawkes_jax.data.events import Events, checked_events
 from hawkes_jax.exact import autocovariance as exact
 from hawkes_jax.exact.moments import moments
 from hawkes_jax.exact.quantities import checked_quantity
 from hawkes_jax.inference.alignment import aligned
 from hawkes_jax.models.queue import Model
-from hawkes_jax.plots.canvas import NAMES, as_time, axes, grid, legend_above, time_label
-from hawkes_jax.plots.observed import observed
+from hawkes_jax.plots.canvas import NAMES, as_time, axes, grid, legend_above, observed, time_label
 from hawkes_jax.simulation.simulate import Paths
 
 
@@ -130,4 +130,32 @@ def autocovariance(
     ax.set_xlabel(time_label(model, "lag" if by_lag else "time"))
     ax.set(ylabel=f"auto-covariance of {NAMES[of]}", xlim=(along[0], along[-1]))
     legend_above(ax)
+    return ax
+
+
+def club_solution(
+    solution: ClubSolution, *, deviations: float = 1.0, ax: Axes | None = None
+) -> Axes:
+    """The mean numbers outside and inside with their bands, and the rate against a second scale.
+
+    Args:
+        solution: One result of `solve_club`.
+        deviations: The half-width of the bands, in standard deviations. They are cut at zero.
+        ax: Where to draw.
+    """
+    if not isinstance(solution, ClubSolution) or solution.times.ndim != 1:
+        raise ValueError(f"solution is {show(solution)}. Pass one result of solve_club.")
+    deviations, times = float(NON_NEGATIVE.check("deviations", deviations)), solution.times
+    ax = axes(ax)
+    for name in ("outside", "inside"):
+        mean, spread = getattr(solution, name), np.sqrt(getattr(solution, f"{name}_var"))
+        label = f"{name} ± {deviations:g} sd" if deviations else name
+        colour = ax.plot(times, mean, label=label)[0].get_color()
+        band = np.maximum(mean - deviations * spread, 0), mean + deviations * spread
+        ax.fill_between(times, *band, color=colour, alpha=0.15, linewidth=0)
+    ax.set(xlabel="time", ylabel="people", xlim=(0, times[-1]), ylim=(0, None))
+    second = ax.twinx()
+    second.plot(times, solution.rate, "k--", label="admission rate")
+    second.set(ylabel="admission rate", ylim=(0, None))
+    legend_above(ax, second)
     return ax

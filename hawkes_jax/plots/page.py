@@ -14,10 +14,9 @@ from scipy.stats import poisson
 from hawkes_jax._utils.time_units import WEEKDAYS, convert
 from hawkes_jax._utils.validation import show
 from hawkes_jax.data.events import Events
-from hawkes_jax.data.occupancy import occupancy_steps
 from hawkes_jax.inference.diagnostics import residuals
 from hawkes_jax.models.queue import Queue, outline_of, state_space_of
-from hawkes_jax.planning.exposure import Exposure
+from hawkes_jax.planning.exposure import Exposure, occupancy_steps
 from hawkes_jax.planning.levels import least_levels
 from hawkes_jax.planning.results import Plan
 from hawkes_jax.planning.verdict import percent

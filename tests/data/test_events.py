@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import hawkes_jax as hj
-from hawkes_jax.data.occupancy import time_shares
+from hawkes_jax.planning.exposure import Exposure
 
 TEXT = ["2024-03-14 11:00", "2024-03-14 09:30", "2024-03-14 10:00"]
 STAMPS = pd.to_datetime(TEXT)
@@ -90,7 +90,7 @@ def test_bad_input_is_named(times, options, message):
 def test_occupancy_by_hand():
     # The level is 0, 1, 2, 1, 2 for 1, 1, 1, 1 and 4 units of time.
     events = hj.Events([1, 2, 4, 5], start=0, end=8, durations=[2, 100, math.inf, math.nan])
-    (shares,) = time_shares(events, np.array([0, events.horizon]))
+    (shares,) = Exposure(events).time_shares()
     assert [shares @ np.arange(len(shares)) ** k for k in range(3)] == pytest.approx(
         [1, 12 / 8, 22 / 8]
     )

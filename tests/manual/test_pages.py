@@ -31,7 +31,7 @@ def test_the_page_runs(page, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     shutil.copy(ROOT / "examples/simulated_visits.csv", tmp_path / "your_log.csv")
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("hawkes_jax.cli.inputs.set_up_jax", lambda: None)
+    monkeypatch.setattr("hawkes_jax.cli.commands.set_up_jax", lambda: None)
     names = {"__name__": "page"}
     for block in blocks(page, "python"):
         exec(compile(block, page.name, "exec"), names)

@@ -13,7 +13,7 @@ from scipy import stats
 from typer.testing import CliRunner
 
 import hawkes_jax as hj
-from hawkes_jax.cli import inputs
+from hawkes_jax.cli import commands
 from hawkes_jax.cli.app import app
 from hawkes_jax.planning.levels import settled_levels
 from tests.planning.logs import OFFICE, arrivals, dated, present, simulated
@@ -207,7 +207,7 @@ def test_the_page_shows_the_levels_and_keeps_text_plain(office):
 
 @pytest.fixture
 def run(monkeypatch, tmp_path, office):
-    monkeypatch.setattr(inputs, "set_up_jax", lambda: None)
+    monkeypatch.setattr(commands, "set_up_jax", lambda: None)
     monkeypatch.chdir(tmp_path)
     starts = office.events.origin + pd.to_timedelta(office.events.times, "h")
     pd.DataFrame({"start": starts, "stay_h": office.events.durations}).to_csv("log.csv")

@@ -1,1 +1,7 @@
-"""From a file to `Events`: bytes, then rows, then named columns of text, then times and stays."""
+"""`read_events`: from a file to `Events`, in four steps that `reader` drives.
+
+1. `table` gives columns of text, from `source` (bytes), `delimited`, `records` (JSON) or `typed`.
+2. `columns` chooses those of the arrivals and the stays, by their `names` and their `kinds`.
+3. `times` parses them, with `cells`, `numbers`, `dates` and `clocks`.
+4. `stays` gives the durations.
+"""

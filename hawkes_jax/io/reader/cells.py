@@ -9,12 +9,15 @@ import itertools
 import re
 import unicodedata
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from hawkes_jax._utils.validation import show
+
+# Columns of text by name, each indexed by its rows in the file.
+Texts: TypeAlias = dict[str, pd.Series]
 
 BLANKS = {"", "-", "--", "\\N"} | {
     spell(word)

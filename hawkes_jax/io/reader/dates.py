@@ -69,6 +69,7 @@ def _clock(digits: Digits) -> np.ndarray:
 
 
 def _offset(digits: Digits) -> Any:
+    """The seconds by which a clock is ahead of UTC, or NaN if it does not say."""
     groups = digits.groups
     if not groups.get("sign"):
         return 0 if groups.get("utc") else np.nan
@@ -94,7 +95,7 @@ def read_fields(cells: pd.Series) -> pd.DataFrame:
         groups, year, offset = digits.groups, digits.whole("year"), _offset(digits)
         short = len(groups.get("year") or "") == 2
         month = _MONTH_OF.get((groups.get("name") or "").casefold(), 0)
-        found = {
+        parsed = {
             "year": _in_century(year) if short else year,
             "month": month + digits.whole("month") + digits.whole("either"),
             "day": digits.whole("day"),
@@ -103,14 +104,14 @@ def read_fields(cells: pd.Series) -> pd.DataFrame:
             "clock": np.where(np.abs(offset) > 18 * 3600, -1, _clock(digits)),
             "offset": offset,
         }
-        for name, values in found.items():
+        for name, values in parsed.items():
             fields[name][rows] = values
         labels[rows] = groups.get("label") or ""
     return pd.DataFrame(fields, cells.index).assign(label=pd.Series(labels, cells.index, object))
 
 
 def _in_century(year: Any) -> Any:
-    """As `strptime` reads %y."""
+    """A year of two digits as `strptime` reads %y: from 1969 to 2068."""
     return year + np.where(year < 69, 2000, 1900)
 
 
@@ -148,13 +149,13 @@ def _as_format(text: str, first: str, second: str) -> str:
 def find_order(columns: list[tuple[pd.Series, pd.DataFrame]], notes: list[str]) -> str:
     """The one order of day, month and year that fits the cells and fields of all these columns."""
     parts = ["year", "month", "day", "either", "short"]
-    open_ones = [
+    ambiguous = [
         fields.loc[fields["either"] | fields["short"], parts]
         .drop_duplicates()
         .pipe(lambda some, text=text: some.assign(text=text[some.index], column=text.name))
         for text, fields in columns
     ]
-    dates = pd.concat(open_ones)
+    dates = pd.concat(ambiguous)
     readings = {order: days_of(dates, order) for order in _ORDERS}
     possible = ~np.isnat(list(readings.values())).all(axis=0)
     dates, readings = dates[possible], {order: days[possible] for order, days in readings.items()}

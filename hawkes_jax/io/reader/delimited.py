@@ -1,8 +1,13 @@
-"""The rows of delimited text: RFC 4180, with any of the usual delimiters."""
+"""The rows of delimited text: RFC 4180 with any usual delimiter, or the Standard Workload Format.
+
+The latter is that of the Parallel Workloads Archive (Chapin et al., 1999). Comments behind ";" come
+first, and each job is a line of 18 numbers, with -1 for one that is unknown.
+"""
 
 import collections
 import contextlib
 import csv
+import io
 import itertools
 import re
 from collections.abc import Iterable, Iterator
@@ -48,7 +53,7 @@ def _cells_of_any_length() -> Iterator[None]:
         csv.field_size_limit(before)
 
 
-def _merit(lines: list[str], delimiter: str) -> tuple[bool, float]:
+def _delimiter_score(lines: list[str], delimiter: str) -> tuple[bool, float]:
     """Whether a delimiter splits most rows, and the share of the text that then reads as values."""
     with _cells_of_any_length():
         rows = [tidy(row[:200]) for row in _reader(lines, delimiter) if any(row)]
@@ -69,8 +74,8 @@ def find_dialect(head: str) -> Dialect:
     """How a file that begins with this text is written."""
 
     def sample(*, comments: bool) -> list[str]:
-        found = (_RECORD if comments else _COMMENT_OR_RECORD).finditer(head)
-        records = filter(str.strip, (match[0] for match in found))
+        matches = (_RECORD if comments else _COMMENT_OR_RECORD).finditer(head)
+        records = filter(str.strip, (match[0] for match in matches))
         kept = (record for record in records if comments or not is_comment(record))
         # What a cell of several lines holds says nothing about the file.
         return [
@@ -79,13 +84,15 @@ def find_dialect(head: str) -> Dialect:
         ]
 
     def best(lines: list[str]) -> str:
-        return max(_DELIMITERS, key=lambda delimiter: _merit(lines, delimiter))
+        return max(_DELIMITERS, key=lambda delimiter: _delimiter_score(lines, delimiter))
 
     lines = sample(comments=True)
     # A semicolon also begins a row whose first cell is empty.
     if any(map(is_comment, lines)):
         delimiter = best(rest := sample(comments=False))
-        if delimiter != ";" and _merit(rest, delimiter)[1] > max(_merit(lines, ";")[1], 0):
+        if delimiter != ";" and _delimiter_score(rest, delimiter)[1] > max(
+            _delimiter_score(lines, ";")[1], 0
+        ):
             return Dialect(delimiter, commented=True)
     return Dialect(best(lines))
 
@@ -135,7 +142,7 @@ def delimited_rows(
     path: Path, encoding: str, dialect: Dialect, notes: list[str]
 ) -> Iterator[list[list[str]]]:
     """All the rows, blank ones too, a few hundred at a time."""
-    delimiter, doubts = dialect.delimiter, []
+    delimiter, quote_notes = dialect.delimiter, []
     with open_text(path, encoding) as file:
         lines, copy = itertools.tee(
             _uncommented(file, delimiter, notes) if dialect.commented else file
@@ -147,7 +154,42 @@ def delimited_rows(
                     break
                 own = list(itertools.islice(copy, reader.line_num - done))
                 if len(own) > len(chunk):
-                    doubts += _check_quotes(path, chunk, own, rows, delimiter)
+                    quote_notes += _check_quotes(path, chunk, own, rows, delimiter)
             rows, done = rows + len(chunk), reader.line_num
             yield chunk
-    notes += doubts[:1]
+    notes += quote_notes[:1]
+
+
+SUBMIT_TIME = "Submit Time"
+WORKLOAD_FIELDS = [
+    *("Job Number", SUBMIT_TIME, "Wait Time", "Run Time", "Allocated Processors"),
+    *("Average CPU Time", "Used Memory", "Requested Processors", "Requested Time"),
+    *("Requested Memory", "Status", "User ID", "Group ID", "Executable Number"),
+    *("Queue Number", "Partition Number", "Preceding Job Number", "Think Time"),
+]
+
+
+def is_workload(head: str) -> bool:
+    """Whether a file that begins with this text is in the Standard Workload Format."""
+    if not head.lstrip().startswith(";"):
+        return False
+    lines = io.StringIO(head, newline=None)
+    first = next((line.split() for line in lines if line.strip() and not is_comment(line)), [])
+    return list(map(cell_kind, first)) == ["number"] * len(WORKLOAD_FIELDS)
+
+
+def workload_comment(head: str, label: str, pattern: str) -> str | None:
+    """The value in a comment such as "; UnixStartTime: 749458803"."""
+    match = re.search(rf";[ \t]*{label}:[ \t]*({pattern})", head)
+    return match and match[1]
+
+
+def workload_rows(path: Path, encoding: str) -> Iterator[list[list[str]]]:
+    """A row for each line, a few hundred at a time. Comments and unknown values are blank."""
+    with open_text(path, encoding) as file:
+        rows = (
+            ["" if cell in ("-1", "-1.0", "-1.00") else cell for cell in line.split(";")[0].split()]
+            for line in file
+        )
+        while chunk := list(itertools.islice(rows, _CHUNK)):
+            yield chunk

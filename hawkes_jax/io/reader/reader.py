@@ -13,13 +13,14 @@ from hawkes_jax.data.coverage import coverage_notes
 from hawkes_jax.data.events import Events
 from hawkes_jax.data.timestamps import Timedelta, moment
 from hawkes_jax.io.reader import cells, stays
+from hawkes_jax.io.reader.cells import Texts
+from hawkes_jax.io.reader.clocks import checked_zone
 from hawkes_jax.io.reader.columns import Column, Columns, Layout, as_list, find_layout
 from hawkes_jax.io.reader.kinds import sample
 from hawkes_jax.io.reader.names import named_unit, words
 from hawkes_jax.io.reader.numbers import Notation, read_numbers, typical_size
-from hawkes_jax.io.reader.table import Table, Texts, open_table
-from hawkes_jax.io.reader.times import Clock, Times
-from hawkes_jax.io.reader.zones import checked_zone
+from hawkes_jax.io.reader.table import Table, open_table
+from hawkes_jax.io.reader.times import TimeParser, Times
 
 
 class _Default(str):
@@ -29,7 +30,7 @@ class _Default(str):
 _SECONDS: str = _Default("s")
 
 
-class Log(NamedTuple):
+class ParsedLog(NamedTuple):
     """Events, and how they were read. The units are those of numeric columns, else `None`."""
 
     events: Events
@@ -79,6 +80,15 @@ def read_events(
         end: Keep the rows up to here, and end the window here.
         decimal: The decimal mark, `"."` or `","`, for numbers such as 1,234 that do not show it.
 
+    Returns:
+        The log, sorted by time. Its origin is a datetime if the file has dates or Unix times.
+
+    Raises:
+        ValueError: If the file is damaged or no table, a column or a format could be taken two
+            ways, or too many values cannot be read. The message names the argument that settles it.
+        OSError: If the file cannot be opened.
+        ImportError: If a workbook or a Parquet file needs an extra that is not installed.
+
     Examples:
         >>> events = hj.read_events("examples/simulated_visits.csv", unit="h")
         >>> events.unit, events.durations is not None
@@ -114,7 +124,7 @@ def read_log(
     start: Any,
     end: Any,
     decimal: str | None,
-) -> Log:
+) -> ParsedLog:
     """`read_events`, with an account of the reading. A `unit` of `None` picks a readable one."""
     stated = {"unit": unit, "time_unit": time_unit, "duration_unit": duration_unit}
     unit, time_unit, duration_unit = (
@@ -144,11 +154,11 @@ def read_log(
             _require_own_units(texts[name])
     notation = Notation(decimal, table.decimal)
     time_units = {name: time_unit or units[name] for name in texts}
-    clock = Clock(time_units, notation, time_format or None, zone, table.zeros)
-    arrivals, ends = clock.read(texts, layout, notes)
+    parser = TimeParser(time_units, notation, time_format or None, zone, table.zeros)
+    arrivals, ends = parser.read(texts, layout, notes)
     if zone is None:
         arrivals = _in_zone(arrivals, table.zones.get(layout.time[0]))
-    start, end = _bound("start", start, arrivals, clock), _bound("end", end, arrivals, clock)
+    start, end = _bound("start", start, arrivals, parser), _bound("end", end, arrivals, parser)
     keep = _selection(arrivals, start, end, notes)
 
     times = arrivals.values[keep]
@@ -157,12 +167,7 @@ def read_log(
         lengths = stays.from_ends(arrivals, ends, keep, end, unit, notes)
     elif (name := layout.duration) is not None:
         own_unit = duration_unit or stays.leading_unit(f"{name} {remarks[name]}") or units[name]
-        if (
-            not duration_unit
-            and own_unit == "min"
-            and words(name)[0] == "min"
-            and len(words(name)) > 1
-        ):
+        if not duration_unit and own_unit == "min" and words(name)[:-1][:1] == ("min",):
             notes.append(
                 f"Column {name!r} is read in minutes. "
                 + marked("If it is a minimum, pass `duration_unit`.")
@@ -172,7 +177,7 @@ def read_log(
         )
     events = Events(times, start=start, end=end, durations=lengths, unit=unit)
     events = with_fields(events, notes=(*dict.fromkeys(notes), *coverage_notes(events)))
-    return Log(events, len(keep), layout, arrivals.epoch and arrivals.epoch.unit, stay_unit)
+    return ParsedLog(events, len(keep), layout, arrivals.epoch and arrivals.epoch.unit, stay_unit)
 
 
 def _in_milliseconds(
@@ -186,6 +191,7 @@ def _in_milliseconds(
 
 
 def _require_own_units(text: pd.Series) -> None:
+    """Refuse numeric durations without a unit, beside times that were inferred to be in ms."""
     if read_numbers(sample(text), Notation(".")).any():
         raise ValueError(
             f"The times are in milliseconds, and column {text.name!r} names no unit. "
@@ -201,7 +207,7 @@ def _in_zone(arrivals: Times, name: str | None) -> Times:
     return arrivals
 
 
-def _bound(name: str, value: Any, arrivals: Times, clock: Clock) -> Any:
+def _bound(name: str, value: Any, arrivals: Times, parser: TimeParser) -> Any:
     """`start` or `end`, in the form that the times have."""
     if value is None:
         return None
@@ -213,7 +219,7 @@ def _bound(name: str, value: Any, arrivals: Times, clock: Clock) -> Any:
     text = cells.column([str(value)], name=name)
     number = read_numbers(text, Notation("."))
     if epoch is not None and number.notna().all():
-        return epoch.place(number, text, clock.zone).iloc[0]
+        return epoch.place(number, text, parser.zone).iloc[0]
     if arrivals.values.dtype.kind != "M":
         raise bad_argument(name, value, ", but the times are numbers. Pass a number.")
     return moment(name, value, arrivals.values.dt.tz)

@@ -15,11 +15,11 @@ from hawkes_jax.io.reader.source import open_text
 Record: TypeAlias = dict[str, Any] | list[Any]
 
 # People add comments, fences of Markdown and trailing commas, which JSON does not have.
-_REMARK = r"(?://|```)[^\r\n]*+|/\*(?s:.*?)\*/"
+_COMMENT = r"(?://|```)[^\r\n]*+|/\*(?s:.*?)\*/"
 _BEGINNING = re.compile(
-    rf'(?:\s|{_REMARK})*+(?:\{{\s*["}}/]|\[\s*(?:[\[{{"\]/]|null|-?\d[\d.eE+-]*\s*(?:,|\]\s*\Z)))'
+    rf'(?:\s|{_COMMENT})*+(?:\{{\s*["}}/]|\[\s*(?:[\[{{"\]/]|null|-?\d[\d.eE+-]*\s*(?:,|\]\s*\Z)))'
 )
-_STRING_OR_ADDITION = re.compile(rf'("(?:[^"\\]++|\\.)*+"?)|{_REMARK}|,(?=\s*[\]}}])')
+_STRING_OR_ADDITION = re.compile(rf'("(?:[^"\\]++|\\.)*+"?)|{_COMMENT}|,(?=\s*[\]}}])')
 _DECODER = json.JSONDecoder(parse_int=str, parse_float=str, parse_constant=str, strict=False)
 _SPACE = re.compile(r"[\s,\0\x1a]*")
 _DEEPEST = 8
@@ -70,6 +70,7 @@ def _column_names(document: dict[str, Any], width: int) -> list[str] | None:
 
 
 def _from_array(array: list[Any], parent: dict[str, Any], key: str) -> list[Record]:
+    """The records in an array of objects, of rows or of single values."""
     first = next((item for item in array if item is not None), None)
     if isinstance(first, dict):
         return [item if isinstance(item, dict) else {} for item in array]
@@ -89,12 +90,12 @@ def _from_array(array: list[Any], parent: dict[str, Any], key: str) -> list[Reco
 def _from_objects(outer: dict[str, dict[str, Any]]) -> list[Record]:
     """An object of objects, which are either rows or columns."""
 
-    def merit(keys: list[str]) -> tuple[bool, bool, int]:
+    def key_score(keys: list[str]) -> tuple[bool, bool, int]:
         named = any(names.is_time(key) or names.is_stay(key) for key in keys[:200])
         return cell_kind(keys[0]) == "text", named, -len(keys)
 
     inner = list(dict.fromkeys(itertools.chain.from_iterable(outer.values())))
-    if not inner or merit(inner) >= merit(list(outer)):
+    if not inner or key_score(inner) >= key_score(list(outer)):
         return [row | {"index": row.get("index", label)} for label, row in outer.items()]
     return [
         {name: column.get(label) for name, column in outer.items()}
@@ -132,7 +133,7 @@ def _tables(document: Any, key: str = "", depth: int = 0) -> Iterator[tuple[str,
         yield from _tables(value, f"{key}{name}.", depth + 1)
 
 
-def _log_in(document: Any, notes: list[str]) -> list[Record]:
+def _records_in(document: Any, notes: list[str]) -> list[Record]:
     """The longest table with times in a document. Failing that, it is one record itself."""
     tables = [(any(map(_is_timed, rows[:20])), key, rows) for key, rows in _tables(document)]
     tables.sort(key=lambda table: (table[0], len(table[2])), reverse=True)
@@ -144,33 +145,34 @@ def _log_in(document: Any, notes: list[str]) -> list[Record]:
     return rows
 
 
-def _standard(text: str) -> str:
-    """The text without what people add, and with its lines where they were."""
+def _strict_json(text: str) -> str:
+    """The text without comments, fences and trailing commas. Its lines stay where they were."""
     return _STRING_OR_ADDITION.sub(lambda m: m[1] or "\n" * m[0].count("\n"), text)
 
 
 def _documents(text: str) -> list[Any] | Exception:
     """The values that follow one another in a text, or why it is not JSON."""
-    at, found = 0, []
+    at, documents = 0, []
     while (at := _SPACE.match(text, at).end()) < len(text):  # pyright: ignore
         try:
             document, at = _DECODER.raw_decode(text, at)
         except (json.JSONDecodeError, RecursionError) as error:
             return error
-        found.append(document)
-    return found
+        documents.append(document)
+    return documents
 
 
 def _parsed(text: str) -> list[Any] | Exception:
-    found = _documents(text)
-    return found if isinstance(found, list) else _documents(_standard(text))
+    """`_documents`, tried again on `_strict_json` if the text is not valid as it is."""
+    documents = _documents(text)
+    return documents if isinstance(documents, list) else _documents(_strict_json(text))
 
 
 def _line(text: str) -> list[Any] | None:
     """The objects or arrays on a line, or `None` if it holds anything else."""
-    found = _parsed(text)
-    whole = isinstance(found, list) and all(isinstance(each, dict | list) for each in found)
-    return found if whole else None  # pyright: ignore[reportReturnType]
+    documents = _parsed(text)
+    whole = isinstance(documents, list) and all(isinstance(each, dict | list) for each in documents)
+    return documents if whole else None  # pyright: ignore[reportReturnType]
 
 
 def _lines(path: Path, encoding: str, notes: list[str]) -> Iterator[Any]:
@@ -178,9 +180,9 @@ def _lines(path: Path, encoding: str, notes: list[str]) -> Iterator[Any]:
     broken, first, number = 0, (0, ""), 0
     with open_text(path, encoding) as file:
         for number, line in enumerate(file, 1):
-            if (found := _line(line)) is None:
+            if (documents := _line(line)) is None:
                 broken, first = broken + 1, first if broken else (number, line.strip())
-            yield from found or [None]
+            yield from documents or [None]
     if cells.too_many(broken, number):
         raise ValueError(
             f"{broken:,} lines of {path} are not valid JSON, such as line {first[0]}. Write one "
@@ -200,8 +202,8 @@ def _records(documents: Iterable[Any], notes: list[str]) -> Iterator[Record | No
         if paged is None and isinstance(document, list):
             paged = any(isinstance(item, dict | list) for item in document[:1])
         elif paged is None:
-            paged = not _is_timed(document) and any(map(_is_timed, _log_in(document, [])[:20]))
-        yield from _log_in(document, notes) if paged else [document]
+            paged = not _is_timed(document) and any(map(_is_timed, _records_in(document, [])[:20]))
+        yield from _records_in(document, notes) if paged else [document]
 
 
 def json_records(
@@ -212,7 +214,7 @@ def json_records(
     JSON Lines are read anew at each call, so that only the columns in use are held in memory.
     """
     with open_text(path, encoding) as file:
-        filled = (line for line in file if line.strip() and not re.match(_REMARK, line))
+        filled = (line for line in file if line.strip() and not re.match(_COMMENT, line))
         first = list(itertools.islice(filled, 2))
     if len(first) == 2 and _line(first[0]):
         return lambda: _records(_lines(path, encoding, notes), notes)
@@ -222,5 +224,7 @@ def json_records(
         raise ValueError(
             f"{path} is not valid JSON ({documents}). Mend it there, or export the log again."
         )
-    found = _log_in(documents[0], notes) if len(documents) == 1 else [*_records(documents, notes)]
-    return lambda: found
+    records = (
+        _records_in(documents[0], notes) if len(documents) == 1 else [*_records(documents, notes)]
+    )
+    return lambda: records

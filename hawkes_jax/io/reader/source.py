@@ -45,7 +45,8 @@ def require_size(path: Path, *, size: int = 0, rows: int = 0) -> None:
 
 
 @contextlib.contextmanager
-def _intact(path: Path) -> Iterator[None]:
+def _damage_reported(path: Path) -> Iterator[None]:
+    """Turn the errors of the decompressors into one `ValueError`."""
     try:
         yield
     except (*_DAMAGE, OSError, NotImplementedError, RuntimeError) as error:
@@ -56,7 +57,7 @@ def _intact(path: Path) -> Iterator[None]:
         ) from None
 
 
-def _start(path: Path) -> bytes:
+def _magic_bytes(path: Path) -> bytes:
     with path.open("rb") as file:
         return file.read(8)
 
@@ -66,13 +67,13 @@ def file_kind(path: Path) -> str:
     require_size(path, size=path.stat().st_size)
     if not path.is_file() and not path.is_dir():
         raise ValueError(f"{path} is a pipe or a device. Save the log to a file first.")
-    start = _start(path)
+    start = _magic_bytes(path)
     if packer := _OTHER_PACKERS.get(start[:4]):
         raise ValueError(
             f"{path} is packed with {packer}, which is not supported. Unpack it first."
         )
     if start.startswith(_ZIP):
-        with _intact(path), zipfile.ZipFile(path) as archive:
+        with _damage_reported(path), zipfile.ZipFile(path) as archive:
             require_size(path, size=sum(member.file_size for member in archive.infolist()))
             parts = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"} & set(archive.namelist())
         return "workbook" if parts else "text"
@@ -81,8 +82,9 @@ def file_kind(path: Path) -> str:
 
 @contextlib.contextmanager
 def _unpacked(path: Path) -> Iterator[IO[bytes]]:
-    start = _start(path)
-    with _intact(path), contextlib.ExitStack() as stack:
+    """The bytes of a file, or of the one file that it packs."""
+    start = _magic_bytes(path)
+    with _damage_reported(path), contextlib.ExitStack() as stack:
         if not start.startswith(_ZIP):
             opener = next((f for mark, f in _UNPACKERS.items() if start.startswith(mark)), open)
             yield stack.enter_context(opener(path, "rb"))

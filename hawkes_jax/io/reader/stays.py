@@ -9,9 +9,8 @@ import pandas as pd
 from hawkes_jax._utils.reporting import marked
 from hawkes_jax._utils.time_units import convert, describe_length, in_unit
 from hawkes_jax.io.reader.cells import is_filled, note_rows, require_readable
-from hawkes_jax.io.reader.lengths import read_lengths
-from hawkes_jax.io.reader.numbers import Notation, read_numbers
-from hawkes_jax.io.reader.placeholders import is_largest
+from hawkes_jax.io.reader.kinds import is_integer_limit
+from hawkes_jax.io.reader.numbers import Notation, read_lengths, read_numbers
 from hawkes_jax.io.reader.times import Times
 
 _UNKNOWN = "kept with an unknown stay"
@@ -19,7 +18,7 @@ _UNKNOWN = "kept with an unknown stay"
 _FEWEST_LOST = 5
 
 
-def _lost(ages: np.ndarray, stays: np.ndarray, is_open: np.ndarray) -> np.ndarray:
+def _lost_ends(ages: np.ndarray, stays: np.ndarray, is_open: np.ndarray) -> np.ndarray:
     """Which of the rows with no end have lost it, and are not still in service.
 
     A row has if its age is more than 2 + 20 / n times the longest of the n finished stays. If a
@@ -63,7 +62,7 @@ def from_ends(
     lost = is_open.copy()
     if is_open.any():
         ages = _ages(arrivals.values, end, unit)
-        lost[:] = _lost(ages, stays.to_numpy(), is_open.to_numpy())
+        lost[:] = _lost_ends(ages, stays.to_numpy(), is_open.to_numpy())
     longest = describe_length(stays.max(), unit)
     for rows, what in (
         (is_open & ~lost, "with no end, taken as still in service"),
@@ -90,7 +89,7 @@ def from_durations(
 ) -> tuple[pd.Series, str | None]:
     """The stays in `unit`, and the unit of those that were bare numbers."""
     numbers = read_numbers(text, notation)
-    numbers = numbers.mask(is_largest(numbers))
+    numbers = numbers.mask(is_integer_limit(numbers))
     numbers = pd.Series(numbers.to_numpy(float, na_value=np.nan), text.index)
     lengths = read_lengths(text[numbers.isna()], notation, own_unit)
     # Among lengths that name their units, a bare number has none unless it is zero.

@@ -1,4 +1,4 @@
-"""From a file to named columns of text."""
+"""From a file to named columns of text: its header is found, and rows that are no data left out."""
 
 import collections
 import dataclasses
@@ -8,22 +8,19 @@ import os
 import re
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-import pandas as pd
 
 from hawkes_jax._utils.validation import checked_path, show
-from hawkes_jax.io.reader import cells, records, source, workload
-from hawkes_jax.io.reader.delimited import delimited_rows, find_dialect
-from hawkes_jax.io.reader.epochs import spelled_days
-from hawkes_jax.io.reader.header import Header, find_header
+from hawkes_jax.io.reader import cells, delimited, records, source
+from hawkes_jax.io.reader.cells import Texts
+from hawkes_jax.io.reader.clocks import spelled_days
 from hawkes_jax.io.reader.kinds import cell_kind, column_kind
-from hawkes_jax.io.reader.names import words
+from hawkes_jax.io.reader.names import is_same, is_stay, is_time, is_unit, words
 from hawkes_jax.io.reader.typed import Parquet, workbook_rows
 
 Rows: TypeAlias = list[list[str]]
-Texts: TypeAlias = dict[str, pd.Series]
 
 _HEAD, _MOST_COLUMNS = 2000, 2000
 _TOTALS = re.compile(r"(grand )?totals?:?|sum(me)?:?|average:?|mean:?", re.I)
@@ -67,10 +64,10 @@ def open_table(path: str | os.PathLike[str], wanted: Sequence[str], notes: list[
         table = _from_records(path, records.json_records(path, encoding, notes), wanted, notes)
         return dataclasses.replace(table, kind="json")
     source.require_lines(path, head)
-    if workload.is_workload(head):
+    if delimited.is_workload(head):
         return _from_workload(path, encoding, head, notes)
-    dialect = find_dialect(head)
-    chunks = functools.partial(delimited_rows, path, encoding, dialect, notes)
+    dialect = delimited.find_dialect(head)
+    chunks = functools.partial(delimited.delimited_rows, path, encoding, dialect, notes)
     table = _from_rows(path, chunks, wanted, notes)
     return dataclasses.replace(table, decimal={",": ".", ";": ","}.get(dialect.delimiter))
 
@@ -88,8 +85,8 @@ def _require_width(path: Path, width: int) -> None:
 
 
 def _from_parquet(file: Parquet) -> Table:
-    def texts(names: list[str], found: Iterable[list[str]]) -> Texts:
-        pairs = zip(names, found, strict=True)
+    def texts(names: list[str], columns: Iterable[list[str]]) -> Texts:
+        pairs = zip(names, columns, strict=True)
         return {name: cells.column(own, range(1, len(own) + 1), name) for name, own in pairs}
 
     if file.length == 0:
@@ -109,17 +106,19 @@ def _from_records(
     wanted: Sequence[str],
     notes: list[str],
 ) -> Table:
+    """The table of JSON records, with a column for each member."""
+
     def numbered(length: int | None) -> Iterable[tuple[int, dict[str, Any]]]:
-        found = ((i, records.flattened(x)) for i, x in enumerate(each(), 1) if x is not None)
-        return itertools.islice(found, length)
+        pairs = ((i, records.flattened(x)) for i, x in enumerate(each(), 1) if x is not None)
+        return itertools.islice(pairs, length)
 
     def read(names: list[str], length: int | None = None) -> Texts:
-        rows, found = [], {name: [] for name in names}
+        rows, columns = [], {name: [] for name in names}
         for row, record in numbered(length):
             rows.append(row)
-            for name, own in found.items():
+            for name, own in columns.items():
                 own.append(records.as_text(record.get(name)))
-        return {name: cells.column(own, rows, name) for name, own in found.items()}
+        return {name: cells.column(own, rows, name) for name, own in columns.items()}
 
     first = next((record for record in each() if record), None)
     if first is None:
@@ -135,12 +134,12 @@ def _from_records(
 
 
 def _from_workload(path: Path, encoding: str, head: str, notes: list[str]) -> Table:
-    chunks = functools.partial(workload.workload_rows, path, encoding)
-    zero = workload.stated(head, "UnixStartTime", r"\d{1,10}\b")
+    chunks = functools.partial(delimited.workload_rows, path, encoding)
+    zero = delimited.workload_comment(head, "UnixStartTime", r"\d{1,10}\b")
     return dataclasses.replace(
-        _from_rows(path, chunks, (), notes, workload.FIELDS),
-        zones={workload.SUBMIT_TIME: workload.stated(head, "TimeZoneString", r"\S+")},
-        zeros={workload.SUBMIT_TIME: int(zero)} if zero and int(zero) else {},
+        _from_rows(path, chunks, (), notes, delimited.WORKLOAD_FIELDS),
+        zones={delimited.SUBMIT_TIME: delimited.workload_comment(head, "TimeZoneString", r"\S+")},
+        zeros={delimited.SUBMIT_TIME: int(zero)} if zero and int(zero) else {},
     )
 
 
@@ -165,11 +164,11 @@ def _from_rows(
     notes: list[str],
     fields: list[str] | None = None,
 ) -> Table:
-    """`fields` are the names of the columns, in a format that fixes them and has no header."""
+    """The table of rows of text. `fields` name the columns in a format that has no header."""
     first = list(itertools.islice(itertools.chain.from_iterable(chunks()), _HEAD))
     if not any(map(_filled, first)):
         raise ValueError(f"{path} is empty. Pass a file with one row for each event.")
-    header = Header(None, 0) if fields else find_header(first, wanted)
+    header = _Header(None, 0) if fields else _find_header(first, wanted)
     body = {i + 1: row for i, row in enumerate(first) if i >= header.data and _filled(row)}
     if not body:
         raise _no_rows(path)
@@ -253,3 +252,68 @@ def _read(
         name: cells.column(list(itertools.compress(text, keep.tolist())), rows, name)
         for name, text in zip(names, texts, strict=True)
     }
+
+
+_HEADER_ROWS, _HEADER_COLUMNS = 300, 500
+
+
+class _Header(NamedTuple):
+    """The position of the row of names, if there is one, and that of the first row of data."""
+
+    names: int | None
+    data: int
+
+
+def _is_value(cell: str) -> bool:
+    """Whether a cell is data. One that begins with a digit is, unless it is a numbered name."""
+    numbered = re.fullmatch(r"\d{1,2}\W+[^\W\d]{2}\D*", cell) is not None
+    return (re.match(r"\W?\d", cell) is not None and not numbered) or cell_kind(cell) != "text"
+
+
+def _name_score(row: list[str], wanted: Sequence[str]) -> int:
+    """How much a row's cells look like the names of the columns of a log."""
+    usual = sum(is_time(cell) or is_stay(cell) for cell in row if not is_unit(cell))
+    return usual + 3 * sum(any(is_same(name, cell) for cell in row) for name in wanted)
+
+
+def _header_score(row: list[str], wanted: Sequence[str]) -> float:
+    """How like a header a row is: titles have few cells, groups repeat, and units count half."""
+    filled = set(row) - cells.BLANKS
+    return len(filled) - 0.5 * sum(map(is_unit, filled)) + _name_score(row, wanted)
+
+
+def _find_header(rows: list[list[str]], wanted: Sequence[str]) -> _Header:
+    """The header of a table, among titles, comments and units. `wanted` are names that it has."""
+    places = [i for i, row in enumerate(rows) if "".join(row).strip()][:_HEADER_ROWS]
+    rows = [[cell[:200] for cell in cells.tidy(rows[i][:_HEADER_COLUMNS])] for i in places]
+    values, labels = np.zeros((2, len(rows), max(map(len, rows))), bool)
+    for i, row in enumerate(rows):
+        values[i, : len(row)] = list(map(_is_value, row))
+        labels[i, : len(row)] = [cell not in cells.BLANKS for cell in row] & ~values[i, : len(row)]
+    # The later rows show which columns hold values. A header has words there instead.
+    counts = values[len(rows) // 2 :].sum(axis=0)
+    typical = counts > counts.max() / 2
+    if not typical.any():
+        return _Header(places[0], places[0] + 1)
+    full = values[:, typical].all(axis=1)
+    label_share, name_scores = (
+        labels[:, typical].mean(axis=1),
+        [_name_score(row, wanted) for row in rows],
+    )
+    data_above = np.cumsum(full)
+    options = [
+        i
+        for i in np.flatnonzero(values[:, typical].mean(axis=1) < 0.5)
+        if (
+            label_share[i] > 0.5
+            or (name_scores[i] and label_share[i] and len(rows[i]) > np.flatnonzero(typical)[-1])
+        )
+        and (data_above[i] == 0 or (name_scores[i] and data_above[i] < min(data_above[-1] / 2, 20)))
+    ]
+    if not options:
+        return _Header(None, places[int(np.argmax(values[:, typical].any(axis=1)))])
+    best = max(options, key=lambda i: (_header_score(rows[i], wanted), -data_above[i], i))
+    last = best
+    while last + 1 < len(rows) and not values[last + 1].any() and last < best + 2:
+        last += 1
+    return _Header(places[best], places[last] + 1)

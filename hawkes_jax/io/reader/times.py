@@ -9,15 +9,21 @@ import numpy as np
 import pandas as pd
 
 from hawkes_jax._utils.reporting import marked
-from hawkes_jax.io.reader import dates, placeholders
-from hawkes_jax.io.reader.candidates import Parts, is_compact, joined
-from hawkes_jax.io.reader.cells import is_filled, note_rows, require_readable
+from hawkes_jax.io.reader import dates
+from hawkes_jax.io.reader.cells import Texts, is_filled, note_rows, require_readable
+from hawkes_jax.io.reader.clocks import Epoch, find_epoch, is_placeholder_number, place
 from hawkes_jax.io.reader.columns import Layout
-from hawkes_jax.io.reader.epochs import Epoch, find_epoch, is_placeholder
-from hawkes_jax.io.reader.kinds import column_kind, sample
+from hawkes_jax.io.reader.kinds import (
+    Parts,
+    column_kind,
+    is_compact_date,
+    is_placeholder_date,
+    is_placeholder_text,
+    joined,
+    sample,
+    without_placeholders,
+)
 from hawkes_jax.io.reader.numbers import Notation, read_numbers
-from hawkes_jax.io.reader.table import Texts
-from hawkes_jax.io.reader.zones import place
 
 _HALF_DAY = pd.Timedelta(hours=12)
 _AS_NUMBERS = marked("Write them all as plain numbers, or pass `time_format`.")
@@ -53,6 +59,7 @@ class _Written(NamedTuple):
 
 
 def _written(texts: Texts, parts: Parts) -> _Written:
+    """The text and the fields of a time, which may be split into a date and a clock."""
     text = joined(texts, parts)
     if len(parts) == 1 or column_kind(texts[parts[-1]]) != "clock":
         return _Written(text, text, dates.read_fields(text))
@@ -74,6 +81,7 @@ def _stamps(days: np.ndarray, fields: pd.DataFrame) -> pd.DataFrame:
 
 
 def _by_format(text: pd.Series, time_format: str) -> pd.DataFrame:
+    """The wall times and offsets under a `strptime` format."""
     zoned = re.search("%[zZ]", time_format) is not None
     try:
         moments = pd.to_datetime(text, format=time_format, errors="coerce", utc=zoned)
@@ -89,7 +97,7 @@ def _by_format(text: pd.Series, time_format: str) -> pd.DataFrame:
     return pd.DataFrame({"wall": walls, "offset": offset, "label": ""})
 
 
-def _agree(stamps: pd.DataFrame, text: pd.Series, time_format: str) -> bool:
+def _agrees_with_format(stamps: pd.DataFrame, text: pd.Series, time_format: str) -> bool:
     """Whether the usual spellings, which are faster, read every cell and as the format would."""
     if stamps["wall"].count() < np.count_nonzero(text.to_numpy()):
         return False
@@ -103,7 +111,7 @@ def _agree(stamps: pd.DataFrame, text: pd.Series, time_format: str) -> bool:
 
 
 @dataclasses.dataclass(frozen=True)
-class Clock:
+class TimeParser:
     """How the caller says that times are written.
 
     `units` are those known for numeric columns, and `zeros` the Unix times that they count from.
@@ -130,14 +138,14 @@ class Clock:
             _require_dates(own.text, stamps, self.time_format)
             if (walls := stamps["wall"].dropna()).size > 1 and walls.equals(walls.dt.normalize()):
                 notes.append(f"Column {own.text.name!r} has no clock, so all arrive at midnight.")
-            arrivals = self._placed(stamps, own.text, ~is_filled(own.text), notes)
+            arrivals = self._from_stamps(stamps, own.text, ~is_filled(own.text), notes)
         else:
             text = texts[name := layout.time[0]]
             numbers = read_numbers(text, self.notation)
             require_readable(text, numbers, _AS_NUMBERS)
             epoch = Epoch(self.units[name] or "s", "unix", self.zeros.get(name, 0))
             epoch = epoch if epoch.since else find_epoch(numbers, name, self.units[name])
-            arrivals = self._counted(numbers, text, ~is_filled(text), epoch)
+            arrivals = self._from_numbers(numbers, text, ~is_filled(text), epoch)
         if layout.end_time is None:
             return arrivals, None
         if layout.end_time not in written:
@@ -151,17 +159,17 @@ class Clock:
         else:
             ends = self._stamps(own, order, strict=False)
         starts = arrivals.values if arrivals.values.dtype.kind == "M" else None
-        absent = ~is_filled(own.text) | placeholders.in_dates(ends["wall"], starts)
-        absent |= placeholders.in_words(own.text, ends["wall"].isna() & ~absent)
+        absent = ~is_filled(own.text) | is_placeholder_date(ends["wall"], starts)
+        absent |= is_placeholder_text(own.text, ends["wall"].isna() & ~absent)
         ends = ends.assign(wall=ends["wall"].mask(absent))
         if not is_clock:
             _require_dates(own.text.mask(absent, ""), ends, self.time_format)
         shares_date = len(layout.time) > 1 and layout.time[0] in layout.end_time
         if stamps is not None and (is_clock or shares_date):
             ends = _past_midnight(ends, stamps, own.text, notes)
-        return arrivals, self._placed(ends, own.text, absent, notes, starts)
+        return arrivals, self._from_stamps(ends, own.text, absent, notes, starts)
 
-    def _placed(
+    def _from_stamps(
         self,
         stamps: pd.DataFrame,
         text: pd.Series,
@@ -173,14 +181,15 @@ class Clock:
         return Times(values, text, absent, values.isna() & stamps["wall"].notna())
 
     def _is_dated(self, texts: Texts, parts: Parts) -> bool:
+        """Whether a time is written as a date or a clock, and not as a number."""
         text = texts[name := parts[0]]
         if column_kind(text) == "text":
-            text = placeholders.without_likely(text)
+            text = without_placeholders(text)
         if len(parts) > 1 or self.time_format is not None or column_kind(text) != "number":
             return True
-        return self.units[name] is None and is_compact(text)
+        return self.units[name] is None and is_compact_date(text)
 
-    def _counted(
+    def _from_numbers(
         self, numbers: pd.Series, text: pd.Series, absent: pd.Series, epoch: Epoch
     ) -> Times:
         values = epoch.place(numbers, text, self.zone)
@@ -189,23 +198,26 @@ class Clock:
     def _numeric_ends(self, text: pd.Series, starts: pd.Series | None, like: Epoch | None) -> Times:
         """Ends count from the same zero as their starts."""
         numbers, unit = read_numbers(text, self.notation), self.units[str(text.name)]
-        absent = ~is_filled(text) | placeholders.in_words(text, numbers.isna())
+        absent = ~is_filled(text) | is_placeholder_text(text, numbers.isna())
         require_readable(text.mask(absent, ""), numbers, _AS_NUMBERS)
         if like is None or starts is None:
             epoch = find_epoch(numbers[numbers.fillna(0) > 0], text.name, unit)
             starts = pd.Series(np.inf, text.index)
         else:
             epoch = like._replace(unit=unit or like.unit)
-        if (unset := is_placeholder(numbers, starts, epoch)).any():
+        if (unset := is_placeholder_number(numbers, starts, epoch)).any():
             # One such as 2⁶⁴ − 1 made floats of the rest.
             numbers = read_numbers(text.mask(unset, ""), self.notation)
-        return self._counted(numbers, text, absent | unset, epoch)
+        return self._from_numbers(numbers, text, absent | unset, epoch)
 
     def _stamps(self, written: _Written, order: str | None, *, strict: bool) -> pd.DataFrame:
-        """With `strict`, a `time_format` must fit some cell. Usual spellings fill in the rest."""
+        """Wall times by `time_format`, and the rest by the usual spellings.
+
+        With `strict`, a format that fits no cell gives no time at all.
+        """
         text, date, fields = written
         stamps = _stamps(dates.days_of(fields, order or "dmy"), fields)
-        if self.time_format is not None and not _agree(stamps, text, self.time_format):
+        if self.time_format is not None and not _agrees_with_format(stamps, text, self.time_format):
             given = _by_format(text, self.time_format)
             if given["wall"].isna().all() and date is not text:
                 days = _by_format(date, self.time_format)["wall"].to_numpy().astype("M8[D]")

@@ -11,6 +11,7 @@ from hawkes_jax.io.reader.source import require_size
 
 
 def _library(module: str, extra: str, path: Path) -> Any:
+    """An optional dependency, or an error that names its extra."""
     try:
         return importlib.import_module(module)
     except ImportError:
@@ -71,13 +72,13 @@ class Parquet:
         """The first cells of every column. One whose type has no text is blank."""
         with _readable(self.path, "Parquet"), self._open("us") as file:
             batch = next(file.iter_batches(length))
-        found = []
+        columns = []
         for values in batch.columns:
             try:
-                found.append(self._texts(values))
+                columns.append(self._texts(values))
             except (self.arrow.ArrowException, UnicodeDecodeError):
-                found.append([""] * len(values))
-        return found
+                columns.append([""] * len(values))
+        return columns
 
     def column(self, position: int) -> list[str]:
         """All the cells of a column."""
