@@ -1,15 +1,16 @@
-"""The club's parameters."""
+"""The club's parameters (Daw and Pender, "Queues driven by Hawkes processes", 2018, section 4)."""
 
 import math
+from typing import NamedTuple
 
 import equinox as eqx
 from jaxtyping import Array, Float
 
 from hawkes_jax._utils.time_units import Lengths, in_unit
 from hawkes_jax._utils.validation import FINITE, NON_NEGATIVE, POSITIVE, Constraint, Numbers, show
-from hawkes_jax.models.hawkes import Hawkes
+from hawkes_jax.models.arrivals import Arrivals
 from hawkes_jax.models.parameters import Parametrised, in_precision, parameter
-from hawkes_jax.models.queue import prepared
+from hawkes_jax.models.queue import prepared, state_space_of
 
 _CAP = Constraint(lambda x: x >= 0, "not be negative", "Pass math.inf for no cap.")
 
@@ -22,7 +23,7 @@ class Club(Parametrised):
         r_O·u·Q_O + r_I·Q_I − c·(u·Q_O − k)² − w·u².
 
     Args:
-        arrivals: Arrivals to the line.
+        arrivals: Arrivals to the line, with one decay and one stream.
         leave_rate: The rate at which each person inside leaves, μ_I.
         cover: The revenue from each admission, r_O.
         spend: The revenue from each person inside for each unit of time, r_I.
@@ -33,9 +34,12 @@ class Club(Parametrised):
         initial_outside: How many are in the line at time 0.
         initial_inside: How many are inside at time 0.
         max_rate: The highest admission rate that `solve_club` may choose.
+
+    Raises:
+        ValueError: An argument is not valid.
     """
 
-    arrivals: Hawkes
+    arrivals: Arrivals
     leave_rate: Float[Array, ""] = parameter(NON_NEGATIVE)
     cover: Float[Array, ""] = parameter(FINITE)
     spend: Float[Array, ""] = parameter(FINITE)
@@ -49,7 +53,7 @@ class Club(Parametrised):
 
     def __init__(
         self,
-        arrivals: Hawkes,
+        arrivals: Arrivals,
         *,
         leave_rate: Numbers,
         cover: Numbers,
@@ -62,7 +66,7 @@ class Club(Parametrised):
         initial_inside: Numbers = 0,
         max_rate: Numbers = math.inf,
     ) -> None:
-        if not isinstance(arrivals, Hawkes):
+        if not isinstance(arrivals, Arrivals):
             raise ValueError(f"arrivals is {show(arrivals)}. Pass a Hawkes.")
         self.arrivals = arrivals
         self._assign(leave_rate=leave_rate, cover=cover, spend=spend, target_flow=target_flow)
@@ -75,8 +79,28 @@ class Club(Parametrised):
         self._assign(max_rate=max_rate)
 
 
+class Excitation(NamedTuple):
+    """The scalars of the arrivals in the club's equations: α, κ = β − α, and x(0)."""
+
+    jump: Float[Array, ""]
+    relaxation_rate: Float[Array, ""]
+    initial: Float[Array, ""]
+
+
+def excitation_of(club: Club) -> Excitation:
+    """The scalars of the state-space form, which must have one decay and one stream."""
+    form = state_space_of(club.arrivals)
+    if form.shape != (1, 1):
+        raise ValueError(
+            f"club.arrivals has {form.shape[0]} decay(s) and {form.streams} stream(s), but the "
+            "club's equations are for one of each. Pass a Hawkes."
+        )
+    jump = form.jumps[0, 0, 0]
+    return Excitation(jump, form.decays[0] - jump, form.initial_excitation[0, 0])
+
+
 def prepared_club(club: Club) -> Club:
-    """A checked club for a kernel, like `prepared`."""
+    """A checked club for compiled code, like `prepared`."""
     if not isinstance(club, Club):
         raise ValueError(f"club is {show(club)}. Pass a Club.")
     club = in_precision(club)

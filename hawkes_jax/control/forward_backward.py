@@ -1,15 +1,20 @@
 """The forward-backward sweep.
 
-A sweep runs the states forward and the costates backward, and moves the rate towards the control of
-the paper's Theorem 4.1,
+By Pontryagin's maximum principle the best rate maximises the Hamiltonian at every time, which gives
+Theorem 4.1 of Daw and Pender, "Queues driven by Hawkes processes", 2018:
 
     u* = (r_O + 2ck − γ₁ + γ₂) Q_O / (2w + 2c Q_O²),
 
-clipped to [0, max_rate]. Numerator and denominator are averaged around each time, which keeps a
-coarse grid sound. Taken as it stands the move oscillates, because it changes Q_O and with it γ₁. So
-the backward pass also carries the slope of γ₁ in Q_O, a Riccati equation, and the move allows for
-it. A move that would lose profit is shortened.
+clipped to [0, max_rate]. A sweep runs the states forward and the costates backward, and moves the
+rate towards u*. Numerator and denominator are averaged around each node, which keeps a coarse grid
+sound. Taken as it stands the update oscillates, because it changes Q_O and with it γ₁. So the
+backward pass also carries the slope of γ₁ in Q_O, by the equation in `riccati`, and the update
+allows for it. An update that would lose profit is shortened.
+
+For the plain sweep see Lenhart and Workman, "Optimal Control Applied to Biological Models", 2007.
 """
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,39 +22,46 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from hawkes_jax.control.club import Club
-from hawkes_jax.control.dynamics import (
-    Course,
-    Grid,
-    costates,
-    hamiltonian,
-    run,
-)
-from hawkes_jax.control.optimality import Move, moved, plan_move, residual, tolerances
+from hawkes_jax.control.dynamics import Grid, hamiltonian, integrate_costates, integrate_states
+from hawkes_jax.control.riccati import Update, backward_pass, forward_pass, tolerances
 
 _MOST_SWEEPS = 400
 
 
-def sweep(club: Club, grid: Grid, start: Float[Array, " nodes"]) -> Float[Array, " nodes"]:
+class _Iterate(NamedTuple):
+    """A rate, the least profit that is not a loss against it beyond rounding, and its update."""
+
+    rate: Float[Array, " nodes"]
+    profit_to_match: Float[Array, ""]
+    update: Update
+
+
+class _Sweep(NamedTuple):
+    best: _Iterate
+    step_size: Float[Array, ""]
+    number: Array | int
+
+
+def forward_backward_sweep(club: Club, grid: Grid, start: Float[Array, " nodes"]) -> Array:
     """The rate at which the sweep settles."""
-    rounding = jnp.finfo(start.dtype).eps
+    rounding = 8 * jnp.finfo(start.dtype).eps
 
-    def advance(state: tuple) -> tuple:
-        rate, course, move, share, count = state
-        tried = moved(club, rate, move, share)
-        ahead = run(club, grid, tried)
-        worths = costates(club, grid, tried, ahead)
-        slopes = jax.grad(hamiltonian, 2)(club, grid, tried, ahead, worths)
-        better = ~(ahead.profit < course.profit - 8 * rounding * course.turnover)
-        candidate = tried, ahead, plan_move(club, tried, ahead, slopes)
-        kept = jax.tree.map(lambda new, old: jnp.where(better, new, old), candidate, state[:3])
-        return *kept, jnp.where(better, jnp.minimum(2 * share, 1), share / 3), count + 1
+    def advance(state: _Sweep) -> _Sweep:
+        rate = forward_pass(club, state.best.rate, state.best.update, state.step_size)
+        trajectory = integrate_states(club, grid, rate)
+        costates = integrate_costates(club, grid, rate, trajectory)
+        gradient = jax.grad(hamiltonian, 2)(club, grid, rate, trajectory, costates)
+        update = backward_pass(club, rate, trajectory, gradient)
+        tried = _Iterate(rate, trajectory.profit - rounding * trajectory.profit_scale, update)
+        accepted = ~(trajectory.profit < state.best.profit_to_match)
+        best = jax.tree.map(lambda new, old: jnp.where(accepted, new, old), tried, state.best)
+        step_size = jnp.where(accepted, jnp.minimum(2 * state.step_size, 1), state.step_size / 3)
+        return _Sweep(best, step_size, state.number + 1)
 
-    def unfinished(state: tuple) -> Array:
-        _, course, move, share, count = state
-        settled = ~(residual(move, course) > tolerances().goal)
-        return (count == 0) | (~settled & (share > 1e-6) & (count < _MOST_SWEEPS))
+    def unfinished(state: _Sweep) -> Array:
+        unsettled = state.best.update.residual > tolerances().goal
+        return unsettled & (state.step_size > 1e-6) & (state.number < _MOST_SWEEPS)
 
-    zeros, ends = jnp.zeros_like(start), jnp.zeros(len(grid.intensity) + 1)
-    nothing = Course(ends, ends, -jnp.inf * jnp.ones(()), jnp.ones(()))
-    first = start, nothing, Move(zeros, zeros, zeros, zeros, jnp.ones(())), jnp.ones(()), 0
-    return lax.while_loop(unfinished, advance, first)[0]
+    zeros, one = jnp.zeros_like(start), jnp.ones(())
+    first = _Iterate(start, -jnp.inf * one, Update(zeros, zeros, zeros, zeros, one))
+    return lax.while_loop(unfinished, advance, _Sweep(first, one, 0)).best.rate

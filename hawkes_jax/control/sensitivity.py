@@ -1,4 +1,14 @@
-"""Derivatives of a solution in the club's parameters, from its optimality conditions."""
+"""The Karush-Kuhn-Tucker conditions of a solution, and its derivatives in the club's parameters θ.
+
+With g ≤ 0 the limit and ν ≥ 0 its multipliers, the Lagrangian is L = profit − Σ ν g. At a solution
+∂L/∂u = 0 wherever the rate is within its bounds, g ≤ 0 and ν g = 0. So, by the envelope theorem and
+the implicit function theorem (Fiacco, "Introduction to Sensitivity and Stability Analysis in
+Nonlinear Programming", 1983),
+
+    d profit / dθ = ∂L/∂θ,    du/dθ = −(∂²L/∂u²)⁻¹ ∂²L/∂u∂θ.
+
+In the second, a heavy quadratic penalty holds g where the limit binds, in place of dν/dθ.
+"""
 
 from typing import NamedTuple
 
@@ -9,87 +19,92 @@ from jaxtyping import Array, Bool, Float
 
 from hawkes_jax._utils.jax_settings import portable
 from hawkes_jax.control.club import Club
-from hawkes_jax.control.dynamics import COARSE, Grid, fixed_profit, make_grid, run
-from hawkes_jax.control.optimality import curvatures, plan_move, residual, tolerances
+from hawkes_jax.control.dynamics import COARSE, Grid, fixed_profit, integrate_states, make_grid
+from hawkes_jax.control.riccati import backward_pass, control_curvature, tolerances
 from hawkes_jax.control.variance import Limit
 
 
-class Point(NamedTuple):
-    """A solution, as constants.
+class KKTPoint(NamedTuple):
+    """A solution and its active set, as constants.
 
     Attributes:
         rate: The admission rate.
         free: 1 where the rate is strictly within its bounds, else 0.
         capped: 1 where it is on `max_rate`, else 0.
-        prices: The multipliers of the limit.
-        excess: The limit's excess.
-        stiffness: The weight of the penalty that holds the excess where the limit binds.
+        multipliers: ν.
+        constraint: g.
+        penalty_weights: The weight of the penalty that holds g, or 0 where the limit is slack.
+        profit: The `Trajectory`'s profit on the coarse grid.
+        residual: That of `riccati`, for the Lagrangian.
+        converged: Whether all the conditions hold within their tolerances.
     """
 
     rate: Float[Array, " nodes"]
     free: Float[Array, " nodes"]
     capped: Float[Array, " nodes"]
-    prices: Float[Array, " nodes"]
-    excess: Float[Array, " nodes"]
-    stiffness: Float[Array, " nodes"]
+    multipliers: Float[Array, " nodes"]
+    constraint: Float[Array, " nodes"]
+    penalty_weights: Float[Array, " nodes"]
     profit: Float[Array, ""]
     residual: Float[Array, ""]
     converged: Bool[Array, ""]
 
 
-def examine(club: Club, limit: Limit | None, grid: Grid, rate: Array, prices: Array) -> Point:
-    """Judge a rate by autodiff, whichever method found it, and set it on bounds that it touches."""
+def check_kkt(
+    club: Club, limit: Limit | None, grid: Grid, rate: Array, multipliers: Array
+) -> KKTPoint:
+    """Test the conditions by autodiff, whichever method gave the rate, and find the active set."""
 
     def lagrangian(rate: Array) -> tuple[Array, tuple]:
-        course = run(club, grid, rate)
-        excess = 0 * rate if limit is None else limit.excess(club, grid, rate, course)
-        return course.profit - jnp.sum(prices * excess), (course, excess)
+        trajectory = integrate_states(club, grid, rate)
+        constraint = 0 * rate if limit is None else limit.constraint(club, grid, rate, trajectory)
+        return trajectory.profit - jnp.sum(multipliers * constraint), (trajectory, constraint)
 
-    slopes, (course, excess) = jax.grad(lagrangian, has_aux=True)(rate)
-    tolerance, left = tolerances(), residual(plan_move(club, rate, course, slopes), course)
-    slack = jnp.sum(prices * jnp.maximum(-excess, 0)) / course.turnover
-    met = (jnp.max(excess) <= tolerance.excess) & (slack <= tolerance.excess)
-    converged = (left <= tolerance.residual) & met
+    gradient, (trajectory, constraint) = jax.grad(lagrangian, has_aux=True)(rate)
+    tolerance, residual = tolerances(), backward_pass(club, rate, trajectory, gradient).residual
+    complementarity = jnp.sum(multipliers * jnp.maximum(-constraint, 0)) / trajectory.profit_scale
+    limit_holds = jnp.maximum(jnp.max(constraint), complementarity) <= tolerance.violation
 
-    near = tolerance.excess * jnp.max(rate)
-    wanted = rate + jnp.clip(slopes / curvatures(club, rate, course), -near, near)
-    shut, capped = (wanted <= 0) & (slopes <= 0), (wanted >= club.max_rate) & (slopes > 0)
-    rate = jnp.where(shut, 0, jnp.where(capped, club.max_rate, rate))
-    stiffness = (prices > 0) * course.turnover / tolerance.excess
-    return Point(
-        rate,
-        1.0 * ~(shut | capped),
-        1.0 * capped,
-        prices,
-        excess,
-        stiffness,
-        course.profit,
-        left,
-        converged,
+    # A bound is active if a short Newton step would cross it.
+    reach = tolerance.violation * jnp.max(rate)
+    stepped = rate + jnp.clip(gradient / control_curvature(club, rate, trajectory), -reach, reach)
+    shut, capped = (stepped <= 0) & (gradient <= 0), (stepped >= club.max_rate) & (gradient > 0)
+    return KKTPoint(
+        rate=jnp.where(shut, 0, jnp.where(capped, club.max_rate, rate)),
+        free=1.0 * ~(shut | capped),
+        capped=1.0 * capped,
+        multipliers=multipliers,
+        constraint=constraint,
+        penalty_weights=(multipliers > 0) * trajectory.profit_scale / tolerance.violation,
+        profit=trajectory.profit,
+        residual=residual,
+        converged=(residual <= tolerance.residual) & limit_holds,
     )
 
 
-def _bounded(club: Club, rate: Array, point: Point) -> Array:
+def _on_active_bounds(club: Club, rate: Array, point: KKTPoint) -> Array:
+    """The rate, with 0 or `max_rate` wherever that bound is active at the point."""
     return jnp.where(point.capped > 0, club.max_rate, point.free * rate)
 
 
-def _lagrangian(club: Club, limit: Limit | None, rate: Array, point: Point) -> Array:
-    rate, grid = _bounded(club, rate, point), make_grid(club, len(rate) - 1, COARSE)
-    course = run(club, grid, rate)
-    profit = course.profit + fixed_profit(club, grid)
+def _lagrangian(club: Club, limit: Limit | None, rate: Array, point: KKTPoint) -> Array:
+    """L near a point, with its active set fixed and the penalty that holds g."""
+    rate, grid = _on_active_bounds(club, rate, point), make_grid(club, len(rate) - 1, COARSE)
+    trajectory = integrate_states(club, grid, rate)
+    profit = trajectory.profit + fixed_profit(club, grid)
     if limit is None:
         return profit
-    moved = limit.excess(club, grid, rate, course) - point.excess
-    return profit - jnp.sum(moved * (point.prices + point.stiffness * moved / 2))
+    change = limit.constraint(club, grid, rate, trajectory) - point.constraint
+    return profit - jnp.sum(change * (point.multipliers + point.penalty_weights * change / 2))
 
 
-def optimal_rate(club: Club, limit: Limit | None, point: Point) -> Float[Array, " nodes"]:
+def optimal_rate(club: Club, limit: Limit | None, point: KKTPoint) -> Float[Array, " nodes"]:
     """The rate of `point`, with the derivative that keeps the Lagrangian stationary."""
-    return _bounded(club, _stationary(club, limit, point), point)
+    return _on_active_bounds(club, _stationary(club, limit, point), point)
 
 
 @jax.custom_jvp
-def _stationary(club: Club, limit: Limit | None, point: Point) -> Array:
+def _stationary(club: Club, limit: Limit | None, point: KKTPoint) -> Array:
     return point.rate
 
 
@@ -97,19 +112,19 @@ def _stationary(club: Club, limit: Limit | None, point: Point) -> Array:
 @portable
 def _stationary_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     (club, limit, point), rate = primals, _stationary(*primals)
-    slopes = jax.grad(_lagrangian, 2)
-    _, push = jax.jvp(lambda *given: slopes(*given, rate, point), (club, limit), tangents[:2])
-    hessian = jax.jacfwd(slopes, 2)(club, limit, rate, point)
+    gradient = jax.grad(_lagrangian, 2)
+    _, mixed = jax.jvp(lambda *given: gradient(*given, rate, point), (club, limit), tangents[:2])
+    hessian = jax.jacfwd(gradient, 2)(club, limit, rate, point)
     # A rate that is on a bound, or has no effect, stays where it is.
-    idle = lax.stop_gradient(jnp.diagonal(hessian) == 0)
-    return rate, jnp.linalg.solve(jnp.diag(1.0 * idle) - hessian, push)
+    fixed = lax.stop_gradient(jnp.diagonal(hessian) == 0)
+    return rate, jnp.linalg.solve(jnp.diag(1.0 * fixed) - hessian, mixed)
 
 
 @jax.custom_jvp
 def with_envelope(
-    profit: Array, club: Club, limit: Limit | None, rate: Array, point: Point
+    profit: Array, club: Club, limit: Limit | None, rate: Array, point: KKTPoint
 ) -> Array:
-    """`profit`, with the derivative of the Lagrangian at a held rate."""
+    """`profit`, with the derivative of the Lagrangian at a held rate: the envelope theorem."""
     return profit
 
 

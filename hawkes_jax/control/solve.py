@@ -22,22 +22,22 @@ from hawkes_jax._utils.validation import (
     one_of,
     whole_number,
 )
-from hawkes_jax.control.ascent import ascend
+from hawkes_jax.control.augmented_lagrangian import method_of_multipliers
 from hawkes_jax.control.club import Club, prepared_club
 from hawkes_jax.control.dynamics import (
     COARSE,
     FINE,
     at_nodes,
-    costates,
     fixed_profit,
+    integrate_costates,
+    integrate_states,
     make_grid,
     mean_inside,
     node_times,
-    run,
 )
-from hawkes_jax.control.forward_backward import sweep
-from hawkes_jax.control.optimality import tolerances
-from hawkes_jax.control.sensitivity import examine, optimal_rate, with_envelope
+from hawkes_jax.control.forward_backward import forward_backward_sweep
+from hawkes_jax.control.riccati import tolerances
+from hawkes_jax.control.sensitivity import check_kkt, optimal_rate, with_envelope
 from hawkes_jax.control.variance import Limit, variances
 from hawkes_jax.models.parameters import is_valid
 
@@ -81,6 +81,12 @@ def club_profit(club: Club, rate: Numbers) -> Float[Array, ""]:
         club: The club.
         rate: Two or more values at equally spaced times from 0 to the horizon, linear between.
 
+    Returns:
+        The profit, as a scalar.
+
+    Raises:
+        ValueError: An argument is not valid, or the arrivals have several decays or streams.
+
     Examples:
         >>> club = hj.Club(hj.Hawkes(7, 0.5, 1.5), leave_rate=0.7, cover=100, spend=100,
         ...                target_flow=8, flow_penalty=100, rate_penalty=150, horizon=10)
@@ -98,7 +104,7 @@ def club_profit(club: Club, rate: Numbers) -> Float[Array, ""]:
 @portable
 def _profit(club: Club, rate: Array) -> Array:
     grid = make_grid(club, len(rate) - 1, FINE)
-    profit = run(club, grid, rate).profit + fixed_profit(club, grid)
+    profit = integrate_states(club, grid, rate).profit + fixed_profit(club, grid)
     return nan_unless(is_valid(club) & jnp.all(_RATES.holds(rate)), profit)
 
 
@@ -124,6 +130,13 @@ def solve_club(
             or gives NaN if it is traced.
         deviations: How many standard deviations the limit covers.
 
+    Returns:
+        The rate, with the queues, costates and profit that follow from it. Check `converged`.
+
+    Raises:
+        ValueError: An argument is not valid, the arrivals have several decays or streams, or the
+            limit cannot be met.
+
     Examples:
         >>> club = hj.Club(hj.Hawkes(7, 0.5, 1.5), leave_rate=0.7, cover=100, spend=100,
         ...                target_flow=8, flow_penalty=100, rate_penalty=150, horizon=10)
@@ -143,6 +156,7 @@ def solve_club(
 
 
 def _check_attainable(club: Club, limit: Limit) -> None:
+    """Raise if it is known that no rate meets the limit."""
     known = club.initial_inside, club.leave_rate, club.horizon, limit.deviations, limit.level
     if not is_traced(known):
         with outside_shard_map(), jax.ensure_compile_time_eval():
@@ -161,34 +175,38 @@ def _check_attainable(club: Club, limit: Limit) -> None:
 @portable
 def _solve(club: Club, limit: Limit | None, method: str, steps: int) -> ClubSolution:
     valid = is_valid(club) & (True if limit is None else limit.is_attainable(club))
-    held, held_limit = lax.stop_gradient((club, limit))
-    grid = make_grid(held, steps, COARSE)
+    # The iterations are never differentiated. `sensitivity` gives the result its derivatives.
+    fixed_club, fixed_limit = lax.stop_gradient((club, limit))
+    grid = make_grid(fixed_club, steps, COARSE)
+    guess = jnp.minimum(2 / fixed_club.horizon, fixed_club.max_rate / 2)
     # NaN ends the iterations at once, so a bad member does not hold up its batch.
-    start = nan_unless(valid, jnp.full(steps + 1, jnp.minimum(2 / held.horizon, held.max_rate / 2)))
+    start = nan_unless(valid, jnp.full(steps + 1, guess))
     if method == "sweep":
-        rate, prices = on_each_device(sweep, held, grid, start), jnp.zeros_like(start)
+        rate = on_each_device(forward_backward_sweep, fixed_club, grid, start)
+        multipliers = jnp.zeros_like(start)
     else:
-        rate, prices = on_each_device(ascend, held, grid, start, held_limit)
-    point = examine(held, held_limit, grid, rate, prices)
+        rate, multipliers = on_each_device(
+            method_of_multipliers, fixed_club, grid, start, fixed_limit
+        )
+    point = check_kkt(fixed_club, fixed_limit, grid, rate, multipliers)
 
     rate, grid = optimal_rate(club, limit, point), make_grid(club, steps, FINE)
-    course = run(club, grid, rate)
+    trajectory = integrate_states(club, grid, rate)
     # A solution that the finer grid does not confirm is an artefact of the coarse one.
-    converged = point.converged & (abs(course.profit - point.profit) <= 1e-3 * course.turnover)
+    confirmed = abs(trajectory.profit - point.profit) <= 1e-3 * trajectory.profit_scale
     if limit is not None:
-        converged &= jnp.max(limit.excess(club, grid, rate, course)) <= max(
-            1e-4, 2 * tolerances().excess
-        )
+        violation = jnp.max(limit.constraint(club, grid, rate, trajectory))
+        confirmed &= violation <= max(1e-4, 2 * tolerances().violation)
+    profit = lax.stop_gradient(trajectory.profit + fixed_profit(club, grid))
     fields = (
         node_times(club, rate),
         rate,
-        at_nodes(course.outside, rate),
-        mean_inside(club, rate, course),
-        *variances(club, grid, rate, course),
-        at_nodes(costates(club, grid, rate, course), rate),
-        with_envelope(
-            lax.stop_gradient(course.profit + fixed_profit(club, grid)), club, limit, rate, point
-        ),
+        at_nodes(trajectory.outside, rate),
+        mean_inside(club, rate, trajectory),
+        *variances(club, grid, rate, trajectory),
+        at_nodes(integrate_costates(club, grid, rate, trajectory), rate),
+        with_envelope(profit, club, limit, rate, point),
         point.residual,
     )
-    return ClubSolution(*nan_unless(valid, fields, (club, limit)), converged=valid & converged)
+    converged = valid & point.converged & confirmed
+    return ClubSolution(*nan_unless(valid, fields, (club, limit)), converged=converged)

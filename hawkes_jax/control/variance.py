@@ -1,4 +1,16 @@
-"""The variances outside and inside the club, from the moment equations with a varying rate."""
+"""The variances outside and inside the club, and a limit on the number inside.
+
+Start the club empty, and let V_O = Var Q_O − E Q_O and V_I = Var Q_I − E Q_I be the variances
+beyond a Poisson law's. With C for a covariance, the moment equations of the two-phase queue (Daw
+and Pender, "Queues driven by Hawkes processes", 2018) at a varying rate u are triangular:
+
+    C_λλ′ = α² λ − 2κ C_λλ                  V_O′  = 2 C_λO − 2u V_O
+    C_λO′ = C_λλ + α λ − (κ + u) C_λO       C_OI′ = u V_O + C_λI − (u + μ_I) C_OI
+    C_λI′ = u C_λO − (κ + μ_I) C_λI         V_I′  = 2u C_OI − 2μ_I V_I
+
+Each is solved in turn, with those before it held at their averages over a step. Those present at
+time 0 move independently, and add binomial variances.
+"""
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -6,43 +18,36 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from hawkes_jax._utils.validation import NON_NEGATIVE, POSITIVE
-from hawkes_jax.control.club import Club
-from hawkes_jax.control.dynamics import Course, Grid, at_nodes, held_rates, mean_inside
-from hawkes_jax.numerics.phi_functions import accumulate, exp_divided_differences, relax
+from hawkes_jax.control.club import Club, excitation_of
+from hawkes_jax.control.dynamics import Grid, Trajectory, at_nodes, held_rates, mean_inside
+from hawkes_jax.numerics.linear_recurrence import exponential_recurrence, solve_linear_ode
+from hawkes_jax.numerics.phi_functions import exp_divided_differences
 
 
-def _bernoulli(fade: Array) -> Array:
-    """p (1 − p) for p = exp(−fade)."""
-    return -jnp.exp(-fade) * jnp.expm1(-fade)
+def _bernoulli_variance(hazard: Array) -> Array:
+    """p (1 − p) for the chance p = exp(−hazard) of surviving a cumulative hazard."""
+    return -jnp.exp(-hazard) * jnp.expm1(-hazard)
 
 
-def variances(club: Club, grid: Grid, rate: Array, course: Course) -> tuple[Array, Array]:
-    """The variances of the numbers outside and inside, at the times of the rate.
+def variances(club: Club, grid: Grid, rate: Array, trajectory: Trajectory) -> tuple[Array, Array]:
+    """The variances of the numbers outside and inside, at the nodes."""
+    jump, kappa, _ = excitation_of(club)
+    (width, intensity), admit, leave = grid, held_rates(grid, rate), club.leave_rate
+    _, intensity_var = solve_linear_ode(2 * kappa, jump**2 * intensity, width)
+    _, with_outside = solve_linear_ode(kappa + admit, intensity_var + jump * intensity, width)
+    _, with_inside = solve_linear_ode(kappa + leave, admit * with_outside, width)
+    outside, outside_average = solve_linear_ode(2 * admit, 2 * with_outside, width)
+    _, between = solve_linear_ode(admit + leave, admit * outside_average + with_inside, width)
+    inside, _ = solve_linear_ode(2 * leave, 2 * admit * between, width)
 
-    Each is the mean, plus an excess that bursts feed, less a binomial term for those present at
-    time 0. The excesses form a chain, in which each gets the averages of those before it.
-    """
-    jump, gap = club.arrivals.jump, club.arrivals.decay - club.arrivals.jump
-    (width, arriving), admit, leave = grid, held_rates(grid, rate), club.leave_rate
-    _, intensity = relax(2 * gap, jump**2 * arriving, width)
-    _, with_outside = relax(gap + admit, intensity + jump * arriving, width)
-    _, with_inside = relax(gap + leave, admit * with_outside, width)
-    outside, outside_average = relax(2 * admit, 2 * with_outside, width)
-    _, between = relax(admit + leave, admit * outside_average + with_inside, width)
-    inside, _ = relax(2 * leave, 2 * admit * between, width)
-
-    waited = accumulate(jnp.zeros(()), width * admit)
-    enters = (
-        jnp.exp(-waited[:-1])
-        * admit
-        * width
-        * exp_divided_differences(admit * width, leave * width)[0]
-    )
-    is_in = accumulate(leave * width, enters)
-    stayed = leave * width * np.arange(len(inside))
-    outside += relax(admit, arriving, width)[0] + club.initial_outside * _bernoulli(waited)
-    inside += course.inside - club.initial_outside * is_in**2
-    inside += club.initial_inside * _bernoulli(stayed)
+    # One who is in the line at time 0 has met this cumulative hazard, and is inside by this chance.
+    hazard = exponential_recurrence(jnp.zeros(()), width * admit)
+    enters_and_stays = admit * width * exp_divided_differences(admit * width, leave * width)[0]
+    is_inside = exponential_recurrence(leave * width, jnp.exp(-hazard[:-1]) * enters_and_stays)
+    arrivals_outside, _ = solve_linear_ode(admit, intensity, width)
+    outside += arrivals_outside + club.initial_outside * _bernoulli_variance(hazard)
+    inside += trajectory.inside - club.initial_outside * is_inside**2
+    inside += club.initial_inside * _bernoulli_variance(leave * width * np.arange(len(inside)))
     return jnp.maximum(at_nodes(outside, rate), 0), jnp.maximum(at_nodes(inside, rate), 0)
 
 
@@ -52,11 +57,13 @@ class Limit(eqx.Module):
     level: Float[Array, ""]
     deviations: Float[Array, ""]
 
-    def excess(self, club: Club, grid: Grid, rate: Array, course: Course) -> Float[Array, " nodes"]:
-        """By what share of the ceiling it is passed at each time."""
-        variance = variances(club, grid, rate, course)[1]
+    def constraint(
+        self, club: Club, grid: Grid, rate: Array, trajectory: Trajectory
+    ) -> Float[Array, " nodes"]:
+        """g = (mean + deviations × sd) / level − 1 at each node. The limit is g ≤ 0."""
+        variance = variances(club, grid, rate, trajectory)[1]
         spread = jnp.where(variance > 0, jnp.sqrt(jnp.where(variance > 0, variance, 1)), 0)
-        return (mean_inside(club, rate, course) + self.deviations * spread) / self.level - 1
+        return (mean_inside(club, rate, trajectory) + self.deviations * spread) / self.level - 1
 
     def least_level(self, inside: Array, leave_rate: Array, horizon: Array) -> Float[Array, ""]:
         """The peak with the door shut, when each of those inside is still there with a chance p."""

@@ -22,10 +22,37 @@ from hawkes_jax.numerics.loops import fori_loop
 
 
 class DoubleWord(NamedTuple):
-    """The number `high + low`, where `high` is that number rounded."""
+    """The number `high + low`, where `high` is that number rounded.
+
+    The methods serve a running sum, such as a simulation's clock. They also take `low=None`, which
+    `zeros` gives in float64 so that a loop carries one word.
+    """
 
     high: Any
     low: Any
+
+    @staticmethod
+    def zeros(shape: tuple[int, ...]) -> "DoubleWord":
+        return DoubleWord(jnp.zeros(shape), None if _is_float64() else jnp.zeros(shape))
+
+    def plus(self, term: Array) -> "DoubleWord":
+        """The sum with one float, of which only the last digit may be lost."""
+        if self.low is None:
+            return DoubleWord(self.high + term, None)
+        term = term + self.low
+        return _with_error(self.high + term, self.high, term)
+
+    def is_at_most(self, value: Array) -> Array:
+        return self.high <= value if self.low is None else value - self.high >= self.low
+
+    def subtracted_from(self, value: Array) -> Array:
+        return value - self.high if self.low is None else value - self.high - self.low
+
+    def rounded_up(self) -> Array:
+        """The least float that is not smaller. It is at most a float just when this number is."""
+        if self.low is None:
+            return self.high
+        return jnp.where(self.low > 0, jnp.nextafter(self.high, jnp.inf), self.high)
 
 
 def _is_float64() -> bool:
@@ -71,7 +98,11 @@ def compensated_sum(*terms: Any) -> DoubleWord:
 def two_sum(left: Array, right: Array) -> DoubleWord:
     """The rounded sum, and what rounding took from it (Knuth's TwoSum)."""
     # Without the barrier XLA simplifies (a + b) − a to b when a is a constant.
-    total = lax.optimization_barrier(left + right)
+    return _with_error(lax.optimization_barrier(left + right), left, right)
+
+
+def _with_error(total: Array, left: Array, right: Array) -> DoubleWord:
+    """`total`, which is `left + right` rounded, and the error of that rounding."""
     part = total - left
     return DoubleWord(total, lax.stop_gradient((left - (total - part)) + (right - part)))
 

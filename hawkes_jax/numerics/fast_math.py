@@ -21,6 +21,7 @@ _WORD = 2**32 - 1
 
 
 def _as_float(bits: Array) -> Array:
+    """The float64 with this bit pattern."""
     return lax.bitcast_convert_type(bits, jnp.float64)
 
 
@@ -33,7 +34,10 @@ def _polynomial(terms: list[Any], x: Array) -> Array:
 
 
 def _log(x: Array, less_one: Array | None = None) -> Array:
-    # x = 2ᵏ m with m from √½ to √2, and log m = 2 artanh s.
+    """log x for a positive, finite x. `less_one` is x − 1, where that is known to more digits.
+
+    With x = 2ᵏ m, m from √½ to √2 and s = (m − 1) / (m + 1), it is k log 2 + 2 artanh s.
+    """
     bits = lax.bitcast_convert_type(x, jnp.uint64) + np.uint64(_ONE - _ROOT_HALF)
     k = _as_float(bits >> 52 | np.uint64(0x433 << 52)) - (2.0**52 + 1023)
     m = _as_float((bits & np.uint64(_FRACTION)) + np.uint64(_ROOT_HALF))
@@ -41,13 +45,14 @@ def _log(x: Array, less_one: Array | None = None) -> Array:
     return k * math.log(2) + s * (2 + s * s * _polynomial([2 / n for n in range(3, 21, 2)], s * s))
 
 
-def _is_own(dtype: Any) -> bool:
+def _beats_xla(dtype: Any) -> bool:
+    """Whether this module's functions are the faster ones, in this type and on this device."""
     return dtype == jnp.float64 and tuning().own_elementary
 
 
 def log(x: Float[Array, "..."]) -> Float[Array, "..."]:
     """The natural logarithm, within two units in the last place. It has no derivative."""
-    if not _is_own(x.dtype):
+    if not _beats_xla(x.dtype):
         return jnp.log(x)
     edge = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, x, jnp.nan))
     return jnp.where((x > 0) & (x < jnp.inf), _log(x), edge)
@@ -56,7 +61,7 @@ def log(x: Float[Array, "..."]) -> Float[Array, "..."]:
 @jax.custom_jvp
 def exponential(u: Float[Array, "..."]) -> Float[Array, "..."]:
     """−log(1 − u), the quantile of Exp(1). It means nothing unless 0 ≤ u < 1."""
-    return -_log(1 - u, -u) if _is_own(u.dtype) else -jnp.log1p(-u)
+    return -_log(1 - u, -u) if _beats_xla(u.dtype) else -jnp.log1p(-u)
 
 
 exponential.defjvps(lambda tangent, _, u: tangent / (1 - u))
@@ -69,7 +74,10 @@ def one_minus_exp(x: Float[Array, "..."], kept: Float[Array, "..."]) -> Float[Ar
 
 
 def philox(key: Array, left: Array, right: Array) -> tuple[Array, Array]:
-    """Philox-2x32-10 of Salmon, Moraes, Dror and Shaw (2011), on words held in 64 bits."""
+    """The counter-based generator Philox-2x32-10, on words of 32 bits that are held in 64.
+
+    See Salmon, Moraes, Dror and Shaw, "Parallel random numbers: as easy as 1, 2, 3", 2011.
+    """
     for _ in range(10):
         product = (left & _WORD) * np.uint64(0xD256D193)
         left, right, key = product >> 32 ^ key ^ right, product, key + np.uint64(0x9E3779B9)
@@ -94,6 +102,6 @@ def as_uniform(words: UInt64[Array, "..."]) -> Float[Array, "..."]:
 
 def uniform(key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "..."]:
     """Independent numbers in [0, 1)."""
-    if _is_own(float_type()):
+    if _beats_xla(float_type()):
         return as_uniform(random_words(key, shape))
     return jax.random.uniform(key, shape)

@@ -25,8 +25,6 @@ def matmul(left: Float[Array, "... i k"], right: Float[Array, "... k j"]) -> Arr
 
 def lane_product(left: Float[Array, "i k ..."], right: Float[Array, "k j ..."]) -> Array:
     """Products of small matrices whose batch axes come last, where a CPU can vectorise them."""
-    if left.ndim == 2:
-        return matmul(left, right)
     terms = (left[:, k, None] * right[None, k] for k in range(len(right)))
     return functools.reduce(operator.add, terms)
 
@@ -39,7 +37,8 @@ def matvec(matrix: Float[Array, "... i k"], vector: Float[Array, " k"]) -> Array
 def cancelling_sum(terms: Float[Array, "... n"]) -> Float[Array, "..."]:
     """The sum over the last axis, accurate even if it is far smaller than its terms.
 
-    Each term is split into a part on a coarse grid, where addition is exact, and a remainder.
+    Each term is split into a part on a coarse grid, where addition is exact, and a remainder
+    (Rump, Ogita and Oishi, "Accurate floating-point summation, part I", 2008).
     """
     fixed = lax.stop_gradient(terms)
     pivot = 2 * terms.shape[-1] * jnp.max(jnp.abs(fixed), axis=-1, keepdims=True)

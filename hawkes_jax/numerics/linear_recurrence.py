@@ -1,4 +1,8 @@
-"""Linear recurrences, such as exponentially fading sums, cut into lanes that advance together."""
+"""The first-order linear recurrence x[i + 1] = a[i] x[i] + b[i], along the leading axis.
+
+`_iterate` is the one serial loop. `linear_recurrence` takes the factors a, `exponential_recurrence`
+their exponents, and `solve_linear_ode` the differential equation of which it is the exact step.
+"""
 
 import math
 
@@ -8,6 +12,80 @@ from jaxtyping import Array, Float
 
 from hawkes_jax._utils.runtime import tuning
 from hawkes_jax.numerics.loops import scan
+from hawkes_jax.numerics.phi_functions import phi1, phi2
+
+
+def _iterate(
+    start: Array, kept: Array, added: Array, lost: Array | None = None, *, reverse: bool = False
+) -> tuple[Array, Array]:
+    """x after the last step, and before each.
+
+    Given `lost`, a step is x ← kept·x + (added − lost·kept·x), and its rounding error is carried
+    into the next (Kahan, "Further remarks on reducing truncation errors", 1965).
+    """
+
+    def step(state: Array, row: tuple) -> tuple[Array, Array]:
+        kept, added, lost = row
+        if lost is None:
+            return kept * state + added, state
+        x, error = kept * state
+        change = (added - lost * x) + error
+        total = x + change
+        return jnp.stack([total, change - (total - x)]), state[0]
+
+    first = start if lost is None else jnp.stack([start, jnp.zeros_like(start)])
+    last, before = scan(step, first, (kept, added, lost), reverse=reverse)
+    return last if lost is None else last[0], before
+
+
+def linear_recurrence(
+    kept: Float[Array, "n ..."], added: Float[Array, "n ..."]
+) -> Float[Array, "n ..."]:
+    """x[0], …, x[n − 1] with x[i + 1] = kept[i] x[i] + added[i] and x[0] = 0.
+
+    An accelerator composes the steps in logarithmic depth (Blelloch, "Prefix sums and their
+    applications", 1990).
+    """
+    kept = kept.astype(added.dtype)
+    if tuning().serial_carries:
+        return _iterate(jnp.zeros_like(added[0]), kept, added)[1]
+    composed = lax.associative_scan(lambda a, b: (a[0] * b[0], b[0] * a[1] + b[1]), (kept, added))
+    return jnp.concatenate([jnp.zeros_like(added[:1]), composed[1][:-1]])
+
+
+def exponential_recurrence(
+    exponents: Float[Array, "..."],
+    added: Float[Array, "n ..."],
+    start: Array | float = 0.0,
+    *,
+    reverse: bool = False,
+) -> Float[Array, "n+1 ..."]:
+    """x[0], …, x[n] with x[i + 1] = exp(−exponents[i]) x[i] + added[i] and x[0] = `start`.
+
+    With `reverse`, x[n] = `start` and step i gives x[i] from x[i + 1]. Float32 would round a factor
+    near 1 the same way in every step, so there the small change of x is summed with compensation.
+    """
+    exponents = jnp.broadcast_to(exponents, (len(added), *exponents.shape[1:]))
+    start = jnp.broadcast_to(jnp.asarray(start, added.dtype), added.shape[1:])
+    kept, lost = jnp.exp(-exponents), None
+    if added.dtype != jnp.float64:
+        slow = jnp.abs(exponents) < 0.25
+        kept, lost = jnp.where(slow, 1, kept), jnp.where(slow, -jnp.expm1(-exponents), 0)
+    last, before = _iterate(start, kept, added, lost, reverse=reverse)
+    return jnp.concatenate([last[None], before] if reverse else [before, last[None]])
+
+
+def solve_linear_ode(
+    rates: Array, inflow: Float[Array, " n"], width: Array, start: Array | float = 0.0
+) -> tuple[Float[Array, " n+1"], Float[Array, " n"]]:
+    """Solve x′ = inflow − rate·x exactly, where both are constant on each step of this width.
+
+    Returns:
+        x at the ends of the steps, and its average over each.
+    """
+    exponents = rates * width
+    ends = exponential_recurrence(exponents, width * inflow * phi1(-exponents), start)
+    return ends, ends[:-1] * phi1(-exponents) + width * inflow * phi2(-exponents)
 
 
 def exponential_filter(
@@ -42,17 +120,6 @@ def exponential_filter(
     _, inherited = scan(hand_on, jnp.zeros(rest, inputs.dtype), ends)
     sums = totals + jnp.exp(-faded) * inherited
     return sums.swapaxes(0, 1).reshape(lanes * steps, *rest)[:length]
-
-
-def linear_recurrence(
-    kept: Float[Array, "n ..."], added: Float[Array, "n ..."]
-) -> Float[Array, "n ..."]:
-    """x with x[i + 1] = kept[i] x[i] + added[i], from zero."""
-    pair = kept.astype(added.dtype), added
-    if tuning().serial_carries:
-        return scan(lambda x, row: (row[0] * x + row[1], x), jnp.zeros_like(added[0]), pair)[1]
-    joined = lax.associative_scan(lambda a, b: (a[0] * b[0], b[0] * a[1] + b[1]), pair)
-    return jnp.concatenate([jnp.zeros_like(added[:1]), joined[1][:-1]])
 
 
 def aged(sums: tuple[Array, ...], wait: Array, kept: Array) -> tuple[Array, ...]:

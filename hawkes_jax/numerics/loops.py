@@ -1,4 +1,8 @@
-"""Loops that also work under `shard_map`, and one of traced length that has every derivative."""
+"""Loops that also work under `shard_map`, and one of traced length that has every derivative.
+
+Under `shard_map` a value's type says over which mesh axes it varies, and a loop's state must keep
+one type. A state that starts as a constant does not, so these wrappers cast it first.
+"""
 
 import functools
 from collections.abc import Callable
@@ -17,9 +21,9 @@ State = TypeVar("State")
 
 
 def carried(state: State, body: Callable[[State], Any], *more: Any) -> State:
-    """A loop's first state, typed under `shard_map` to vary like all that the loop reads.
+    """A loop's first state, cast to vary over every mesh axis that an input of the loop does.
 
-    That is the state itself, `more`, and whatever `body` closes over.
+    The inputs are the state itself, `more`, and whatever `body` closes over.
     """
     if not (every := manual_axes()):
         return state

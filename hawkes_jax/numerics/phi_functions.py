@@ -1,12 +1,14 @@
-"""Averages of exponentials over a step, smooth and accurate where their formulas divide by zero."""
+"""The φ functions of exponential integrators, and other divided differences of exp.
+
+φₖ(z) = Σⱼ zʲ / (j + k)! (Hochbruck and Ostermann, "Exponential integrators", 2010). The closed
+forms cancel near zero, so there the Taylor series is summed. Both branches have every derivative.
+"""
 
 import math
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
-
-from hawkes_jax.numerics.loops import scan
+from jaxtyping import Array
 
 _SMALL = 0.25
 # The series of (x/2) coth(x/2) − 1, in x².
@@ -14,13 +16,15 @@ _COTANGENT = [1 / 12, -1 / 720, 1 / 30240, -1 / 1209600, 1 / 47900160, -691 / 13
 
 
 def _terms(like: Array) -> int:
+    """The length of a Taylor series that is accurate below `_SMALL`, in this precision."""
     return 12 if like.dtype == jnp.float64 else 6
 
 
-def _series(x: Array, shift: int) -> Array:
+def _series(x: Array, order: int) -> Array:
+    """The Taylor series of the φ function of this order, by Horner's rule."""
     total = jnp.zeros_like(x)
     for k in reversed(range(_terms(x))):
-        total = 1 / math.factorial(k + shift) + x * total
+        total = 1 / math.factorial(k + order) + x * total
     return total
 
 
@@ -52,10 +56,10 @@ def exp_variance(x: Array) -> Array:
 
 @jax.jit
 def exp_divided_differences(x: Array, y: Array) -> tuple[Array, Array, Array]:
-    """For an inflow exp(−xs) into a store that fades at y ≥ 0: its last and its average content.
+    """The divided differences exp[−x, −y], exp[0, −x, −y] and exp[0, 0, −x, −y], for x, y ≥ 0.
 
-    The third result is the average content for the inflow (1 − exp(−xs)) / x. They are the divided
-    differences of exp at (−x, −y), (0, −x, −y) and (0, 0, −x, −y).
+    Let q′ = f(s) − yq with q(0) = 0. For f = exp(−xs) the first is q(1) and the second is the
+    average of q over [0, 1]. The third is that average for f = (1 − exp(−xs)) / x.
     """
     low, high = jnp.where(x < y, x, y), jnp.where(x < y, y, x)
     last = jnp.exp(-low) * phi1(low - high)
@@ -70,41 +74,3 @@ def exp_divided_differences(x: Array, y: Array) -> tuple[Array, Array, Array]:
     large = jnp.where(small, 1, high)
     mean = jnp.where(small, second, (phi1(-low) - last) / large)
     return last, mean, jnp.where(small, third, (phi2(-low) - mean) / large)
-
-
-def accumulate(
-    fades: Array, added: Float[Array, " n"], start: Array | float = 0.0, *, reverse: bool = False
-) -> Float[Array, " n+1"]:
-    """x with x[i + 1] = exp(−fades[i]) x[i] + added[i] from `start`, or so from the other end.
-
-    In float32 a slow fade would be rounded away, and over many steps the roundings add up. So there
-    the small changes are summed with Kahan's compensation.
-    """
-
-    def plain(x: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-        return row[0] * x + row[1], x
-
-    def compensated(pair: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-        kept, lost, added = row
-        x, error = kept * pair
-        change = (added - lost * x) + error
-        total = x + change
-        return jnp.stack([total, change - (total - x)]), pair[0]
-
-    fades, start = jnp.broadcast_to(fades, added.shape), jnp.asarray(start, added.dtype)
-    if added.dtype == jnp.float64:
-        last, before = scan(plain, start, (jnp.exp(-fades), added), reverse=reverse)
-    else:
-        slow = jnp.abs(fades) < _SMALL
-        rows = jnp.where(slow, 1, jnp.exp(-fades)), jnp.where(slow, -jnp.expm1(-fades), 0), added
-        (last, _), before = scan(compensated, jnp.pad(start[None], (0, 1)), rows, reverse=reverse)
-    return jnp.append(last, before) if reverse else jnp.append(before, last)
-
-
-def relax(
-    rates: Array, inflow: Float[Array, " n"], width: Array, start: Array | float = 0.0
-) -> tuple[Float[Array, " n+1"], Float[Array, " n"]]:
-    """Solve x' = inflow − rate·x, both constant on each step: x at the ends, and its averages."""
-    fades = rates * width
-    ends = accumulate(fades, width * inflow * phi1(-fades), start)
-    return ends, ends[:-1] * phi1(-fades) + width * inflow * phi2(-fades)

@@ -20,6 +20,7 @@ class Program:
         self._jaxpr, numbers = jaxpr, {}
 
         def name(variable: Any) -> Any:
+            # Variables are numbered in the order in which they appear, so two traces can match.
             if isinstance(variable, Literal):
                 return variable.aval, np.asarray(variable.val).tobytes()
             return variable.aval, numbers.setdefault(variable, len(numbers))

@@ -1,9 +1,9 @@
 """Arrivals of many paths, drawn a block at a time on a fixed number of lanes.
 
 A lane starts its next path as soon as one ends, so no lane waits for the longest path. When the
-paths run out, idle lanes take over half of a busy lane's baseline and excitation. That is exact,
-because independent Hawkes processes with one jump and decay add up to another, and it lets a single
-long path use every lane.
+paths run out, an idle lane takes over half of a busy lane's baseline and excitation. That is exact
+by superposition: independent Hawkes processes with the same kernel add up to another, whose
+baseline and excitation are the sums of theirs. It lets a single long path use every lane.
 """
 
 from typing import NamedTuple
@@ -12,104 +12,120 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from hawkes_jax.models.hawkes import Hawkes, starting_excitation, varies
+from hawkes_jax._utils.runtime import tuning
+from hawkes_jax.models.state_space import StateSpace
+from hawkes_jax.numerics.double_word import DoubleWord
 from hawkes_jax.numerics.fast_math import uniform
 from hawkes_jax.numerics.loops import scan
-from hawkes_jax.simulation.instants import CompensatedTime
-from hawkes_jax.simulation.next_arrival import Step
+from hawkes_jax.simulation.next_arrival import ProcessState, next_arrival, uniforms_needed
 
 
 class Lanes(NamedTuple):
-    """The state of every lane. A lane is idle once `path` is past the last: its draws are dropped.
+    """The path of every lane, the one that it starts next, and the state of its process.
 
-    `baseline` is the lane's part of a constant baseline, or its share of a varying one.
+    A lane is idle once `path` is past the last. Its draws are then dropped.
     """
 
     path: Int[Array, " lanes"]
-    upcoming: Int[Array, " lanes"]
-    clock: CompensatedTime
-    baseline: Float[Array, " lanes"]
-    excitation: Float[Array, " lanes"]
+    next_path: Int[Array, " lanes"]
+    process: ProcessState
 
 
 class Block(NamedTuple):
-    """Slots that may hold an arrival. In an empty slot `path` is past the last path."""
+    """Slots that may hold an arrival. In an empty slot `path` is past the last path.
+
+    `stream` is `None` if there is only one.
+    """
 
     path: Int[Array, " slots"]
-    time: CompensatedTime
+    time: DoubleWord
+    stream: Int[Array, " slots"] | None = None
 
 
-def _fresh(arrivals: Hawkes, path: Array, upcoming: Array) -> Lanes:
-    zeros = jnp.zeros(path.shape)
-    baseline, excitation = arrivals.baseline, starting_excitation(arrivals)
-    if varies(arrivals):
-        baseline, excitation = 1, jnp.maximum(excitation, 0)
-    return Lanes(
-        path, upcoming, CompensatedTime.zero(path.shape), zeros + baseline, zeros + excitation
-    )
+def block_shape(paths: int) -> tuple[int, int]:
+    """The number of lanes, and of steps in a block.
+
+    Few paths get few lanes, so that mapping a short simulation over many keys stays cheap.
+    """
+    most = tuning().path_lanes
+    lanes = most if paths >= most // 8 else max(1 << (8 * paths - 1).bit_length(), 32)
+    return lanes, tuning().path_steps if paths >= 64 * lanes else 16
 
 
-def _choose(condition: Array, chosen: Lanes, other: Lanes) -> Lanes:
+def _at_time_zero(form: StateSpace, lanes: int) -> ProcessState:
+    """The whole process at time 0, on every lane."""
+    baseline, excitation = form.baselines, form.initial_excitation
+    if isinstance(baseline, tuple):
+        baseline, excitation = jnp.ones(form.streams), jnp.maximum(excitation, 0)
+    on_lanes = (jnp.broadcast_to(x[..., None], (*x.shape, lanes)) for x in (baseline, excitation))
+    return ProcessState(DoubleWord.zeros((lanes,)), *on_lanes)
+
+
+def _divided(process: ProcessState, parts: int) -> ProcessState:
+    """One of this many equal, independent processes whose superposition is the given one."""
+    return ProcessState(process.time, process.baseline / parts, process.excitation / parts)
+
+
+def _where(condition: Array, chosen: Lanes, other: Lanes) -> Lanes:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
 
 
-def first_lanes(arrivals: Hawkes, paths: int, lanes: int) -> Lanes:
+def first_lanes(form: StateSpace, paths: int, lanes: int) -> Lanes:
     """Lanes at time 0. With lanes to spare, each path is split evenly between several."""
-    strands = max(lanes // paths, 1)
-    index = jnp.arange(lanes, dtype=jnp.int32)
-    state = _fresh(arrivals, index // strands, index + lanes)
-    return state._replace(baseline=state.baseline / strands, excitation=state.excitation / strands)
+    parts, index = max(lanes // paths, 1), jnp.arange(lanes, dtype=jnp.int32)
+    return Lanes(index // parts, index + lanes, _divided(_at_time_zero(form, lanes), parts))
 
 
-def abandon(arrivals: Hawkes, state: Lanes, which: Bool[Array, " lanes"], paths: int) -> Lanes:
-    """Move these lanes on to their next path."""
-    following = _fresh(arrivals, state.upcoming, jnp.minimum(state.upcoming + len(which), paths))
-    return _choose(which, following, state)
+def start_next_path(
+    form: StateSpace, lanes: Lanes, which: Bool[Array, " lanes"], paths: int
+) -> Lanes:
+    """Move these lanes on to the start of their next path."""
+    after_next = jnp.minimum(lanes.next_path + len(which), paths)
+    return _where(which, Lanes(lanes.next_path, after_next, _at_time_zero(form, len(which))), lanes)
 
 
-def _excited(excitation: Array, fade: Array, jump: Array) -> Array:
-    """The excitation after it has faded by exp(−fade) and then jumped."""
-    plain = excitation * jnp.exp(-fade) + jump
+def _decay_and_jump(excitation: Array, exponent: Array, jump: Array) -> Array:
+    """excitation·exp(−exponent) + jump."""
+    plain = excitation * jnp.exp(-exponent) + jump
     if excitation.dtype == jnp.float64:
         return plain
     # A jump far below the excitation would be rounded the same way each time, and so be biased.
-    return jnp.where(fade < 2**-8, excitation + (jump - excitation * fade * (1 - fade / 2)), plain)
+    change = jump - excitation * exponent * (1 - exponent / 2)
+    return jnp.where(exponent < 2**-8, excitation + change, plain)
 
 
 def next_block(
-    arrivals: Hawkes,
-    step: Step,
-    state: Lanes,
+    form: StateSpace,
+    lanes: Lanes,
     key: PRNGKeyArray,
     *,
     horizon: Float[Array, ""],
     paths: int,
     steps: int,
+    thinning: bool = False,
 ) -> tuple[Lanes, Block]:
     """Advance every lane by `steps` draws, each of which gives at most one arrival."""
 
-    def advance(state: Lanes, uniforms: Array) -> tuple[Lanes, Block]:
-        wait, arrived = step(arrivals, state.baseline, state.excitation, uniforms, state.clock)
-        clock = state.clock.after(wait)
-        inside = clock.is_by(horizon)
-        slot = Block(jnp.where(inside & arrived, state.path, paths), clock)
-        excitation = _excited(state.excitation, arrivals.decay * wait, arrived * arrivals.jump)
-        moved = state._replace(clock=clock, excitation=excitation)
-        return abandon(arrivals, moved, ~inside, paths), slot
+    def advance(lanes: Lanes, uniforms: Array) -> tuple[Lanes, Block]:
+        process = lanes.process
+        wait, accepted, stream = next_arrival(form, process, uniforms, thinning=thinning)
+        time = process.time.plus(wait)
+        in_window = time.is_at_most(horizon)
+        slot = Block(jnp.where(in_window & accepted, lanes.path, paths), time, stream)
+        jumps = accepted * (form.jumps if stream is None else form.jumps[:, :, stream])
+        excitation = _decay_and_jump(process.excitation, form.decays[:, None, None] * wait, jumps)
+        lanes = lanes._replace(process=ProcessState(time, process.baseline, excitation))
+        return start_next_path(form, lanes, ~in_window, paths), slot
 
-    state, slots = scan(
-        advance, state, uniform(key, (steps, 2 + varies(arrivals), len(state.path)))
-    )
-    return _share(state, state.path < paths), jax.tree.map(jnp.ravel, slots)
+    shape = steps, uniforms_needed(form, thinning=thinning), len(lanes.path)
+    lanes, slots = scan(advance, lanes, uniform(key, shape))
+    return _balance_load(lanes, lanes.path < paths), jax.tree.map(jnp.ravel, slots)
 
 
-def _share(state: Lanes, busy: Bool[Array, " lanes"]) -> Lanes:
-    """Pair the k-th idle lane with the k-th busy one, and give each half of the busy one's work."""
+def _balance_load(lanes: Lanes, busy: Bool[Array, " lanes"]) -> Lanes:
+    """Pair the k-th idle lane with the k-th busy one, and give each half of its process."""
     rank = jnp.where(busy, jnp.cumsum(busy), jnp.cumsum(~busy)) - 1
     paired = rank < jnp.minimum(jnp.sum(busy), jnp.sum(~busy))
-    donors = jnp.nonzero(busy, size=len(busy))[0][rank]
-    halves = jax.tree.map(lambda x: x[donors], state)
-    halves = halves._replace(
-        upcoming=state.upcoming, baseline=halves.baseline / 2, excitation=halves.excitation / 2
-    )
-    return _choose(paired, halves, state)
+    donor = jnp.nonzero(busy, size=len(busy))[0][rank]
+    path, _, process = jax.tree.map(lambda x: x[..., donor], lanes)
+    return _where(paired, Lanes(path, lanes.next_path, _divided(process, 2)), lanes)

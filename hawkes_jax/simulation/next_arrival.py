@@ -1,108 +1,159 @@
-"""The draw of the next arrival, exactly or by thinning."""
+"""The draw of the next arrival of a process in state-space form, exactly or by thinning.
 
-import functools
-from collections.abc import Callable
-from typing import TypeAlias
+Until the next arrival the intensity of all streams together is μ + Σₖ Xₖ exp(−βₖ s), where μ and Xₖ
+are the baseline and row k of the excitation, each summed over the streams. The arrival then falls
+in stream i with a chance in proportion to λᵢ at that time.
+
+The exact method lets these 1 + K terms compete. With E standard exponential, the baseline's wait is
+E / μ, and that of term k is −log(1 − βₖE / Xₖ) / βₖ, or infinite if βₖE ≥ Xₖ (Dassios and Zhao,
+"Exact simulation of Hawkes process with exponentially decaying intensity", 2013).
+
+Thinning proposes at a constant rate that bounds the intensity, and accepts with the ratio of the
+two (Ogata, "On Lewis' simulation method for point processes", 1981).
+
+Every array has the lanes, which draw independently, as its last axis.
+"""
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from hawkes_jax.models.hawkes import Hawkes, starting_excitation, varies
+from hawkes_jax.models.state_space import StateSpace
+from hawkes_jax.numerics.double_word import DoubleWord
 from hawkes_jax.numerics.fast_math import exponential
-from hawkes_jax.simulation.instants import CompensatedTime
-
-METHODS = ("auto", "exact", "thinning")
-
-# From a baseline, an excitation, uniform numbers and the time: how long to wait, and whether
-# the wait ends in an arrival.
-Step: TypeAlias = Callable[[Hawkes, Array, Array, Array, CompensatedTime], tuple[Array, Array]]
 
 
-def _wait(uniform: Array, rate: Array) -> Array:
+class ProcessState(NamedTuple):
+    """Where each lane's process stands.
+
+    Attributes:
+        time: The time of its last draw.
+        baseline: Its constant baseline, or the share of a varying one that it has.
+        excitation: Its x. With a varying baseline, a negative start is left out.
+    """
+
+    time: DoubleWord
+    baseline: Float[Array, "streams lanes"]
+    excitation: Float[Array, "decays streams lanes"]
+
+
+class Draw(NamedTuple):
+    """A wait, whether it ends in an arrival, and in which stream. One stream has `stream=None`."""
+
+    wait: Float[Array, " lanes"]
+    accepted: Bool[Array, " lanes"]
+    stream: Int[Array, " lanes"] | None = None
+
+
+def uniforms_needed(form: StateSpace, *, thinning: bool) -> int:
+    """How many uniform numbers a lane uses in one call of `next_arrival`."""
+    decays, streams = form.shape
+    if form.has_varying_baseline:
+        return streams + decays + 1 + (streams > 1)
+    return (2 if thinning else 1 + decays) + (streams > 1)
+
+
+def next_arrival(
+    form: StateSpace, state: ProcessState, uniforms: Float[Array, "needed lanes"], *, thinning: bool
+) -> Draw:
+    """One draw on every lane. With several streams, the last uniform number picks the stream."""
+    if form.has_varying_baseline:
+        return _draw_with_varying_baseline(form, state, uniforms, thinning=thinning)
+    totals = jnp.sum(state.baseline, axis=0), jnp.sum(state.excitation, axis=1)
+    draw = (_ogata if thinning else _dassios_zhao)(form, *totals, uniforms)
+    if form.streams == 1:
+        return draw
+    intensities = state.baseline + _excitation_after(form, state, draw.wait)
+    return draw._replace(stream=_categorical(intensities, uniforms[-1]))
+
+
+def _poisson_wait(uniform: Array, rate: Array) -> Array:
+    """The first point of a Poisson process of constant rate."""
     return jnp.where(rate > 0, exponential(uniform) / rate, jnp.inf)
 
 
-def _excited_wait(uniform: Array, excitation: Array, decay: Array) -> Array:
-    spent = _wait(uniform, excitation) * decay
-    return jnp.where(spent < 1, exponential(spent) / decay, jnp.inf)
+def _decaying_wait(uniform: Array, rate: Array, decay: Array) -> Array:
+    """The first point of a Poisson process of intensity rate·exp(−decay·s), or `inf` if none."""
+    mass_share = _poisson_wait(uniform, rate) * decay
+    return jnp.where(mass_share < 1, exponential(mass_share) / decay, jnp.inf)
 
 
-def thinning_step(
-    arrivals: Hawkes,
-    baseline: Array,
-    excitation: Array,
-    uniforms: Float[Array, "2 lanes"],
-    now: CompensatedTime,
-) -> tuple[Array, Array]:
-    """Ogata's method: propose at a rate that bounds the intensity, and accept in proportion."""
-    window, peak = jnp.inf, excitation
-    if arrivals.initial_intensity is not None:
-        # Below the baseline the intensity rises. The baseline would bound it, but a slow rise from
-        # near zero would then reject nearly everything, so look only a few arrivals ahead.
-        rising = excitation < 0
-        window = jnp.where(rising, 4 / jnp.sqrt(-arrivals.decay * excitation), jnp.inf)
-        peak = jnp.where(rising, excitation * jnp.exp(-arrivals.decay * window), excitation)
-    proposal = _wait(uniforms[0], baseline + peak)
+def _excitation_after(
+    form: StateSpace, state: ProcessState, wait: Array
+) -> Float[Array, "streams lanes"]:
+    """Σₖ xₖᵢ exp(−βₖ·wait) for each stream i."""
+    return jnp.sum(state.excitation * jnp.exp(-form.decays[:, None, None] * wait), axis=0)
+
+
+def _categorical(weights: Float[Array, "streams lanes"], uniform: Array) -> Int[Array, " lanes"]:
+    """A stream, with chances in proportion to the weights."""
+    cumulative = jnp.cumsum(jnp.maximum(weights, 0), axis=0)
+    return jnp.sum(cumulative[:-1] <= uniform * cumulative[-1], axis=0, dtype=jnp.int32)
+
+
+def _ogata(
+    form: StateSpace, baseline: Array, excitation: Float[Array, "decays lanes"], uniforms: Array
+) -> Draw:
+    """A step of thinning, for μ and the Xₖ."""
+    decays, window, peaks = form.decays[:, None], jnp.inf, excitation
+    if form.initial_state is not None:
+        # A negative X₀ rises to zero. Zero would bound it, but a slow rise from an intensity near
+        # zero would then reject nearly everything, so the bound holds for a few arrivals only.
+        window = jnp.where(excitation[0] < 0, 4 / jnp.sqrt(-decays[0] * excitation[0]), jnp.inf)
+        peaks = jnp.where(excitation < 0, excitation * jnp.exp(-decays * window), excitation)
+    bound = baseline + jnp.sum(peaks, axis=0)
+    proposal = _poisson_wait(uniforms[0], bound)
     wait = jnp.minimum(proposal, window)
-    faded = excitation * jnp.exp(-arrivals.decay * wait)
-    accepted = uniforms[1] * (baseline + peak) < baseline + faded
-    return wait, accepted & (proposal <= window)
+    intensity = baseline + jnp.sum(excitation * jnp.exp(-decays * wait), axis=0)
+    return Draw(wait, (uniforms[1] * bound < intensity) & (proposal <= window))
 
 
-def exact_step(
-    arrivals: Hawkes,
-    baseline: Array,
-    excitation: Array,
-    uniforms: Float[Array, "2 lanes"],
-    now: CompensatedTime,
+def _dassios_zhao(
+    form: StateSpace, baseline: Array, excitation: Float[Array, "decays lanes"], uniforms: Array
+) -> Draw:
+    """An exact draw, for μ and the Xₖ. It needs X₀ ≥ 0, so the other lanes thin instead."""
+    excited = _decaying_wait(uniforms[1 : 1 + len(excitation)], excitation, form.decays[:, None])
+    wait = jnp.minimum(_poisson_wait(uniforms[0], baseline), jnp.min(excited, axis=0))
+    if form.initial_state is None:
+        return Draw(wait, jnp.ones(wait.shape, bool))
+    thinned, below = _ogata(form, baseline, excitation, uniforms), excitation[0] < 0
+    return Draw(jnp.where(below, thinned.wait, wait), thinned.accepted | ~below)
+
+
+def _propose_immigrant(
+    form: StateSpace, state: ProcessState, stream: int, uniform: Array
 ) -> tuple[Array, Array]:
-    """Dassios and Zhao's method: the sooner of an arrival from the baseline and an excited one.
+    """The wait for a proposal from a stream's varying baseline, and the chance of accepting it.
 
-    It needs an excitation that is not negative, so lanes below the baseline thin instead.
+    A start below the baseline thins the immigrants further, to the rate μᵢ(t) + x₀ᵢ(0) exp(−β₀t).
     """
-    excited = _excited_wait(uniforms[1], excitation, arrivals.decay)
-    wait = jnp.minimum(_wait(uniforms[0], baseline), excited)
-    drawn = wait, jnp.ones(wait.shape, dtype=bool)
-    if arrivals.initial_intensity is None:
-        return drawn
-    thinned = thinning_step(arrivals, baseline, excitation, uniforms, now)
-    wait, arrived = (jnp.where(excitation < 0, a, b) for a, b in zip(thinned, drawn, strict=True))
-    return wait, arrived
+    now, amount = state.time, _poisson_wait(uniform, state.baseline[stream])
+    low = jnp.zeros(()) if now.low is None else now.low
+    wait, chance = form.propose_immigrant(stream, now.high, low, amount)
+    if form.initial_state is None:
+        return wait, chance
+    then = now.high + wait
+    deficit = jnp.maximum(-form.initial_excitation[0, stream], 0) * jnp.exp(-form.decays[0] * then)
+    return wait, chance * jnp.where(deficit > 0, 1 - deficit / form.baseline(then)[:, stream], 1)
 
 
-def varying_step(
-    arrivals: Hawkes,
-    share: Array,
-    excitation: Array,
-    uniforms: Float[Array, "3 lanes"],
-    now: CompensatedTime,
-    *,
-    thinning: bool,
-) -> tuple[Array, Array]:
-    """The sooner of an excited arrival and one from this share of a varying baseline.
-
-    A start below the baseline is not in `excitation`. It thins the baseline's arrivals instead.
-    """
-    baseline, decay = arrivals.baseline, arrivals.decay
-    later = jnp.zeros(()) if now.error is None else now.error
-    proposal, kept = baseline._propose(now.rounded, later, _wait(uniforms[0], share))
-    if arrivals.initial_intensity is not None:
-        then = now.rounded + proposal
-        lack = jnp.maximum(-starting_excitation(arrivals), 0) * jnp.exp(-decay * then)
-        kept *= jnp.where(lack > 0, 1 - lack / baseline._rate(then), 1)
-    excited = (
-        _wait(uniforms[1], excitation)
-        if thinning
-        else _excited_wait(uniforms[1], excitation, decay)
-    )
-    wait = jnp.minimum(proposal, excited)
-    fade = jnp.exp(-decay * wait)
-    chance = jnp.where(excited < proposal, fade if thinning else 1, kept)
-    return wait, uniforms[2] < chance
-
-
-def step_for(arrivals: Hawkes, method: str) -> Step:
-    """The step of one of `METHODS` for these arrivals."""
-    if varies(arrivals):
-        return functools.partial(varying_step, thinning=method == "thinning")
-    return thinning_step if method == "thinning" else exact_step
+def _draw_with_varying_baseline(
+    form: StateSpace, state: ProcessState, uniforms: Array, *, thinning: bool
+) -> Draw:
+    """The earliest proposal of the D baselines and the K terms of the excitation."""
+    (rows, streams), decays = form.shape, form.decays[:, None]
+    own, rates = uniforms[streams : streams + rows], jnp.sum(state.excitation, axis=1)
+    waits = _poisson_wait(own, rates) if thinning else _decaying_wait(own, rates, decays)
+    chances = jnp.exp(-decays * waits) if thinning else jnp.ones_like(waits)
+    immigrants = [_propose_immigrant(form, state, i, uniforms[i]) for i in range(streams)]
+    (wait, chance), source = immigrants[0], jnp.zeros(waits.shape[1], jnp.int32)
+    for index, rival in enumerate([*immigrants[1:], *zip(waits, chances, strict=True)], start=1):
+        sooner = rival[0] < wait
+        chance, source = jnp.where(sooner, rival[1], chance), jnp.where(sooner, index, source)
+        wait = jnp.minimum(wait, rival[0])
+    accepted = uniforms[streams + rows] < chance
+    if streams == 1:
+        return Draw(wait, accepted)
+    excited = _categorical(_excitation_after(form, state, wait), uniforms[-1])
+    return Draw(wait, accepted, jnp.where(source < streams, source, excited))

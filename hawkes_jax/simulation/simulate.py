@@ -1,6 +1,10 @@
-"""Sample paths, read at given times."""
+"""Sample paths, read at given times.
 
-from typing import Any
+`arrivals` draws blocks of arrivals by the methods of `next_arrival`, `infinite_server` records them
+and their stays as increments between the times, and `_read_paths` adds those up.
+"""
+
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,24 +14,27 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from hawkes_jax._utils.jax_settings import always_compiled, portable
 from hawkes_jax._utils.runtime import within_memory
 from hawkes_jax._utils.time_units import Lengths
-from hawkes_jax._utils.validation import (
-    NON_NEGATIVE,
-    checked_key,
-    is_traced,
-    one_of,
-    whole_number,
-)
-from hawkes_jax.models.hawkes import unexcited_count, unexcited_intensity
+from hawkes_jax._utils.validation import NON_NEGATIVE, checked_key, is_traced, one_of, whole_number
 from hawkes_jax.models.parameters import is_valid
-from hawkes_jax.models.queue import Model, arrivals_of, in_model_unit, phases_of, prepared
-from hawkes_jax.numerics.linear_recurrence import exponential_filter
+from hawkes_jax.models.queue import Model, in_model_unit, phases_of, prepared, state_space_of
+from hawkes_jax.models.state_space import StateSpace
+from hawkes_jax.numerics.linear_recurrence import exponential_recurrence
 from hawkes_jax.numerics.loops import while_loop
-from hawkes_jax.simulation.arrivals import Lanes, abandon, first_lanes, next_block
-from hawkes_jax.simulation.infinite_server import Tally, empty_tally, record
-from hawkes_jax.simulation.next_arrival import METHODS, step_for
-from hawkes_jax.simulation.occupants import record_occupants
-from hawkes_jax.simulation.options import MAX_EVENTS, checked_limit, lane_shape
+from hawkes_jax.simulation.arrivals import (
+    Lanes,
+    block_shape,
+    first_lanes,
+    next_block,
+    start_next_path,
+)
+from hawkes_jax.simulation.infinite_server import (
+    Increments,
+    no_increments,
+    record_arrivals,
+    record_occupants,
+)
 
+MAX_EVENTS = 10_000_000
 _TIMES = NON_NEGATIVE.but(ndim=None, remedy="Paths start at 0 and need a finite end.")
 
 
@@ -70,6 +77,13 @@ def simulate(
         max_events: A path with more arrivals than this is NaN, which ends an explosion. So is one
             that starts with more occupants, or in which one stay changes phase more often.
 
+    Returns:
+        The intensity, the count and, for a queue, the numbers in the system on each path.
+
+    Raises:
+        ValueError: An argument is not valid, the result would pass the memory limit, or a
+            derivative is taken.
+
     Examples:
         >>> queue = hj.Queue(hj.Hawkes(1.0, 0.5, 0.75), hj.Erlang(3, mean=1.0))
         >>> hj.simulate(queue, jax.random.key(0), [1.0, 10.0], paths=100).phases.shape
@@ -83,13 +97,18 @@ def simulate(
         times,
         max_events if is_traced(max_events) else checked_limit(max_events),
         paths=whole_number("paths", paths, least=1, most=10**9),
-        method=one_of("method", method, METHODS),
+        thinning=one_of("method", method, ("auto", "exact", "thinning")) == "thinning",
     )
+
+
+def checked_limit(max_events: Any) -> int:
+    """`max_events`, which leaves room for a block more in a 32-bit count."""
+    return whole_number("max_events", max_events, least=0, most=2_000_000_000)
 
 
 @jax.custom_jvp
 def _without_derivative(inputs: Any) -> Any:
-    """With its key held a path's count is a step function, so a derivative would mislead."""
+    """The identity, which refuses a derivative: for one key a path's count is a step function."""
     return inputs
 
 
@@ -103,64 +122,85 @@ def _refuse(primals: Any, tangents: Any) -> Any:
 
 @always_compiled
 @within_memory("Ask for fewer paths or times at once.")
-@jax.jit(static_argnames=("paths", "method"))
+@jax.jit(static_argnames=("paths", "thinning"))
 @portable
-def _simulate(model: Model, key: Array, times: Array, limit: Any, paths: int, method: str) -> Paths:
+def _simulate(
+    model: Model, key: Array, times: Array, limit: Any, paths: int, thinning: bool
+) -> Paths:
     valid = is_valid(model) & jnp.all(_TIMES.holds(times))
     # A path that passes the limit all but surely, even with no bursts, is not drawn.
-    valid &= ~(unexcited_count(arrivals_of(model), times.max(initial=0)) > 2.0 * limit + 1000)
+    valid &= ~(_mean_immigrants(state_space_of(model), times.max(initial=0)) > 2.0 * limit + 1000)
     limit = jnp.where(valid, limit, -1).astype(jnp.int32)
     # A time of zero is added so that there is one even if none is asked for.
     flat = jnp.append(times.ravel(), 0)
     order = jnp.argsort(flat)
-    tally = _run(model, key, flat[order], limit, paths, method)
-    place = jnp.zeros_like(order).at[order].set(jnp.arange(len(order)))[:-1]
+    increments = _draw_increments(model, key, flat[order], limit, paths, thinning)
+    rank = jnp.zeros_like(order).at[order].set(jnp.arange(len(order)))[:-1]
 
-    def arrange(values: Array) -> Array:
-        kept = (tally.events <= limit).reshape(paths, *[1] * (values.ndim - 1))
-        values = jnp.where(kept, values[:, place].astype(times.dtype), jnp.nan)
+    def in_given_order(values: Array) -> Array:
+        complete = (increments.events <= limit).reshape(paths, *[1] * (values.ndim - 1))
+        values = jnp.where(complete, values[:, rank].astype(times.dtype), jnp.nan)
         return values.reshape(paths, *times.shape, *values.shape[2:])
 
-    return jax.tree.map(arrange, _accumulate(model, tally, flat[order]))
+    return jax.tree.map(in_given_order, _read_paths(model, increments, flat[order]))
 
 
-def _run(model: Model, key: Array, times: Array, limit: Array, paths: int, method: str) -> Tally:
-    arrivals = arrivals_of(model)
-    lanes, steps = lane_shape(paths)
+def _mean_immigrants(form: StateSpace, t: Array) -> Array:
+    """The mean number of arrivals by `t` that the baseline and x(0) bring, over all streams."""
+    decays = form.decays[:, None]
+    from_start = -form.initial_excitation * jnp.expm1(-decays * t) / decays
+    return jnp.sum(form.baseline_integral(t)) + jnp.sum(from_start)
 
-    def advance(state: tuple[Lanes, Tally, Array]) -> tuple[Lanes, Tally, Array]:
-        running, tally, key = state
-        key, arrival_key, service_key = jax.random.split(key, 3)
-        running, block = next_block(
-            arrivals,
-            step_for(arrivals, method),
-            running,
+
+class _Progress(NamedTuple):
+    lanes: Lanes
+    increments: Increments
+    key: PRNGKeyArray
+
+
+def _draw_increments(
+    model: Model, key: Array, times: Array, limit: Array, paths: int, thinning: bool
+) -> Increments:
+    """Draw and record blocks of arrivals, until every path has ended or passed the limit."""
+    form, (width, steps) = state_space_of(model), block_shape(paths)
+
+    def advance(state: _Progress) -> _Progress:
+        key, arrival_key, service_key = jax.random.split(state.key, 3)
+        lanes, block = next_block(
+            form,
+            state.lanes,
             arrival_key,
             horizon=times[-1],
             paths=paths,
             steps=steps,
+            thinning=thinning,
         )
-        tally = record(tally, model, block, service_key, times, limit)
-        over = tally.events.at[running.path].get(mode="fill", fill_value=-1) > limit
-        return abandon(arrivals, running, over, paths), tally, key
+        increments = record_arrivals(state.increments, model, block, service_key, times, limit)
+        over = increments.events.at[lanes.path].get(mode="fill", fill_value=-1) > limit
+        return _Progress(start_next_path(form, lanes, over, paths), increments, key)
 
-    def unfinished(state: tuple[Lanes, Tally, Array]) -> Array:
-        return (limit >= 0) & jnp.any(state[0].path < paths)
+    def unfinished(state: _Progress) -> Array:
+        return (limit >= 0) & jnp.any(state.lanes.path < paths)
 
     key, occupant_key = jax.random.split(key)
-    tally = empty_tally(model, paths, len(times))
-    tally = record_occupants(tally, model, occupant_key, times, limit, slots=lanes * steps)
-    return while_loop(unfinished, advance, (first_lanes(arrivals, paths, lanes), tally, key))[1]
+    increments = no_increments(model, paths, len(times))
+    increments = record_occupants(increments, model, occupant_key, times, limit, width * steps)
+    start = _Progress(first_lanes(form, paths, width), increments, key)
+    return while_loop(unfinished, advance, start).increments
 
 
-def _accumulate(model: Model, tally: Tally, times: Array) -> Paths:
-    arrivals = arrivals_of(model)
-    decay = arrivals.decay
-    jumps = exponential_filter(decay * jnp.diff(times, prepend=0), tally.jumps.T).T
-    phases = None if tally.moved is None else jnp.cumsum(tally.moved, axis=1)
+def _read_paths(model: Model, increments: Increments, times: Array) -> Paths:
+    """The paths at the sorted times, as totals over the streams."""
+    form, shape = state_space_of(model), (len(increments.events), len(times), -1)
+    decayed = increments.decayed.reshape(*shape, len(form.decays)).transpose(1, 0, 3, 2)
+    exponents = jnp.diff(times, prepend=0)[:, None, None, None] * form.decays[:, None]
+    excitation = form.excitation(exponential_recurrence(exponents, decayed)[1:].swapaxes(0, 1))
+    intensity = form.background_intensity(times) + jnp.sum(excitation, axis=-2)
+    count = jnp.sum(increments.count.reshape(shape), axis=-1, dtype=jnp.int32)
+    phases = None if increments.phases is None else jnp.cumsum(increments.phases, axis=1)
     return Paths(
-        intensity=unexcited_intensity(arrivals, times) + arrivals.jump * jumps,
-        count=jnp.cumsum(tally.arrived, axis=1),
+        intensity=jnp.sum(intensity, axis=-1),
+        count=jnp.cumsum(count, axis=1),
         queue=None if phases is None else jnp.sum(phases, axis=-1),
         phases=None if phases_of(model) is None else phases,
     )

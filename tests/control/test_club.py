@@ -5,7 +5,8 @@ import pytest
 
 import hawkes_jax as hj
 from tests.cases import assert_mean, near
-from tests.control.clubs import club, integrated
+from tests.control.clubs import PAPER, club, integrated
+from tests.general import TWO_BY_TWO, TWO_DECAYS, General
 
 LARGE = {"cover": 20, "spend": 15, "target_flow": 250, "flow_penalty": 0.5, "horizon": 6}
 SCENARIOS = {
@@ -88,12 +89,18 @@ def test_a_case_solved_by_hand(method):
     assert best.profit == near(500 * (1 - 1 / np.e) - weight / 10, 1e-10)
 
 
+def test_any_arrivals_of_one_decay_and_one_stream_will_do():
+    given = hj.Club(General([7.0], [[[0.5]]], [1.5], [[13.0]]), **PAPER)
+    rate = [0.5, 1.5, 0.0]
+    assert hj.club_profit(given, rate) == near(integrated(club(start=20), rate)[2], 1e-9)
+
+
 @pytest.mark.slow
 def test_a_long_line_in_float32():
     rate = [1e-5, 1e-5]
     with jax.enable_x64(False):
-        found = hj.club_profit(club(1e5), rate)
-    assert float(found) == near(integrated(club(1e5), rate)[2], 1e-5)
+        profit = hj.club_profit(club(1e5), rate)
+    assert float(profit) == near(integrated(club(1e5), rate)[2], 1e-5)
 
 
 def test_a_crowd_inside_does_not_change_the_best_rate():
@@ -180,6 +187,8 @@ def test_a_limit_binds_at_a_cost():
         (lambda: hj.solve_club(club(), method="newton"), "method is 'newton'"),
         (lambda: hj.solve_club(club(), steps=0), "steps is 0"),
         (lambda: hj.solve_club(hj.Hawkes(1, 0, 1)), "Pass a Club"),
+        (lambda: hj.solve_club(hj.Club(TWO_BY_TWO, **PAPER)), "2 stream.*Pass a Hawkes"),
+        (lambda: hj.club_profit(hj.Club(TWO_DECAYS, **PAPER), [1, 1]), "has 2 decay"),
         (lambda: hj.solve_club(club(), inside_limit=9), "Pass method='gradient'"),
         (
             lambda: hj.solve_club(club(initial_inside=12), method="gradient", inside_limit=12.5),
