@@ -1,4 +1,4 @@
-"""What keeps a kernel working under the caller's JAX settings: promotion rules and meshes."""
+"""What keeps jitted code working under the caller's JAX settings: promotion rules and meshes."""
 
 import contextlib
 import functools
@@ -55,7 +55,7 @@ def _on_automatic_axes(function: Callable, arguments: tuple, options: dict) -> A
 
 
 def portable(function: Function) -> Function:
-    """A decorator for a jitted kernel's body, and for a derivative rule, which is traced later.
+    """A decorator for a jitted function's body, and for a derivative rule, which is traced later.
 
     The body is traced under JAX's standard promotion of ranks and types, as JAX's own functions
     are. An argument that is split over an explicit mesh axis is gathered, unless `vmap` maps that
@@ -89,7 +89,7 @@ def always_compiled(function: Function) -> Function:
 
 @contextlib.contextmanager
 def on_the_host() -> Iterator[None]:
-    """Leave any trace, mesh and `disable_jit`, for a function that drives kernels from the host."""
+    """Leave any trace, mesh and `disable_jit`, for host code that calls jitted functions."""
     with eval_context(), jax.disable_jit(False):
         meshless = jax.sharding.get_abstract_mesh().empty
         with contextlib.nullcontext() if meshless else jax.set_mesh(None):

@@ -26,16 +26,16 @@ def nan_unless(valid: Bool[ArrayLike, ""], tree: Tree, inputs: Any = None) -> Tr
 def undefined_slope(where: Bool[ArrayLike, "..."], inputs: Any) -> Array:
     """Zeros, whose derivatives in `inputs` are NaN at `where` and zero elsewhere."""
     total = sum(jnp.sum(leaf) for leaf in jax.tree.leaves(inputs))
-    return _spoilt(jnp.asarray(where), jnp.asarray(total, float_type()))
+    return _nan_tangent(jnp.asarray(where), jnp.asarray(total, float_type()))
 
 
 @jax.custom_jvp
-def _spoilt(where: Array, total: Array) -> Array:
+def _nan_tangent(where: Array, total: Array) -> Array:
     # Under `vmap` a result must be batched wherever its tangent is.
     return jnp.where(where, zero_with_tangent(total), 0)
 
 
-_spoilt.defjvps(None, lambda tangent, _, where, __: tangent * jnp.where(where, jnp.nan, 0.0))
+_nan_tangent.defjvps(None, lambda tangent, _, where, __: tangent * jnp.where(where, jnp.nan, 0.0))
 
 
 @jax.custom_jvp

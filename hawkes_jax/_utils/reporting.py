@@ -3,7 +3,7 @@
 import enum
 import sys
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 if TYPE_CHECKING:
@@ -25,12 +25,16 @@ class NoteKind(enum.Enum):
     OUTAGES = enum.auto()
 
 
+class _Argument(str):
+    """The name of an argument, as a piece of a `Note`."""
+
+
 class Note(str):
     """A remark or an error's message, which to a user is a string. `+` keeps its marks.
 
     Attributes:
         kind: What it is about.
-        pieces: Its text, cut so that every second piece is the name of an argument.
+        pieces: Its text, cut at the names of arguments.
     """
 
     kind: NoteKind
@@ -42,10 +46,10 @@ class Note(str):
         return note
 
     def __add__(self, other: str) -> "Note":
-        return _concatenated(self, other) if isinstance(other, str) else NotImplemented
+        return _from_pieces(*self.pieces, *_pieces(other))
 
     def __radd__(self, other: str) -> "Note":
-        return _concatenated(other, self) if isinstance(other, str) else NotImplemented
+        return _from_pieces(other, *self.pieces)
 
 
 def _pieces(text: str) -> tuple[str, ...]:
@@ -58,22 +62,17 @@ def _from_pieces(*pieces: str) -> Note:
     return note
 
 
-def _concatenated(first: str, second: str) -> Note:
-    (*before, left), (right, *after) = _pieces(first), _pieces(second)
-    return _from_pieces(*before, left + right, *after)
-
-
 def marked(text: str) -> Note:
     """A message in which backticks mark the names of arguments. The backticks are not shown.
 
     Pass only the library's own words, and join a user's values with `+`. An f-string drops marks.
     """
-    return _from_pieces(*text.split("`"))
+    return _from_pieces(*(_Argument(x) if i % 2 else x for i, x in enumerate(text.split("`"))))
 
 
 def respelled(text: str, spell: Callable[[str], str]) -> str:
     """The text with `spell` applied to the name of each marked argument."""
-    return "".join(spell(piece) if i % 2 else piece for i, piece in enumerate(_pieces(text)))
+    return "".join(spell(x) if isinstance(x, _Argument) else x for x in _pieces(text))
 
 
 def kind_of(note: str) -> NoteKind:
@@ -81,10 +80,12 @@ def kind_of(note: str) -> NoteKind:
     return note.kind if isinstance(note, Note) else NoteKind.GENERAL
 
 
-def table(rows: list[Any]) -> list[str]:
-    """Indented lines with the cells of the rows in columns."""
+def table(rows: Sequence[Any], *, numeric: bool = False) -> list[str]:
+    """Indented lines with the cells in columns. If `numeric`, all but the first are set right."""
     widths = [max(len(row[k]) for row in rows if len(row) > k) for k in range(max(map(len, rows)))]
-    return [("  " + "  ".join(map(str.ljust, row, widths))).rstrip() for row in rows]
+    justify = str.rjust if numeric else str.ljust
+    cells = (["", row[0].ljust(widths[0]), *map(justify, row[1:], widths[1:])] for row in rows)
+    return ["  ".join(row).rstrip() for row in cells]
 
 
 def _bar(*, transient: bool) -> "Progress":

@@ -1,4 +1,4 @@
-"""Every size that depends on the platform. None changes the law of a result.
+"""Sizes that depend on the platform, the memory limit, and threads. None changes a result's law.
 
 A CPU wants rows that fit its cache, and pays about 50 ns for each operation of a loop. A GPU wants
 tens of thousands of lanes, and pays microseconds. The CPU's sizes are measured; the GPU's are not.
@@ -24,14 +24,14 @@ class Tuning(NamedTuple):
         series_lanes: The most pieces of one series that advance together.
         series_rows: The steps that they look back at once.
         serial_carries: Whether each lane hands on to the next in turn, or all do in log time.
-        fit_slots: The events, over all logs, in one call of a fit's kernel.
+        fit_slots: The events, over all logs, in one compiled call of a fit.
         path_lanes: The most paths that advance together in a simulation.
         path_steps: The draws that each lane makes from one block of random numbers.
         unrolled_product: The largest matrix product that is written out and not left to a library.
         batch_members: The most members in one chunk of `batch_map`, on each device.
         batch_bytes: The most working memory of that chunk.
-        threads: The kernels that the host keeps running at once.
-        own_elementary: Whether the logarithm and random bits of `elementary` beat XLA's.
+        threads: The compiled calls that the host keeps running at once.
+        own_elementary: Whether the logarithm and random bits of `fast_math` beat XLA's.
     """
 
     series_lanes: int
@@ -86,7 +86,7 @@ def tuning() -> Tuning:
     return CPU if platform == "cpu" else ACCELERATOR
 
 
-Kernel = TypeVar("Kernel", bound=Callable)
+Jitted = TypeVar("Jitted", bound=Callable)
 _SETTING, _DEFAULT = "HAWKES_JAX_MEMORY_GIB", "8"
 
 
@@ -110,30 +110,30 @@ def bytes_needed(compiled: jax.stages.Compiled) -> int:
     return plan.temp_size_in_bytes + plan.output_size_in_bytes if plan else 0
 
 
-def _form(leaf: Any) -> Any:
+def _signature(leaf: Any) -> Any:
     """What a compilation can depend on: an array's shape and type, or a static value."""
     return (leaf.shape, leaf.dtype) if hasattr(leaf, "shape") else leaf
 
 
-def within_memory(remedy: str) -> Callable[[Kernel], Kernel]:
-    """A decorator for a jitted kernel that checks each direct call. It compiles nothing extra."""
+def within_memory(remedy: str) -> Callable[[Jitted], Jitted]:
+    """A decorator for a jitted function: `check_memory` at each direct call, at no compilation."""
 
-    def decorate(kernel: Any) -> Any:
+    def decorate(jitted: Any) -> Any:
         needs: dict[Any, int] = {}
 
-        @functools.wraps(kernel)
+        @functools.wraps(jitted)
         def call(*arguments: Any, **options: Any) -> Any:
             if not is_traced(arguments) and not jax.config.jax_disable_jit:  # pyright: ignore
                 leaves, structure = jax.tree.flatten((arguments, options))
-                form = structure, *map(_form, leaves)
-                if form not in needs:
-                    needs[form] = bytes_needed(kernel.lower(*arguments, **options).compile())
-                check_memory(needs[form], remedy)
-            return kernel(*arguments, **options)
+                signature = structure, *map(_signature, leaves)
+                if signature not in needs:
+                    needs[signature] = bytes_needed(jitted.lower(*arguments, **options).compile())
+                check_memory(needs[signature], remedy)
+            return jitted(*arguments, **options)
 
         return call
 
-    return cast(Callable[[Kernel], Kernel], decorate)
+    return cast(Callable[[Jitted], Jitted], decorate)
 
 
 Item = TypeVar("Item")
@@ -150,7 +150,7 @@ def in_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> Ite
         with jax.enable_x64(wide), jax.default_device(device):
             return function(item)
 
-    # The first call runs alone, so that the others do not each compile the same kernel.
+    # The first call runs alone, so that the others do not each compile the same function.
     yield from map(call, items[:1])
     if len(items) < 3 or tuning().threads == 1:
         yield from map(call, items[1:])

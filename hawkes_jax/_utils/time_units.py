@@ -4,16 +4,22 @@ import datetime
 import math
 import numbers
 from fractions import Fraction
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from hawkes_jax._utils.validation import Numbers, bad_argument, float_type, show, with_fields
+from hawkes_jax._utils.validation import (
+    Frozen,
+    Numbers,
+    bad_argument,
+    float_type,
+    show,
+    with_fields,
+)
 
-Clocked = TypeVar("Clocked")
-
+Timedelta: TypeAlias = datetime.timedelta | np.timedelta64
 NANOSECONDS = {
     "ns": 1,
     "us": 10**3,
@@ -59,9 +65,7 @@ def in_unit(name: str, value: Any, unit: str | None) -> Any:
     Anything else is returned as it is, for the caller's own check. `NaT` gives NaN.
     """
     if isinstance(value, list | tuple):
-        if not any(
-            isinstance(x, datetime.timedelta | np.timedelta64 | list | tuple) for x in value
-        ):
+        if not any(isinstance(x, Timedelta | list | tuple) for x in value):
             return value
         return [in_unit(name, x, unit) for x in value]
     if isinstance(value, datetime.timedelta):
@@ -171,10 +175,10 @@ def checked_origin(origin: Any) -> datetime.datetime | float | None:
 
 
 def with_clock(
-    thing: Clocked, origin: datetime.datetime | float | None, unit: str | None
-) -> Clocked:
+    module: Frozen, origin: datetime.datetime | float | None, unit: str | None
+) -> Frozen:
     """A copy with another `origin` and `unit`. They are static, so `tree_at` cannot set them."""
-    return with_fields(thing, origin=origin, _zone=zone_key(origin), unit=unit)
+    return with_fields(module, origin=origin, _zone=zone_key(origin), unit=unit)
 
 
 def two_floats(value: float) -> tuple[float, float]:

@@ -186,6 +186,12 @@ def one_of(name: str, value: Any, choices: Sequence[str]) -> str:
     return value
 
 
+def check_length(name: str, values: Any, wanted: int, reason: str) -> None:
+    """Refuse a vector of another length. `reason` completes "Pass <wanted>: ..."."""
+    if len(values) != wanted:
+        raise ValueError(f"{name} has {len(values)} entries. Pass {wanted}: {reason}.")
+
+
 def checked_function(name: str, value: Any) -> Any:
     """`value`, if it can be called."""
     if not callable(value):

@@ -38,9 +38,8 @@ def remove_truncated(folder: Path) -> None:
     for entry in folder.glob("*-cache"):
         with contextlib.suppress(OSError):
             status = entry.stat()
-            if max(status.st_mtime, status.st_ctime) >= checked and _is_truncated(
-                entry.read_bytes()
-            ):
+            changed = max(status.st_mtime, status.st_ctime) >= checked
+            if changed and _is_truncated(entry.read_bytes()):
                 entry.unlink()
     mark.touch()
     os.utime(mark, (began, began))

@@ -11,7 +11,7 @@ from hawkes_jax.data.stamps import moment_at
 from hawkes_jax.inference.results import estimates, format_value
 from hawkes_jax.io.reader.reader import ParsedLog
 from hawkes_jax.models.queue import Queue, arrivals_of
-from hawkes_jax.planning.candidates import FORMS
+from hawkes_jax.planning.candidates import POISSON, SPECIFICATIONS
 from hawkes_jax.planning.exposure import Exposure
 from hawkes_jax.planning.forecast import Forecast
 from hawkes_jax.planning.results import Plan
@@ -31,10 +31,8 @@ def _shown_moment(moment: str | float) -> str:
 
 
 def _span(events: Events, start: float, end: float) -> dict[str, Any]:
-    first, last = (
-        _plain_moment(moment_at(events, t) if t else events.origin) for t in (start, end)
-    )
-    return {"start": first, "end": last, "length": end - start}
+    first, last = (moment_at(events, t) if t else events.origin for t in (start, end))
+    return {"start": _plain_moment(first), "end": _plain_moment(last), "length": end - start}
 
 
 def log_facts(file: Path, log: ParsedLog, used: Exposure) -> dict[str, Any]:
@@ -126,17 +124,14 @@ def show_plan(report: dict[str, Any]) -> None:
     if report["holds"] is not None:
         rows = [["", *levels, "loss"]] + [_backtest_row(each) for each in report["candidates"]]
         show_table("Backtest: each capacity, and the held-out time spent above it", rows)
-    show_table(
-        f"Chosen and fitted to the whole log: {report['chosen']}",
-        _model_rows(report),
-        numeric=False,
-    )
+    title = f"Chosen and fitted to the whole log: {report['chosen']}"
+    show_table(title, _model_rows(report), numeric=False)
     if report["hourly"]:
         _show_hours(report["hourly"])
     if levels:
         names = {"capacity": report["chosen"], "observed": "observed", "poisson": "Poisson"}
         rows = [[name, *(f"{k:,}" for k in report[key].values())] for key, name in names.items()]
-        rows = rows[:2] if report["chosen"] == "poisson" else rows
+        rows = rows[:2] if report["chosen"] == POISSON.name else rows
         show_table("Capacity that is enough for this share of the time", [["", *levels], *rows])
     verdict, *notes = report["notes"]
     for text in (verdict, *(f"Note: {note}" for note in notes)):
@@ -153,13 +148,12 @@ def _model_rows(report: dict[str, Any]) -> list[tuple[str, str]]:
     unit, arrivals = report["unit"], report["arrivals"]
     baseline = arrivals.get("baseline", arrivals.get("baseline.levels"))
     rows = [("baseline", f"{format_value(baseline)} per {unit}")]
-    if any(form.excited for form in FORMS if form.name == report["chosen"]):
+    if any(spec.excited for spec in SPECIFICATIONS if spec.name == report["chosen"]):
         rows += [(name, f"{format_value(arrivals[name])} per {unit}") for name in ("jump", "decay")]
         rows.append(("branching ratio", f"{arrivals['branching_ratio']:.3g} (jump / decay)"))
     if service := report["service"]:
-        rows.append(
-            ("stays", f"{service['family']}, mean {describe_length(service['mean'], unit)}")
-        )
+        mean = describe_length(service["mean"], unit)
+        rows.append(("stays", f"{service['family']}, mean {mean}"))
     return rows
 
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import typer
 
-from hawkes_jax._utils.reporting import Note, respelled
+from hawkes_jax._utils.reporting import Note, respelled, table
 
 
 def printable(text: str) -> str:
@@ -18,7 +18,7 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
 
 
-def _echo(line: str = "", *, err: bool = False) -> None:
+def _echo(line: str, *, err: bool = False) -> None:
     encoding = (sys.stderr if err else sys.stdout).encoding or "ascii"
     typer.echo(printable(line).encode(encoding, "backslashreplace").decode(encoding), err=err)
 
@@ -30,12 +30,8 @@ def show_json(report: dict[str, Any]) -> None:
 
 def show_table(title: str, rows: Sequence[Sequence[str]], *, numeric: bool = True) -> None:
     """Print rows under a title. Numbers are set to the right."""
-    _echo(title)
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    for first, *rest in rows:
-        cells = map(str.rjust if numeric else str.ljust, rest, widths[1:])
-        _echo("  ".join(["", first.ljust(widths[0]), *cells]).rstrip())
-    _echo()
+    for line in (title, *table(rows, numeric=numeric), ""):
+        _echo(line)
 
 
 def show_text(text: str, *, err: bool = False) -> None:

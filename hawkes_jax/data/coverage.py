@@ -46,9 +46,9 @@ def find_coverage(events: Events, parts: Collection[str] = PARTS) -> Coverage:
     waits[silent] = 0
     early = late = 0
     if "early" in parts and times[0] == 0:
-        early = _strays(events, waits[:-few], times, few)
+        early = _count_strays(events, waits[:-few], times, few)
     if "late" in parts and times[-1] == horizon:
-        late = _strays(events, waits[few:][::-1], times[::-1], few)
+        late = _count_strays(events, waits[few:][::-1], times[::-1], few)
     outages: list[tuple[float, float]] = []
     if "outages" in parts and silent.size:
         # A few events between two silences are no return to service.
@@ -61,12 +61,12 @@ def find_coverage(events: Events, parts: Collection[str] = PARTS) -> Coverage:
 
 
 def _is_far(length: float, ordinary: float, covered: float) -> bool:
-    """Whether a length is far above the ordinary. The less a log has shown, the more it takes."""
+    """Whether `length` > ordinary × (4 + 40 ordinary / covered): a short log needs a wider gap."""
     return ordinary > 0 and length > ordinary * (4 + 40 * ordinary / covered)
 
 
 def _outages(events: Events, times: Floats, most: int) -> np.ndarray:
-    """The places of the few longest waits, if all the other waits are far shorter."""
+    """The indices of the few longest waits, if all the other waits are far shorter."""
     waits = np.diff(times)
     longest = np.argpartition(-waits, most)[: most + 1]
     longest = longest[np.argsort(-waits[longest])]
@@ -84,7 +84,7 @@ def _outages(events: Events, times: Floats, most: int) -> np.ndarray:
     return longest[:0]
 
 
-def _strays(events: Events, waits: Floats, times: Floats, most: int) -> int:
+def _count_strays(events: Events, waits: Floats, times: Floats, most: int) -> int:
     """How many events lie apart at one end. `waits` and `times` run inwards from that end.
 
     A wait twice as long as any further in sets them apart, and they take far longer than as many

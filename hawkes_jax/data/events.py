@@ -10,7 +10,7 @@ import numpy as np
 import numpy.typing as npt
 
 from hawkes_jax._utils.time_units import checked_unit, origin_kind, zone_key
-from hawkes_jax._utils.validation import float_type, is_traced, show, with_fields
+from hawkes_jax._utils.validation import check_length, float_type, is_traced, show, with_fields
 from hawkes_jax.data.timestamps import gaps_between, lengths, measure
 from hawkes_jax.numerics.double_word import float32_words
 
@@ -36,13 +36,17 @@ class Events(eqx.Module):
 
     Attributes:
         times: Sorted, and measured from `start`.
-        gaps: The waits before each event and after the last. Kernels use these, which float32 holds
-            well even where it would merge the times.
+        gaps: The waits before each event and after the last. Compiled code uses these, which
+            float32 holds well even where it would merge the times.
         durations: In the order of `times`, or `None`.
         horizon: The length of the window.
         origin: The moment of time 0, as a datetime or a number. `None` in a stack.
         unit: The unit of time, or `None` if it is not known.
         notes: What a user should know, such as rows that were left out of a file.
+
+    Raises:
+        ValueError: If a time is missing or outside the window, a duration is negative, or a value
+            is traced.
 
     Examples:
         >>> events = hj.Events([14, 11, 12], start=10, end=20, durations=[1, 5, 2])
@@ -91,10 +95,7 @@ class Events(eqx.Module):
         self.durations = None
         if durations is not None:
             stays = lengths("durations", durations, self.unit)
-            if stays.shape != self.times.shape:
-                raise ValueError(
-                    f"durations has {len(stays)} entries. Pass {len(self)}: one for each of times."
-                )
+            check_length("durations", stays, len(self), "one for each of times")
             self.durations = _frozen(stays[order])
 
     # Equinox wraps bound methods on every access, which is most of the cost of reading a field.
@@ -123,6 +124,7 @@ def _frozen(values: Floats) -> Floats:
 
 
 def _low_words(times: Floats, horizon: float) -> npt.NDArray[np.float32]:
+    """What a cast to float32 takes from each time and the horizon, as two more float32 words."""
     words, block = np.empty((2, len(times) + 1), np.float32), 2**14  # A block stays in cache.
     for first in range(0, len(times), block):
         words[:, :-1][:, first : first + block] = float32_words(times[first : first + block])[1:]
@@ -202,6 +204,7 @@ def common_unit(name: str, logs: Sequence[Events]) -> str | None:
 
 
 def _with_times(events: Events, times: Floats, horizon: float, durations: Floats | None) -> Events:
+    """A copy with other sorted times, and with all that is derived from them."""
     return with_fields(
         events,
         times=_frozen(times),
@@ -216,8 +219,3 @@ def adopted(times: Floats, horizon: float, durations: Floats | None) -> Events:
     """A log that takes over sorted times from 0 to `horizon`, with no check or copy of them."""
     stays = None if durations is None else _frozen(lengths("durations", durations, None))
     return _with_times(Events([], start=0, end=horizon), times, horizon, stays)
-
-
-def with_durations(events: Events, durations: Floats | None) -> Events:
-    """The same arrivals with other stays."""
-    return with_fields(events, durations=durations)

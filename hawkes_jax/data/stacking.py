@@ -85,9 +85,8 @@ def in_stacks(logs: Sequence[Events]) -> Iterator[tuple[Events, int]]:
     groups: dict[tuple, list[Events]] = {}
     for log in logs:
         size = max(1 << len(log).bit_length(), 64) - 1
-        groups.setdefault((size, origin_kind(log.origin), log.unit), []).append(
-            with_fields(log, durations=None)
-        )
+        key = size, origin_kind(log.origin), log.unit
+        groups.setdefault(key, []).append(with_fields(log, durations=None))
     for (size, *_), group in groups.items():
         spare = rounded_up(len(group)) - len(group)
         yield stack_events(group + group[:1] * spare, size=size), len(group)

@@ -19,7 +19,7 @@ def tied(events: Events) -> int:
 
 
 def resolution(events: Events, above: float = 0) -> float | None:
-    """The step of the grid that the stamps lie on, if the shortest gaps show one `above` a size."""
+    """The step of a grid that the shortest gaps lie on, if there is one larger than `above`."""
     gaps = events.gaps[1:-1]
     if len(events) <= 5 or not above < gaps[gaps > 0].min(initial=np.inf) < np.inf:
         return None

@@ -1,6 +1,8 @@
 """From the numbers, datetimes and timedeltas that users hold to float64 offsets in one unit."""
 
 import datetime
+import functools
+from collections.abc import Callable
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -10,10 +12,9 @@ import pandas as pd
 
 from hawkes_jax._utils.padding import aligned_empty
 from hawkes_jax._utils.reporting import marked
-from hawkes_jax._utils.time_units import checked_origin, convert, in_unit
+from hawkes_jax._utils.time_units import Timedelta, checked_origin, convert, in_unit
 from hawkes_jax._utils.validation import bad_argument, host_floats, show
 
-Timedelta = datetime.timedelta | np.timedelta64
 _DATES = ("datetime64", "datetime", "date")
 _LENGTHS = ("timedelta64", "timedelta")
 
@@ -29,6 +30,7 @@ class Offsets(NamedTuple):
 
 
 def _kind(values: Any) -> str:
+    """The name that pandas gives to the type of the entries, or "other"."""
     if not isinstance(values, list | tuple | np.ndarray | pd.Series | pd.Index):
         return "other"
     if getattr(getattr(values, "dtype", None), "kind", "") in ("M", "m"):
@@ -36,18 +38,14 @@ def _kind(values: Any) -> str:
     return pd.api.types.infer_dtype(values, skipna=True) if np.ndim(values[:1]) == 1 else "other"
 
 
-def _in_unit(index: pd.TimedeltaIndex, unit: str) -> npt.NDArray[np.float64]:
-    ticks = index.to_numpy().view(np.int64).astype(np.float64)
-    return np.where(index.isna(), np.nan, convert(ticks, index.unit, unit))
-
-
 def _numbers(name: str, values: Any, unit: str | None) -> npt.NDArray[np.float64]:
+    """A vector of numbers or timedeltas as float64 in `unit`."""
     if np.isscalar(values) or getattr(values, "ndim", 1) != 1:
         raise ValueError(f"{name} is {show(values)}. Pass a one-dimensional sequence.")
     if (kind := _kind(values)) in _LENGTHS:
         if unit is None:
             raise ValueError(f"{name} holds timedeltas but unit is None. Pass their unit.")
-        return _in_unit(pd.TimedeltaIndex(values), unit)
+        return in_unit(name, pd.TimedeltaIndex(values), unit)
     if isinstance(values, pd.Series) and pd.api.types.is_numeric_dtype(values):
         values = values.to_numpy(dtype=np.float64, na_value=np.nan)
     # A list may mix timedeltas with NaN and inf.
@@ -99,6 +97,7 @@ def _number(name: str, value: Any, unit: str | None) -> float:
 
 
 def _datetimes(times: Any) -> pd.DatetimeIndex:
+    """Datetimes as an index. If they are in several zones, it is in UTC."""
     try:
         return pd.DatetimeIndex(times)
     except (ValueError, TypeError):
@@ -115,14 +114,18 @@ def _as_index(stamp: pd.Timestamp) -> pd.DatetimeIndex:
     return pd.DatetimeIndex([stamp], dtype=kind)
 
 
-def _window(points: Any, start: Any, end: Any) -> tuple[Any, Any]:
-    """The checked ends of the window of sorted points. By default they are the first and last."""
+def _window(
+    points: Any, start: Any, end: Any, read: Callable[[str, Any], Any] = lambda _, bound: bound
+) -> tuple[Any, Any]:
+    """The checked ends of the window of sorted points, by default the first and the last.
+
+    `read` takes the name and the value of an end that is given, and writes it like the points.
+    """
     if len(points) == 0 and (start is None or end is None):
-        raise ValueError(
-            marked("times holds no event, so it gives no window. Pass `start` and `end`.")
-        )
-    start = points[0] if start is None else start
-    end = points[-1] if end is None else end
+        remedy = marked("Pass `start` and `end`.")
+        raise ValueError("times holds no event, so it gives no window. " + remedy)
+    start = points[0] if start is None else read("start", start)
+    end = points[-1] if end is None else read("end", end)
     if len(points) and points[0] < start:
         problem = f"`start` is {start}, after the event at {points[0]}. Move start, or drop"
         raise ValueError(marked(f"{problem} such events."))
@@ -144,7 +147,7 @@ def gaps_between(points: np.ndarray, start: float, end: float) -> np.ndarray:
 
 def _large_integers(times: Any, start: Any, end: Any) -> tuple[np.ndarray, Any, Any] | None:
     """The times, start and end as integers, if all are whole and float64 would round some."""
-    dtype = getattr(times, "dtype", None)
+    dtype: Any = getattr(times, "dtype", None)
     is_integer = pd.api.types.is_integer_dtype(dtype) or _kind(times) in ("integer", "empty")
     if not is_integer or np.ndim(times) != 1 or np.any(pd.isna(times)):
         return None
@@ -166,17 +169,13 @@ def _integer_offsets(points: np.ndarray, start: int, end: int) -> tuple[np.ndarr
     return (edges[1:] - edges[0]).astype(np.float64), np.diff(edges).astype(np.float64)
 
 
-def _from_numbers(points: np.ndarray, start: Any, end: Any, unit: str | None) -> Offsets:
-    start, end = _window(
-        points,
-        None if start is None else _number("start", start, unit),
-        None if end is None else _number("end", end, unit),
-    )
+def _from_numbers(points: Any, start: Any, end: Any, unit: str | None) -> Offsets:
+    start, end = _window(points, start, end, functools.partial(_number, unit=unit))
     gaps = gaps_between(points, start, end)
     return Offsets(points - start, gaps, np.float64(end - start), float(start), unit)
 
 
-def _from_integers(points: np.ndarray, start: Any, end: Any, unit: str | None) -> Offsets:
+def _from_integers(points: Any, start: Any, end: Any, unit: str | None) -> Offsets:
     start, end = map(int, _window(points, start, end))
     ends, gaps = _integer_offsets(points, start, end)
     return Offsets(ends[:-1], gaps, ends[-1], checked_origin(start) or 0.0, unit)
@@ -184,13 +183,13 @@ def _from_integers(points: np.ndarray, start: Any, end: Any, unit: str | None) -
 
 def _from_timedeltas(points: Any, start: Any, end: Any, unit: Any) -> Offsets:
     """Like numbers, unless float64 would round their nanoseconds and int64 holds them."""
-    rounded = _from_numbers(_in_unit(points, unit), start, end, unit)
+    rounded = _from_numbers(in_unit("times", points, unit), start, end, unit)
     origin: Any = rounded.origin
     largest = convert(max(abs(origin), abs(origin + rounded.horizon)), unit, "ns")
     if len(points) == 0 or not 2**53 < largest < 9.2e18:
         return rounded
     bounds = [pd.Timedelta(x) if isinstance(x, Timedelta) else None for x in (start, end)]
-    first, last = (bound.as_unit("ns").value for bound in _window(points, *bounds))
+    first, last = (x.as_unit("ns").value for x in _window(points, bounds[0], bounds[1]))
     ticks = points.as_unit("ns").to_numpy().view(np.int64)
     ends, gaps = (convert(x, "ns", unit) for x in _integer_offsets(ticks, first, last))
     # A bound that is a number lies this far outside the events.
@@ -202,15 +201,11 @@ def _from_timedeltas(points: Any, start: Any, end: Any, unit: Any) -> Offsets:
 def _from_datetimes(points: Any, start: Any, end: Any, unit: Any) -> Offsets:
     if len(points) == 0 and points.tz is None and start is not None:
         points = points.tz_localize(getattr(pd.Timestamp(start), "tz", None))
-    start, end = _window(
-        points,
-        None if start is None else moment("start", start, points.tz),
-        None if end is None else moment("end", end, points.tz),
-    )
+    start, end = _window(points, start, end, functools.partial(moment, zone=points.tz))
     edges = _as_index(start).append([points, _as_index(end)])
-    offsets = _in_unit(pd.TimedeltaIndex(edges - start), unit)
+    offsets = in_unit("times", edges - start, unit)
     gaps = aligned_empty(len(points) + 1)
-    gaps[:] = _in_unit(pd.TimedeltaIndex(edges[1:] - edges[:-1]), unit)
+    gaps[:] = in_unit("times", edges[1:] - edges[:-1], unit)
     return Offsets(offsets[1:-1], gaps, offsets[-1], start, unit)
 
 
@@ -224,9 +219,8 @@ def measure(times: Any, start: Any, end: Any, unit: str | None) -> tuple[Offsets
     kind = _kind(times)
     if kind in ("string", "bytes"):
         raise ValueError(f"times holds text: {show(times)}. Parse it with pandas.to_datetime.")
-    if kind in _DATES or (
-        kind == "empty" and isinstance(start, str | datetime.date | np.datetime64)
-    ):
+    starts_on_date = isinstance(start, str | datetime.date | np.datetime64)
+    if kind in _DATES or (kind == "empty" and starts_on_date):
         points, offsets, unit = _datetimes(times), _from_datetimes, unit or "s"
     elif kind in _LENGTHS and getattr(times, "ndim", 1) == 1:
         points, offsets, unit = pd.TimedeltaIndex(times), _from_timedeltas, unit or "s"

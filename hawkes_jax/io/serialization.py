@@ -21,15 +21,7 @@ from hawkes_jax.models.baselines.stepped import PeriodicBaseline, PiecewiseBasel
 from hawkes_jax.models.hawkes import Hawkes
 from hawkes_jax.models.parameters import Parametrised, check
 from hawkes_jax.models.queue import Queue
-from hawkes_jax.models.service.continuous import Gamma, LogNormal, Weibull
-from hawkes_jax.models.service.discrete import Deterministic, Empirical
-from hawkes_jax.models.service.phase_type import (
-    Coxian,
-    Erlang,
-    Exponential,
-    HyperExponential,
-    PhaseType,
-)
+from hawkes_jax.models.service import continuous, discrete, phase_type
 
 FORMAT, VERSION = "hawkes_jax model", 1
 # MIGRATIONS[n] turns a parsed file of version n into one of version n + 1. Each version below
@@ -40,8 +32,9 @@ CLASSES = {
     kind.__name__: kind
     for kind in (
         *(Hawkes, Queue, Club, PiecewiseBaseline, PeriodicBaseline, SinusoidalBaseline),
-        *(PhaseType, Exponential, Erlang, HyperExponential, Coxian),
-        *(Deterministic, LogNormal, Gamma, Weibull, Empirical),
+        *(phase_type.PhaseType, phase_type.Exponential, phase_type.Erlang, phase_type.Coxian),
+        *(phase_type.HyperExponential, continuous.LogNormal, continuous.Gamma, continuous.Weibull),
+        *(discrete.Deterministic, discrete.Empirical),
     )
 }
 
@@ -65,9 +58,8 @@ def save(model: Parametrised, path: str | os.PathLike[str]) -> None:
             f"model is a {type(model).__name__}. Pass one model, such as fit.model, outside jit."
         )
     check(model)
-    text = json.dumps(
-        {"format": FORMAT, "version": VERSION, "model": _encoded(model)}, allow_nan=False
-    )
+    document = {"format": FORMAT, "version": VERSION, "model": _encoded(model)}
+    text = json.dumps(document, allow_nan=False)
     if len(text) >= _MOST_BYTES:
         raise ValueError("model would take more than 1 GiB, which load refuses. Thin its data.")
     target = checked_path(path).resolve()

@@ -15,10 +15,8 @@ from hawkes_jax.data.events import Events, Floats
 from hawkes_jax.data.stamps import place_in_cycle
 
 _LEFT_OUT = {
-    NoteKind.STRAYS: marked(
-        " They are left out. Pass `start` and `end` to set the window yourself."
-    ),
-    NoteKind.OUTAGES: marked(" That time is left out. Pass `whole_window` to count it."),
+    NoteKind.STRAYS: " They are left out. Pass `start` and `end` to set the window yourself.",
+    NoteKind.OUTAGES: " That time is left out. Pass `whole_window` to count it.",
 }
 
 
@@ -52,7 +50,10 @@ class Exposure(NamedTuple):
         return wanted + (starts - np.r_[0, passed[:-1]])[span]
 
     def time_shares(self, first: float = 0.0, blocks: int = 1) -> Floats:
-        """For equal blocks of the covered time from a share on, that with 0, 1, 2, … present."""
+        """The share of the time with 0, 1, 2, … present, in equal blocks of the covered time.
+
+        The blocks begin once the share `first` of that time has passed.
+        """
 
         def covered(times: Floats) -> Floats:
             for start, end in reversed(self.outages):
@@ -67,16 +68,15 @@ class Exposure(NamedTuple):
 
     def hourly_times(self, hours: int) -> Floats:
         """For each hour of a cycle on the local clock, the time spent with 0, 1, 2, … present."""
-        edges, levels = occupancy_steps(self.events)
-        hour, spent = convert(1.0, "h", str(self.events.unit)), np.zeros((hours, levels.max() + 1))
+        edges, numbers = occupancy_steps(self.events)
+        hour, spent = convert(1.0, "h", str(self.events.unit)), np.zeros((hours, numbers.max() + 1))
         for (start, end), window in zip(self._pieces(), self.windows(), strict=True):
             zero = start - place_in_cycle(window, hours * hour)
             cuts = np.unique(np.clip(np.r_[edges, np.arange(zero, end, hour)], start, end))
             middles = (cuts[1:] + cuts[:-1]) / 2
-            present = levels[np.searchsorted(edges[1:-1], middles)]
-            np.add.at(
-                spent, (((middles - zero) // hour).astype(int) % hours, present), np.diff(cuts)
-            )
+            present = numbers[np.searchsorted(edges[1:-1], middles)]
+            in_cycle = ((middles - zero) // hour).astype(int) % hours
+            np.add.at(spent, (in_cycle, present), np.diff(cuts))
         return spent
 
     def windows(self) -> list[Events]:
@@ -97,6 +97,7 @@ class Exposure(NamedTuple):
         ]
 
     def _pieces(self) -> Iterator[tuple[float, float]]:
+        """The covered stretches, cut where the clocks change."""
         changes = list(_clock_changes(self.events))
         for start, end in self.spans.tolist():
             inside = [time for time in changes if start < time < end]
@@ -131,7 +132,7 @@ def between(events: Events, start: float, end: float) -> Events:
 def exposure_of(events: Events, parts: Collection[str]) -> tuple[Exposure, list[str]]:
     """The log without those `parts` that it has, and its notes with what was left out."""
     coverage = find_coverage(events, parts)
-    left_out = {note.kind: note + _LEFT_OUT[note.kind] for note in describe(events, coverage)}
+    left_out = {x.kind: x + marked(_LEFT_OUT[x.kind]) for x in describe(events, coverage)}
     notes = [*left_out.values(), *(note for note in events.notes if kind_of(note) not in left_out)]
     if coverage.early or coverage.late:
         events = between(events, coverage.start, coverage.end)
@@ -150,5 +151,5 @@ def occupancy_steps(events: Events) -> tuple[Floats, npt.NDArray[np.int64]]:
     departures = np.minimum(arrivals + events.durations[known], events.horizon)
     changes = np.concatenate([arrivals, departures])
     order = np.argsort(changes, kind="stable")
-    levels = np.cumsum(np.where(order < len(arrivals), 1, -1))
-    return np.concatenate([[0], changes[order], [events.horizon]]), np.concatenate([[0], levels])
+    numbers = np.cumsum(np.where(order < len(arrivals), 1, -1))
+    return np.concatenate([[0], changes[order], [events.horizon]]), np.concatenate([[0], numbers])

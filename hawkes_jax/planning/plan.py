@@ -9,28 +9,23 @@ import jax
 import numpy as np
 
 from hawkes_jax._utils.reporting import NoteKind, kind_of, marked
-from hawkes_jax._utils.validation import Constraint, checked_function, one_of, show
+from hawkes_jax._utils.validation import Constraint, checked_function, one_of, show, with_fields
 from hawkes_jax.data.coverage import PARTS
-from hawkes_jax.data.events import Events, checked_events, with_durations
+from hawkes_jax.data.events import Events, checked_events
 from hawkes_jax.inference.arrivals.fit import checked_windows
 from hawkes_jax.inference.results import for_caller
 from hawkes_jax.models.queue import Queue
 from hawkes_jax.models.service.base import Service
-from hawkes_jax.planning import backtest
+from hawkes_jax.planning import backtest, candidates
 from hawkes_jax.planning.backtest import Trial
-from hawkes_jax.planning.candidates import (
-    FORMS,
-    Form,
-    Stays,
-    checked_stays,
-    completed,
-    fit_form,
-    forms_for,
-    has_stays,
-    require_stable,
-)
+from hawkes_jax.planning.candidates import POISSON, SPECIFICATIONS, Specification
 from hawkes_jax.planning.exposure import Exposure, exposure_of
-from hawkes_jax.planning.levels import Levels, least_levels, poisson_levels, settled_levels
+from hawkes_jax.planning.quantiles import (
+    Quantiles,
+    poisson_quantiles,
+    quantiles_of,
+    queue_quantiles,
+)
 from hawkes_jax.planning.results import Candidate, Plan
 from hawkes_jax.planning.verdict import Evidence, departures, short_hours
 
@@ -74,6 +69,13 @@ def plan(
         whole_window: Use the window as it is, with any strays and outages.
         progress: Called with a few words as each step begins.
 
+    Returns:
+        The chosen model, its capacity for each level, the backtest and a verdict.
+
+    Raises:
+        ValueError: If an argument is invalid, the log has no event or no length, or the candidate
+            to `choose` cannot be fitted or has no steady state.
+
     Examples:
         >>> result = hj.plan(hj.read_events("examples/simulated_visits.csv", unit="h"))
         >>> result.chosen, result.holds, result.capacity[0.99] > result.poisson[0.99]
@@ -96,35 +98,38 @@ def plan_without(
 ) -> Plan:
     """`plan`, leaving out only these of the `PARTS` that a log can have."""
     checked_windows(checked_events(events))
-    report = checked_function("progress", (lambda _: None) if progress is None else progress)
+    notify = checked_function("progress", (lambda _: None) if progress is None else progress)
     if choose is not None:
-        one_of("choose", choose, [form.name for form in FORMS])
+        one_of("choose", choose, [spec.name for spec in SPECIFICATIONS])
     with jax.enable_x64(True):
         shares = np.unique(LEVELS.check("levels", levels))
         if shares.size == 0:
             raise ValueError("levels is empty. Pass shares of the time, such as [0.9, 0.99].")
-        log, notes = exposure_of(events, parts)
-        planner = _Planner(shares, choose, report, notes)
-        if (stays := checked_stays(log.events, service, mean_stay)) is None:
-            found = planner.arrivals_alone(log)
+        exposure, notes = exposure_of(events, parts)
+        planner = _Planner(shares, choose, notify, notes)
+        if (source := candidates.checked_service(exposure.events, service, mean_stay)) is None:
+            result = planner.arrivals_alone(exposure)
         else:
-            bare = log._replace(events=with_durations(log.events, None))
-            found = planner.capacity(log if mean_stay is None else bare, stays)
-    fit = dataclasses.replace(found.fit, model=for_caller(found.fit.model))
-    return dataclasses.replace(found, model=for_caller(found.model), fit=fit)
+            bare = exposure._replace(events=with_fields(exposure.events, durations=None))
+            result = planner.capacity(exposure if mean_stay is None else bare, source)
+    fit = dataclasses.replace(result.fit, model=for_caller(result.fit.model))
+    return dataclasses.replace(result, model=for_caller(result.model), fit=fit)
 
 
 @dataclasses.dataclass
 class _Planner:
+    """The options of one plan, and the notes that it gathers."""
+
     levels: np.ndarray
     choose: str | None
-    tell: Callable[[str], Any]
+    progress: Callable[[str], Any]
     notes: list[str]
-    # Why each form that is out was left out.
+    # Why each candidate that failed was left out.
     reasons: dict[str, str] = dataclasses.field(default_factory=dict)
 
-    def arrivals_alone(self, log: Exposure) -> Plan:
-        chosen = self._pick(self._trials(self._forms(log), log, None, ""))
+    def arrivals_alone(self, exposure: Exposure) -> Plan:
+        """The plan of a log without stays: the arrivals of least BIC, and no capacity."""
+        chosen = self._pick(self._trials(exposure, None))
         text = marked(
             "The log has no stays, so there is no capacity: only the arrivals are fitted, and "
             "chosen by BIC. Pass `mean_stay`, or name the column of durations or ends."
@@ -135,40 +140,36 @@ class _Planner:
             verdict=text,
             model=fit.model,
             fit=fit,
-            events=log.events,
-            outages=log.outages,
+            events=exposure.events,
+            outages=exposure.outages,
             notes=self._all_notes(text, fit.notes),
         )
 
-    def capacity(self, log: Exposure, stays: Stays) -> Plan:
-        events, earlier = log.events, backtest.earlier_part(log)
-        law, law_notes = stays.law(events)
-        whole = log._replace(events=completed(events, law))
+    def capacity(self, exposure: Exposure, source: Any) -> Plan:
+        """The plan of a log with stays, with a backtest if the log is long enough."""
+        events, training = exposure.events, backtest.training_part(exposure)
+        law, law_notes = candidates.service_law(source, events)
+        whole = candidates.with_imputed_stays(exposure, law)
         overall = whole.time_shares()
-        observed = least_levels(overall[0], self.levels)
-        lack = backtest.why_too_short(log, earlier, float(law.mean))
-        if not isinstance(stays.source, Service) and not has_stays(earlier.events):
-            lack = lack or "no stay ends in its earlier part"
-        if lack:
-            trials = self._trials(self._forms(log), log, law, "")
+        observed = quantiles_of(overall[0], self.levels)
+        obstacle = backtest.why_too_short(exposure, training, float(law.mean))
+        if not isinstance(source, Service) and not candidates.has_stays(training.events):
+            obstacle = obstacle or "no stay ends in its earlier part"
+        if obstacle:
+            trials = self._trials(exposure, law)
             final, holds = self._pick(trials), None
-            text = f"The log is too short to backtest: {lack}. The capacity is untested."
+            text = f"The log is too short to backtest: {obstacle}. The capacity is untested."
             text += departures(final.capacity, observed, self.levels)
         else:
-            early_law = stays.law(earlier.events)[0]
-            shares = backtest.later_shares(log._replace(events=completed(events, early_law)))
-            trials = self._trials(self._forms(earlier), earlier, early_law, " in the backtest")
+            early_law = candidates.service_law(source, training.events)[0]
+            shares = backtest.held_out_shares(candidates.with_imputed_stays(exposure, early_law))
+            trials = self._trials(training, early_law, " in the backtest")
             trials = [backtest.scored(trial, shares, self.levels) for trial in trials]
-            trials, chosen, final = self._refit(trials, log, law)
-            evidence = Evidence(
-                self.levels,
-                trials,
-                chosen,
-                backtest.scored(final, overall, self.levels),
-                observed,
-                least_levels(shares.mean(axis=0), self.levels),
-                backtest.growth(log, earlier),
-            )
+            trials, chosen, final = self._refit(trials, exposure, law)
+            refitted = backtest.scored(final, overall, self.levels)
+            needed = quantiles_of(shares.mean(axis=0), self.levels)
+            growth = backtest.growth(exposure, training)
+            evidence = Evidence(self.levels, trials, chosen, refitted, observed, needed, growth)
             text, holds = evidence.verdict(), evidence.holds
             self.notes += evidence.cautions()
         unknown = len(events) if events.durations is None else np.isnan(events.durations).sum()
@@ -177,68 +178,70 @@ class _Planner:
                 f"The observed figures and any backtest use simulated stays for {unknown:,} of the "
                 f"{len(events):,} arrivals."
             )
-        fit, (pmf, capacity, hourly) = final.fitted.fit, final.levels
+        fit, (pmf, capacity, hourly) = final.fitted.fit, final.quantiles
         if hourly is not None:
             self.notes += short_hours(hourly, whole.hourly_times(len(hourly)), self.levels)
-        load = log.arrivals / log.length * float(law.mean)
+        load = exposure.arrivals / exposure.length * float(law.mean)
         return Plan(
             chosen=final.name,
             verdict=text,
             holds=holds,
             capacity=self._by_level(capacity.tolist()),
             observed=self._by_level(observed.tolist()),
-            poisson=self._by_level(poisson_levels(load, self.levels).tolist()),
+            poisson=self._by_level(poisson_quantiles(load, self.levels).tolist()),
             hourly=None if hourly is None else self._by_level(hourly.T),
             pmf=pmf,
             candidates=tuple(map(self._candidate, trials)),
             model=Queue(fit.model, law),
             fit=fit,
             events=whole.events,
-            outages=log.outages,
-            split=None if lack else float(earlier.events.horizon),
+            outages=exposure.outages,
+            split=None if obstacle else float(training.events.horizon),
             notes=self._all_notes(text, (*fit.notes, *law_notes)),
         )
 
     def _refit(
-        self, trials: list[Trial], log: Exposure, law: Service
+        self, trials: list[Trial], exposure: Exposure, law: Service
     ) -> tuple[list[Trial], Trial, Trial]:
         """The trials that stay in, the best one that is stable on the whole log, and its refit."""
         while True:
             chosen = self._pick(trials)
-            if again := self._trials([chosen.fitted.form], log, law, " on the whole log"):
-                return trials, chosen, again[0]
+            if refitted := self._trials(exposure, law, " on the whole log", chosen.fitted.spec):
+                return trials, chosen, refitted[0]
             trials = [trial for trial in trials if trial is not chosen]
 
-    def _forms(self, log: Exposure) -> list[Form]:
-        forms = forms_for(log)
-        if self.choose not in (None, *(form.name for form in forms)):
+    def _specifications(self, exposure: Exposure) -> list[Specification]:
+        specs = candidates.specifications_for(exposure)
+        if self.choose not in (None, *(spec.name for spec in specs)):
             raise ValueError(
                 marked("`choose` is ") + f"{self.choose!r}, but that cycle needs a dated log with "
                 "at least three days or two weeks to fit. Choose a shorter cycle or none."
             )
-        return forms
+        return specs
 
     def _trials(
-        self, forms: list[Form], log: Exposure, law: Service | None, where: str
+        self, exposure: Exposure, law: Service | None, where: str = "", *only: Specification
     ) -> list[Trial]:
-        """The forms' fits and levels. One that has no levels is left out, with the reason."""
+        """The trials of all candidates, or `only` of some. One that fails is left out and noted."""
         trials = []
-        for form in forms:
-            self.tell(f"Fitting {form.name}{where}")
-            fitted, levels = fit_form(form, log), Levels(np.zeros(0), np.zeros(0), None)
+        for spec in only or self._specifications(exposure):
+            self.progress(f"Fitting {spec.name}{where}")
+            fitted = candidates.fit_candidate(spec, exposure)
             try:
-                require_stable(fitted)
+                candidates.require_stable(fitted)
+                quantiles = Quantiles()
                 if law is not None:
-                    levels = settled_levels(Queue(fitted.fit.model, law), self.levels)
-                trials.append(Trial(fitted, levels))
+                    quantiles = queue_quantiles(Queue(fitted.fit.model, law), self.levels)
+                trials.append(Trial(fitted, quantiles))
             except ValueError as error:
-                self.reasons[form.name] = f"{form.name} is left out{where}. {error}"
+                self.reasons[spec.name] = f"{spec.name} is left out{where}. {error}"
         return trials
 
     def _pick(self, trials: list[Trial]) -> Trial:
+        """The trial that the caller chose, or else the winner."""
         allowed = [trial for trial in trials if self.choose in (None, trial.name)]
         if not allowed:
-            raise ValueError(self.reasons[self.choose or FORMS[0].name])
+            raise ValueError(self.reasons[self.choose or POISSON.name])
         return backtest.winner(allowed)
 
     def _by_level(self, values: Iterable[Any]) -> dict[float, Any]:
@@ -248,7 +251,7 @@ class _Planner:
         return Candidate(
             name=trial.name,
             capacity=self._by_level(trial.capacity.tolist()),
-            exceeded=None if trial.exceeded is None else self._by_level(trial.exceeded.tolist()),
+            exceeded=None if trial.score is None else self._by_level(trial.exceeded.tolist()),
             score=trial.score,
         )
 

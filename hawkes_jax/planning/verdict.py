@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from hawkes_jax._utils.time_units import WEEKDAYS
-from hawkes_jax.planning.backtest import Trial, is_level_with, missed, too_often
-from hawkes_jax.planning.levels import least_levels
+from hawkes_jax.planning.backtest import Trial, exceeded_too_often, is_tied_with, missed
+from hawkes_jax.planning.candidates import POISSON
+from hawkes_jax.planning.quantiles import quantiles_of
 
 # A level or a rate that is off by more than this factor is remarked on.
 _FAR = 1.3
@@ -44,10 +45,10 @@ def short_hours(hourly: np.ndarray, spent: np.ndarray, levels: np.ndarray) -> It
     """
     above = np.einsum("hn,hnl->hl", spent, np.arange(spent.shape[1])[:, None] > hourly[:, None])
     exceeded = above.sum(axis=0) / spent.sum()
-    for at in map(int, np.flatnonzero(too_often(exceeded, levels))[-1:]):
+    for at in map(int, np.flatnonzero(exceeded_too_often(exceeded, levels))[-1:]):
         figures = []
         for hour in np.sort(np.argsort(-above[:, at])[:3]):
-            needed = least_levels(spent[hour] / (spent[hour].sum() or 1), levels)[at]
+            needed = quantiles_of(spent[hour] / (spent[hour].sum() or 1), levels)[at]
             day = f"{WEEKDAYS[hour // 24]} " * (len(hourly) > 24)
             if above[hour, at] and needed > hourly[hour, at]:
                 figures.append(f"{hourly[hour, at]:,} against {needed:,} at {day}{hour % 24:02}:00")
@@ -107,8 +108,8 @@ class Evidence(NamedTuple):
                 f"Arrivals came {self.growth:.2g} times as fast in the later part of the log. No "
                 "candidate follows a trend: if this is one, plan from the recent part alone."
             )
-        likeliest = min(self.trials, key=lambda trial: trial.fitted.bic).fitted.form
-        if likeliest.cycles and not chosen.fitted.form.cycles:
+        likeliest = min(self.trials, key=lambda trial: trial.fitted.bic).fitted.spec
+        if likeliest.cycles and not chosen.fitted.spec.cycles:
             yield (
                 f"The arrivals have a cycle, which {chosen.name} takes for bursts or ignores. It "
                 f"gives one capacity for all hours; for forecasts or a capacity by hour, choose "
@@ -117,15 +118,16 @@ class Evidence(NamedTuple):
 
     def _exceeded(self, trial: Trial) -> str:
         """How often the highest level that missed was exceeded, or else the highest of all."""
-        assert trial.exceeded is not None
         at = max(np.flatnonzero(missed(trial, self.levels)), default=-1)
         share = f"{100 * trial.exceeded[at]:.2g} %" if trial.exceeded[at] < 0.995 else "100 %"
         return f"{percent(self.levels[at])} level was exceeded {share} of the time"
 
     def _holding(self) -> list[Trial]:
+        """The trials that missed no level on the later part, from the simplest up."""
         return [trial for trial in self.trials if not missed(trial, self.levels).any()]
 
     def _missed_later(self) -> str:
+        """The verdict if the chosen model missed a level on the later part."""
         name, miss = self.chosen.name, self._exceeded(self.chosen)
         misses = missed(self.chosen, self.levels)
         above = ", ".join(map(percent, self.levels[np.flatnonzero(misses)[-1] + 1 :]))
@@ -147,6 +149,7 @@ class Evidence(NamedTuple):
         return f"No candidate holds on unseen data: even for {name}, the {miss}.{rest}"
 
     def _missed_overall(self) -> str:
+        """The verdict if it held there, but its refit missed one on the whole log."""
         at = np.flatnonzero(missed(self.refitted, self.levels))[-1]
         widest = max(self._holding(), key=lambda trial: trial.capacity[at])
         other = f", or choose {widest.name}" * bool(widest.capacity[at] > self.chosen.capacity[at])
@@ -158,14 +161,15 @@ class Evidence(NamedTuple):
         )
 
     def _held(self) -> str:
+        """The verdict if every level held."""
         chosen, simplest = self.chosen, self._holding()[0]
         text = f"{chosen.name} holds on unseen data: its {self._exceeded(chosen)}."
         if departures(self.refitted.capacity, self.observed, self.levels):
             return text
-        if chosen.name == "poisson":
+        if chosen.fitted.spec == POISSON:
             return f"Poisson is enough: on unseen data its {self._exceeded(chosen)}."
-        if not chosen.fitted.form.excited:
+        if not chosen.fitted.spec.excited:
             return f"{text} Poisson is enough once it follows the cycle."
-        if simplest.name == "poisson" and is_level_with(simplest, chosen):
+        if simplest.fitted.spec == POISSON and is_tied_with(simplest, chosen):
             return f"{text} Poisson is enough too: it held, and scored about as well."
         return text

@@ -36,23 +36,23 @@ def as_time(name: str, value: Any, model: Model, events: Events | None = None) -
 
 def grid(name: str, values: Any) -> npt.NDArray[np.float64]:
     """The values along a horizontal axis."""
-    found = host_floats(name, values)
-    if found.ndim != 1 or len(found) < 2 or not np.all(np.diff(found) > 0):
+    points = host_floats(name, values)
+    if points.ndim != 1 or len(points) < 2 or not np.all(np.diff(points) > 0):
         raise ValueError(
-            f"{name} must be a rising vector of two or more values, got shape {found.shape}. Pass "
+            f"{name} must be a rising vector of two or more values, got shape {points.shape}. Pass "
             "something like np.linspace(0, 10, 200)."
         )
-    return found
+    return points
 
 
-def legend_above(ax: Axes, *others: Axes, columns: int = 4) -> None:
-    """One legend for these axes, in a row over them, where it hides no data."""
+def with_legend(ax: Axes, *others: Axes, columns: int = 4) -> Axes:
+    """`ax`, with one legend for all these axes in a row over them, where it hides no data."""
     entries = [each.get_legend_handles_labels() for each in (ax, *others)]
     handles, labels = ([*itertools.chain(*column)] for column in zip(*entries, strict=True))
     columns = len(labels) if len(labels) <= columns else columns - 1
-    ax.legend(
-        handles, labels, loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, frameon=False
-    )
+    above = {"loc": "lower left", "bbox_to_anchor": (0, 1)}
+    ax.legend(handles, labels, ncols=columns, frameon=False, **above)
+    return ax
 
 
 def observed(
@@ -66,11 +66,11 @@ def observed(
         times = np.sort(np.r_[np.linspace(low, high, 2000), inside, after])
         return times, np.asarray(intensity(model, events, times))
     if of == "count":
-        edges, levels = np.r_[0, events.times, events.horizon], np.arange(len(events) + 1)
+        edges, numbers = np.r_[0, events.times, events.horizon], np.arange(len(events) + 1)
     elif events.durations is None:
         raise ValueError("events has no durations, so it shows no queue. Pass of='count'.")
     else:
-        edges, levels = occupancy_steps(events)
+        edges, numbers = occupancy_steps(events)
     edges = np.clip(edges, low, high)
     lasting = np.diff(edges) > 0
-    return np.c_[edges[:-1], edges[1:]][lasting].ravel(), np.repeat(levels[lasting], 2)
+    return np.c_[edges[:-1], edges[1:]][lasting].ravel(), np.repeat(numbers[lasting], 2)

@@ -16,7 +16,7 @@ from hawkes_jax.exact.quantities import checked_quantity
 from hawkes_jax.exact.times import Settled
 from hawkes_jax.inference.condition import condition
 from hawkes_jax.models.queue import Model, arrivals_of
-from hawkes_jax.plots.canvas import NAMES, as_time, axes, legend_above, observed, time_label
+from hawkes_jax.plots.canvas import NAMES, as_time, axes, observed, time_label, with_legend
 
 _BANDS = Constraint(
     lambda p: (p > 0) & (p < 1), "lie between 0 and 1", "Pass chances such as 0.9.", ndim=1
@@ -39,6 +39,12 @@ def pmf(
         size: How many values to show. By default enough for 99.9 % of the mass.
         of: `"queue"` or `"count"`, by default as in `hawkes_jax.pmf`.
         ax: Where to draw.
+
+    Returns:
+        The axes that were drawn on.
+
+    Raises:
+        ValueError: If `t` is not one time, or the model has no such quantity.
     """
     of, t = checked_quantity(model, of, ("queue", "count")), as_time("t", t, model)
     mean = np.asarray(getattr(moments(model, t), f"{of}_mean"))
@@ -53,8 +59,7 @@ def pmf(
     first = np.argmax(np.cumsum(chances + plain) > 1e-4)
     ax.set(xlabel=NAMES[of], ylabel="probability", xlim=(edges[first], edges[-1]))
     ax.locator_params(axis="x", integer=True)
-    legend_above(ax)
-    return ax
+    return with_legend(ax)
 
 
 def forecast_fan(
@@ -75,26 +80,33 @@ def forecast_fan(
         bands: The chance that each band holds.
         of: `"queue"` or `"count"`, by default as in `hawkes_jax.pmf`.
         ax: Where to draw.
+
+    Returns:
+        The axes that were drawn on.
+
+    Raises:
+        ValueError: If `horizon` is not positive, a band is not between 0 and 1, or the model
+            and the log do not share a clock.
     """
     of = checked_quantity(model, of, ("queue", "count"))
     horizon = float(POSITIVE.check("horizon", as_time("horizon", horizon, model, events)))
     widths = np.sort(np.asarray(_BANDS.check("bands", bands), float))[::-1]
     now, times = condition(model, events), np.linspace(0, horizon, 64)
     chances = np.r_[0.5, (1 - widths) / 2, (1 + widths) / 2]
-    levels = quantile(now, times, chances[:, None], of=of) + (len(events) if of == "count" else 0)
+    so_far = len(events) if of == "count" else 0
+    middle, *edges = so_far + quantile(now, times, chances[:, None], of=of)
 
     ax = axes(ax)
     if of == "count" or events.durations is not None:
         past, values = observed(model, events, of, (events.horizon - horizon, events.horizon))
         ax.plot(past - events.horizon, values, "k", linewidth=0.8, label="observed")
-    colour = ax.plot(times, levels[0], drawstyle="steps-mid", label="median", zorder=3)[
-        0
-    ].get_color()
-    for rank, (width, low, high) in enumerate(zip(widths, *np.split(levels[1:], 2), strict=True)):
+    (median,) = ax.plot(times, middle, drawstyle="steps-mid", label="median", zorder=3)
+    colour = median.get_color()
+    for rank, width in enumerate(widths):
+        low, high = edges[rank :: len(widths)]
         shade, label = 0.12 + 0.3 * rank / len(widths), f"{100 * width:.4g} %"
         ax.fill_between(times, low, high, step="mid", color=colour, alpha=shade, lw=0, label=label)
     ax.set(xlabel=time_label(now, "time from the end of the log"), ylabel=NAMES[of])
     ax.set_xlim(-min(horizon, events.horizon), horizon)
     ax.locator_params(axis="y", integer=True)
-    legend_above(ax)
-    return ax
+    return with_legend(ax)

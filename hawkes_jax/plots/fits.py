@@ -14,35 +14,49 @@ from hawkes_jax.inference.fit_queue import time_served
 from hawkes_jax.inference.service.censoring import kaplan_meier, usable_stays
 from hawkes_jax.models.queue import Model, Queue
 from hawkes_jax.models.service.base import Service
-from hawkes_jax.plots.canvas import as_time, axes, legend_above, time_label
+from hawkes_jax.plots.canvas import as_time, axes, time_label, with_legend
 
 
 def _thinned(count: int) -> np.ndarray:
-    """Places in a sorted sample that keep all of its tail and enough of the rest."""
-    places = np.r_[np.linspace(0, count - 1, 400), count - np.geomspace(1, count, 400)]
-    return np.unique(places.round().astype(int))
+    """Indices into a sorted sample that keep all of its tail and enough of the rest."""
+    ranks = np.r_[np.linspace(0, count - 1, 400), count - np.geomspace(1, count, 400)]
+    return np.unique(ranks.round().astype(int))
 
 
 def residual_quantiles(model: Model, events: Events, *, ax: Axes | None = None) -> Axes:
-    """The Q-Q plot of the residuals. Under the model each point is in the band 95 % of the time."""
+    """The Q-Q plot of the residuals. Under the model each point is in the band 95 % of the time.
+
+    Args:
+        model: A `Hawkes` or a `Queue`.
+        events: The log.
+        ax: Where to draw.
+
+    Returns:
+        The axes that were drawn on.
+
+    Raises:
+        ValueError: If the log is empty, or does not share a clock with the model.
+    """
     return exponential_quantiles(np.asarray(residuals(model, events)), ax)
 
 
 def exponential_quantiles(values: np.ndarray, ax: Axes | None) -> Axes:
-    """The Q-Q plot of residuals against the unit exponential law."""
-    found = np.sort(values)
-    if len(found) == 0:
+    """The Q-Q plot of residuals against the unit exponential law.
+
+    The band is pointwise: the k-th of n uniform order statistics has the law Beta(k, n + 1 − k).
+    """
+    ordered = np.sort(values)
+    if len(ordered) == 0:
         raise ValueError("events is empty. A plot needs at least one event.")
-    places = _thinned(len(found))
-    levels = stats.beta.ppf([[0.025], [0.5], [0.975]], places + 1, len(found) - places)
+    ranks = _thinned(len(ordered))
+    levels = stats.beta.ppf([[0.025], [0.5], [0.975]], ranks + 1, len(ordered) - ranks)
     low, middle, high = -np.log1p(-levels)
     ax = axes(ax)
     ax.fill_between(middle, low, high, color="0.85", label="95 % band")
     ax.plot(middle, middle, "k", linewidth=0.8, label="model")
-    ax.plot(middle, found[places], ".", markersize=4, label="residuals")
+    ax.plot(middle, ordered[ranks], ".", markersize=4, label="residuals")
     ax.set(xlabel="unit exponential quantile", ylabel="residual")
-    legend_above(ax)
-    return ax
+    return with_legend(ax)
 
 
 def service_fit(
@@ -59,6 +73,12 @@ def service_fit(
         durations: The stays, or a log that has them.
         censored: As in `fit_service`. A log says this itself.
         ax: Where to draw.
+
+    Returns:
+        The axes that were drawn on.
+
+    Raises:
+        ValueError: If `model` has no service law, or the stays are missing or negative.
     """
     law = model.service if isinstance(model, Queue) else model
     if not isinstance(law, Service):
@@ -67,23 +87,33 @@ def service_fit(
         durations = as_time("durations", durations, model)
     given: Any = time_served(durations) if isinstance(durations, Events) else (durations, censored)
     stays, survival = kaplan_meier(*usable_stays(*given, lift_zeros=False)[:2])
-    places = _thinned(len(stays))
-    places = places[stays[places] > 0]
-    ages = np.geomspace(stays[places[0]], stays[-1], 200)
+    ranks = _thinned(len(stays))
+    ranks = ranks[stays[ranks] > 0]
+    ages = np.geomspace(stays[ranks[0]], stays[-1], 200)
     ax = axes(ax)
-    before = np.r_[1, survival][places]
-    ax.plot(stays[places], before, "k", drawstyle="steps-pre", linewidth=0.8, label="observed")
+    before = np.r_[1, survival][ranks]
+    ax.plot(stays[ranks], before, "k", drawstyle="steps-pre", linewidth=0.8, label="observed")
     ax.plot(ages, law.survival(ages), label=type(law).__name__)
     ax.set(
         xscale="log", yscale="log", ylim=(before.min() / 3, 1.3), ylabel="share that stay longer"
     )
     ax.set_xlabel(time_label(model, "stay") if isinstance(model, Queue) else "stay")
-    legend_above(ax)
-    return ax
+    return with_legend(ax)
 
 
 def loss_history(calibration: Calibration | Numbers, *, ax: Axes | None = None) -> Axes:
-    """The loss at each step of `calibrate`, or of your own loop. A wide range gets a log scale."""
+    """The loss at each step of `calibrate`, or of your own loop. A wide range gets a log scale.
+
+    Args:
+        calibration: A result of `calibrate`, or a vector of losses.
+        ax: Where to draw.
+
+    Returns:
+        The axes that were drawn on.
+
+    Raises:
+        ValueError: If there is no finite loss.
+    """
     losses = np.asarray(getattr(calibration, "history", calibration), float)
     if losses.ndim != 1 or not np.isfinite(losses).any():
         raise ValueError(f"calibration is {show(calibration)}. Pass a Calibration or its losses.")

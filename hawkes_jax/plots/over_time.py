@@ -14,7 +14,7 @@ from hawkes_jax.exact.moments import moments
 from hawkes_jax.exact.quantities import checked_quantity
 from hawkes_jax.inference.alignment import aligned
 from hawkes_jax.models.queue import Model
-from hawkes_jax.plots.canvas import NAMES, as_time, axes, grid, legend_above, observed, time_label
+from hawkes_jax.plots.canvas import NAMES, as_time, axes, grid, observed, time_label, with_legend
 from hawkes_jax.simulation.simulate import Paths
 
 
@@ -34,6 +34,12 @@ def sample_path(
         events: A real log, or one from `sample_events`.
         span: The times to show, from the log's start. By default all of it.
         ax: Where to draw.
+
+    Returns:
+        The axes that were drawn on.
+
+    Raises:
+        ValueError: If `span` is not rising, or the model and the log do not share a clock.
     """
     whole = 0, checked_events(events).horizon
     low, *_, high = grid("span", whole if span is None else as_time("span", span, model, events))
@@ -47,15 +53,13 @@ def sample_path(
     ax.set(xlabel=time_label(model), ylabel="intensity", xlim=span)
     ax.set_ylim(bottom=0)
     if events.durations is None:
-        legend_above(ax)
-        return ax
+        return with_legend(ax)
     behind = ax.twinx()
     behind.fill_between(*observed(model, events, "queue", span), color="0.85", label=NAMES["queue"])
     behind.set(ylabel=NAMES["queue"], ylim=(0, None), zorder=ax.get_zorder() - 1)
     behind.locator_params(axis="y", integer=True)
     ax.patch.set_visible(False)
-    legend_above(ax, behind)
-    return ax
+    return with_legend(ax, behind)
 
 
 def mean_band(
@@ -78,13 +82,20 @@ def mean_band(
         paths: A result of `simulate` at the same times. Its mean and band are drawn on top.
         events: A log, which is drawn on top. Time 0 is then the start of the log.
         ax: Where to draw.
+
+    Returns:
+        The axes that were drawn on.
+
+    Raises:
+        ValueError: If `times` is not a rising vector, `paths` was simulated at other times, or
+            the model or the log has no such quantity.
     """
     of = checked_quantity(model, of, tuple(NAMES))
     times = grid("times", as_time("times", times, model, events))
     deviations = float(NON_NEGATIVE.check("deviations", deviations))
-    found = moments(model if events is None else aligned(model, checked_events(events)), times)
-    mean = np.asarray(getattr(found, f"{of}_mean"))
-    spread = deviations * np.sqrt(np.maximum(getattr(found, f"{of}_var"), 0))
+    result = moments(model if events is None else aligned(model, checked_events(events)), times)
+    mean = np.asarray(getattr(result, f"{of}_mean"))
+    spread = deviations * np.sqrt(np.maximum(getattr(result, f"{of}_var"), 0))
     draws = getattr(paths, of, None)
     if paths is not None and getattr(draws, "shape", ())[1:] != times.shape:
         raise ValueError(f"paths has no {of} at these {len(times)} times. Simulate at the same.")
@@ -102,8 +113,7 @@ def mean_band(
     if line is not None:
         ax.plot(*line, color="0.3", linewidth=0.7, label="observed")
     ax.set(xlabel=time_label(model), ylabel=NAMES[of], xlim=(times[0], times[-1]))
-    legend_above(ax)
-    return ax
+    return with_legend(ax)
 
 
 def autocovariance(
@@ -117,6 +127,12 @@ def autocovariance(
         lag: A rising vector of lags, or one lag if `t` is a vector.
         of: `"queue"`, `"count"` or `"intensity"`, by default as in `hawkes_jax.autocovariance`.
         ax: Where to draw.
+
+    Returns:
+        The axes that were drawn on.
+
+    Raises:
+        ValueError: Unless one of `t` and `lag` is a rising vector and the other a number.
     """
     of = checked_quantity(model, of, tuple(NAMES))
     t, lag = as_time("t", t, model), as_time("lag", lag, model)
@@ -129,8 +145,7 @@ def autocovariance(
     ax.plot(along, values, label=label)
     ax.set_xlabel(time_label(model, "lag" if by_lag else "time"))
     ax.set(ylabel=f"auto-covariance of {NAMES[of]}", xlim=(along[0], along[-1]))
-    legend_above(ax)
-    return ax
+    return with_legend(ax)
 
 
 def club_solution(
@@ -142,6 +157,13 @@ def club_solution(
         solution: One result of `solve_club`.
         deviations: The half-width of the bands, in standard deviations. They are cut at zero.
         ax: Where to draw.
+
+    Returns:
+        The axes that were drawn on.
+
+    Raises:
+        ValueError: If `solution` is not one result of `solve_club`, or `deviations` is
+            negative.
     """
     if not isinstance(solution, ClubSolution) or solution.times.ndim != 1:
         raise ValueError(f"solution is {show(solution)}. Pass one result of solve_club.")
@@ -157,5 +179,4 @@ def club_solution(
     second = ax.twinx()
     second.plot(times, solution.rate, "k--", label="admission rate")
     second.set(ylabel="admission rate", ylim=(0, None))
-    legend_above(ax, second)
-    return ax
+    return with_legend(ax, second)

@@ -16,11 +16,12 @@ from hawkes_jax._utils.validation import show
 from hawkes_jax.data.events import Events
 from hawkes_jax.inference.diagnostics import residuals
 from hawkes_jax.models.queue import Queue, outline_of, state_space_of
+from hawkes_jax.planning.candidates import POISSON
 from hawkes_jax.planning.exposure import Exposure, occupancy_steps
-from hawkes_jax.planning.levels import least_levels
+from hawkes_jax.planning.quantiles import quantiles_of
 from hawkes_jax.planning.results import Plan
 from hawkes_jax.planning.verdict import percent
-from hawkes_jax.plots.canvas import NAMES, legend_above, time_label
+from hawkes_jax.plots.canvas import NAMES, time_label, with_legend
 from hawkes_jax.plots.fits import exponential_quantiles
 
 _COLUMNS = 1500
@@ -33,6 +34,12 @@ def plan_page(plan: Plan, *, title: str = "", figure: Figure | None = None) -> F
         plan: A result of `hawkes_jax.plan`. Without stays, the page shows the arrivals.
         title: Plain text to put before the verdict.
         figure: An empty figure to draw on.
+
+    Returns:
+        The figure that was drawn on.
+
+    Raises:
+        ValueError: If `plan` is not a `Plan`.
     """
     if not isinstance(plan, Plan):
         raise ValueError(f"plan is {show(plan)}. Pass the result of hawkes_jax.plan.")
@@ -41,15 +48,14 @@ def plan_page(plan: Plan, *, title: str = "", figure: Figure | None = None) -> F
     panels += [_residuals] + [_cycle] * outline_of(plan.model).has_cycle
     figure = plt.figure() if figure is None else figure
     # Two panels a row, and an odd one out is as wide as the first.
-    places = [0, 0, *range(1, len(panels) + 1), *[len(panels)] * (len(panels) % 2)]
-    rows = np.reshape(places, (-1, 2)).tolist()
+    cells = [0, 0, *range(1, len(panels) + 1), *[len(panels)] * (len(panels) % 2)]
+    rows = np.reshape(cells, (-1, 2)).tolist()
     figure.set(layout_engine="constrained", size_inches=(11, 3.3 * len(rows) + 0.5))
     axes: Any = figure.subplot_mosaic(rows)
-    for place, draw in enumerate([top, *panels]):
-        draw(plan, axes[place])
-    heading = "\n".join(
-        filter(None, [title, *textwrap.wrap(plan.verdict, 120, break_on_hyphens=False)])
-    )
+    for cell, draw in enumerate([top, *panels]):
+        draw(plan, axes[cell])
+    lines = textwrap.wrap(plan.verdict, 120, break_on_hyphens=False)
+    heading = "\n".join(filter(None, [title, *lines]))
     figure.suptitle(heading, parse_math=False, usetex=False, fontsize="medium")
     return figure
 
@@ -77,15 +83,16 @@ def _shade_outages(plan: Plan, ax: Axes) -> None:
 
 def _envelope(events: Events) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Equal columns of time, and the fewest and the most in the system during each."""
-    edges, levels = occupancy_steps(events)
+    edges, numbers = occupancy_steps(events)
     cuts = np.linspace(0, events.horizon, _COLUMNS + 1)
     starts = np.union1d(edges[:-1], cuts[:-1])
-    values = levels[np.searchsorted(edges[:-1], starts, side="right") - 1]
+    values = numbers[np.searchsorted(edges[:-1], starts, side="right") - 1]
     first = np.searchsorted(starts, cuts[:-1])
     return cuts, np.minimum.reduceat(values, first), np.maximum.reduceat(values, first)
 
 
 def _occupancy(plan: Plan, ax: Axes) -> None:
+    """The number in the system over the log, with a line at each capacity."""
     cuts, fewest, most = _envelope(plan.events)
     cuts = _on_clock(plan, ax, cuts)
     ax.stairs(most, cuts, baseline=fewest, fill=True, color="0.45", lw=0.5, ec="0.45")
@@ -95,16 +102,16 @@ def _occupancy(plan: Plan, ax: Axes) -> None:
     label = f"Poisson's {percent(level)}: {plan.poisson[level]:,}"
     ax.axhline(plan.poisson[level], color="k", lw=1, ls=":", label=label)
     if plan.split is not None:
-        ax.axvspan(
-            _on_clock(plan, ax, plan.split), cuts[-1], color="0.93", zorder=0, label="held out"
-        )
+        split = _on_clock(plan, ax, plan.split)
+        ax.axvspan(split, cuts[-1], color="0.93", zorder=0, label="held out")
     _shade_outages(plan, ax)
     ax.set(ylabel=NAMES["queue"], xlim=(cuts[0], cuts[-1]), ylim=(0, None))
     ax.locator_params(axis="y", integer=True)
-    legend_above(ax, columns=7)
+    with_legend(ax, columns=7)
 
 
 def _arrivals(plan: Plan, ax: Axes) -> None:
+    """The rate of arrivals over a log that has no stays."""
     events = plan.events
     counts, cuts = np.histogram(events.times, min(len(events) // 5 + 1, 300), (0, events.horizon))
     ax.stairs(counts / np.diff(cuts), _on_clock(plan, ax, cuts), fill=True, color="0.45")
@@ -112,16 +119,17 @@ def _arrivals(plan: Plan, ax: Axes) -> None:
     ax.margins(x=0)
     _shade_outages(plan, ax)
     if plan.outages:
-        legend_above(ax)
+        with_legend(ax)
 
 
 def _distribution(plan: Plan, ax: Axes) -> None:
+    """The observed distribution of the number in the system, the model's and a Poisson one."""
     assert plan.pmf is not None
     assert isinstance(plan.model, Queue)
-    log = Exposure(plan.events, plan.outages)
-    (observed,) = log.time_shares()
+    exposure = Exposure(plan.events, plan.outages)
+    (observed,) = exposure.time_shares()
     last = max(np.flatnonzero(observed)[-1], *plan.capacity.values()) + 1
-    load = log.arrivals / log.length * float(plan.model.service.mean)
+    load = exposure.arrivals / exposure.length * float(plan.model.service.mean)
     edges, floor = np.arange(last + 2) - 0.5, observed.max() * 1e-4
 
     def shown(chances: np.ndarray) -> np.ndarray:
@@ -129,29 +137,30 @@ def _distribution(plan: Plan, ax: Axes) -> None:
 
     ax.stairs(shown(observed), edges, fill=True, color="0.8", label="observed")
     ax.stairs(shown(plan.pmf), edges, color="C0", lw=1.5, baseline=None, label=plan.chosen)
-    if plan.chosen != "poisson":
-        plain = poisson.pmf(np.arange(last + 1), load)
-        ax.stairs(shown(plain), edges, color="k", ls=":", baseline=None, label="poisson")
+    if plan.chosen != POISSON.name:
+        flat = poisson.pmf(np.arange(last + 1), load)
+        ax.stairs(shown(flat), edges, color="k", ls=":", baseline=None, label="poisson")
     ax.set(xlabel=NAMES["queue"], ylabel="share of the time", yscale="log")
     ax.set(xlim=(edges[0], edges[-1]), ylim=(floor, None))
     ax.locator_params(axis="x", integer=True)
-    legend_above(ax)
+    with_legend(ax)
 
 
 def _backtest(plan: Plan, ax: Axes) -> None:
-    places = np.arange(len(plan.candidates))
+    """How often each candidate was exceeded at each level."""
+    rows = np.arange(len(plan.candidates))
     for level, colour in zip(plan.capacity, _colours(plan), strict=True):
         shares = [100 * (candidate.exceeded or {})[level] for candidate in plan.candidates]
         ax.axvline(100 * (1 - level), color=colour, lw=0.8)
-        ax.plot(shares, places, "o", color=colour, clip_on=False, label=percent(level))
+        ax.plot(shares, rows, "o", color=colour, clip_on=False, label=percent(level))
     least = 10 ** np.floor(np.log10(100 * (1 - max(plan.capacity))) - 0.99)
     ax.set_xscale("symlog", linthresh=least, linscale=0.4)
     ax.xaxis.set_major_formatter("{x:g}")
     names = [each.name + " (chosen)" * (each.name == plan.chosen) for each in plan.candidates]
-    ax.set_yticks(places, names)
-    ax.set(xlim=(0, 100), ylim=(len(places) - 0.5, -0.5))
+    ax.set_yticks(rows, names)
+    ax.set(xlim=(0, 100), ylim=(len(rows) - 0.5, -0.5))
     ax.set_xlabel("% of the held-out time above each level; lines are the aim")
-    legend_above(ax)
+    with_legend(ax)
 
 
 def _residuals(plan: Plan, ax: Axes) -> None:
@@ -160,6 +169,7 @@ def _residuals(plan: Plan, ax: Axes) -> None:
 
 
 def _cycle(plan: Plan, ax: Axes) -> None:
+    """The capacity in each hour of the cycle, or without stays the baseline."""
     cycle: Any = state_space_of(plan.model).baselines[0]
     rates = np.asarray(cycle.levels)
     edges = np.arange(len(rates) + 1)
@@ -170,7 +180,7 @@ def _cycle(plan: Plan, ax: Axes) -> None:
         for (level, values), colour in zip(plan.hourly.items(), _colours(plan), strict=True):
             ax.stairs(values, edges, color=colour, baseline=None, label=percent(level))
         top, spent = max(plan.hourly), Exposure(plan.events, plan.outages).hourly_times(len(rates))
-        needed = [least_levels(each / each.sum(), top) if each.any() else np.nan for each in spent]
+        needed = [quantiles_of(each / each.sum(), top) if each.any() else np.nan for each in spent]
         ax.plot(edges[:-1] + 0.5, np.array(needed), "k.", ms=3, label=f"observed {percent(top)}")
         ax.set_ylabel("capacity in each hour")
         ax.locator_params(axis="y", integer=True)
@@ -179,4 +189,4 @@ def _cycle(plan: Plan, ax: Axes) -> None:
     else:
         ax.set_xticks(edges[:-1:24], WEEKDAYS, ha="left")
     ax.set(xlim=(0, len(rates)), ylim=(0, None))
-    legend_above(ax)
+    with_legend(ax)

@@ -15,7 +15,7 @@ from typer.testing import CliRunner
 import hawkes_jax as hj
 from hawkes_jax.cli import commands
 from hawkes_jax.cli.app import app
-from hawkes_jax.planning.levels import settled_levels
+from hawkes_jax.planning.quantiles import queue_quantiles
 from tests.planning.logs import OFFICE, arrivals, dated, present, simulated
 
 LEVELS = np.array([0.5, 0.9, 0.95, 0.99])
@@ -32,7 +32,7 @@ def test_the_levels_of_a_cycle_are_those_of_a_long_simulation():
     moments = rng.uniform(240, hours, 2_000_000)
     numbers = present(times, rng.choice(law, len(times)), moments)
     model = hj.Hawkes(hj.PeriodicBaseline(OFFICE, 24, offset=5), 1.0, 2.0)
-    found = settled_levels(hj.Queue(model, hj.Empirical(law)), LEVELS)
+    found = queue_quantiles(hj.Queue(model, hj.Empirical(law)), LEVELS)
     shares = np.bincount(numbers, minlength=len(found.pmf)) / len(numbers)
     np.testing.assert_allclose(found.pmf.cumsum(), shares.cumsum(), atol=2e-3)
     for hour in range(24):
@@ -44,7 +44,7 @@ def test_the_levels_of_a_cycle_are_those_of_a_long_simulation():
 def test_levels_past_the_first_size():
     queue = hj.Queue(hj.Hawkes(440.0, 0.0, 1.0), hj.Empirical([0.5, 1.5]))
     levels = np.array([0.5, 0.9999])
-    assert list(settled_levels(queue, levels).overall) == list(stats.poisson.ppf(levels, 440))
+    assert list(queue_quantiles(queue, levels).overall) == list(stats.poisson.ppf(levels, 440))
 
 
 def test_a_cycle_is_found_and_sized_by_the_hour(office):

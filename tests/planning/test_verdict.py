@@ -3,8 +3,8 @@ import itertools
 import numpy as np
 
 from hawkes_jax.planning.backtest import Trial
-from hawkes_jax.planning.candidates import FORMS, Fitted
-from hawkes_jax.planning.levels import Levels
+from hawkes_jax.planning.candidates import SPECIFICATIONS, Fitted
+from hawkes_jax.planning.quantiles import Quantiles
 from hawkes_jax.planning.verdict import Evidence, short_hours
 
 LEVELS, CAPACITY = np.array([0.5, 0.99]), np.array([20, 50])
@@ -13,8 +13,8 @@ FACTORS = [(1, 1), (0.5, 0.5), (2, 2), (2, 0.5)]
 
 
 def trial(form, exceeded):
-    levels = Levels(np.zeros(0), CAPACITY, None)
-    return Trial(Fitted(FORMS[form], None, -form), levels, np.array(exceeded), np.ones(10))
+    levels = Quantiles(np.zeros(0), CAPACITY, None)
+    return Trial(Fitted(SPECIFICATIONS[form], None, -form), levels, np.array(exceeded), np.ones(10))
 
 
 def test_no_verdict_contradicts_itself_or_its_cautions():

@@ -144,9 +144,8 @@ class Epoch(NamedTuple):
     ) -> pd.Series:
         """Datetimes, or timedeltas if there is no zero."""
         if self.zero == "spreadsheet":
-            walls = _timedeltas(values - _DAY_OF_1970, "d", text.name).dt.round(
-                "ms"
-            ) + pd.Timestamp(0)
+            days = _timedeltas(values - _DAY_OF_1970, "d", text.name)
+            walls = days.dt.round("ms") + pd.Timestamp(0)
             stamps = pd.DataFrame({"wall": walls, "offset": np.nan, "label": ""})
             return place(stamps, text, zone, [])
         lengths = _timedeltas(values, self.unit, text.name)
@@ -161,10 +160,8 @@ def _timedeltas(values: pd.Series, unit: str, name: Any) -> pd.Series:
     """Numbers in `unit` as timedeltas, with every digit of an integer."""
     known, scale = values.notna().to_numpy(), NANOSECONDS[unit]
     if (largest := np.abs(values.to_numpy(float, na_value=0)).max(initial=0)) > 4.6e18 / scale:
-        raise ValueError(
-            f"{name!r} has the value {largest:g}, too long in {unit!r}. "
-            + marked("Mend that row, or pass another `time_unit`.")
-        )
+        remedy = marked("Mend that row, or pass another `time_unit`.")
+        raise ValueError(f"{name!r} has the value {largest:g}, too long in {unit!r}. " + remedy)
     whole, part = np.divmod(values.to_numpy(values.dtype.type, na_value=0), 1)
     ticks = whole.astype(np.int64) * scale + np.round(part * scale).astype(np.int64)
     return pd.Series(ticks.astype("m8[ns]"), values.index).where(known)

@@ -39,9 +39,8 @@ class Layout(NamedTuple):
     @property
     def names(self) -> list[str]:
         """Each of them once."""
-        return list(
-            dict.fromkeys(filter(None, [*self.time, *(self.end_time or ()), self.duration]))
-        )
+        every = *self.time, *(self.end_time or ()), self.duration
+        return list(dict.fromkeys(filter(None, every)))
 
 
 def as_list(columns: Any) -> list[Any]:
@@ -123,34 +122,32 @@ class _ColumnSearch:
     def __init__(
         self, table: Table, begins: Parts | None, taken: set[Any], notes: list[str]
     ) -> None:
-        self.table, self.head, self.notes = table, table.head, notes
-        head = self.head
+        head = table.head
+        self.table, self.head, self.notes = table, head, notes
         self.kinds = {name: kind_of(name, head[name]) for name in head if name not in taken}
-        dated = begins is not None and (
-            kind_of(begins[0], head[begins[0]]) != "number" or is_unix_sized(head[begins[0]])
-        )
+        dated = begins is not None and self._is_dated(begins[0])
         self.times = possible_times(head, self.kinds, dated=dated)
-        dated = dated or any(
-            self.kinds[p[0]] != "number" or is_unix_sized(head[p[0]]) for p in self.times
-        )
+        dated = dated or any(self._is_dated(parts[0]) for parts in self.times)
         used = {parts[-1] for parts in self.times}
         # These count as times only as one of a pair.
         self.weak_times: list[Parts] = [
             (name,)
             for name, kind in self.kinds.items()
             if name not in used and not names.is_length(name)
-            if kind == "clock"
-            or (
-                kind == "number"
-                and names.may_be_timestamp(name)
-                and (not dated or is_unix_sized(head[name]))
-            )
+            if kind == "clock" or (kind == "number" and names.may_be_timestamp(name))
+            if not dated or self._is_dated(name)
         ]
         self.lengths: list[Parts] = [
             (name,)
             for name, kind in self.kinds.items()
             if kind in ("number", "clock", "length") and (name not in used or names.is_stay(name))
         ]
+
+    def _kind(self, name: str) -> str:
+        return self.kinds.get(name) or kind_of(name, self.head[name])
+
+    def _is_dated(self, name: str) -> bool:
+        return self._kind(name) != "number" or is_unix_sized(self.head[name])
 
     def _primary(self, options: list[Parts]) -> list[Parts]:
         """Without planned times, and those of nested objects, if there are others."""
@@ -174,15 +171,10 @@ class _ColumnSearch:
             return options[0]
         columns = _listing(self.head)
         if not options:
-            raise ValueError(
-                marked(f"No column looks like {what.lower()}. Pass `{argument}`, one of: ")
-                + f"{columns}."
-            )
-        raise ValueError(
-            f"{what} could be {_options(options)}. "
-            + marked(f"Pass `{argument}` to name one. ")
-            + f"The columns are {columns}."
-        )
+            problem = marked(f"No column looks like {what.lower()}. Pass `{argument}`, one of: ")
+            raise ValueError(problem + f"{columns}.")
+        remedy = marked(f"Pass `{argument}` to name one. ") + f"The columns are {columns}."
+        raise ValueError(f"{what} could be {_options(options)}. " + remedy)
 
     def pair(self, begins: Parts | None, ends: Parts | None) -> tuple[Parts, Parts] | None:
         """The start and end whose names are the best counterparts, if their values agree."""
@@ -207,8 +199,7 @@ class _ColumnSearch:
         return None
 
     def _is_date_only(self, parts: Parts) -> bool:
-        name = parts[-1]
-        return (self.kinds.get(name) or kind_of(name, self.head[name])) == "day"
+        return self._kind(parts[-1]) == "day"
 
     def start(self, paired: Parts | None) -> Parts:
         """The columns of the arrival times: the `paired` start, or else the best named."""
@@ -229,11 +220,8 @@ class _ColumnSearch:
     def _note_choice(self, argument: str, what: str, chosen: Parts, among: list[Parts]) -> None:
         """Note the other columns that the caller could have meant, if they differ."""
         if rivals := [p for p in among if not are_equal(self.head, chosen, p)]:
-            self.notes.append(
-                f"The {what} are taken from {_shown(chosen)}. "
-                + marked(f"To use another column, pass `{argument}`: ")
-                + f"{_options(rivals)}."
-            )
+            remedy = marked(f"To use another column, pass `{argument}`: ") + f"{_options(rivals)}."
+            self.notes.append(f"The {what} are taken from {_shown(chosen)}. " + remedy)
 
     def stays(self, begins: Parts, paired: Parts | None) -> Layout:
         """The layout with stays. Ends are preferred to durations, whose unit could be mistaken."""

@@ -53,7 +53,7 @@ def _cells_of_any_length() -> Iterator[None]:
         csv.field_size_limit(before)
 
 
-def _delimiter_score(lines: list[str], delimiter: str) -> tuple[bool, float]:
+def _score(lines: list[str], delimiter: str) -> tuple[bool, float]:
     """Whether a delimiter splits most rows, and the share of the text that then reads as values."""
     with _cells_of_any_length():
         rows = [tidy(row[:200]) for row in _reader(lines, delimiter) if any(row)]
@@ -84,15 +84,13 @@ def find_dialect(head: str) -> Dialect:
         ]
 
     def best(lines: list[str]) -> str:
-        return max(_DELIMITERS, key=lambda delimiter: _delimiter_score(lines, delimiter))
+        return max(_DELIMITERS, key=lambda delimiter: _score(lines, delimiter))
 
     lines = sample(comments=True)
     # A semicolon also begins a row whose first cell is empty.
     if any(map(is_comment, lines)):
         delimiter = best(rest := sample(comments=False))
-        if delimiter != ";" and _delimiter_score(rest, delimiter)[1] > max(
-            _delimiter_score(lines, ";")[1], 0
-        ):
+        if delimiter != ";" and _score(rest, delimiter)[1] > max(_score(lines, ";")[1], 0):
             return Dialect(delimiter, commented=True)
     return Dialect(best(lines))
 
@@ -144,9 +142,8 @@ def delimited_rows(
     """All the rows, blank ones too, a few hundred at a time."""
     delimiter, quote_notes = dialect.delimiter, []
     with open_text(path, encoding) as file:
-        lines, copy = itertools.tee(
-            _uncommented(file, delimiter, notes) if dialect.commented else file
-        )
+        kept = _uncommented(file, delimiter, notes) if dialect.commented else file
+        lines, copy = itertools.tee(kept)
         reader, rows, done = _reader(lines, delimiter), 0, 0
         while True:
             with _cells_of_any_length():

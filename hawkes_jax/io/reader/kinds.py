@@ -46,9 +46,8 @@ def column_kind(cells: pd.Series) -> str:
     some = sample(cells)
     counts = collections.Counter(map(cell_kind, some))
     if counts["moment"]:
-        timed = (read_fields(some)["clock"] > 0).sum() > _DAMAGED_SHARE * (
-            counts["moment"] + counts["day"]
-        )
+        dates = counts["moment"] + counts["day"]
+        timed = (read_fields(some)["clock"] > 0).sum() > _DAMAGED_SHARE * dates
         counts["moment" if timed else "day"] += counts.pop("day" if timed else "moment", 0)
     if counts["length"] > _DAMAGED_SHARE * (counts["length"] + counts["clock"]):
         counts["length"] += counts.pop("clock", 0)
@@ -62,10 +61,8 @@ def column_kind(cells: pd.Series) -> str:
 _ZERO_DATES = np.array(
     ["0001-01-01", "1753-01-01", "1899-12-31", "1904-01-01", "1601-01-01", "1970-01-01"], "M8[D]"
 )
-_PLACEHOLDER_WORDS = (
-    r"(?i)0000-00-00.*|.*\b9999\b.*|inf(inity)?|open|active|running|ongoing|in.progress"
-)
-_PLACEHOLDER_WORDS += "|unknown"
+_PLACEHOLDER_WORDS = r"(?i)0000-00-00.*|.*\b9999\b.*|inf(inity)?|open|active|running|ongoing"
+_PLACEHOLDER_WORDS += "|in.progress|unknown"
 _PLACEHOLDER_YEARS = r".*\b(?:0001|1601|1753|1899|1900|1969|1970|2099|2100|2[2-9]\d\d)\b.*"
 _INTEGER_LIMITS = [2.0**31 - 1, 2.0**32 - 1, 2.0**63, 2.0**64]
 
@@ -109,9 +106,8 @@ def is_placeholder_date(ends: pd.Series, starts: pd.Series | None) -> pd.Series:
 def _is_limit_date(ends: pd.Series) -> pd.Series:
     """The turn of a year, or the last day of Unix time in 32 bits, of SQL Server or of pandas."""
     dates = 100 * ends.dt.month + ends.dt.day
-    return dates.isin([101, 1231]) | (10_000.0 * ends.dt.year + dates).isin(
-        [20380119, 20790606, 21060207, 22620411]
-    )
+    last_days = [20380119, 20790606, 21060207, 22620411]
+    return dates.isin([101, 1231]) | (10_000.0 * ends.dt.year + dates).isin(last_days)
 
 
 # A time is one column, or several such as a date and a clock.

@@ -244,9 +244,8 @@ def counterparts(start: str, end: str) -> Pairing | None:
 def may_end(name: str) -> bool:
     """Whether a name can only be that of an end, such as "restored"."""
     closes = any(_words_with_stems(name, ends) for _, ends in _PAIRS)
-    return closes and not _words_with_stems(
-        name, ["arriv", "arr", "checkin", "availab", "to", "up", "lock"]
-    )
+    also_starts = ["arriv", "arr", "checkin", "availab", "to", "up", "lock"]
+    return closes and not _words_with_stems(name, also_starts)
 
 
 def is_secondary(name: str) -> bool:

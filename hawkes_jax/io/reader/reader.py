@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from hawkes_jax._utils.reporting import marked
-from hawkes_jax._utils.time_units import checked_unit, convert, in_unit
+from hawkes_jax._utils.time_units import Timedelta, checked_unit, convert, in_unit
 from hawkes_jax._utils.validation import bad_argument, one_of, with_fields
 from hawkes_jax.data.coverage import coverage_notes
 from hawkes_jax.data.events import Events
-from hawkes_jax.data.timestamps import Timedelta, moment
+from hawkes_jax.data.timestamps import moment
 from hawkes_jax.io.reader import cells, stays
 from hawkes_jax.io.reader.cells import Texts
 from hawkes_jax.io.reader.clocks import checked_zone
@@ -94,25 +94,13 @@ def read_events(
         >>> events.unit, events.durations is not None
         ('h', True)
     """
-    return read_log(
-        path,
-        time=time,
-        duration=duration,
-        end_time=end_time,
-        unit=checked_unit("unit", unit),
-        time_unit=None if time_unit is _SECONDS else time_unit,
-        duration_unit=None if duration_unit is _SECONDS else duration_unit,
-        time_format=time_format,
-        timezone=timezone,
-        start=start,
-        end=end,
-        decimal=decimal,
-    ).events
+    time_in, stays_in = (None if each is _SECONDS else each for each in (time_unit, duration_unit))
+    columns, units = (time, duration, end_time), (checked_unit("unit", unit), time_in, stays_in)
+    return read_log(path, *columns, *units, time_format, timezone, start, end, decimal).events
 
 
 def read_log(
     path: str | os.PathLike[str],
-    *,
     time: Columns | None,
     duration: Column | None,
     end_time: Columns | None,
@@ -167,14 +155,12 @@ def read_log(
         lengths = stays.from_ends(arrivals, ends, keep, end, unit, notes)
     elif (name := layout.duration) is not None:
         own_unit = duration_unit or stays.leading_unit(f"{name} {remarks[name]}") or units[name]
-        if not duration_unit and own_unit == "min" and words(name)[:-1][:1] == ("min",):
-            notes.append(
-                f"Column {name!r} is read in minutes. "
-                + marked("If it is a minimum, pass `duration_unit`.")
-            )
-        lengths, stay_unit = stays.from_durations(
-            texts[name][keep], notation, own_unit, unit, notes
-        )
+        first, *others = words(name) or [""]
+        if not duration_unit and own_unit == first == "min" and others:
+            remedy = marked("If it is a minimum, pass `duration_unit`.")
+            notes.append(f"Column {name!r} is read in minutes. " + remedy)
+        text = texts[name][keep]
+        lengths, stay_unit = stays.from_durations(text, notation, own_unit, unit, notes)
     events = Events(times, start=start, end=end, durations=lengths, unit=unit)
     events = with_fields(events, notes=(*dict.fromkeys(notes), *coverage_notes(events)))
     return ParsedLog(events, len(keep), layout, arrivals.epoch and arrivals.epoch.unit, stay_unit)
@@ -233,9 +219,8 @@ def _selection(arrivals: Times, start: Any, end: Any, notes: list[str]) -> pd.Se
     cells.note_rows(notes, text, arrivals.unread, "with an unreadable time, left out")
     cells.note_rows(notes, text, arrivals.skipped, "at a time that the clocks skip, left out")
     if not keep.any():
-        raise ValueError(
-            f"Column {text.name!r} holds no time. " + marked("Pass `time` to name another.")
-        )
+        remedy = marked("Pass `time` to name another.")
+        raise ValueError(f"Column {text.name!r} holds no time. " + remedy)
     if start is not None:
         cells.note_rows(notes, text, times < start, "before start, left out")
         keep &= times >= start

@@ -224,7 +224,6 @@ def json_records(
         raise ValueError(
             f"{path} is not valid JSON ({documents}). Mend it there, or export the log again."
         )
-    records = (
-        _records_in(documents[0], notes) if len(documents) == 1 else [*_records(documents, notes)]
-    )
+    single = len(documents) == 1
+    records = _records_in(documents[0], notes) if single else [*_records(documents, notes)]
     return lambda: records

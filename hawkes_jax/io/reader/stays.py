@@ -54,22 +54,17 @@ def from_ends(
         if ends.values.notna().any():
             stays[:] = in_unit("end_time", ends.values - arrivals.values, unit)
     except (TypeError, ValueError, OverflowError):
-        raise ValueError(
-            f"The ends in column {text.name!r} are not written like the arrival times. Pass "
-            + marked("`timezone` if only one of them has offsets, or `end_time` to name another ")
-            + "column."
-        ) from None
+        problem = f"The ends in column {text.name!r} are not written like the arrival times. Pass "
+        remedy = "`timezone` if only one of them has offsets, or `end_time` to name another column."
+        raise ValueError(problem + marked(remedy)) from None
     lost = is_open.copy()
     if is_open.any():
         ages = _ages(arrivals.values, end, unit)
         lost[:] = _lost_ends(ages, stays.to_numpy(), is_open.to_numpy())
-    longest = describe_length(stays.max(), unit)
+    too_old = f"too old to be in service (stays last up to {describe_length(stays.max(), unit)})"
     for rows, what in (
         (is_open & ~lost, "with no end, taken as still in service"),
-        (
-            lost,
-            f"with no end but too old to be in service (stays last up to {longest}), {_UNKNOWN}",
-        ),
+        (lost, f"with no end but {too_old}, {_UNKNOWN}"),
         (ends.unread, f"with an unreadable end, {_UNKNOWN}"),
         (ends.skipped, f"with an end that the clocks skip, {_UNKNOWN}"),
         (stays < 0, f"with an end before its start, {_UNKNOWN}"),
@@ -98,9 +93,8 @@ def from_durations(
     stays = convert(numbers, own_unit or "s", unit).fillna(convert(lengths, "s", unit))
     stays = stays.where(np.isfinite(stays))
     require_readable(text, stays, "Write durations as numbers or as h:mm:ss.")
-    note_rows(notes, text, ~is_filled(text), f"with no duration, {_UNKNOWN}")
-    note_rows(
-        notes, text, stays.isna() & is_filled(text), f"with an unreadable duration, {_UNKNOWN}"
-    )
+    filled = is_filled(text)
+    note_rows(notes, text, ~filled, f"with no duration, {_UNKNOWN}")
+    note_rows(notes, text, stays.isna() & filled, f"with an unreadable duration, {_UNKNOWN}")
     note_rows(notes, text, stays < 0, f"with a negative duration, {_UNKNOWN}")
     return stays.mask(stays < 0), (own_unit or "s") if numbers.any() else None

@@ -179,9 +179,8 @@ def _from_rows(
     _require_width(path, len(names))
     if others := [i for i in range(header.data) if i != header.names and _filled(first[i])]:
         text = " ".join(filter(None, first[others[0]]))
-        notes.append(
-            cells.counted(len(others), "of titles or units, left out", others[0] + 1, text)
-        )
+        what = "of titles or units, left out"
+        notes.append(cells.counted(len(others), what, others[0] + 1, text))
     below = [] if header.names is None else first[header.names + 1 : header.data]
     head = {
         name: cells.column(_cells_at(body.values(), i), list(body), name)
@@ -296,10 +295,8 @@ def _find_header(rows: list[list[str]], wanted: Sequence[str]) -> _Header:
     if not typical.any():
         return _Header(places[0], places[0] + 1)
     full = values[:, typical].all(axis=1)
-    label_share, name_scores = (
-        labels[:, typical].mean(axis=1),
-        [_name_score(row, wanted) for row in rows],
-    )
+    label_share = labels[:, typical].mean(axis=1)
+    name_scores = [_name_score(row, wanted) for row in rows]
     data_above = np.cumsum(full)
     options = [
         i

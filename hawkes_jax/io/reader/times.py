@@ -104,9 +104,8 @@ def _agrees_with_format(stamps: pd.DataFrame, text: pd.Series, time_format: str)
     given = _by_format(some := sample(text), time_format)
     own = stamps.loc[some.index]
     shifts = pd.to_timedelta((own["offset"] - given["offset"]).fillna(0), unit="s").dt.as_unit("s")
-    same = (given["wall"] + shifts == own["wall"]) & (
-        own["offset"].notna() | given["offset"].isna()
-    )
+    zoned_alike = own["offset"].notna() | given["offset"].isna()
+    same = (given["wall"] + shifts == own["wall"]) & zoned_alike
     return dates.format_order(time_format) is not None and bool(same.all())
 
 

@@ -16,7 +16,7 @@ from hawkes_jax.numerics.radau import integrals
 
 
 class Rate(eqx.Module):
-    """What the exact results need of a baseline."""
+    """What the state-space form reads of a baseline μ(t), be it constant or not."""
 
     @abc.abstractmethod
     def _rate(self, t: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -78,7 +78,17 @@ class Baseline(Rate, Parametrised):
     _is_cyclic: ClassVar[bool] = True
 
     def __call__(self, t: Numbers) -> Float[Array, "..."]:
-        """The baseline at `t`, in its shape."""
+        """The baseline at some times.
+
+        Args:
+            t: The times, of any shape.
+
+        Returns:
+            The rates, in the shape of `t`.
+
+        Raises:
+            ValueError: If a time is not finite, or a parameter is invalid.
+        """
         check(self)
         times = FINITE.but(ndim=None).accept("t", t)
         if is_traced(t) or getattr(t, "dtype", None) == times.dtype:
@@ -97,16 +107,15 @@ class Baseline(Rate, Parametrised):
 
     @abc.abstractmethod
     def _room(self, decay: Array) -> Float[Array, ""]:
-        """The least of baseline(t)·exp(decay·t): how far below it the intensity may start."""
+        """The least of μ(t) exp(decay·t) over t ≥ 0: how far below μ(0) the intensity may start."""
 
     @abc.abstractmethod
-    def _propose(self, t: Array, later: Array, amount: Array) -> tuple[Array, Array]:
-        """How long from `t + later` a rate that bounds the baseline takes to add up to `amount`.
-
-        `later` is what `t` lost to rounding.
+    def _propose(self, t: Array, t_low: Array, amount: Array) -> tuple[Array, Array]:
+        """A step of thinning (Lewis and Shedler, 1979) from the double word `t + t_low`.
 
         Returns:
-            That wait, and the baseline's share of the bound at its end.
+            The wait until a bound on the baseline integrates to `amount`, and the chance of
+            accepting an arrival then. A step function is its own bound, so that chance is 1.
         """
 
 

@@ -26,6 +26,10 @@ class SinusoidalBaseline(Baseline):
         period: The length of the cycle.
         phase: The angle at time 0, in radians.
 
+    Raises:
+        ValueError: If `amplitude` is larger than `mean`, `period` is not positive, or a parameter
+            is not finite.
+
     Examples:
         >>> float(hj.SinusoidalBaseline(2.0, 1.5, period=24)(6.0))
         3.5
@@ -99,7 +103,7 @@ class SinusoidalBaseline(Baseline):
         times = jnp.array([0, (dip - self.phase) % (2 * math.pi) / speed])
         return jnp.min(self._rate(times) * jnp.exp(jnp.minimum(decay * times, 80)))
 
-    def _propose(self, t: Array, later: Array, amount: Array) -> tuple[Array, Array]:
+    def _propose(self, t: Array, t_low: Array, amount: Array) -> tuple[Array, Array]:
         peak = self.mean + jnp.abs(self.amplitude)
         wait = jnp.where(peak > 0, amount / peak, jnp.inf)
-        return wait, self._rate(t % self.period + (later + wait)) / peak
+        return wait, self._rate(t % self.period + (t_low + wait)) / peak

@@ -8,7 +8,14 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from hawkes_jax._utils.time_units import remainder, two_floats
-from hawkes_jax._utils.validation import FINITE, NON_NEGATIVE, POSITIVE, Constraint, Numbers
+from hawkes_jax._utils.validation import (
+    FINITE,
+    NON_NEGATIVE,
+    POSITIVE,
+    Constraint,
+    Numbers,
+    check_length,
+)
 from hawkes_jax.models.baselines.base import Baseline
 from hawkes_jax.models.parameters import parameter
 from hawkes_jax.numerics.double_word import (
@@ -35,26 +42,27 @@ _BREAKS = Constraint(
 )
 
 
-def _totals(starts: Array, levels: Array) -> Array:
+def _cumulative(starts: Array, levels: Array) -> Array:
     """The integral up to the start of each piece."""
     return jnp.pad(jnp.cumsum(levels[:-1] * jnp.diff(starts)), (1, 0))
 
 
-def _time_of(starts: Array, levels: Array, total: Array) -> tuple[Array, Array]:
+def _inverse_cumulative(starts: Array, levels: Array, total: Array) -> tuple[Array, Array]:
     """When the integral reaches `total`, and in which piece."""
-    totals = _totals(starts, levels)
+    totals = _cumulative(starts, levels)
     piece = jnp.searchsorted(totals[1:], total, side="right")
     rest = jnp.where(levels[piece] > 0, (total - totals[piece]) / levels[piece], jnp.inf)
     return starts[piece] + rest, piece
 
 
-def _moments(inner: Array, levels: Array, share: Array) -> Float[Array, " degrees"]:
+def _legendre_moments(inner: Array, levels: Array, share: Array) -> Float[Array, " degrees"]:
     """Legendre moments over [0, share] of levels that step at `inner`, which runs backward."""
     edges = jnp.where(inner >= share, share, jnp.where(inner > 0, inner, 0))
     return step_moments(jnp.append(edges, 0), jnp.append(share, edges), levels)
 
 
 def _room(starts: Array, levels: Array, decay: Array) -> Array:
+    """`Baseline._room` of a step function, whose least value lies at the start of a piece."""
     lasting = jnp.append(jnp.diff(starts) > 0, True)
     return jnp.min(jnp.where(lasting, levels * jnp.exp(jnp.minimum(decay * starts, 80)), jnp.inf))
 
@@ -100,6 +108,9 @@ class PiecewiseBaseline(Baseline):
         breaks: The times of the steps, in rising order. A level holds from its break on.
         levels: One more than the breaks. They may be zero.
 
+    Raises:
+        ValueError: If `breaks` is not sorted, a level is negative, or the lengths do not match.
+
     Examples:
         >>> hj.PiecewiseBaseline([1.0, 6.5], [0.0, 4.75, 1.0])([0.5, 1.0, 9.0]).tolist()
         [0.0, 4.75, 1.0]
@@ -111,11 +122,7 @@ class PiecewiseBaseline(Baseline):
 
     def __init__(self, breaks: Numbers, levels: Numbers) -> None:
         self._assign(breaks=breaks, levels=levels)
-        if len(self.levels) != len(self.breaks) + 1:
-            raise ValueError(
-                f"levels has {len(self.levels)} entries. Pass {len(self.breaks) + 1}: one more "
-                "than breaks."
-            )
+        check_length("levels", self.levels, len(self.breaks) + 1, "one more than breaks")
 
     def _starts(self) -> Array:
         return jnp.pad(jnp.where(self.breaks > 0, self.breaks, 0), (1, 0))
@@ -128,9 +135,10 @@ class PiecewiseBaseline(Baseline):
 
     def _integral(self, t: Array) -> Array:
         piece, starts = self._piece(t), self._starts()
-        return _totals(starts, self.levels)[piece] + self.levels[piece] * (t - starts[piece])
+        return _cumulative(starts, self.levels)[piece] + self.levels[piece] * (t - starts[piece])
 
     def _locate(self, t: DoubleWord) -> _Location:
+        """Where a time of a log lies among the pieces."""
         # The two outer edges are never used.
         edges, margins = (jnp.pad(x, 1) for x in (self.breaks, cast_error(self.breaks)))
 
@@ -155,7 +163,7 @@ class PiecewiseBaseline(Baseline):
         return jnp.where(first.piece == last.piece, self.levels[first.piece] * length, across)
 
     def _weights(self, t: Array, age: Array, width: Array, share: Array) -> Array:
-        return _moments((t - self.breaks - age) / width, self.levels, share)
+        return _legendre_moments((t - self.breaks - age) / width, self.levels, share)
 
     def _long_run(self) -> Array:
         return self.levels[..., -1]
@@ -170,17 +178,18 @@ class PiecewiseBaseline(Baseline):
     def _room(self, decay: Array) -> Array:
         return _room(self._starts(), self.levels, decay)
 
-    def _propose(self, t: Array, later: Array, amount: Array) -> tuple[Array, Array]:
+    def _propose(self, t: Array, t_low: Array, amount: Array) -> tuple[Array, Array]:
         starts, levels = self._starts(), self.levels
-        before = jnp.where(later < 0, jnp.nextafter(t, -jnp.inf), t)
+        before = jnp.where(t_low < 0, jnp.nextafter(t, -jnp.inf), t)
         piece = jnp.searchsorted(self.breaks, before, side="right")
         following = jnp.minimum(piece + 1, len(self.breaks))
-        to_edge = jnp.where(piece < following, starts[following] - t - later, jnp.inf)
+        to_edge = jnp.where(piece < following, starts[following] - t - t_low, jnp.inf)
         near = jnp.where(levels[piece] > 0, amount / levels[piece], jnp.inf)
-        total = _totals(starts, levels)[following] + (amount - levels[piece] * to_edge)
-        reached = _time_of(starts, levels, total)[1]
-        rest = (total - _totals(starts, levels)[reached]) / levels[reached]
-        far = jnp.where(levels[reached] > 0, starts[reached] - t - later + rest, jnp.inf)
+        totals = _cumulative(starts, levels)
+        total = totals[following] + (amount - levels[piece] * to_edge)
+        reached = _inverse_cumulative(starts, levels, total)[1]
+        rest = (total - totals[reached]) / levels[reached]
+        far = jnp.where(levels[reached] > 0, starts[reached] - t - t_low + rest, jnp.inf)
         return jnp.where(near <= to_edge, near, jnp.maximum(far, to_edge)), jnp.ones(())
 
 
@@ -191,6 +200,9 @@ class PeriodicBaseline(Baseline):
         levels: The baseline in each bin. They may be zero.
         period: The length of the cycle.
         offset: How far into the cycle time 0 lies.
+
+    Raises:
+        ValueError: If `levels` is empty or has a negative entry, or `period` is not positive.
 
     Examples:
         >>> hj.PeriodicBaseline([1.0, 5.0], period=24, offset=9)([0.0, 3.0, 15.0]).tolist()
@@ -207,26 +219,27 @@ class PeriodicBaseline(Baseline):
             raise ValueError("levels is empty. Pass one rate for each bin of the cycle.")
 
     def _starts(self) -> Array:
-        return (
-            self.period / len(self.levels) * jnp.arange(len(self.levels), dtype=self.period.dtype)
-        )
+        bins = len(self.levels)
+        return self.period / bins * jnp.arange(bins, dtype=self.period.dtype)
 
-    def _place(self, t: Array) -> tuple[Array, Array, Array]:
+    def _cycle_position(self, t: Array) -> tuple[Array, Array, Array]:
         """The whole cycles before `t`, its bin, and the integral from its cycle's start to it."""
         bins, position = len(self.levels), t + self.offset
         cycles, piece = jnp.divmod(jnp.floor(_nudged(position * bins / self.period)), bins)
         piece, starts = piece.astype(jnp.int32), self._starts()
         inside = position - cycles * self.period - starts[piece]
-        return cycles, piece, _totals(starts, self.levels)[piece] + self.levels[piece] * inside
+        return cycles, piece, _cumulative(starts, self.levels)[piece] + self.levels[piece] * inside
 
     def _rate(self, t: Array) -> Array:
-        return self.levels[self._place(t)[1]]
+        return self.levels[self._cycle_position(t)[1]]
 
     def _integral(self, t: Array) -> Array:
-        (cycles, _, part), (before, _, first) = self._place(t), self._place(jnp.zeros(()))
+        cycles, _, part = self._cycle_position(t)
+        before, _, first = self._cycle_position(jnp.zeros(()))
         return (cycles - before) * self.period * self._long_run() + (part - first)
 
     def _locate(self, t: DoubleWord) -> _Location:
+        """Where a time of a log lies in the cycle."""
         bins, position = len(self.levels), compensated_sum(*t, self.offset)
         width, phase = self.period / bins, reduced(position, self.period)
         scale, edge = jnp.full_like(width, bins), jnp.floor(phase.high * (1 / width) + 0.5)
@@ -257,7 +270,7 @@ class PeriodicBaseline(Baseline):
         return jnp.where(cycles < 0, self.levels[first.piece] * length, across)
 
     def _weights(self, t: Array, age: Array, width: Array, share: Array) -> Array:
-        """Back from `t` come part of a cycle, whole cycles and a last part."""
+        """Going back from `t`, the interval is part of a cycle, whole cycles, and another part."""
         period, length = self.period, width * share
         # The place in the cycle is `phase + low`, which keeps a short way from an edge exact.
         phase, low = two_sum(t % period, jnp.fmod(self.offset, period))
@@ -271,15 +284,14 @@ class PeriodicBaseline(Baseline):
 
         def part(end: Array, span: Array, distance: Array, low: Array | int = 0) -> Array:
             inner = (end - self._starts()[1:] + low) / jnp.where(span > 0, span, 1e-20 * period)
-            nodes, weights = rule_from_moments(_moments(inner, self.levels, jnp.ones(())))
+            nodes, weights = rule_from_moments(_legendre_moments(inner, self.levels, jnp.ones(())))
             # A cycle that does not fit has no weight, but its polynomials could overflow.
             values = polynomials(jnp.minimum((distance[..., None] + span * nodes) / width, 2))
             return span / width * jnp.sum(weights[:, None] * values, axis=-2)
 
         counts, weights = rule_over_integers(cycles)
-        whole = apply(
-            weights, part(period, period, jnp.where(cycles > 0, head + counts * period, 0))
-        )
+        distances = jnp.where(cycles > 0, head + counts * period, 0)
+        whole = apply(weights, part(period, period, distances))
         first = part(phase, head, jnp.zeros(()), low + lower)
         return first + whole + part(period, tail, length - tail)
 
@@ -291,17 +303,17 @@ class PeriodicBaseline(Baseline):
         return eqx.tree_at(lambda self: self.offset, self, offset)
 
     def _room(self, decay: Array) -> Array:
-        first = self._place(jnp.zeros(()))[1]
+        first = self._cycle_position(jnp.zeros(()))[1]
         starts = ((self._starts() - self.offset) % self.period).at[first].set(0)
         return _room(jnp.roll(starts, -first), jnp.roll(self.levels, -first), decay)
 
-    def _propose(self, t: Array, later: Array, amount: Array) -> tuple[Array, Array]:
-        t = t % self.period + later
-        before, piece, part = self._place(t)
+    def _propose(self, t: Array, t_low: Array, amount: Array) -> tuple[Array, Array]:
+        t = t % self.period + t_low
+        before, piece, part = self._cycle_position(t)
         total = self.period * self._long_run()
         cycles, rest = jnp.divmod(jnp.maximum(part + amount, 0), total)
         # Rounding may leave a whole cycle's total, which would fall in an empty last bin.
-        time, reached = _time_of(self._starts(), self.levels, rest)
+        time, reached = _inverse_cumulative(self._starts(), self.levels, rest)
         wait = (before + cycles) * self.period + jnp.minimum(time, self.period) - (t + self.offset)
         near = (cycles == 0) & (reached == piece) & (self.levels[piece] > 0)
         wait = jnp.where(near, amount / self.levels[piece], jnp.maximum(wait, 0))

@@ -35,19 +35,60 @@ class Service(Parametrised):
 
     @abc.abstractmethod
     def survival(self, x: Numbers) -> Float[Array, "..."]:
-        """P(stay > x), in the shape of `x`."""
+        """P(stay > x).
+
+        Args:
+            x: Lengths of time, of any shape.
+
+        Returns:
+            The chances, in the shape of `x`.
+
+        Raises:
+            ValueError: If `x` is not made of real numbers, or a parameter is invalid.
+        """
 
     @abc.abstractmethod
     def sample(self, key: PRNGKeyArray, shape: int | tuple[int, ...] = ()) -> Float[Array, "..."]:
-        """Independent stays, in an array of this shape."""
+        """Independent stays.
+
+        Args:
+            key: A JAX random key.
+            shape: The shape of the result.
+
+        Returns:
+            The stays.
+
+        Raises:
+            ValueError: If `key` is not one key, or `shape` is invalid or past the memory limit.
+        """
 
     def log_survival(self, x: Numbers) -> Float[Array, "..."]:
-        """log P(stay > x), in the shape of `x`."""
+        """log P(stay > x).
+
+        Args:
+            x: Lengths of time, of any shape.
+
+        Returns:
+            The logarithms in the shape of `x`, with `-inf` where no stay is that long.
+
+        Raises:
+            ValueError: If `x` is not made of real numbers, or a parameter is invalid.
+        """
         chance = self.survival(x)
         return jnp.where(chance == 0, -jnp.inf, jnp.log(jnp.where(chance == 0, 1, chance)))
 
     def log_density(self, x: Numbers) -> Float[Array, "..."]:
-        """The logarithm of the density at `x`, for a law that has one."""
+        """The logarithm of the density.
+
+        Args:
+            x: Lengths of time, of any shape.
+
+        Returns:
+            The logarithms in the shape of `x`, with `-inf` outside the support.
+
+        Raises:
+            ValueError: If the law has no density, or `x` or a parameter is invalid.
+        """
         raise ValueError(
             f"{type(self).__name__} service has no density. Use a continuous law, or take the "
             "likelihood of the arrivals alone."
@@ -83,11 +124,11 @@ class ContinuousService(Service):
 
     @abc.abstractmethod
     def _log_survival(self, x: Float[Array, " m"]) -> Float[Array, " m"]:
-        """For finite `x` that is not negative."""
+        """`log_survival` for finite `x` that is not negative."""
 
     @abc.abstractmethod
     def _log_density(self, x: Float[Array, " m"]) -> Float[Array, " m"]:
-        """For finite `x` that is not negative."""
+        """`log_density` for finite `x` that is not negative."""
 
     @abc.abstractmethod
     def _sample(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "..."]:
@@ -98,11 +139,11 @@ class ContinuousService(Service):
 
     def log_survival(self, x: Numbers) -> Float[Array, "..."]:
         check(self)
-        return _log_curve(self, ANY.check("x", without_unit("x", x)), density=False)
+        return _log_survival_or_density(self, ANY.check("x", without_unit("x", x)), density=False)
 
     def log_density(self, x: Numbers) -> Float[Array, "..."]:
         check(self)
-        return _log_curve(self, ANY.check("x", without_unit("x", x)), density=True)
+        return _log_survival_or_density(self, ANY.check("x", without_unit("x", x)), density=True)
 
     def sample(self, key: PRNGKeyArray, shape: int | tuple[int, ...] = ()) -> Float[Array, "..."]:
         check(self)
@@ -118,12 +159,13 @@ class ContinuousService(Service):
 @within_memory("Pass fewer x at once.")
 @jax.jit(static_argnames="density")
 @portable
-def _log_curve(service: ContinuousService, x: Array, density: bool) -> Array:
+def _log_survival_or_density(service: ContinuousService, x: Array, density: bool) -> Array:
+    """A law's own formula where 0 ≤ x < ∞, and its limits elsewhere."""
     inside = (x >= 0) & (x < jnp.inf)
     safe = jnp.where(inside, x, lax.stop_gradient(service.mean)).ravel()
-    curve = (service._log_density if density else service._log_survival)(safe).reshape(x.shape)
+    values = (service._log_density if density else service._log_survival)(safe).reshape(x.shape)
     outside = -jnp.inf if density else jnp.where(x < 0, 0, -jnp.inf)
-    return nan_unless(is_valid(service) & ~jnp.isnan(x), jnp.where(inside, curve, outside))
+    return nan_unless(is_valid(service) & ~jnp.isnan(x), jnp.where(inside, values, outside))
 
 
 @always_compiled

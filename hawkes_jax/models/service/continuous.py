@@ -38,6 +38,9 @@ class LogNormal(ContinuousService):
         mean: The mean of the stay itself, not of its logarithm.
         variance: The variance of the stay itself.
 
+    Raises:
+        ValueError: If a parameter is not a positive, finite number.
+
     Examples:
         >>> print(hj.LogNormal(mean=2.0, variance=12.0).survival(1.0).round(6))
         0.5
@@ -49,25 +52,26 @@ class LogNormal(ContinuousService):
     def __init__(self, *, mean: Numbers, variance: Numbers) -> None:
         self._assign(mean=mean, variance=variance)
 
-    def _spread(self) -> Array:
+    def _sigma(self) -> Array:
+        """The standard deviation of log(stay): σ² = log(1 + variance / mean²)."""
         return jnp.sqrt(jnp.log1p(self.variance / self.mean**2))
 
-    def _score(self, x: Array) -> Array:
-        return jnp.log(_positive(x) / self.mean) / self._spread() + self._spread() / 2
+    def _z_score(self, x: Array) -> Array:
+        return jnp.log(_positive(x) / self.mean) / self._sigma() + self._sigma() / 2
 
     def _survival(self, x: Array) -> Array:
-        return jnp.where(x > 0, jax.lax.erfc(self._score(x) / math.sqrt(2)) / 2, 1)
+        return jnp.where(x > 0, jax.lax.erfc(self._z_score(x) / math.sqrt(2)) / 2, 1)
 
     def _log_survival(self, x: Array) -> Array:
-        return jnp.where(x > 0, norm.logsf(self._score(x)), 0)
+        return jnp.where(x > 0, norm.logsf(self._z_score(x)), 0)
 
     def _log_density(self, x: Array) -> Array:
-        density = norm.logpdf(self._score(x)) - jnp.log(_positive(x) * self._spread())
+        density = norm.logpdf(self._z_score(x)) - jnp.log(_positive(x) * self._sigma())
         return jnp.where(x > 0, density, -jnp.inf)
 
     def _sample(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
-        spread = self._spread()
-        return self.mean * jnp.exp(spread * (jax.random.normal(key, shape) - spread / 2))
+        sigma = self._sigma()
+        return self.mean * jnp.exp(sigma * (jax.random.normal(key, shape) - sigma / 2))
 
 
 class Gamma(ContinuousService):
@@ -76,6 +80,9 @@ class Gamma(ContinuousService):
     Args:
         shape: The squared mean over the variance.
         mean: The mean stay.
+
+    Raises:
+        ValueError: If a parameter is not a positive, finite number.
 
     Examples:
         >>> float(hj.Gamma(shape=0.5, mean=2.0).variance)
@@ -98,8 +105,8 @@ class Gamma(ContinuousService):
         return jnp.where(scaled > 0, log_upper_gamma(self.shape, _positive(scaled)), 0)
 
     def _log_density(self, x: Array) -> Array:
-        kernel = log_gamma_kernel(self.shape, _positive(x) * (self.shape / self.mean))
-        return jnp.where(x > 0, kernel - jnp.log(_positive(x)), _at_zero(self.shape, self.mean))
+        log_x_pdf = log_gamma_kernel(self.shape, _positive(x) * (self.shape / self.mean))
+        return jnp.where(x > 0, log_x_pdf - jnp.log(_positive(x)), _at_zero(self.shape, self.mean))
 
     def _sample(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
         return self.mean / self.shape * jax.random.gamma(key, self.shape, shape)
@@ -111,6 +118,9 @@ class Weibull(ContinuousService):
     Args:
         shape: Below one the tail is heavier than exponential, and above one it is lighter.
         scale: The time by which all but 1/e of the stays have ended.
+
+    Raises:
+        ValueError: If a parameter is not a positive, finite number.
 
     Examples:
         >>> print(hj.Weibull(shape=0.5, scale=3.0).mean.round(6))
@@ -138,17 +148,17 @@ class Weibull(ContinuousService):
         )
         return self.mean**2 * jnp.expm1(excess)
 
-    def _log_hazard(self, x: Array) -> Array:
+    def _log_cumulative_hazard(self, x: Array) -> Array:
         """The log of the cumulative hazard, held below where its derivatives would overflow."""
         most = math.log(jnp.finfo(x.dtype).max) / 4
         return jnp.minimum(self.shape * jnp.log(_positive(x) / self.scale), most)
 
     def _log_survival(self, x: Array) -> Array:
-        return jnp.where(x > 0, -jnp.exp(self._log_hazard(x)), 0)
+        return jnp.where(x > 0, -jnp.exp(self._log_cumulative_hazard(x)), 0)
 
     def _log_density(self, x: Array) -> Array:
-        hazard = self._log_hazard(x)
-        density = jnp.log(self.shape / _positive(x)) + hazard - jnp.exp(hazard)
+        log_hazard = self._log_cumulative_hazard(x)
+        density = jnp.log(self.shape / _positive(x)) + log_hazard - jnp.exp(log_hazard)
         return jnp.where(x > 0, density, _at_zero(self.shape, self.scale))
 
     def _sample(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:

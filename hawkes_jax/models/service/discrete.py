@@ -26,6 +26,9 @@ class Deterministic(Service):
     Args:
         duration: That length, D.
 
+    Raises:
+        ValueError: If `duration` is negative or not finite.
+
     Examples:
         >>> hj.Deterministic(1.5).survival([1.0, 1.5]).tolist()
         [1.0, 0.0]
@@ -64,6 +67,9 @@ class Empirical(Service):
     Args:
         durations: Observed stays, in any order. Zeros and ties are fine, and so are millions.
 
+    Raises:
+        ValueError: If `durations` is empty, or one is negative or not finite.
+
     Examples:
         >>> hj.Empirical([2.0, 0.0, 0.5, 0.5]).survival([0.0, 0.5]).tolist()
         [0.75, 0.25]
@@ -101,7 +107,7 @@ class Empirical(Service):
 
 
 class _SortedStays(Service):
-    """An `Empirical` for kernels: sorted, and padded with its longest stay to a common length."""
+    """An `Empirical` for jitted code: sorted, and padded with its longest stay."""
 
     durations: Float[Array, " padded"] = parameter(_DURATIONS, free=False)
     count: Float[Array, ""] = parameter(NON_NEGATIVE)
@@ -122,7 +128,7 @@ class _SortedStays(Service):
         return self._average((self.durations - self.mean) ** 2)
 
     def survival(self, x: Numbers) -> Float[Array, "..."]:
-        return _share_beyond(self, ANY.check("x", without_unit("x", x)))
+        return _empirical_survival(self, ANY.check("x", without_unit("x", x)))
 
     def sample(self, key: PRNGKeyArray, shape: int | tuple[int, ...] = ()) -> Float[Array, "..."]:
         return _resample(self, key, checked_shape(shape))
@@ -133,7 +139,7 @@ class _SortedStays(Service):
 
 @jax.jit
 @portable
-def _share_beyond(law: _SortedStays, x: Array) -> Array:
+def _empirical_survival(law: _SortedStays, x: Array) -> Array:
     left = jnp.maximum(law.count - jnp.searchsorted(law.durations, x, side="right"), 0)
     return nan_unless(is_valid(law) & ~jnp.isnan(x), left / law.count)
 

@@ -12,10 +12,17 @@ from jaxtyping import Array, Float
 
 from hawkes_jax._utils.bijectors import Generator, Simplex
 from hawkes_jax._utils.nan_propagation import nan_unless
-from hawkes_jax._utils.validation import CHANCES, POSITIVE, Constraint, Numbers, whole_number
+from hawkes_jax._utils.validation import (
+    CHANCES,
+    POSITIVE,
+    Constraint,
+    Numbers,
+    check_length,
+    whole_number,
+)
 from hawkes_jax.models.parameters import is_valid, parameter
 from hawkes_jax.models.service.continuous import Gamma
-from hawkes_jax.models.service.phases import PhaseService, until_leaving
+from hawkes_jax.models.service.phases import PhaseService
 from hawkes_jax.numerics.linalg import cancelling_sum
 
 MOST_PHASES = 2000
@@ -27,6 +34,7 @@ _SLACK = 1e-6
 
 
 def _is_generator(matrix: Any) -> Any:
+    """Whether a matrix is a sub-generator in which every phase leads to one with an exit."""
     size = matrix.shape[-1]
     if matrix.shape[-2] != size:
         return False
@@ -63,15 +71,6 @@ _PROBABILITIES = Constraint(
 _RATES = POSITIVE.but(ndim=1, remedy="Pass one rate above zero for each phase.")
 
 
-def _check_length(name: str, values: Array, wanted: int, reason: str) -> None:
-    if len(values) != wanted:
-        raise ValueError(f"{name} has {len(values)} entries. Pass {wanted}: {reason}.")
-
-
-def _first_phase_only(phases: int) -> Float[Array, " n"]:
-    return jnp.eye(1, phases)[0]
-
-
 class PhaseType(PhaseService):
     """The time until a Markov chain leaves its phases.
 
@@ -79,6 +78,10 @@ class PhaseType(PhaseService):
         initial: The chance of starting in each phase, θ.
         generator: The sub-generator S. Entry (i, j) is the rate from phase i to phase j, and minus
             the sum of row i is the rate of leaving the system from phase i.
+
+    Raises:
+        ValueError: If `initial` is not a probability vector of the right length, or `generator` is
+            not a sub-generator with which every stay ends.
 
     Examples:
         >>> float(hj.PhaseType([1, 0], [[-2, 1], [0, -1]]).mean)
@@ -90,7 +93,7 @@ class PhaseType(PhaseService):
 
     def __init__(self, initial: Numbers, generator: Numbers) -> None:
         self._assign(initial=initial, generator=generator)
-        _check_length("initial", self.initial, self.phases, "one for each row of generator")
+        check_length("initial", self.initial, self.phases, "one for each row of generator")
 
     @property
     def phases(self) -> int:
@@ -104,21 +107,15 @@ class PhaseType(PhaseService):
     def mean(self) -> Float[Array, ""]:
         return nan_unless(is_valid(self), jnp.sum(self.initial * self._remaining_means()))
 
-    @property
-    def variance(self) -> Float[Array, ""]:
-        return _variance(self)
-
-
-def _variance(service: PhaseService) -> Float[Array, ""]:
-    halves = until_leaving(service, service._remaining_means())
-    return 2 * jnp.sum(service.initial * halves) - service.mean**2
-
 
 class Exponential(PhaseService):
     """Memoryless stays.
 
     Args:
         rate: One over the mean stay, μ.
+
+    Raises:
+        ValueError: If `rate` is not a positive, finite number.
 
     Examples:
         >>> float(hj.Exponential(rate=4).mean)
@@ -171,6 +168,9 @@ class Erlang(PhaseService):
         phases: The number of phases, which is static under `jit`.
         mean: The mean of the whole stay.
 
+    Raises:
+        ValueError: If `phases` is not a whole number from 1 to 2,000, or `mean` is not positive.
+
     Examples:
         >>> float(hj.Erlang(4, mean=2).variance)
         1.0
@@ -185,7 +185,7 @@ class Erlang(PhaseService):
 
     @property
     def initial(self) -> Float[Array, " n"]:
-        return _first_phase_only(self.phases)
+        return jnp.eye(1, self.phases)[0]
 
     @property
     def generator(self) -> Float[Array, "n n"]:
@@ -231,6 +231,10 @@ class HyperExponential(PhaseService):
         probabilities: The chance of each kind of stay.
         rates: The rate of each kind.
 
+    Raises:
+        ValueError: If `probabilities` does not sum to one, a rate is not positive, or their lengths
+            differ.
+
     Examples:
         >>> float(hj.HyperExponential([0.5, 0.5], [1, 0.25]).mean)
         2.5
@@ -241,7 +245,7 @@ class HyperExponential(PhaseService):
 
     def __init__(self, probabilities: Numbers, rates: Numbers) -> None:
         self._assign(probabilities=probabilities, rates=rates)
-        _check_length("rates", self.rates, len(self.probabilities), "one for each of probabilities")
+        check_length("rates", self.rates, len(self.probabilities), "one for each of probabilities")
 
     @property
     def phases(self) -> int:
@@ -274,6 +278,7 @@ class HyperExponential(PhaseService):
         return self._log_mixture(self.probabilities * self.rates, x)
 
     def _log_mixture(self, weights: Array, x: Array) -> Array:
+        """log Σ wᵢ exp(−rᵢ x), with the slowest exponential factored out against underflow."""
         slowest = lax.stop_gradient(jnp.min(jnp.where(weights > 0, self.rates, jnp.inf)))
         exponents = (slowest - self.rates)[:, None] * x
         # Only a kind of weight zero can have a large exponent, and 0 × inf would be NaN.
@@ -294,6 +299,9 @@ class Coxian(PhaseService):
         rates: The rate at which each phase ends.
         advance: The chance of going on from each phase but the last.
 
+    Raises:
+        ValueError: If a rate is not positive, or `advance` is not one chance fewer than `rates`.
+
     Examples:
         >>> float(hj.Coxian(rates=[2, 1], advance=[0.5]).mean)
         1.0
@@ -306,7 +314,7 @@ class Coxian(PhaseService):
         self._assign(rates=rates, advance=advance)
         if self.phases == 0:
             raise ValueError("rates is empty. Pass one rate for each phase.")
-        _check_length("advance", self.advance, self.phases - 1, "one fewer than rates")
+        check_length("advance", self.advance, self.phases - 1, "one fewer than rates")
 
     @property
     def phases(self) -> int:
@@ -314,7 +322,7 @@ class Coxian(PhaseService):
 
     @property
     def initial(self) -> Float[Array, " n"]:
-        return _first_phase_only(self.phases)
+        return jnp.eye(1, self.phases)[0]
 
     @property
     def generator(self) -> Float[Array, "n n"]:
@@ -327,10 +335,6 @@ class Coxian(PhaseService):
     @property
     def mean(self) -> Float[Array, ""]:
         return nan_unless(is_valid(self), self._remaining_means()[0])
-
-    @property
-    def variance(self) -> Float[Array, ""]:
-        return _variance(self)
 
     def _next_phase(self, phase: Array, uniform: Array) -> Array:
         return jnp.where(uniform < jnp.append(self.advance, 0)[phase], phase + 1, self.phases)

@@ -1,4 +1,13 @@
-"""What the phase-type laws share: a stay is a walk through phases until it leaves them."""
+"""What the phase-type laws share: a stay is the time until a Markov chain is absorbed.
+
+With initial distribution θ, sub-generator S and exit rates s = −S1,
+
+    P(stay > x) = θᵀ exp(Sx) 1,    density = θᵀ exp(Sx) s,    E[stayᵏ] = k! θᵀ (−S)⁻ᵏ 1
+
+(Neuts, "Matrix-geometric solutions in stochastic models", 1981, chapter 2).
+"""
+
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,11 +23,27 @@ from hawkes_jax.numerics.fast_math import exponential, uniform
 from hawkes_jax.numerics.loops import scan, while_loop
 
 
+class _Chain(NamedTuple):
+    """Markov chains as they are simulated: each one's phase, and its time so far."""
+
+    key: PRNGKeyArray
+    phase: Int[Array, "..."]
+    time: Float[Array, "..."]
+
+
+class _Elimination(NamedTuple):
+    """The rates between phases, those of exit, and the right-hand side, as phases are removed."""
+
+    moves: Float[Array, "n n"]
+    exits: Float[Array, " n"]
+    rates: Float[Array, " n"]
+
+
 class PhaseService(ContinuousService):
     """A phase-type law.
 
     Attributes:
-        phases: The number of phases. In a walk, the phase of this number means "has left".
+        phases: The number of phases. The phase with this index is the absorbing one.
         initial: The chance of starting in each phase, θ.
         generator: The rates between phases, S. Its diagonal is minus the total rate out.
         exit_rates: The rate of leaving the system from each phase.
@@ -29,18 +54,22 @@ class PhaseService(ContinuousService):
     generator: eqx.AbstractVar[Float[Array, "n n"]]
     exit_rates: eqx.AbstractVar[Float[Array, " n"]]
 
+    @property
+    def variance(self) -> Float[Array, ""]:
+        half_second_moments = until_leaving(self, self._remaining_means())
+        return 2 * jnp.sum(self.initial * half_second_moments) - self.mean**2
+
     def _sample(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
         valid = is_valid(self)
 
-        def walk(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            key, phase, total = state
-            key, step_key = jax.random.split(key)
-            stay, phase = hop(self, step_key, phase)
-            return key, phase, total + stay
+        def step(chain: _Chain) -> _Chain:
+            key, step_key = jax.random.split(chain.key)
+            holding_time, phase = hop(self, step_key, chain.phase)
+            return _Chain(key, phase, chain.time + holding_time)
 
         key, first_key = jax.random.split(key)
-        start = key, first_phases(self, first_key, shape), jnp.zeros(shape)
-        return while_loop(lambda end: valid & jnp.any(end[1] < self.phases), walk, start)[2]
+        start = _Chain(key, first_phases(self, first_key, shape), jnp.zeros(shape))
+        return while_loop(lambda end: valid & jnp.any(end.phase < self.phases), step, start).time
 
     def _log_survival(self, x: Float[Array, " m"]) -> Float[Array, " m"]:
         vectors, scales = expm_multiply(phase_drift(self), self.initial, x)
@@ -56,6 +85,7 @@ class PhaseService(ContinuousService):
         return until_leaving(self, jnp.ones(self.phases))
 
     def _next_phase(self, phase: Int[Array, "..."], uniform: Float[Array, "..."]) -> Array:
+        """The phase after each `phase`, drawn from the embedded jump chain with `uniform`."""
         moves = jnp.where(jnp.eye(self.phases, dtype=bool), 0, self.generator)
         rates = jnp.concatenate([moves, jnp.maximum(self.exit_rates, 0)[:, None]], axis=1)
         return choose(jnp.cumsum(rates, axis=1)[phase], uniform)
@@ -71,19 +101,19 @@ def until_leaving(service: PhaseService, rates: Float[Array, " n"]) -> Float[Arr
     """
     others = ~jnp.eye(service.phases, dtype=bool)
 
-    def eliminate(state: tuple[Array, Array, Array], k: Array) -> tuple[tuple, None]:
+    def eliminate(state: _Elimination, k: Array) -> tuple[_Elimination, None]:
         moves, exits, rates = state
         shares = moves[:, k] / (exits[k] + jnp.sum(moves[k]))
         moves = jnp.where(others & others[k], moves + jnp.outer(shares, moves[k]), 0)
-        return (moves, exits + shares * exits[k], rates + shares * rates[k]), None
+        return _Elimination(moves, exits + shares * exits[k], rates + shares * rates[k]), None
 
-    first = jnp.where(others, service.generator, 0), service.exit_rates, rates
+    first = _Elimination(jnp.where(others, service.generator, 0), service.exit_rates, rates)
     (_, exits, rates), _ = scan(eliminate, first, jnp.arange(service.phases))
     return rates / exits
 
 
 def phase_drift(service: PhaseService) -> MetzlerMatrix:
-    """The drift of the mean number in each phase."""
+    """Sᵀ, the drift of the mean number in each phase."""
     together = jnp.ones((service.phases, service.phases), dtype=bool)
     return MetzlerMatrix(service.generator.T, together, service.exit_rates)
 
@@ -104,7 +134,7 @@ def first_phases(service: PhaseService, key: PRNGKeyArray, shape: tuple[int, ...
 
 
 def hop(service: PhaseService, key: PRNGKeyArray, phase: Int[Array, "..."]) -> tuple[Array, Array]:
-    """How long each walker stays in its phase, and its next phase. Whoever has left stays so."""
+    """One jump of each chain: its holding time and its next phase. An absorbed chain stays so."""
     uniforms = uniform(key, (2, *phase.shape))
     inside = phase < service.phases
     current = jnp.where(inside, phase, 0)
@@ -114,6 +144,6 @@ def hop(service: PhaseService, key: PRNGKeyArray, phase: Int[Array, "..."]) -> t
 
 
 def choose(cumulative: Float[Array, "... n"], uniform: Float[Array, "..."]) -> Array:
-    """An index with chances in proportion to the steps of `cumulative`."""
+    """An index with chances in proportion to the steps of `cumulative`, by inversion."""
     passed = cumulative[..., :-1] <= uniform[..., None] * cumulative[..., -1:]
     return jnp.sum(passed, axis=-1, dtype=jnp.int32)

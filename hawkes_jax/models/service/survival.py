@@ -75,8 +75,8 @@ _EXACT_STEPS = 512
 class StepSurvival(SurvivalFunction):
     """The G of equally likely stays.
 
-    Where a cell holds several, G is replaced by its projection on polynomials. That keeps its
-    integrals against smooth functions, so the error is of second order.
+    Where a cell holds several, G is replaced by its projection on Legendre polynomials. That keeps
+    its integrals against smooth functions, so the error is of second order.
 
     Attributes:
         stays: The stays, sorted, and padded with the longest.
@@ -98,6 +98,7 @@ class StepSurvival(SurvivalFunction):
         return self.edges
 
     def _ended(self, age: Array) -> Array:
+        """How many stays are no longer than `age`."""
         return jnp.minimum(jnp.searchsorted(self.stays, age, side="right"), self.count)
 
     def on_cell(self, t0: Array, t1: Array) -> Array:
@@ -107,9 +108,9 @@ class StepSurvival(SurvivalFunction):
         # A stay that rounding has moved off an edge still counts as on it.
         margin = jnp.minimum(rounding**0.5 * width + 4 * rounding * t1, width / 2)
         first, last = self._ended(jnp.stack([t0 + margin, t1 - margin]))
-        places = first + np.arange(len(self.stays) // _EXACT_STEPS + 3)
-        inside = self.stays.at[places.astype(jnp.int32)].get(mode="clip")
-        moments = jnp.sum(integrals(jnp.where(places < last, inside - t0, 0) / width), axis=0)
+        indices = first + np.arange(len(self.stays) // _EXACT_STEPS + 3)
+        inside = self.stays.at[indices.astype(jnp.int32)].get(mode="clip")
+        moments = jnp.sum(integrals(jnp.where(indices < last, inside - t0, 0) / width), axis=0)
         projected = apply(LEGENDRE[:, :5] * (2 * np.arange(5) + 1), moments[:5])
         return (self.count - last + projected) / self.count
 
@@ -117,28 +118,28 @@ class StepSurvival(SurvivalFunction):
         return self.stays[-1]
 
     def integral(self, ages: Array, t: Array) -> Array:
-        real = jnp.where(np.arange(len(self.stays)) < self.count, self.stays, 0)
-        later = jnp.pad(jnp.cumsum(real[::-1])[::-1], (0, 1))
+        stays = jnp.where(np.arange(len(self.stays)) < self.count, self.stays, 0)
+        tail_sums = jnp.pad(jnp.cumsum(stays[::-1])[::-1], (0, 1))
         ends = jnp.stack([ages, jnp.minimum(ages + t, jnp.maximum(self.stays[-1], ages))])
         ended = self._ended(ends)
         span, leaving = jnp.where(ended[1] < self.count, t, 0), ended[1] - ended[0]
-        theirs = -jnp.diff(later[ended.astype(jnp.int32)], axis=0)[0] - ages * leaving
+        served = -jnp.diff(tail_sums[ended.astype(jnp.int32)], axis=0)[0] - ages * leaving
         # That difference of large sums is held to what those who leave within `t` can spend.
-        theirs -= lax.stop_gradient(theirs - jnp.clip(theirs, 0, (ends[1] - ages) * leaving))
-        return (theirs + span * (self.count - ended[1])) / self.count
+        served -= lax.stop_gradient(served - jnp.clip(served, 0, (ends[1] - ages) * leaving))
+        return (served + span * (self.count - ended[1])) / self.count
 
 
 def _chosen_breaks(stays: Array, count: Array) -> Array:
-    """The places of the stays that end a cell.
+    """The indices of the stays that end a cell.
 
     A time inside a cell sees an error of about its width times its drop in G. Breaks are spread to
     keep that near 1e-7 of the integral of G so far, and so that no cell holds too many stays.
     """
-    places = np.arange(len(stays))
+    indices = np.arange(len(stays))
     first, after = (jnp.searchsorted(stays, stays, side=side) for side in ("left", "right"))
-    drops = jnp.where(places == first, jnp.minimum(after, count) - first, 0)
+    drops = jnp.where(indices == first, jnp.minimum(after, count) - first, 0)
     gaps = stays[jnp.minimum(after, len(stays) - 1)] - stays[jnp.maximum(first - 1, 0)]
-    covered = jnp.cumsum(stays) + stays * (count - 1 - places)
+    covered = jnp.cumsum(stays) + stays * (count - 1 - indices)
     needs = jnp.where(drops * gaps > 0, drops * gaps / (1e-5 * covered), 0)
     needs = jnp.minimum(needs ** (2 / 3), 1)
     needs /= jnp.maximum(jnp.sum(needs) / (3 * _EXACT_STEPS - 2), 1)
