@@ -5,15 +5,14 @@ from hawkes_jax.control.solve import ClubSolution, club_profit, solve_club
 from hawkes_jax.data.events import Events
 from hawkes_jax.data.stacking import stack_events
 from hawkes_jax.exact.autocovariance import autocovariance
-from hawkes_jax.exact.cumulants import cumulants
 from hawkes_jax.exact.distribution import pmf, tail_probability
-from hawkes_jax.exact.generating import cgf, mgf
+from hawkes_jax.exact.generating import cgf, cumulants, mgf
 from hawkes_jax.exact.moments import moments, steady_state
 from hawkes_jax.exact.quantile import quantile
+from hawkes_jax.exact.quantities import Moments
 from hawkes_jax.exact.raw_moments import raw_moment
-from hawkes_jax.exact.results import ClickImpact, Moments
 from hawkes_jax.exact.times import Settled
-from hawkes_jax.exact.traffic import click_impact, dwell_time
+from hawkes_jax.exact.traffic import ClickImpact, click_impact, dwell_time
 from hawkes_jax.inference.arrivals.fit import fit_arrivals
 from hawkes_jax.inference.arrivals.fit_many import fit_many
 from hawkes_jax.inference.calibrate import Calibration, calibrate

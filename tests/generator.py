@@ -143,8 +143,8 @@ def derivatives(function, point):
 
 def cumulants_from_moments(moments):
     """Cumulants 1 to n from raw moments 1 to n."""
-    raw, found = [1, *moments], [0]
+    raw, actual = [1, *moments], [0]
     for n in range(1, len(raw)):
-        lower = (mp.binomial(n - 1, k - 1) * found[k] * raw[n - k] for k in range(1, n))
-        found.append(raw[n] - mp.fsum(lower))
-    return np.array(found[1:], dtype=float)
+        lower = (mp.binomial(n - 1, k - 1) * actual[k] * raw[n - k] for k in range(1, n))
+        actual.append(raw[n] - mp.fsum(lower))
+    return np.array(actual[1:], dtype=float)

@@ -1,4 +1,10 @@
-"""The covariance of a quantity with its own past."""
+"""The covariance of a quantity with its own past.
+
+For the arrivals and for phase-type service, E[z(t) | z(s)] is linear in z(s), so Cov[z(t), z(s)] =
+exp(A(t − s)) Cov[z(s)], with z and A as in `closed_form.py`. That is Lemma 2.5 and Proposition 3.14
+of Daw and Pender ("Queues Driven by Hawkes Processes", 2018). For any other service it is a mixed
+cumulant of the characteristic ODE.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +17,12 @@ from hawkes_jax._utils.runtime import within_memory
 from hawkes_jax._utils.time_units import Lengths
 from hawkes_jax._utils.validation import NON_NEGATIVE, broadcast_shape
 from hawkes_jax.exact.characteristic_ode import Argument, log_transform
-from hawkes_jax.exact.closed_form import COUNT, INTENSITY, PHASES, state_drift
-from hawkes_jax.exact.moments import fixed_stay, has_closed_form, moments_at, overflow_as_inf
-from hawkes_jax.exact.occupancy_probabilities import InSystem, OccupancyProbabilities
-from hawkes_jax.exact.quantities import checked_quantity
+from hawkes_jax.exact.closed_form import LinearSystem, closed_form, window_autocovariance
+from hawkes_jax.exact.generating import joint_cumulants, variables_of
+from hawkes_jax.exact.moments import fixed_stay, has_closed_form
+from hawkes_jax.exact.occupancy_probabilities import InSystem, OccupancyProbabilities, occupancy_of
+from hawkes_jax.exact.quantities import COMPARTMENTS, checked_quantity
+from hawkes_jax.exact.stability import overflow_as_inf, settling_time
 from hawkes_jax.exact.times import (
     Settled,
     Times,
@@ -22,11 +30,16 @@ from hawkes_jax.exact.times import (
     checked_times,
     plain_times,
     prepared_with,
-    settling_time,
 )
-from hawkes_jax.exact.windows import window_autocovariance
-from hawkes_jax.models.occupants import still_present
-from hawkes_jax.models.queue import Model, Queue, arrivals_of, in_model_unit, phases_of
+from hawkes_jax.models.occupants import occupants_by_phase, still_present
+from hawkes_jax.models.queue import (
+    Model,
+    Queue,
+    arrivals_of,
+    in_model_unit,
+    phases_of,
+    state_space_of,
+)
 from hawkes_jax.numerics.expm import expm_metzler
 from hawkes_jax.numerics.linalg import matmul
 from hawkes_jax.numerics.power_series import Series
@@ -46,6 +59,12 @@ def autocovariance(
         of: X: `"queue"` (the default for a `Queue`), `"count"` (the default for a `Hawkes`),
             `"intensity"`, or `"phases"` for a matrix whose rows belong to time `t`.
 
+    Returns:
+        An array in the shape of `t` and `lag` together, then two axes for `"phases"`.
+
+    Raises:
+        ValueError: If an argument is not valid, or if `t` asks for a limit that does not exist.
+
     Examples:
         >>> queue = hj.Queue(hj.Hawkes(1.0, 1.0, 2.0), hj.Exponential(rate=1.0))
         >>> print(hj.autocovariance(queue, math.inf, [0.0, 1.0]).round(3))
@@ -63,20 +82,21 @@ def autocovariance(
 def _autocovariance(model: Model, t: Times, lag: Array, of: str) -> Array:
     steady = isinstance(t, Settled)
     model = model if of in ("queue", "phases") else arrivals_of(model)
+    form = state_space_of(model)
 
     def at(time: Array, lag: Array) -> Array:
         begun = steady | (lag <= time)
         lag = jnp.where(begun, lag, 0)
         earlier = time - lag
         if not isinstance(model, Queue) or phases_of(model) is not None:
-            value = _carried(model, earlier, lag, of, steady)
-            return jnp.where(begun, overflow_as_inf(model, value), 0)
-        if has_closed_form(model) and (duration := fixed_stay(model)) is not None:
+            value = _by_linear_drift(model, earlier, lag, of, steady)
+            return jnp.where(begun, overflow_as_inf(form, value), 0)
+        if has_closed_form(model, form) and (duration := fixed_stay(model)) is not None:
             end = settling_time(model) if steady else earlier
-            value = window_autocovariance(model.arrivals, duration, end, lag, steady=steady)
-            value = overflow_as_inf(model, value)
+            value = window_autocovariance(LinearSystem(form), duration, end, lag, steady=steady)
+            value = overflow_as_inf(form, value)
         else:
-            value = _by_ages(model, time, lag, steady)
+            value = _by_joint_transform(model, time, lag, steady)
         if model.initial_ages is not None and not steady:
             value += jnp.sum(still_present(model, time) * (1 - still_present(model, earlier)))
         return jnp.where(begun, value, 0)
@@ -84,59 +104,75 @@ def _autocovariance(model: Model, t: Times, lag: Array, of: str) -> Array:
     return at_times(at, model, t, lag, late=False)
 
 
-def _carried(model: Model, earlier: Array, lag: Array, of: str, steady: bool) -> Array:
-    """The state is Markov with a linear drift, which carries its covariances forward."""
-    then = moments_at(model, Settled(earlier) if steady else earlier, "auto")
-    flow = expm_metzler(state_drift(model), lag).matrix
-    if of == "intensity":
-        return flow[INTENSITY, INTENSITY] * then.intensity_var
-    if of == "count":
-        return then.count_var + flow[COUNT, INTENSITY] * then.intensity_count_cov
-    matrix = matmul(flow[PHASES, PHASES], then.phase_cov)
-    matrix += jnp.outer(flow[PHASES, INTENSITY], then.intensity_phase_cov)
+def _by_linear_drift(model: Model, earlier: Array, lag: Array, of: str, steady: bool) -> Array:
+    """The covariances of X with the state and with itself at `earlier`, carried over `lag`."""
+    form, service = state_space_of(model), phases_of(model)
+    system, occupancy = LinearSystem(form, service), occupancy_of(model, "phases")
+    variables = variables_of(occupancy, of)
+    rows = slice(variables[0], variables[-1] + 1)
+    if form.has_varying_baseline:
+        first = COMPARTMENTS.start + occupancy.compartments
+        state = range(first, first + len(system.weights))
+        others = [*state] if of == "intensity" else [*state, *variables]
+        series = Series.up_to((min(a, b), max(a, b)) for a in others for b in variables)
+        values = joint_cumulants(
+            model, occupancy, series, earlier[None], steady=steady, state=state
+        )
+        with_state = series.quadratic_part(values[0], state, variables) / system.weights[:, None]
+        with_itself = series.quadratic_part(values[0], variables, variables)
+    else:
+        time = settling_time(model) if steady else earlier
+        then, _, cov = closed_form(system, time, occupants_by_phase(model), steady=steady)
+        with_state = system.totals(cov[system.state])[:, rows]
+        with_itself = then.count_var if service is None else then.phase_cov
+    transition = expm_metzler(system.drift, lag).matrix
+    matrix = matmul(system.response(transition)[rows], with_state)
+    if service is not None:
+        matrix += matmul(transition[system.first_phases, system.first_phases], with_itself)
+    elif of == "count":
+        matrix += with_itself
     return matrix if of == "phases" else jnp.sum(matrix)
 
 
-class _ThenAndNow(OccupancyProbabilities):
-    """Three places: in the system now, in it `lag` ago, and both."""
+class _AtTwoTimes(OccupancyProbabilities):
+    """Three compartments: in the system now, in it `lag` ago, and both."""
 
     system: InSystem
     lag: Float[Array, ""]
 
     @property
-    def places(self) -> int:
+    def compartments(self) -> int:
         return 3
 
-    def on_cell(self, young: Array, old: Array) -> Array:
-        had_come = young + old > 2 * self.lag
+    def on_cell(self, t0: Array, t1: Array) -> Array:
+        had_come = t0 + t1 > 2 * self.lag
         back = jnp.where(had_come, self.lag, 0)
-        now, then = self.system.on_cell(young, old), self.system.on_cell(young - back, old - back)
+        now, then = self.system.on_cell(t0, t1), self.system.on_cell(t0 - back, t1 - back)
         return jnp.concatenate([now, had_come * then, had_come * now], axis=1)
 
     def breaks(self) -> Array:
         ages = self.system.breaks()
         return jnp.sort(jnp.concatenate([ages, jnp.append(ages, 0) + self.lag]))
 
-    def mean(self) -> Array:
-        return self.system.mean()
+    def mean_stay(self) -> Array:
+        return self.system.mean_stay()
 
-    def reach(self) -> Array:
-        return self.system.reach() + self.lag
+    def truncation_age(self) -> Array:
+        return self.system.truncation_age() + self.lag
 
-    def beyond(self, covered: Array) -> Array:
-        return jnp.broadcast_to(self.system.beyond(covered[:1]), 3)
+    def tail_integral(self, integral: Array) -> Array:
+        return jnp.broadcast_to(self.system.tail_integral(integral[:1]), 3)
 
 
-def _by_ages(queue: Queue, t: Array, lag: Array, steady: bool) -> Array:
+def _by_joint_transform(queue: Queue, t: Array, lag: Array, steady: bool) -> Array:
     """The mixed term of the joint generating function of the queue at two times."""
+    form, zeros, system = state_space_of(queue), jnp.zeros(3), InSystem(queue)
     # A lag of zero is made tiny, so that it still ends a cell and has its derivative.
-    least = jnp.finfo(lag.dtype).eps ** 2 / queue.arrivals.decay
-    lag += lax.stop_gradient(jnp.maximum(least - lag, 0))
-    zeros, system = jnp.zeros(3), InSystem(queue)
+    eps, stay = jnp.finfo(lag.dtype).eps, system.mean_stay()
+    lag += lax.stop_gradient(jnp.maximum(eps**2 / jnp.max(form.decays) - lag, 0))
     argument = Argument(zeros, zeros, jnp.eye(3), Series.up_to([(0, 1)]))
-    presence = _ThenAndNow(system, lag)
-    value = log_transform(queue.arrivals, presence, argument, t[None], settled=steady).values[0, 2]
+    transform = log_transform(form, _AtTwoTimes(system, lag), argument, t[None], steady=steady)
     # The floats near a long lag may be too far apart for a stay. That matters until bursts fade.
-    coarse = (jnp.finfo(lag.dtype).eps * lag > 0.01 * system.mean()) & (system.mean() > 0)
-    fades = (queue.arrivals.decay - queue.arrivals.jump) * (lag - system.reach())
-    return nan_unless(~coarse | (fades > 80) | (queue.arrivals.jump == 0), value)
+    coarse = (eps * lag > 0.01 * stay) & (stay > 0)
+    faded = form.is_stable & (lag - system.truncation_age() > 80 * form.relaxation_time)
+    return nan_unless(~coarse | faded | jnp.all(form.jumps == 0), transform.values[0, 2])

@@ -1,34 +1,44 @@
-"""The characteristic ODE of Theorem 3.17, written in the age a of an arrival.
+"""The characteristic ODE of the generating function, written in the age a of an arrival.
 
-Let g(a) be the generating function of what one arrival of age a adds to the quantities asked about.
-Then h' = u − βh with u = g·exp(αh) − 1 and h(0) = δ_λ, and the cumulant generating function is
+It is Theorem 3.17 of Daw and Pender ("Queues Driven by Hawkes Processes", 2018), for any service
+law, baseline, decays and streams. Let gⱼ(a) be the generating function of what one arrival of age a
+in stream j adds to the quantities asked about. With h of the shape of the excitation x,
 
-    δ_λ baseline(t) + (λ₀ − baseline(0)) h(t) + ∫₀ᵗ baseline(t − a) u(a) da.
+    hₖⱼ' = uⱼ − βₖ hₖⱼ,    uⱼ = gⱼ exp(eⱼ) − 1,    eⱼ = Σₖᵢ Jₖᵢⱼ hₖᵢ,    h(0) = δ,
 
-The ODE holds neither t nor the baseline, so one solve serves every time. It is solved as
-h' = v − κh, with κ = β − α and v = u − αh formed without cancellation near criticality.
+and the cumulant generating function is
+
+    Σⱼ δ₀ⱼ μⱼ(t) + Σₖⱼ xₖⱼ(0) hₖⱼ(t) + Σⱼ ∫₀ᵗ μⱼ(t − a) uⱼ(a) da.
+
+The ODE holds neither t nor the baseline μ, so one solve serves every time. It is solved as
+h' = v + Lh, where both the linear part (Lh)ₖⱼ = eⱼ − βₖ hₖⱼ and the rest v = u − e are formed
+without cancellation near criticality. For one decay and one stream L is J − β.
+
+The last axis of h and u holds the components of the argument: independent values, or the
+coefficients of a power series.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
 
 from hawkes_jax._utils.nan_propagation import undefined_slope
 from hawkes_jax._utils.validation import constant
 from hawkes_jax.exact.occupancy_probabilities import OccupancyProbabilities
-from hawkes_jax.models.hawkes import (
-    Hawkes,
-    baseline_of,
-    in_the_long_run,
-    starting_excitation,
-    starting_intensity,
+from hawkes_jax.exact.stability import (
+    fastest_rate,
+    reaches_every_stream,
+    stability_margin,
 )
 from hawkes_jax.models.occupants import Occupants
-from hawkes_jax.numerics import radau as cells
+from hawkes_jax.models.state_space import StateSpace
+from hawkes_jax.numerics import radau
 from hawkes_jax.numerics.linalg import rough_size
 from hawkes_jax.numerics.loops import map_rows
 from hawkes_jax.numerics.ode import Problem, Span, resolution, solve, tolerance
@@ -36,238 +46,303 @@ from hawkes_jax.numerics.power_series import Algebra, Series
 
 
 class Argument(eqx.Module):
-    """The argument of the generating function: a lane for each value, or for each term of a series.
+    """The argument of the generating function. The streams share g, so results are their totals.
 
     Attributes:
-        intensity: δ_λ.
+        state: δ, the factor of the excitation with the baseline added to its first row. It
+            broadcasts over decays and streams, so one value for all is the intensity's factor.
         count: exp(δ_N) − 1.
-        places: exp(δ) − 1 for each place in which an arrival may be.
-        algebra: What the lanes are.
+        compartments: exp(δ_Q) − 1 for each compartment in which an arrival may be.
+        algebra: What the components are.
     """
 
-    intensity: Inexact[Array, " lanes"]
-    count: Inexact[Array, " lanes"]
-    places: Inexact[Array, "places lanes"]
+    state: Inexact[Array, "... components"]
+    count: Inexact[Array, " components"]
+    compartments: Inexact[Array, "compartments components"]
     algebra: Algebra = eqx.field(static=True)
 
-    def gains(self) -> Inexact[Array, "places lanes"]:
-        """What a unit chance of each place adds to g."""
-        return self.places + self.algebra.product(self.count, self.places)
+    def gains(self) -> Inexact[Array, "compartments components"]:
+        """What a unit probability of each compartment adds to g."""
+        return self.compartments + self.algebra.product(self.count, self.compartments)
 
 
 class Transform(NamedTuple):
     """The cumulant generating function at each time. It is NaN where the solve failed.
 
-    `diverged` marks the failures at which the expectation of some real lane is infinite.
+    `diverged` marks the failures at which the expectation of some real component is infinite.
     """
 
-    values: Inexact[Array, "times lanes"]
+    values: Inexact[Array, "times components"]
     diverged: Bool[Array, " times"]
 
 
 class _State(NamedTuple):
-    h: Inexact[Array, " lanes"]
-    u: Inexact[Array, " lanes"]
-    covered: Float[Array, " places"]
-    peak: Float[Array, " lanes"]
-    area: Float[Array, " lanes"]
-    values: Inexact[Array, "times lanes"]
+    """The solution at an age, and what has accumulated up to it."""
+
+    h: Inexact[Array, "decays streams components"]
+    u: Inexact[Array, "streams components"]
+    occupancy_integral: Float[Array, " compartments"]
+    h_peak: Float[Array, "decays streams components"]
+    u_norm: Float[Array, "streams components"]
+    values: Inexact[Array, "times components"]
 
 
-class _Characteristic(Problem):
-    arrivals: Hawkes
-    presence: OccupancyProbabilities
+def _by_source(matrices: Array, h: Inexact[Array, "... k i components"]) -> Array:
+    """Σₖᵢ matrices[k, i, j] hₖᵢ for each stream j. With the jumps, that is the exponent e."""
+    return jnp.sum(matrices[..., None] * h[..., None, :], axis=(-4, -3))
+
+
+def _linear_part(form: StateSpace, h: Inexact[Array, "... decays streams components"]) -> Array:
+    """Lh, from the stability margin and the differences βₖhₖ − β₀h₀, which vanish as h settles."""
+    first, decays = h[..., :1, :, :], form.decays[1:, None, None]
+    common = -_by_source(stability_margin(form)[None], first)[..., None, :, :]
+    if not len(decays):
+        return common
+    differences = decays * h[..., 1:, :, :] - form.decays[0] * first
+    common += _by_source(form.jumps[1:] / decays, differences)[..., None, :, :]
+    return jnp.concatenate([common, common - differences], axis=-3)
+
+
+def _newton_solver(form: StateSpace, u: Array, width: Array) -> Callable[[Array], Array]:
+    """What applies (I − z × Jacobian)⁻¹ to each stage, with z = width × its eigenvalue.
+
+    The Jacobian at `u` is the diagonal −β plus a term of rank D, so the Woodbury identity leaves a
+    D × D system for the change in e.
+    """
+    z = width * constant(radau.EIGENVALUES)[:, None, None, None]
+    margin = stability_margin(form)
+    if form.shape == (1, 1):
+        return lambda rows: rows / (1 - z * (lax.stop_gradient(form.jumps) * u - margin))
+    decays = form.decays[:, None, None]
+    diagonal = 1 / (1 + z * decays)
+    # I − Σₖ z Jₖ (1 + u) / (1 + zβₖ), with I − G taken out. Its axes are (stage, component, j, i).
+    constant_part = margin / form.decays[0] + jnp.sum(form.jumps / decays * diagonal, axis=1)
+    coupling = jnp.sum(z * form.jumps * diagonal, axis=1)
+    capacitance = constant_part.mT[:, None] - coupling.mT[:, None] * u.T[:, None]
+    inverse = 1 / capacitance if form.streams == 1 else jnp.linalg.inv(capacitance)
+
+    def apply_inverse(rows: Array) -> Array:
+        exponent = jnp.sum(inverse * _by_source(form.jumps, diagonal * rows).mT[:, :, None], -1)
+        return diagonal * (rows + z * (1 + u) * exponent.mT[:, None])
+
+    return apply_inverse
+
+
+class _CharacteristicODE(Problem):
+    """The ODE and the integrals that give the result. The fields are those of `log_transform`.
+
+    Attributes:
+        ages: How far each of `times` looks back.
+        floor: The least size against which the error of each component is measured.
+    """
+
+    form: StateSpace
+    occupancy: OccupancyProbabilities
     argument: Argument
     times: Float[Array, " times"]
     ages: Float[Array, " times"]
-    floor: Float[Array, " lanes"]
+    floor: Float[Array, " components"]
     accumulate: bool = eqx.field(static=True)
 
-    def source(self, h: Array, chances: Array) -> Array:
-        """v, from h and the chances of the places."""
-        algebra, x = self.argument.algebra, self.arrivals.jump * h
-        excess = self.argument.count + cells.apply(chances, self.argument.gains())
-        tail = algebra.exp_tail(x)
-        return tail + excess + algebra.product(x + tail, excess)
+    def _sources(self, h: Array, probabilities: Array) -> tuple[Array, Array]:
+        """v and u at the collocation points, from h and the compartments' probabilities there."""
+        algebra, exponent = self.argument.algebra, _by_source(self.form.jumps, h)
+        g_less_one = self.argument.count + radau.apply(probabilities, self.argument.gains())
+        g_less_one, tail = g_less_one[:, None], algebra.exp_tail(exponent)
+        v = tail + g_less_one + algebra.product(exponent + tail, g_less_one)
+        return v, v + exponent
 
     def _collocate(
-        self, start: Array, width: Array, chances: Array, replay: bool
+        self, start: Array, width: Array, probabilities: Array, fixed_mesh: bool
     ) -> tuple[Array, Array]:
-        jump, algebra = self.arrivals.jump, self.argument.algebra
-        gap, eigenvalues = self.arrivals.decay - jump, constant(cells.EIGENVALUES)[:, None]
+        algebra = self.argument.algebra
 
         def field(h: Array) -> tuple:
-            v, slope = self.source(h, chances), -gap
-            if not isinstance(algebra, Series):
-                slope += lax.stop_gradient(jump * jnp.mean(v + jump * h, axis=0))
-            return v - gap * h, lambda rows: rows / (1 - width * slope * eigenvalues)
+            v, u = self._sources(h, probabilities)
+            # A series is linearised at its constant term, where u is zero.
+            u = jnp.zeros((self.form.streams, 1)) if isinstance(algebra, Series) else u.mean(axis=0)
+            slopes = v[:, None] + _linear_part(self.form, h)
+            return slopes, _newton_solver(self.form, lax.stop_gradient(u), width)
 
-        # Each sweep settles one more order of a series. Float32 needs one more for rounding.
-        sweeps = algebra.order + 2 if isinstance(algebra, Series) else 7
-        sweeps += width.dtype == jnp.float32
-        return cells.collocate(field, start, width, sweeps, None if replay else tolerance() / 10)
+        # Each iteration settles one more order of a series. Float32 needs one more for rounding.
+        iterations = algebra.order + 2 if isinstance(algebra, Series) else 7
+        iterations += width.dtype == jnp.float32
+        rtol = None if fixed_mesh else tolerance() / 10
+        return radau.collocate(field, start, width, iterations, rtol)
+
+    def _increments(self, t0: Array, t1: Array, h: Array, u_terms: Array) -> Array:
+        """What the cell adds to the result at each time: its part of ∫μu, and x(0)·h."""
+        form, width = self.form, t1 - t0
+        inside, share = radau.locate(self.ages, t0, t1)
+        weights = jax.vmap(form.baseline_moments, (0, None, None, 0))(self.times, t0, width, share)
+        if (early := _is_early(form, self.ages)) is None:
+            return width * radau.apply(weights, u_terms, 2)
+        # From a start far below the baseline, ∫u and h₀ nearly cancel. They differ by β₀∫h₀.
+        start = form.initial_excitation
+        unit = radau.integrals(share)[..., None] * early[:, None]
+        weights = jnp.where(early[:, None], _from_start(form, weights, unit), weights)
+        decayed = radau.apply(unit * start[0], radau.coefficients(h[:, 0]), 2)
+        replaced = early[:, None] & (np.arange(len(start)) == 0)[:, None]
+        start = jnp.where(inside[:, None, None] & ~replaced, start, 0)
+        at_age = jnp.sum(start[..., None] * radau.interpolate(h, share), axis=(1, 2))
+        return width * (radau.apply(weights, u_terms, 2) - form.decays[0] * decayed) + at_age
 
     def step(
-        self, young: Array, old: Array, state: _State, *, replay: bool
+        self, t0: Array, t1: Array, state: _State, *, fixed_mesh: bool
     ) -> tuple[_State, Array]:
-        width, baseline = old - young, baseline_of(self.arrivals)
-        chances = self.presence.on_cell(young, old)
-        covered = state.covered + width * cells.running_integral(chances)
-        chances = covered if self.accumulate else chances
-        h, unsettled = self._collocate(state.h, width, chances, replay)
-        u = self.source(h, chances) + self.arrivals.jump * h
-        h_terms, u_terms = cells.coefficients(h), cells.coefficients(u)
-
-        inside, share = cells.locate(self.ages, young, old)
-        weights = jax.vmap(baseline._weights, (0, None, None, 0))(self.times, young, width, share)
-        values, start = state.values, starting_excitation(self.arrivals)
-        if (early := _is_early(self.arrivals, self.ages)) is not None:
-            # From a start far below the baseline, ∫u and h nearly cancel. They differ by β∫h.
-            plain = cells.integrals(share) * early[:, None]
-            weights = jnp.where(early[:, None], _from_start(self.arrivals, weights, plain), weights)
-            values -= start * self.arrivals.decay * width * cells.apply(plain, h_terms)
-            inside &= ~early
-        values += width * cells.apply(weights, u_terms)
-        values += jnp.where(inside, start, 0)[:, None] * cells.interpolate(h, share)
+        width, decays = t1 - t0, self.form.decays[:, None, None]
+        probabilities = self.occupancy.on_cell(t0, t1)
+        integral = state.occupancy_integral + width * radau.running_integral(probabilities)
+        probabilities = integral if self.accumulate else probabilities
+        h, newton_error = self._collocate(state.h, width, probabilities, fixed_mesh)
+        _, u = self._sources(h, probabilities)
+        u_terms = radau.coefficients(u)
+        values = state.values + self._increments(t0, t1, h, u_terms)
 
         size = jnp.max(rough_size(h), axis=0)
-        peak = jnp.maximum(state.peak, size)
-        area = state.area + rough_size(width * u_terms[0])
-        h_error = (rough_size(h_terms[-1]) + unsettled) / (size + _faint(size) * peak + self.floor)
-        u_error = width * rough_size(u_terms[-1]) / (area + peak + self.floor)
-        # `max` may drop a NaN, so a failed lane is made infinite first.
-        errors = jnp.nan_to_num(h_error + u_error, nan=jnp.inf, posinf=jnp.inf)
-        return _State(h[-1], u[-1], covered[-1], peak, area, values), jnp.max(errors) / tolerance()
+        if len(decays) > 1:
+            # `_linear_part` gives every entry the rounding of β₀h₀.
+            size = jnp.maximum(size, decays[0] * size[0].max(0) * jnp.minimum(width, 1 / decays))
+        peak = lax.stop_gradient(jnp.maximum(state.h_peak, size))
+        u_norm = state.u_norm + rough_size(width * u_terms[0])
+        # Below this share of its peak, a fading h is no longer followed to relative accuracy.
+        faint = 1e-6 if size.dtype == jnp.float64 else 1e-3
+        h_error = rough_size(radau.coefficients(h)[-1]) + newton_error
+        h_error /= size + faint * peak + self.floor
+        u_error = width * rough_size(u_terms[-1]) / (u_norm + peak.max(axis=0) + self.floor)
+        # `max` may drop a NaN, so a failed component is made infinite first.
+        error = jnp.max(jnp.nan_to_num(h_error + u_error, nan=jnp.inf, posinf=jnp.inf))
+        return _State(h[-1], u[-1], integral[-1], peak, u_norm, values), error / tolerance()
 
 
-def _is_early(arrivals: Hawkes, ages: Array) -> Array | None:
-    """Whether a start far below the baseline has hardly moved towards it by each positive age."""
-    if arrivals.initial_intensity is None:
+def _is_early(form: StateSpace, ages: Array) -> Bool[Array, "times streams"] | None:
+    """Whether a start far below the baseline has hardly moved towards it by each positive age.
+
+    It is `None` for a process that starts unexcited.
+    """
+    if form.initial_state is None:
         return None
-    low = starting_excitation(arrivals) < -arrivals.initial_intensity
-    return low & (ages > 0) & (arrivals.decay * ages < 1e-2)
+    low = form.initial_excitation[0] < -form.initial_state[0]
+    return low & ((ages > 0) & (form.decays[0] * ages < 1e-2))[:, None]
 
 
-def _from_start(arrivals: Hawkes, weights: Array, plain: Array) -> Array:
-    """Weights of the baseline, as if it began at the initial intensity. `plain` are those of 1."""
-    first = baseline_of(arrivals)._rate(jnp.zeros(()))
-    change = weights - first * plain
-    rounding = jnp.abs(change) <= 64 * jnp.finfo(change.dtype).eps * first * plain[:, :1]
+def _from_start(form: StateSpace, weights: Array, unit: Array) -> Array:
+    """The baseline's `weights` if it began at the initial state. `unit` are those of 1."""
+    assert form.initial_state is not None
+    first = form.unexcited_state[0]
+    change = weights - first * unit
+    rounding = jnp.abs(change) <= 64 * jnp.finfo(change.dtype).eps * first * unit[:, :1]
     change -= lax.stop_gradient(jnp.where(rounding, change, 0))
-    return change + starting_intensity(arrivals) * plain
+    return change + form.initial_state[0] * unit
 
 
-def _faint(like: Array) -> float:
-    """The share of its peak below which a fading h is no longer followed to relative accuracy."""
-    return 1e-6 if like.dtype == jnp.float64 else 1e-3
-
-
-def _span(arrivals: Hawkes, presence: OccupancyProbabilities, ages: Array) -> Span:
-    scales = jnp.append(
-        ages, 0.25 * jnp.stack([1 / (arrivals.jump + arrivals.decay), presence.mean()])
-    )
+def _span(form: StateSpace, occupancy: OccupancyProbabilities, ages: Array) -> Span:
+    """The ages to solve over, with a first cell that resolves the shortest time scale."""
+    scales = jnp.append(ages, 0.25 * jnp.stack([1 / fastest_rate(form), occupancy.mean_stay()]))
     first = lax.stop_gradient(jnp.min(jnp.where(scales > 0, scales, jnp.inf)))
-    return Span(first, lax.stop_gradient(jnp.max(ages, initial=first)), presence.breaks())
+    return Span(first, lax.stop_gradient(jnp.max(ages, initial=first)), occupancy.breaks())
 
 
-def _floor(argument: Argument, jump: Array, first: Array) -> Array:
-    """A thousandth of what h could gain in the first cell.
+def _error_floor(form: StateSpace, argument: Argument, start: Array, first: Array) -> Array:
+    """A thousandth of what h could gain in the first cell, whose width is `first`.
 
     Errors are held to a share of this at least, since h may leave zero like a power of the age.
     """
-    pull = jnp.abs(argument.count) + jnp.max(jnp.abs(argument.gains()), axis=0, initial=0)
-    pull, algebra = jnp.minimum(pull, 1), argument.algebra
+    forcing = jnp.abs(argument.count) + jnp.max(jnp.abs(argument.gains()), axis=0, initial=0)
+    forcing, algebra = jnp.minimum(forcing, 1), argument.algebra
     if isinstance(algebra, Series):
-        x = jump * (argument.intensity + first * pull)
-        pull += algebra.exp_tail(x) + algebra.product(x, pull)
-    return 1e-3 * first * pull + 1e9 * jnp.finfo(pull.dtype).tiny
+        exponent = jnp.max(_by_source(form.jumps, start + first * forcing), axis=0)
+        forcing += algebra.exp_tail(exponent) + algebra.product(exponent, forcing)
+    return lax.stop_gradient(1e-3 * first * forcing + 1e9 * jnp.finfo(forcing.dtype).tiny)
 
 
 def log_transform(
-    arrivals: Hawkes,
-    presence: OccupancyProbabilities,
+    form: StateSpace,
+    occupancy: OccupancyProbabilities,
     argument: Argument,
     times: Float[Array, " times"],
     *,
-    settled: bool,
+    steady: bool,
     accumulate: bool = False,
 ) -> Transform:
     """The cumulant generating function of the arrivals since time 0, at each time.
 
     Args:
-        arrivals: The arrival process.
-        presence: The places whose numbers are asked about.
+        form: The arrival process.
+        occupancy: The compartments whose numbers are asked about.
         argument: Where to evaluate.
         times: When to evaluate.
-        settled: Start in the infinite past instead. Lanes that grow with the count are then large
-            numbers that the caller must replace.
-        accumulate: Replace each chance by its integral over age, which integrates a mean over time.
+        steady: Start in the infinite past instead. Components that grow with the count are then
+            large numbers that the caller must replace.
+        accumulate: Replace each probability by its integral over age, which integrates a mean over
+            time.
     """
     ages = times
-    if settled:
-        arrivals = in_the_long_run(arrivals)
-        memory = 1e6 / (arrivals.decay - arrivals.jump) + 2 * presence.reach()
-        ages = jnp.full_like(times, lax.stop_gradient(jnp.where(memory > 0, memory, 0)))
-    span = _span(arrivals, presence, ages)
-    start, gains = argument.intensity, argument.gains()
-    floor = lax.stop_gradient(_floor(argument, arrivals.jump, span.first))
-    problem = _Characteristic(arrivals, presence, argument, times, ages, floor, accumulate)
-    zeros, baseline = jnp.zeros_like(floor), baseline_of(arrivals)
-    rates = baseline._rate(times)[:, None]
-    if (early := _is_early(arrivals, ages)) is not None:
-        rates = jnp.where(early[:, None], _from_start(arrivals, rates, jnp.ones_like(rates)), rates)
-    values = rates * start
-    state = _State(start, jnp.zeros_like(start), jnp.zeros(presence.places), zeros, zeros, values)
+    if steady:
+        form = form.in_the_long_run()
+        memory = 1e6 * form.relaxation_time + 2 * occupancy.truncation_age()
+        ages = jnp.full_like(times, lax.stop_gradient(jnp.where(form.is_stable, memory, 0)))
+    span = _span(form, occupancy, ages)
+    start = jnp.broadcast_to(argument.state, (*form.shape, len(argument.count)))
+    floor = _error_floor(form, argument, start, span.first)
+    problem = _CharacteristicODE(form, occupancy, argument, times, ages, floor, accumulate)
+    rates = form.baseline(times)
+    if (early := _is_early(form, ages)) is not None:
+        rates = jnp.where(early, _from_start(form, rates, jnp.ones_like(rates)), rates)
+    zeros, values = jnp.zeros(start.shape), jnp.sum(rates[..., None] * start[0], axis=1)
+    integral = jnp.zeros(occupancy.compartments)
+    state = _State(start, jnp.zeros_like(start[0]), integral, zeros, zeros[0], values)
     state, reached, stalled = solve(problem, state, span)
 
     values = state.values
-    if settled:
-        rate = arrivals.mean_intensity
-        tail = cells.apply(presence.beyond(state.covered), gains)
+    if steady:
+        rate = jnp.sum(form.mean_intensity)
+        tail = radau.apply(occupancy.tail_integral(state.occupancy_integral), argument.gains())
         values += jnp.where(rate > 0, tail, 0) * rate
     # Nothing was added if the first step failed, but time 0 needs no step.
-    at_start = ((ages == 0) & (reached == 0))[:, None]
-    values += jnp.where(at_start, starting_excitation(arrivals) * start, 0)
+    at_start = jnp.sum(form.initial_excitation[..., None] * start, axis=(0, 1))
+    values += jnp.where(((ages == 0) & (reached == 0))[:, None], at_start, 0)
 
-    blew_up = lax.stop_gradient(stalled & _is_blowing_up(problem, state, span, reached))
     # Ages that the solve did not reach matter only if somebody can be that old.
-    exposed = starting_intensity(arrivals) + baseline._integral(ages - reached) > 0
-    failed = (ages > reached) & (exposed | settled & (arrivals.mean_intensity > 0))
+    seeded = form.initial_intensity + form.baseline_integral(ages - reached) > 0
+    seeded |= steady & (form.mean_baseline > 0)
+    failed = (ages > reached) & jnp.any(seeded, axis=-1)
     # Then the value stands, but not its derivative in what would bring somebody.
-    sources = arrivals.baseline, arrivals.initial_intensity
-    values += undefined_slope(ages > reached, sources)[:, None]
-    return Transform(values * jnp.where(failed, jnp.nan, 1)[:, None], failed & blew_up)
+    values += undefined_slope(ages > reached, (form.baselines, form.initial_state))[:, None]
+    blew_up = stalled & _is_blowing_up(*lax.stop_gradient((problem, state, span, reached)))
+    diverged = failed & blew_up & reaches_every_stream(form, seeded)
+    return Transform(values * jnp.where(failed, jnp.nan, 1)[:, None], diverged)
 
 
-def _is_blowing_up(problem: _Characteristic, state: _State, span: Span, age: Array) -> Array:
+def _is_blowing_up(problem: _CharacteristicODE, state: _State, span: Span, age: Array) -> Array:
     """Whether h grows so fast that it is infinite within a small share of its age."""
-    if isinstance(problem.argument.algebra, Series):
+    form, argument = problem.form, problem.argument
+    if isinstance(argument.algebra, Series):
         return jnp.array(False)
-    problem, state, span = lax.stop_gradient((problem, state, span))
-    jump, scale = problem.arrivals.jump, resolution(span, age)
-    u = state.u.real
     # Before any step u is unknown, and overflow is the only way to fail there.
-    pull = jnp.abs(problem.argument.count) + jnp.sum(jnp.abs(problem.argument.gains()), axis=0)
-    u = jnp.where(age > 0, u, jnp.exp(jump * state.h.real) * (1 + pull))
-    return jnp.any(~jnp.isfinite(pull) | ((jump * (1 + u) - problem.arrivals.decay) * scale > 100))
+    forcing = jnp.abs(argument.count) + jnp.sum(jnp.abs(argument.gains()), axis=0)
+    at_start = jnp.exp(_by_source(form.jumps, state.h.real)) * (1 + forcing)
+    u = jnp.where(age > 0, state.u.real, at_start)
+    growth = _by_source(form.jumps, 1 + u[None]) - jnp.max(form.decays)
+    return jnp.any(~jnp.isfinite(forcing) | (growth * resolution(span, age) > 100))
 
 
-def occupant_transform(occupants: Occupants, argument: Argument) -> Inexact[Array, " lanes"]:
-    """The cumulant generating function of these occupants."""
-    excess = cells.apply(occupants.chances, argument.places)
+def occupant_transform(occupants: Occupants, argument: Argument) -> Inexact[Array, " components"]:
+    """The cumulant generating function of these occupants, who are multinomial."""
+    excess = radau.apply(occupants.chances, argument.compartments)
     # An empty group adds nothing, even where its logarithm is not finite.
     excess = jnp.where(occupants.counts[:, None] > 0, excess, 0)
-    return cells.apply(occupants.counts, argument.algebra.log1p(excess))
+    return radau.apply(occupants.counts, argument.algebra.log1p(excess))
 
 
 def with_occupants(
-    values: Array, presence: OccupancyProbabilities, argument: Argument, times: Array
+    values: Array, occupancy: OccupancyProbabilities, argument: Argument, times: Array
 ) -> Array:
     """`values` of `log_transform`, plus the part of those who were present at time 0."""
 
     def part(t: Array) -> Array | None:
-        found = presence.occupants(t)
-        return None if found is None else occupant_transform(found, argument)
+        occupants = occupancy.occupants(t)
+        return None if occupants is None else occupant_transform(occupants, argument)
 
     parts = map_rows(part, times)
     return values if parts is None else values + parts

@@ -1,4 +1,10 @@
-"""The distribution of the number in the system, or of the number of arrivals."""
+"""The distribution of the number in the system, or of the number of arrivals.
+
+The characteristic ODE gives log P(z), the logarithm of the probability generating function, on a
+contour, and `numerics/pgf_inversion.py` inverts it.
+"""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,10 +15,11 @@ from hawkes_jax._utils.jax_settings import outside_shard_map, portable
 from hawkes_jax._utils.nan_propagation import nan_unless
 from hawkes_jax._utils.runtime import within_memory
 from hawkes_jax._utils.time_units import Lengths
-from hawkes_jax._utils.validation import FINITE, Numbers, broadcast_shape, is_traced, whole_number
+from hawkes_jax._utils.validation import FINITE, Numbers, broadcast_shape, whole_number
 from hawkes_jax.exact.characteristic_ode import Argument, log_transform, occupant_transform
-from hawkes_jax.exact.occupancy_probabilities import OccupancyProbabilities, presence_of
+from hawkes_jax.exact.occupancy_probabilities import OccupancyProbabilities, occupancy_of
 from hawkes_jax.exact.quantities import checked_quantity
+from hawkes_jax.exact.stability import concrete_form, never_stops
 from hawkes_jax.exact.times import (
     Settled,
     Times,
@@ -22,8 +29,7 @@ from hawkes_jax.exact.times import (
     plain_times,
     prepared_with,
 )
-from hawkes_jax.models.hawkes import baseline_of, starting_intensity
-from hawkes_jax.models.queue import Model, arrivals_of
+from hawkes_jax.models.queue import Model, arrivals_of, state_space_of
 from hawkes_jax.numerics.loops import map_rows, while_loop
 from hawkes_jax.numerics.pgf_inversion import (
     HIGHEST_LEVEL,
@@ -31,9 +37,9 @@ from hawkes_jax.numerics.pgf_inversion import (
     Samples,
     invert_pmf,
     invert_tail,
-    less_one,
-    pmf_circle,
-    tail_circle,
+    pmf_contour,
+    tail_contour,
+    z_minus_one,
 )
 from hawkes_jax.numerics.power_series import Plain
 
@@ -50,6 +56,12 @@ def pmf(
         t: Times of any shape, which leads the result. A scalar `math.inf` is the steady state.
         size: The number of chances, at most 2²⁰. It is static under `jit`.
         of: X: `"queue"` (the default for a `Queue`) or `"count"` (the default for a `Hawkes`).
+
+    Returns:
+        The probabilities, on an axis after the shape of `t`.
+
+    Raises:
+        ValueError: If an argument is not valid, or if `t` asks for a limit that does not exist.
 
     Examples:
         >>> print(hj.pmf(hj.Hawkes(1.0, 0.5, 1.0), 1.0, 3).round(4))
@@ -73,6 +85,12 @@ def tail_probability(
         level: Levels, which may be traced. They broadcast with `t` to the shape of the result.
         of: X: `"queue"` (the default for a `Queue`) or `"count"` (the default for a `Hawkes`).
 
+    Returns:
+        An array in the shape of `t` and `level` together.
+
+    Raises:
+        ValueError: If an argument is not valid, or if `t` asks for a limit that does not exist.
+
     Examples:
         >>> print(f"{hj.tail_probability(hj.Hawkes(1.0, 0.0, 1.0), 1.0, 20):.4e}")  # Poisson
         7.5426e-21
@@ -89,9 +107,9 @@ def checked_request(model: Model, t: Lengths | Settled, of: str | None) -> tuple
         return model, checked_times(model, t)
     arrivals = arrivals_of(model)
     times = checked_times(arrivals, t)
-    if isinstance(times, Settled) and not is_traced(arrivals.baseline):
+    if isinstance(times, Settled):
         with outside_shard_map(), jax.ensure_compile_time_eval():
-            if baseline_of(arrivals)._long_run() > 0:
+            if never_stops(concrete_form(arrivals)):
                 raise ValueError(
                     "The count grows for ever, so it has no steady distribution. Ask for a finite "
                     "time, or about the queue."
@@ -99,66 +117,72 @@ def checked_request(model: Model, t: Lengths | Settled, of: str | None) -> tuple
     return arrivals, times
 
 
-def _argument(presence: OccupancyProbabilities, excess: Array) -> Argument:
-    """The argument z = 1 + excess: of the one place if there is one, and else of the count."""
+def _argument(occupancy: OccupancyProbabilities, excess: Array) -> Argument:
+    """The argument z = 1 + excess: of the compartment if there is one, and else of the count."""
     zeros = jnp.zeros_like(excess)
-    if presence.places:
+    if occupancy.compartments:
         return Argument(zeros, zeros, excess[None], Plain())
     return Argument(zeros, excess, jnp.zeros((0, len(excess)), excess.dtype), Plain())
 
 
-def _logs(
-    model: Model, presence: OccupancyProbabilities, excess: Array, times: Array, settled: bool
+def _log_pgf(
+    model: Model, occupancy: OccupancyProbabilities, excess: Array, times: Array, steady: bool
 ) -> Array:
     """log P(1 + excess) for the arrivals since time 0."""
-    arrivals, argument = arrivals_of(model), _argument(presence, excess)
-    values = log_transform(arrivals, presence, argument, times, settled=settled).values
-    endless = settled and not presence.places and arrivals.mean_intensity > 0
+    form, argument = state_space_of(model), _argument(occupancy, excess)
+    values = log_transform(form, occupancy, argument, times, steady=steady).values
+    endless = steady and not occupancy.compartments and never_stops(form)
     return nan_unless(jnp.logical_not(endless), values)
 
 
 def _samples(
-    presence: OccupancyProbabilities, circle: Contour, logs: Array, t: Array, settled: bool
+    occupancy: OccupancyProbabilities, contour: Contour, log_values: Array, t: Array, steady: bool
 ) -> Samples:
     """The generating function at one time, with the factor of those present at time 0."""
-    if settled or (found := presence.occupants(t)) is None:
-        return Samples(logs)
-    angles, grown = circle.angles(), jnp.expm1(circle.log_radius)
-    counts, chances = lax.stop_gradient((found.counts, found.chances[:, 0]))
-    size = jnp.sum(counts * jnp.log1p(chances * grown))
-    drift = jnp.sum(counts * chances * (1 + grown) / (1 + chances * grown))
-    theirs = occupant_transform(found, _argument(presence, less_one(circle.log_radius, angles)))
-    return Samples(logs + size, jnp.exp(theirs - size - 1j * drift * angles), drift)
+    if steady or (occupants := occupancy.occupants(t)) is None:
+        return Samples(log_values)
+    angles, radius_excess = contour.angles(), jnp.expm1(contour.log_radius)
+    counts, chances = lax.stop_gradient((occupants.counts, occupants.chances[:, 0]))
+    size = jnp.sum(counts * jnp.log1p(chances * radius_excess))
+    winding = jnp.sum(counts * chances * (1 + radius_excess) / (1 + chances * radius_excess))
+    of_occupants = occupant_transform(
+        occupants, _argument(occupancy, z_minus_one(contour.log_radius, angles))
+    )
+    return Samples(log_values + size, jnp.exp(of_occupants - size - 1j * winding * angles), winding)
 
 
 @within_memory("Ask for fewer t at once, or a smaller size.")
 @jax.jit(static_argnames="size")
 @portable
 def pmf_at(model: Model, t: Times, size: int) -> Array:
-    """The kernel of `pmf`."""
-    presence, circle, settled = (
-        presence_of(model, "queue"),
-        pmf_circle(size),
-        isinstance(t, Settled),
-    )
+    """The compiled part of `pmf`."""
+    occupancy, steady = occupancy_of(model, "queue"), isinstance(t, Settled)
+    contour = pmf_contour(size)
 
     @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
     def invert(row: tuple[Array, Array]) -> Array:
-        return invert_pmf(circle, _samples(presence, circle, *row, settled), size)
+        return invert_pmf(contour, _samples(occupancy, contour, *row, steady), size)
 
     def at(times: Array) -> Array:
-        logs = _logs(model, presence, less_one(circle.log_radius, circle.angles()), times, settled)
-        return map_rows(invert, (logs, times))
+        log_values = _log_pgf(
+            model, occupancy, z_minus_one(contour.log_radius, contour.angles()), times, steady
+        )
+        return map_rows(invert, (log_values, times))
 
     return over_times(at, model, t)
 
 
-def _saddle(
+class _Bracket(NamedTuple):
+    low: Array
+    high: Array
+
+
+def _saddle_point(
     model: Model,
-    presence: OccupancyProbabilities,
+    occupancy: OccupancyProbabilities,
     t: Array,
     level: Array,
-    settled: bool,
+    steady: bool,
     *,
     skip: Array,
 ) -> Array:
@@ -166,46 +190,48 @@ def _saddle(
 
     The function is convex, and a radius at which P is infinite counts as too large.
     """
-    found, step = None if settled else presence.occupants(t), 0.5 / (level + 1)
+    occupants, step = None if steady else occupancy.occupants(t), 0.5 / (level + 1)
 
-    def halve(bounds: tuple[Array, Array]) -> tuple[Array, Array]:
-        low, high = bounds
+    def halve(bracket: _Bracket) -> _Bracket:
+        low, high = bracket
         middle = (low + high) / 2
         excess = jnp.expm1(middle - jnp.array([0, step / 2]))
-        logs = _logs(model, presence, excess, t[None], settled)[0]
-        logs += 0 if found is None else occupant_transform(found, _argument(presence, excess))
-        logs += jnp.log(-jnp.expm1(-logs) / excess)
-        falling = jnp.isfinite(logs[0]) & (logs[0] - logs[1] < level * step / 2)
-        return jnp.where(falling, middle, low), jnp.where(falling, high, middle)
+        log_values = _log_pgf(model, occupancy, excess, t[None], steady)[0]
+        log_values += (
+            0 if occupants is None else occupant_transform(occupants, _argument(occupancy, excess))
+        )
+        log_values += jnp.log(-jnp.expm1(-log_values) / excess)
+        falling = jnp.isfinite(log_values[0]) & (log_values[0] - log_values[1] < level * step / 2)
+        return _Bracket(jnp.where(falling, middle, low), jnp.where(falling, high, middle))
 
-    def wide(bounds: tuple[Array, Array]) -> Array:
-        return bounds[1] - bounds[0] > step + 4 * jnp.finfo(step.dtype).eps * bounds[1]
+    def wide(bracket: _Bracket) -> Array:
+        return bracket.high - bracket.low > step + 4 * jnp.finfo(step.dtype).eps * bracket.high
 
     top = jnp.where(skip, jnp.zeros_like(step), 40 if step.dtype == jnp.float64 else 20)
-    return while_loop(wide, halve, (jnp.zeros_like(step), top))[0]
+    return while_loop(wide, halve, _Bracket(jnp.zeros_like(step), top)).low
 
 
 @within_memory("Ask for fewer t and level at once, or use batch_map.")
 @jax.jit
 @portable
 def tail_at(model: Model, t: Times, level: Array) -> Array:
-    """The kernel of `tail_probability`."""
-    presence, settled = presence_of(model, "queue"), isinstance(t, Settled)
+    """The compiled part of `tail_probability`."""
+    occupancy, steady = occupancy_of(model, "queue"), isinstance(t, Settled)
 
     def at(time: Array, above: Array) -> Array:
         whole = jnp.maximum(lax.stop_gradient(above) - 1, 0)
         # With no arrivals there is a most that can be there, and no saddle point.
-        arrivals, found = arrivals_of(model), None if settled else presence.occupants(time)
-        most = 0 if found is None else jnp.sum(found.counts * (found.chances[:, 0] > 0))
-        arriving = time * starting_intensity(arrivals) + baseline_of(arrivals)._integral(time)
-        full = (not settled) & (arriving == 0) & (whole >= most)
+        form, occupants = state_space_of(model), None if steady else occupancy.occupants(time)
+        most = 0 if occupants is None else jnp.sum(occupants.counts * (occupants.chances[:, 0] > 0))
+        arriving = jnp.sum(time * form.initial_intensity + form.baseline_integral(time))
+        full = (not steady) & (arriving == 0) & (whole >= most)
         whole = jnp.where(full, 0, whole)
-        held = lax.stop_gradient((model, presence, time))
-        saddle = _saddle(*held, whole, settled, skip=full)
-        circle = tail_circle(saddle, whole)
-        excess = less_one(circle.log_radius, circle.angles())
-        logs = _logs(model, presence, excess, time[None], settled)[0]
-        tail = invert_tail(circle, _samples(presence, circle, logs, time, settled), whole)
+        held = lax.stop_gradient((model, occupancy, time))
+        saddle = _saddle_point(*held, whole, steady, skip=full)
+        contour = tail_contour(saddle, whole)
+        excess = z_minus_one(contour.log_radius, contour.angles())
+        log_values = _log_pgf(model, occupancy, excess, time[None], steady)[0]
+        tail = invert_tail(contour, _samples(occupancy, contour, log_values, time, steady), whole)
         return jnp.where(above == 0, 1, jnp.where(full, 0, tail))
 
     # The number of levels that are left out is checked like a time.

@@ -1,31 +1,46 @@
-"""The paper's ODEs for the means and covariances (Proposition 2.1 and Corollary 3.8).
+"""The ODEs of the means and covariances, which check the closed form and share no code with it.
 
-The state is x = (intensity / decay, count, phases), all of which are numbers of arrivals. Central
-moments are integrated, because raw ones would cancel. No code is shared with the closed form.
+They are Proposition 2.1 and Corollary 3.8 of Daw and Pender ("Queues Driven by Hawkes Processes",
+2018). The vector z = (state / decay, counts, phases) has each part by stream, and all its entries
+are numbers of arrivals. The state is the excitation with the baseline μ added to its first row.
+With Δ the jump of z at an arrival or a move between phases,
+
+    E[z]' = A E[z] + μ,    Cov[z]' = A Cov[z] + Cov[z] Aᵀ + Σ E[rate × ΔΔᵀ].
+
+Central moments are integrated, because raw ones would cancel.
 """
 
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
-from hawkes_jax.exact.results import Moments
-from hawkes_jax.exact.times import settling_time
-from hawkes_jax.models.hawkes import starting_intensity
+from hawkes_jax.exact.quantities import Moments, moments_from, with_endless_count
+from hawkes_jax.exact.stability import fastest_rate, settling_time, starting_state
 from hawkes_jax.models.occupants import occupants_by_phase
-from hawkes_jax.models.queue import Model, arrivals_of, phases_of
-from hawkes_jax.numerics import radau as cells
+from hawkes_jax.models.queue import Model, phases_of, state_space_of
+from hawkes_jax.models.state_space import StateSpace
+from hawkes_jax.numerics import radau
 from hawkes_jax.numerics.linalg import matmul, matvec
 from hawkes_jax.numerics.ode import Problem, Span, solve, tolerance
 
-# The Jacobian is dense, so a step costs the sixth power of this.
-MOST_PHASES = 12
+# The most entries of z. The Jacobian is dense, so a step costs the sixth power of this.
+MOST_ENTRIES = 14
+
+
+def entries(model: Model) -> int:
+    """The size of z."""
+    (decays, streams), service = state_space_of(model).shape, phases_of(model)
+    return streams * (decays + 1 + (0 if service is None else service.phases))
 
 
 def _pack(mean: Array, cov: Array) -> Array:
+    """The unknowns y: the means, then the upper triangle of the covariances."""
     return jnp.concatenate([mean, cov[np.triu_indices(len(mean))]])
 
 
@@ -36,49 +51,62 @@ def _unpack(y: Array, size: int) -> tuple[Array, Array]:
 
 
 class _State(NamedTuple):
+    """The unknowns, their largest sizes so far, and their values at the times passed."""
+
     y: Float[Array, " n"]
     peak: Float[Array, " n"]
     values: Float[Array, "times n"]
 
 
-class _Equations(Problem):
-    model: Model
+class _MomentODE(Problem):
+    """The equations. `initial` and `generator` are θ and S of the service, or empty."""
+
+    form: StateSpace
+    initial: Float[Array, " phases"]
+    generator: Float[Array, "phases phases"]
     times: Float[Array, " times"]
+    size: int = eqx.field(static=True)
 
     @property
-    def size(self) -> int:
-        service = phases_of(self.model)
-        return 2 if service is None else 2 + service.phases
+    def first_phase(self) -> int:
+        return self.size - self.form.streams * len(self.initial)
 
     def derivative(self, y: Array) -> Array:
-        arrivals, service = arrivals_of(self.model), phases_of(self.model)
-        initial = jnp.zeros(0) if service is None else service.initial
-        generator = jnp.zeros((0, 0)) if service is None else service.generator
+        form, first, streams = self.form, self.first_phase, self.form.streams
         mean, cov = _unpack(y, self.size)
-        jump = jnp.concatenate([jnp.array([arrivals.jump / arrivals.decay, 1]), initial])
-        drift = jnp.pad(generator.T, (2, 0)).at[:, 0].set(arrivals.decay * jump)
-        drift = drift.at[0, 0].set(arrivals.jump - arrivals.decay)
+        decays, jumps = jnp.repeat(form.decays, streams), form.jumps.reshape(-1, streams)
+        state, tile = len(decays), (1, len(form.decays))
+        entering = block_diag(*[self.initial[:, None]] * streams)
+        jump = jnp.concatenate([jumps / decays[:, None], jnp.eye(streams), entering])
+        generator = block_diag(*[self.generator] * streams)
+        drift = jnp.pad(generator.T, (first, 0)).at[:, :state].set(jnp.tile(jump, tile) * decays)
+        # The diagonal is set apart, since J − β is exact near criticality.
+        diagonal = np.arange(state)
+        drift = drift.at[diagonal, diagonal].set(jumps[diagonal, diagonal % streams] - decays)
 
         # The rate of the squared changes: an arrival enters one phase, and a move links two.
-        squares = jnp.outer(jump, jump).at[2:, 2:].set(jnp.diag(initial))
-        moves = mean[2:, None] * generator
-        moved = jnp.diag(jnp.sum(moves, axis=0)) - moves - moves.T
-        noise = arrivals.decay * mean[0] * squares + jnp.pad(moved, (2, 0))
+        intensity = jnp.sum((decays * mean[:state]).reshape(form.shape), axis=0)
+        moves = mean[first:, None] * generator
+        entered = matvec(entering, intensity) + jnp.sum(moves, axis=0)
+        noise = matmul(jump * intensity, jump.T)
+        noise = noise.at[first:, first:].set(jnp.diag(entered) - moves - moves.T)
         carried = matmul(drift, cov)
-        return _pack(matvec(drift, mean).at[0].add(arrivals.baseline), carried + carried.T + noise)
+        slopes = matvec(drift, mean).at[:streams].add(form.mean_baseline)
+        return _pack(slopes, carried + carried.T + noise)
 
     def _scale(self, size: Array, peak: Array) -> Array:
         """What errors are measured against. A tiny entry is held to a share of its neighbours."""
         mean, cov = _unpack(jnp.maximum(size, 1e-2 * peak), self.size)
-        level = mean[0] + jnp.sum(mean[2:])
+        first = self.first_phase
+        level = jnp.sum(mean[: first - self.form.streams]) + jnp.sum(mean[first:])
         spread = jnp.sqrt(jnp.diagonal(cov) + 0.1 * level)
         faint = 1e-4 if size.dtype == jnp.float64 else 1e-1
         return size + faint * _pack(mean + 0.1 * level, jnp.outer(spread, spread))
 
     def step(
-        self, young: Array, old: Array, state: _State, *, replay: bool
+        self, t0: Array, t1: Array, state: _State, *, fixed_mesh: bool
     ) -> tuple[_State, Array]:
-        width, half = old - young, cells.EIGENVALUES[::2, None, None]
+        width, half = t1 - t0, radau.EIGENVALUES[::2, None, None]
         jacobian = width * jax.jacfwd(self.derivative)(state.y)
         # The transpose is block upper triangular, so pivoting mixes no large moment into a small.
         inverses = jnp.linalg.inv(jnp.eye(len(jacobian)) - half * lax.stop_gradient(jacobian).T).mT
@@ -88,12 +116,12 @@ class _Equations(Problem):
         def field(y: Array) -> tuple:
             return jax.vmap(self.derivative)(y), lambda rows: matvec(inverses, rows[:, None])
 
-        y, unsettled = cells.collocate(field, state.y, width, sweeps=4)
-        inside, share = cells.locate(self.times, young, old)
-        dense = cells.interpolate(y, share)
+        y, newton_error = radau.collocate(field, state.y, width, iterations=4)
+        inside, share = radau.locate(self.times, t0, t1)
+        dense = radau.interpolate(y, share)
         size = jnp.max(jnp.abs(lax.stop_gradient(y)), axis=0)
         peak = jnp.maximum(state.peak, size)
-        errors = (jnp.abs(cells.coefficients(y)[-1]) + unsettled) / (
+        errors = (jnp.abs(radau.coefficients(y)[-1]) + newton_error) / (
             self._scale(size, peak) + 1e-30
         )
         error = jnp.max(jnp.nan_to_num(errors, nan=jnp.inf, posinf=jnp.inf)) / tolerance()
@@ -102,31 +130,31 @@ class _Equations(Problem):
 
 def ode_moments(model: Model, times: Float[Array, " times"], *, steady: bool) -> Moments:
     """The moments at each time, for a constant baseline and phase-type service or none."""
-    arrivals, service = arrivals_of(model), phases_of(model)
-    problem = _Equations(model, jnp.full_like(times, settling_time(model)) if steady else times)
-    mean = jnp.zeros(problem.size).at[0].set(starting_intensity(arrivals) / arrivals.decay)
-    cov = jnp.zeros((problem.size, problem.size))
+    form, service, size = state_space_of(model), phases_of(model), entries(model)
+    initial = jnp.zeros(0) if service is None else service.initial
+    generator = jnp.zeros((0, 0)) if service is None else service.generator
+    ends = jnp.full_like(times, settling_time(model)) if steady else times
+    problem = _MomentODE(form, initial, generator, ends, size)
+    decays = jnp.repeat(form.decays, form.streams)
+    mean = jnp.pad(starting_state(form).ravel() / decays, (0, size - len(decays)))
+    cov = jnp.zeros((size, size))
     if (occupants := occupants_by_phase(model)) is not None:
-        weighted = occupants.chances.T * occupants.counts
-        mean = mean.at[2:].set(jnp.sum(weighted, axis=1))
-        cov = cov.at[2:, 2:].set(jnp.diag(mean[2:]) - matmul(weighted, occupants.chances))
+        # The streams share one service law, so the phases of the last serve.
+        weighted, last = occupants.chances.T * occupants.counts, slice(-len(initial), None)
+        mean = mean.at[last].set(jnp.sum(weighted, axis=1))
+        cov = cov.at[last, last].set(jnp.diag(mean[last]) - matmul(weighted, occupants.chances))
     start = _pack(mean, cov)
 
-    fastest = arrivals.jump + arrivals.decay
-    fastest += 0 if service is None else jnp.max(-service.generator)
+    fastest = fastest_rate(form) + jnp.max(-generator, initial=0)
     first = jnp.min(jnp.where(times > 0, times, jnp.inf), initial=0.25 / fastest)
-    span = lax.stop_gradient(Span(first, jnp.max(problem.times, initial=first), jnp.zeros(0)))
+    span = lax.stop_gradient(Span(first, jnp.max(ends, initial=first), jnp.zeros(0)))
     state = _State(start, jnp.zeros_like(start), jnp.zeros((len(times), len(start))))
     state, reached, _ = solve(problem, state, span)
-    solved = jnp.where((problem.times <= reached) & (reached > 0), 1, jnp.nan)[:, None]
+    solved = jnp.where((ends <= reached) & (reached > 0), 1, jnp.nan)[:, None]
 
-    mean, cov = _unpack(state.values * solved, problem.size)
-    units = jnp.ones(problem.size).at[0].set(arrivals.decay)
-    mean, cov = mean * units, cov * jnp.outer(units, units)
-    endless = steady & (arrivals.baseline > 0)
-    fields = [mean[:, 0], cov[:, 0, 0]]
-    fields += [*(jnp.where(endless, jnp.inf, x) for x in (mean[:, 1], cov[:, 1, 1])), cov[:, 0, 1]]
-    if service is not None:
-        parts = mean[:, 2:], cov[:, 2:, 2:], cov[:, 0, 2:]
-        fields += [*(jnp.sum(part, axis=range(1, part.ndim)) for part in parts), *parts]
-    return Moments(*fields)
+    mean, cov = _unpack(state.values * solved, size)
+    streams = np.ones((1, form.streams))
+    totals = block_diag(decays[None], streams, np.kron(streams, np.eye(len(initial))))
+    cov = matmul(matmul(totals, cov), totals.T)
+    result = moments_from(matmul(mean, totals.T), cov, by_phase=True)
+    return with_endless_count(form, result) if steady else result

@@ -1,7 +1,8 @@
-"""The paper's general moment equation (Proposition 2.1 and Theorem 3.7), as a linear system.
+"""The general moment equation, as a linear system for one decay and one stream.
 
+It is Proposition 2.1 and Theorem 3.7 of Daw and Pender ("Queues Driven by Hawkes Processes", 2018).
 Its unknowns are the means of λᵃ C(N, b) Π C(Qᵢ, cᵢ), with C the binomial coefficient. In that basis
-no flow between unknowns is negative, so the propagator solves it to rounding.
+its matrix is Metzler, so `expm_metzler` solves it to rounding.
 """
 
 import dataclasses
@@ -15,8 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from hawkes_jax.models.hawkes import starting_intensity
-from hawkes_jax.models.queue import Model, Queue, arrivals_of, phases_of
+from hawkes_jax.models.queue import Model, Queue, phases_of, state_space_of
 from hawkes_jax.numerics.expm import MetzlerMatrix, expm_metzler
 from hawkes_jax.numerics.linalg import matvec
 
@@ -43,7 +43,7 @@ class Powers:
 
 
 def system_size(powers: Powers, phases: int) -> int:
-    """The number of unknowns, found without listing them."""
+    """The number of unknowns, counted without listing them."""
     return sum(
         math.comb(c + max(phases, 1) - 1, c) * (powers.total - b - c + 1)
         for b, c in itertools.product(range(powers.count + 1), range(powers.in_system + 1))
@@ -51,6 +51,7 @@ def system_size(powers: Powers, phases: int) -> int:
 
 
 def _unknowns(powers: Powers, phases: int) -> list[_Unknown]:
+    """The moments on which the wanted one depends."""
     return [
         (a, b, *(chosen.count(i) for i in range(phases)))
         for b, c in itertools.product(range(powers.count + 1), range(powers.in_system + 1))
@@ -59,8 +60,9 @@ def _unknowns(powers: Powers, phases: int) -> list[_Unknown]:
     ]
 
 
-def _shifted(unknown: _Unknown, place: int, by: int) -> _Unknown:
-    return (*unknown[:place], unknown[place] + by, *unknown[place + 1 :])
+def _shifted(unknown: _Unknown, position: int, by: int) -> _Unknown:
+    """The unknown with one of its powers changed."""
+    return (*unknown[:position], unknown[position] + by, *unknown[position + 1 :])
 
 
 def _expansion(powers: Powers, phases: int) -> dict[_Unknown, float]:
@@ -68,11 +70,11 @@ def _expansion(powers: Powers, phases: int) -> dict[_Unknown, float]:
     factors = [[1]] * powers.count + [list(range(2, 2 + phases))] * powers.queue
     factors += [[2 + i] for i, power in enumerate(powers.phases) for _ in range(power)]
     terms = {(powers.intensity, *[0] * (1 + phases)): 1.0}
-    for places in factors:
+    for positions in factors:
         product = defaultdict(float)
-        for (unknown, weight), place in itertools.product(terms.items(), places):
-            product[unknown] += weight * unknown[place]
-            product[_shifted(unknown, place, 1)] += weight * (unknown[place] + 1)
+        for (unknown, weight), position in itertools.product(terms.items(), positions):
+            product[unknown] += weight * unknown[position]
+            product[_shifted(unknown, position, 1)] += weight * (unknown[position] + 1)
         terms = product
     return terms
 
@@ -97,10 +99,12 @@ def _flows(unknown: _Unknown, phases: int) -> Iterator[tuple[_Unknown, float, in
 
 
 def _drift(model: Model, unknowns: list[_Unknown]) -> MetzlerMatrix:
-    arrivals, service = arrivals_of(model), phases_of(model)
+    """The matrix of the system."""
+    form, service = state_space_of(model), phases_of(model)
+    jump, decay = form.jumps[0, 0, 0], form.decays[0]
     index, table = {unknown: i for i, unknown in enumerate(unknowns)}, np.array(unknowns)
-    rates = jnp.array([1, arrivals.decay * arrivals.baseline])
-    leak = outflow = (arrivals.decay - arrivals.jump) * table[:, 0]
+    rates = jnp.array([1, decay * form.mean_baseline[0]])
+    leak = outflow = (decay - jump) * table[:, 0]
     if service is not None:
         rates = jnp.concatenate([rates, service.initial, service.generator.ravel()])
         leak = leak + matvec(jnp.asarray(table[:, 2:]), service.exit_rates)
@@ -111,7 +115,7 @@ def _drift(model: Model, unknowns: list[_Unknown]) -> MetzlerMatrix:
         for source, *rest in _flows(unknown, table.shape[1] - 2)
     ]
     rows, columns, numbers, exponents, which = np.array(flows).T
-    jumps = jnp.stack([arrivals.jump**k for k in range(exponents.max() + 1)])
+    jumps = jnp.stack([jump**k for k in range(exponents.max() + 1)])
     matrix = jnp.diag(-outflow).at[rows, columns].add(numbers * jumps[exponents] * rates[which])
     blocks = np.c_[table[:, :2], table[:, 2:].sum(axis=1)]
     return MetzlerMatrix(matrix, jnp.asarray((blocks[:, None] == blocks).all(axis=-1)), leak)
@@ -124,7 +128,7 @@ def system_moment(model: Model, powers: Powers, t: Array, *, steady: bool) -> Fl
     unknowns = _unknowns(powers, phases)
     table, expansion = np.array(unknowns), _expansion(powers, phases)
 
-    intensity = starting_intensity(arrivals_of(model))
+    intensity = state_space_of(model).initial_intensity[0]
     intensity = jnp.where(steady and powers.count == 0, 0, intensity)
     start = jnp.stack([intensity**a for a in range(powers.total + 1)])[table[:, 0]]
     present = jnp.zeros(phases)
@@ -137,7 +141,7 @@ def system_moment(model: Model, powers: Powers, t: Array, *, steady: bool) -> Fl
         jnp.stack(choices)[table[:, 2:], np.arange(phases)], axis=1
     )
 
-    flow = expm_metzler(_drift(model, unknowns), t, depth=powers.total * (phases + 3))
+    transition = expm_metzler(_drift(model, unknowns), t, depth=powers.total * (phases + 3))
     weights = np.array([expansion.get(unknown, 0) for unknown in unknowns])
     (used,) = np.nonzero(weights)
-    return jnp.sum(weights[used] * matvec(flow.matrix[used], start))
+    return jnp.sum(weights[used] * matvec(transition.matrix[used], start))

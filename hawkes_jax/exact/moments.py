@@ -1,8 +1,11 @@
-"""Means, variances and covariances, at any time and in the steady state."""
+"""Means, variances and covariances, at any time and in the steady state, and the choice of method.
+
+The closed form needs a constant baseline, and phase-type or fixed service. The moment ODE checks
+it, and the characteristic ODE takes every other model.
+"""
 
 import dataclasses
 import math
-from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +16,10 @@ from hawkes_jax._utils.runtime import within_memory
 from hawkes_jax._utils.time_units import Lengths
 from hawkes_jax._utils.validation import one_of
 from hawkes_jax.exact import moment_ode
-from hawkes_jax.exact.closed_form import closed_form_moments
-from hawkes_jax.exact.cumulants import series_moments
-from hawkes_jax.exact.results import Moments
+from hawkes_jax.exact.closed_form import LinearSystem, closed_form, window_moments
+from hawkes_jax.exact.generating import series_moments
+from hawkes_jax.exact.quantities import Moments
+from hawkes_jax.exact.stability import overflow_as_inf
 from hawkes_jax.exact.times import (
     Settled,
     Times,
@@ -24,13 +28,10 @@ from hawkes_jax.exact.times import (
     over_times,
     prepared_with,
 )
-from hawkes_jax.exact.windows import window_moments
-from hawkes_jax.models.hawkes import baseline_of, starting_intensity, varies
-from hawkes_jax.models.occupants import still_present
-from hawkes_jax.models.queue import Model, Queue, arrivals_of, phases_of
+from hawkes_jax.models.occupants import occupants_by_phase, still_present
+from hawkes_jax.models.queue import Model, Queue, outline_of, phases_of, state_space_of
 from hawkes_jax.models.service.discrete import Deterministic
-
-Result = TypeVar("Result")
+from hawkes_jax.models.state_space import StateSpace
 
 
 def moments(model: Model, t: Lengths | Settled, *, method: str = "auto") -> Moments:
@@ -46,24 +47,41 @@ def moments(model: Model, t: Lengths | Settled, *, method: str = "auto") -> Mome
         method: `"expm"` is the closed form, which `"auto"` chooses where there is one. `"ode"`
             integrates the moment equations with diffrax.
 
+    Returns:
+        The `Moments`. Each field leads with the shape of `t`.
+
+    Raises:
+        ValueError: If an argument is not valid, if `t` asks for a limit that does not exist, or if
+            `method="expm"` meets a model with no closed form.
+
     Examples:
         >>> queue = hj.Queue(hj.Hawkes(1.0, 0.5, 0.75), hj.Erlang(3, mean=1.0))
         >>> print(hj.moments(queue, [1.0, 10.0]).queue_var.round(3))
         [1.369 5.153]
     """
     model, t = prepared_with(model, t)
-    if one_of("method", method, ("auto", "expm", "ode")) == "expm" and not has_closed_form(model):
+    one_of("method", method, ("auto", "expm", "ode"))
+    if method == "expm" and not has_closed_form(model, outline_of(model)):
         raise ValueError(
             "method='expm' needs a constant baseline, and phase-type or fixed service. Leave "
             "method out."
         )
-    return moments_at(model, checked_times(model, t), method)
+    return _moments(model, checked_times(model, t), method)
 
 
 def steady_state(model: Model) -> Moments:
     """The limits of `moments` as time grows, which exist if `jump < decay`.
 
     The mean and variance of the count are `inf`, unless the baseline is zero.
+
+    Args:
+        model: A `Hawkes` or a `Queue`.
+
+    Returns:
+        The `Moments` in the limit.
+
+    Raises:
+        ValueError: If the model is not valid, is not stable, or has a cycle.
 
     Examples:
         >>> queue = hj.Queue(hj.Hawkes(1.0, 1.0, 2.0), hj.Exponential(rate=1.0))
@@ -73,10 +91,10 @@ def steady_state(model: Model) -> Moments:
     return moments(model, math.inf)
 
 
-def is_markov(model: Model) -> bool:
-    """Whether the intensity, the count and the phases are a Markov process with constant rates."""
+def is_markov(model: Model, form: StateSpace) -> bool:
+    """Whether the state, the count and the phases are a Markov process with constant rates."""
     has_phases = not isinstance(model, Queue) or phases_of(model) is not None
-    return has_phases and not varies(arrivals_of(model))
+    return has_phases and not form.has_varying_baseline
 
 
 def fixed_stay(model: Model) -> Array | None:
@@ -86,43 +104,32 @@ def fixed_stay(model: Model) -> Array | None:
     return None
 
 
-def has_closed_form(model: Model) -> bool:
+def has_closed_form(model: Model, form: StateSpace) -> bool:
     """Whether matrix exponentials give the moments."""
-    return is_markov(model) or (fixed_stay(model) is not None and not varies(arrivals_of(model)))
+    is_fixed = fixed_stay(model) is not None and not form.has_varying_baseline
+    return is_fixed or is_markov(model, form)
 
 
 @within_memory("Ask for fewer t at once, or use fewer phases.")
 @jax.jit(static_argnames="method")
 @portable
-def moments_at(model: Model, t: Times, method: str) -> Moments:
-    """The kernel of `moments`."""
-    steady, service = isinstance(t, Settled), phases_of(model)
+def _moments(model: Model, t: Times, method: str) -> Moments:
+    form, steady = state_space_of(model), isinstance(t, Settled)
 
-    def closed_form(time: Array) -> Moments:
+    def by_expm(time: Array) -> Moments:
+        system = LinearSystem(form, phases_of(model))
         if (duration := fixed_stay(model)) is None:
-            return overflow_as_inf(model, closed_form_moments(model, time, steady=steady))
-        found: Any = window_moments(arrivals_of(model), duration, time, steady=steady)
-        if isinstance(model, Queue) and model.initial_ages is not None and not steady:
-            # With fixed stays only whether an occupant was there at all is uncertain.
-            there = still_present(model, time)
-            mean, var = (
-                found.queue_mean + there.sum(),
-                found.queue_var + jnp.sum(there * (1 - there)),
-            )
-            found = dataclasses.replace(found, queue_mean=mean, queue_var=var)
-        return overflow_as_inf(model, found)
+            return closed_form(system, time, occupants_by_phase(model), steady=steady).moments
+        result = window_moments(system, duration, time, steady=steady)
+        if steady or not isinstance(model, Queue) or model.initial_ages is None:
+            return result
+        # With fixed stays only whether an occupant was there at all is uncertain.
+        there = still_present(model, time)
+        mean, var = result.queue_mean + there.sum(), result.queue_var + jnp.sum(there * (1 - there))
+        return dataclasses.replace(result, queue_mean=mean, queue_var=var)
 
-    if method != "ode" and has_closed_form(model):
-        return at_times(closed_form, model, t)
-    if is_markov(model) and (service is None or service.phases <= moment_ode.MOST_PHASES):
-        return over_times(lambda t: moment_ode.ode_moments(model, t, steady=steady), model, t)
-    return over_times(lambda times: series_moments(model, times, settled=steady), model, t)
-
-
-def overflow_as_inf(model: Model, result: Result) -> Result:
-    """Overflow in an explosion meets the zeros of a matrix product and comes out as NaN."""
-    arrivals = arrivals_of(model)
-    explodes = (arrivals.jump > arrivals.decay) & (
-        baseline_of(arrivals)._long_run() + starting_intensity(arrivals) > 0
-    )
-    return jax.tree.map(lambda x: jnp.where(explodes & jnp.isnan(x), jnp.inf, x), result)
+    if method != "ode" and has_closed_form(model, form):
+        return at_times(lambda time: overflow_as_inf(form, by_expm(time)), model, t)
+    is_small = is_markov(model, form) and moment_ode.entries(model) <= moment_ode.MOST_ENTRIES
+    by_ode = moment_ode.ode_moments if is_small else series_moments
+    return over_times(lambda times: by_ode(model, times, steady=steady), model, t)

@@ -1,4 +1,8 @@
-"""Mixed moments of any order."""
+"""Mixed moments of any order.
+
+They solve the linear system of `moment_system.py` where that applies and is small. Otherwise, as
+for several decays or streams, they are Taylor coefficients of the moment generating function.
+"""
 
 import math
 from collections.abc import Sequence
@@ -11,11 +15,12 @@ from hawkes_jax._utils.jax_settings import portable
 from hawkes_jax._utils.runtime import within_memory
 from hawkes_jax._utils.time_units import Lengths
 from hawkes_jax._utils.validation import show, whole_number
-from hawkes_jax.exact.cumulants import COUNT, HIGHEST_ORDER, INTENSITY, PLACE, cumulant_series
+from hawkes_jax.exact.generating import HIGHEST_ORDER, cumulant_series, variables_of
 from hawkes_jax.exact.moment_system import Powers, system_moment, system_size
-from hawkes_jax.exact.moments import is_markov, overflow_as_inf
-from hawkes_jax.exact.occupancy_probabilities import presence_of
-from hawkes_jax.exact.quantities import require
+from hawkes_jax.exact.moments import is_markov
+from hawkes_jax.exact.occupancy_probabilities import occupancy_of
+from hawkes_jax.exact.quantities import COMPARTMENTS, COUNT, INTENSITY, require
+from hawkes_jax.exact.stability import never_stops, overflow_as_inf
 from hawkes_jax.exact.times import (
     Settled,
     Times,
@@ -24,7 +29,8 @@ from hawkes_jax.exact.times import (
     over_times,
     prepared_with,
 )
-from hawkes_jax.models.queue import Model, Queue, arrivals_of, phases_of
+from hawkes_jax.models.queue import Model, Queue, arrivals_of, outline_of, phases_of, state_space_of
+from hawkes_jax.models.state_space import StateSpace
 from hawkes_jax.numerics.power_series import Series, factorial
 
 MOST_UNKNOWNS = 600
@@ -53,6 +59,13 @@ def raw_moment(
         queue: The power of the number in the system.
         phases: The power of the number in each phase.
 
+    Returns:
+        An array in the shape of `t`.
+
+    Raises:
+        ValueError: If an argument is not valid, if `t` asks for a limit that does not exist, or if
+            the moment is too large to compute.
+
     Examples:
         >>> print(hj.raw_moment(hj.Hawkes(2.0, 0.0, 1.0), 1.0, count=3).round(6))  # Poisson
         22.0
@@ -69,7 +82,8 @@ def raw_moment(
             "powers, or use cgf."
         )
     model = model if powers.in_system else arrivals_of(model)
-    if not _fits_system(model, powers) and (terms := _series_size(powers)) > MOST_TERMS:
+    terms = _series_size(powers)
+    if terms > MOST_TERMS and not _fits_system(model, outline_of(model), powers):
         raise ValueError(
             f"The moment of order {powers.total} is too large: it needs {terms:,} terms of the "
             f"generating function, and the limit is {MOST_TERMS}. Lower the powers, or spread them "
@@ -79,6 +93,7 @@ def raw_moment(
 
 
 def _phase_powers(model: Model, phases: Sequence[int] | None) -> tuple[int, ...]:
+    """The checked argument `phases`, or nothing if it holds no power."""
     if phases is None:
         return ()
     require(model, "phases", f"phases={show(phases)}")
@@ -94,14 +109,17 @@ def _phase_powers(model: Model, phases: Sequence[int] | None) -> tuple[int, ...]
     return powers if any(powers) else ()
 
 
-def _fits_system(model: Model, powers: Powers) -> bool:
+def _fits_system(model: Model, form: StateSpace, powers: Powers) -> bool:
+    """Whether `system_moment` takes this model, at a bearable size."""
     service = phases_of(model)
     size = system_size(powers, 0 if service is None else service.phases)
     aged = isinstance(model, Queue) and model.initial_ages is not None
-    return is_markov(model) and not aged and powers.total > 0 and size <= MOST_UNKNOWNS
+    applies = form.shape == (1, 1) and is_markov(model, form) and not aged
+    return applies and powers.total > 0 and size <= MOST_UNKNOWNS
 
 
 def _series_size(powers: Powers) -> int:
+    """The number of terms that `_series_moment` needs."""
     each = powers.intensity, powers.count, powers.queue, *powers.phases
     return math.prod(power + 1 for power in each) - 1
 
@@ -110,33 +128,32 @@ def _series_size(powers: Powers) -> int:
 @jax.jit(static_argnames="powers")
 @portable
 def _raw_moment(model: Model, t: Times, powers: Powers) -> Array:
-    steady = isinstance(t, Settled)
-    arrivals = arrivals_of(model)
-    endless = steady and powers.count > 0 and arrivals.mean_intensity > 0
+    form, steady = state_space_of(model), isinstance(t, Settled)
+    endless = steady and powers.count > 0 and never_stops(form)
     if isinstance(model, Queue):
         endless &= model.service.mean > 0
 
     def by_system(time: Array) -> Array:
-        value = overflow_as_inf(model, system_moment(model, powers, time, steady=steady))
+        value = overflow_as_inf(form, system_moment(model, powers, time, steady=steady))
         return jnp.where(endless, jnp.inf, value)
 
     def by_series(times: Array) -> Array:
         return jnp.where(endless, jnp.inf, _series_moment(model, powers, times, steady))
 
-    if _fits_system(model, powers):
+    if _fits_system(model, form, powers):
         return at_times(by_system, model, t)
     return over_times(by_series if powers.total else jnp.ones_like, model, t)
 
 
 def _series_moment(model: Model, powers: Powers, times: Array, steady: bool) -> Array:
     """One coefficient of the exponential of the cumulant series."""
-    presence = presence_of(model, "phases" if powers.phases else "queue")
-    system = PLACE + len(powers.phases)
+    occupancy = occupancy_of(model, "phases" if powers.phases else "queue")
+    system = COMPARTMENTS.start + len(powers.phases)
     exponents = {INTENSITY: powers.intensity, COUNT: powers.count}
-    exponents |= dict(enumerate(powers.phases, PLACE)) | {system: powers.queue}
+    exponents |= dict(enumerate(powers.phases, COMPARTMENTS.start)) | {system: powers.queue}
     term = sum(((variable,) * power for variable, power in exponents.items()), ())
     series = Series.up_to([term])
     # Whoever is in a phase is in the system too.
-    members = [{variable, system} for variable in range(PLACE, PLACE + presence.places)]
-    logs = cumulant_series(model, presence, series, times, settled=steady, members=members)
-    return (logs + series.exp_tail(logs))[:, -1] * factorial(term)
+    members = [{variable, system} for variable in variables_of(occupancy)]
+    log_mgf = cumulant_series(model, occupancy, series, times, steady=steady, members=members)
+    return (log_mgf + series.exp_tail(log_mgf))[:, -1] * factorial(term)

@@ -7,24 +7,13 @@ from typing import Any, TypeAlias, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array
 
 from hawkes_jax._utils.nan_propagation import nan_unless, zero_with_tangent
 from hawkes_jax._utils.validation import FINITE, NON_NEGATIVE, host_floats, is_traced
-from hawkes_jax.models.hawkes import has_cycle
-from hawkes_jax.models.parameters import is_valid
-from hawkes_jax.models.queue import (
-    AnyModel,
-    Model,
-    Queue,
-    arrivals_of,
-    in_model_unit,
-    phases_of,
-    prepared,
-)
-from hawkes_jax.models.service.phases import longest_mean_stay
+from hawkes_jax.exact.stability import check_stable, concrete_form, settling_time
+from hawkes_jax.models.parameters import is_valid, replaced
+from hawkes_jax.models.queue import AnyModel, Model, in_model_unit, prepared, state_space_of
 
 Result = TypeVar("Result")
 
@@ -39,6 +28,9 @@ class Settled(eqx.Module):
     The result is the limit at `times + n × period` as n grows, when the start is forgotten. For a
     model without a cycle that is the steady state, in the shape of `times`.
 
+    Args:
+        times: Times in the cycle, of any shape.
+
     Examples:
         >>> arrivals = hj.Hawkes(hj.PeriodicBaseline([1.0, 5.0], period=24), 0.5, 1.0)
         >>> print(hj.moments(arrivals, hj.Settled([6.0, 18.0])).intensity_mean.round(2))
@@ -48,7 +40,7 @@ class Settled(eqx.Module):
     times: Any
 
 
-# What kernels get. The steady state is `Settled` at time 0.
+# What compiled code gets. The steady state is `Settled` at time 0.
 Times: TypeAlias = Array | Settled
 
 
@@ -65,50 +57,32 @@ def prepared_with(model: AnyModel, t: Any, name: str = "model") -> tuple[AnyMode
     return bare, in_model_unit("t", t, model)
 
 
-def checked_times(model: Model, t: Any) -> Times:
-    """`t` for a kernel. If it asks for a limit, that must exist."""
-    arrivals = arrivals_of(model)
+def checked_times(model: Model, t: Any, *, any_baseline: bool = False) -> Times:
+    """`t` for compiled code. If it asks for a limit, that must exist.
+
+    With `any_baseline` a cycle is no obstacle, since the result does not depend on the baseline.
+    """
     if isinstance(t, Settled):
         limit = Settled(FINITE.but(ndim=None).check("times", t.times))
     elif is_traced(t) or host_floats("t", t).tolist() != math.inf:
         return TIMES.check("t", t)
-    elif has_cycle(arrivals):
-        raise ValueError(
-            f"A {type(arrivals.baseline).__name__} has no steady state. Ask for a finite time, or "
-            "for the settled cycle with t=Settled(times)."
-        )
     else:
         limit = Settled(FINITE.check("t", 0))
-    jump, decay = arrivals.jump, arrivals.decay
-    if not is_traced((jump, decay)) and np.asarray(jump) >= np.asarray(decay):
+    form = concrete_form(model)
+    if form.has_cycle and not (any_baseline or isinstance(t, Settled)):
+        cycle = next(b for b in form.baselines if replaced(form, "baselines", (b,)).has_cycle)
         raise ValueError(
-            f"There is no steady state unless jump < decay, got jump {float(jump):g} and decay "
-            f"{float(decay):g}. Ask for a finite time instead."
+            f"A {type(cycle).__name__} has no steady state. Ask for a finite time, or for the "
+            "settled cycle with t=Settled(times)."
         )
+    check_stable(form)
     return limit
-
-
-def is_stable(model: Model) -> Bool[Array, ""]:
-    """Whether the model is valid and has a steady state."""
-    arrivals = arrivals_of(model)
-    return is_valid(model) & (arrivals.jump < arrivals.decay)
-
-
-def settling_time(model: Model) -> Float[Array, ""]:
-    """A time by which a stable model has forgotten its start to e⁻⁷⁰, far below rounding."""
-    arrivals, service = arrivals_of(model), phases_of(model)
-    memory = 1 / (arrivals.decay - arrivals.jump)
-    if service is not None:
-        memory += longest_mean_stay(service)
-    elif isinstance(model, Queue):
-        memory += model.service.mean
-    return lax.stop_gradient(200 * memory)
 
 
 def _validity(model: Model, t: Times) -> tuple[Array, Array]:
     """The times as an array, and where the request is valid."""
     if isinstance(t, Settled):
-        return t.times, is_stable(model) & FINITE.holds(t.times)
+        return t.times, is_valid(model) & state_space_of(model).is_stable & FINITE.holds(t.times)
     return t, is_valid(model) & TIMES.holds(t)
 
 
@@ -127,11 +101,11 @@ def at_times(
         valid &= TIMES.holds(array)
     arrays = jnp.broadcast_arrays(valid, times, *more)
 
-    def at_one(sound: Array, *times: Array) -> Result:
+    def at_one(valid: Array, *times: Array) -> Result:
         # A bad member runs for no time, so it cannot hold up its batch. It keeps its tangents, so
         # that NaN reaches its derivatives in time too.
-        safe = (jnp.where(sound, time, zero_with_tangent(time)) for time in times)
-        return nan_unless(sound, function(*safe), (model, times))
+        safe = (jnp.where(valid, time, zero_with_tangent(time)) for time in times)
+        return nan_unless(valid, function(*safe), (model, times))
 
     if arrays[0].ndim == 0:
         return at_one(*arrays)

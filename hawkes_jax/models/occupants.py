@@ -12,10 +12,10 @@ from hawkes_jax.numerics.expm import expm_multiply
 
 
 class Occupants(NamedTuple):
-    """Groups of people: how many are in each, and the chance that one of them is in each place."""
+    """Groups of people: the size of each, and the chance that a member is in each compartment."""
 
     counts: Float[Array, " groups"]
-    chances: Float[Array, "groups places"]
+    chances: Float[Array, "groups compartments"]
 
 
 def occupants_by_phase(model: Model) -> Occupants | None:
@@ -36,24 +36,25 @@ def staying_weights(queue: Queue) -> tuple[Array, Array]:
     """The chance and the log survival of each of `initial_ages`; both 0 if it is ruled out."""
     assert queue.initial_ages is not None
     assert queue.initial_chances is not None
-    lasted = queue.service.log_survival(past_zero(queue.initial_ages))
-    return jnp.where(lasted == -jnp.inf, 0, queue.initial_chances), jnp.where(
-        lasted == -jnp.inf, 0, lasted
-    )
+    log_survival = queue.service.log_survival(past_zero(queue.initial_ages))
+    ruled_out = log_survival == -jnp.inf
+    return jnp.where(ruled_out, 0, queue.initial_chances), jnp.where(ruled_out, 0, log_survival)
 
 
 def still_present(queue: Queue, t: Float[Array, ""]) -> Float[Array, " occupants"]:
-    """The chance that each of `initial_ages` is there at `t`.
+    """The chance that each of `initial_ages` is there at `t`: G(age + t) / G(age).
 
     An age that the law rules out is counted at time 0, and leaves at once.
     """
     assert queue.initial_ages is not None
     assert queue.initial_chances is not None
-    chances, lasted = staying_weights(queue)
-    further = queue.service.log_survival(past_zero(queue.initial_ages + t)) - lasted
-    if further.dtype == jnp.float32:
+    chances, log_survival = staying_weights(queue)
+    log_ratio = queue.service.log_survival(past_zero(queue.initial_ages + t)) - log_survival
+    if log_ratio.dtype == jnp.float32:
         # Far out in the tail, float32 leaves nothing of that difference but its rounding.
-        doubt = 2 * jnp.finfo(further.dtype).eps * -lasted
-        further *= jnp.where((doubt > 1e-2) & (further + doubt > -10) & (t > 0), jnp.nan, 1)
+        rounding = 2 * jnp.finfo(log_ratio.dtype).eps * -log_survival
+        log_ratio *= jnp.where(
+            (rounding > 1e-2) & (log_ratio + rounding > -10) & (t > 0), jnp.nan, 1
+        )
     ruled_out = (queue.initial_chances - chances) * (t == 0)
-    return chances * jnp.exp(jnp.where(further > 0, 0, further)) + ruled_out
+    return chances * jnp.exp(jnp.where(log_ratio > 0, 0, log_ratio)) + ruled_out

@@ -1,15 +1,17 @@
-"""Exponentials of matrices with no negative entry off the diagonal, accurate entry by entry.
+"""Exponentials of Metzler matrices, which have no negative entry off the diagonal.
 
-A Taylor step over a short time is doubled up to the whole time. Doubling adds and multiplies only
-non-negative numbers, so nothing cancels. Its one weakness is a mass near one, whose small loss is
-rounded away and then doubled, so that loss is carried apart and the mass is pinned to it.
+The method is scaling and squaring with a Taylor step (Moler and Van Loan, "Nineteen dubious ways to
+compute the exponential of a matrix", 1978). Squaring adds and multiplies only non-negative numbers,
+so nothing cancels and every entry has a small relative error. Its one weakness is a column sum near
+one, whose small loss is rounded away and then square. So that loss is carried apart, and the column
+is rescaled to agree with it.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from hawkes_jax.numerics.linalg import matmul
 from hawkes_jax.numerics.loops import repeat, scan
@@ -44,26 +46,26 @@ def _taylor_order(drift: MetzlerMatrix) -> int:
 
 
 def _fastest(drift: MetzlerMatrix) -> Float[Array, ""]:
-    return lax.stop_gradient(jnp.max(jnp.abs(jnp.diagonal(drift.matrix))))
-
-
-def _halvings(work: Float[Array, ""]) -> Int[Array, ""]:
-    count = jnp.ceil(jnp.log2(jnp.maximum(lax.stop_gradient(work) / _STEP, 1)))
-    return jnp.where(jnp.isfinite(count), count, 0).astype(jnp.int32)
+    """The largest rate: a diagonal entry, or the total flow from one entry within its block."""
+    diagonal = jnp.diagonal(drift.matrix)
+    return lax.stop_gradient(jnp.max(jnp.maximum(jnp.abs(diagonal), -diagonal - drift.leak)))
 
 
 def _split(t: Float[Array, ""], work: Float[Array, ""]) -> tuple[Array, Array]:
     """The Taylor step and the number of doublings; the step is NaN if `work` is not finite."""
-    count = _halvings(work)
+    count = jnp.ceil(jnp.log2(jnp.maximum(lax.stop_gradient(work) / _STEP, 1)))
+    count = jnp.where(jnp.isfinite(count), count, 0).astype(jnp.int32)
     share = jnp.where(jnp.isfinite(work / _STEP), jnp.ldexp(jnp.ones_like(t), -count), jnp.nan)
     return t * share, count
 
 
 def _block_sums(matrix: Array, same_block: Array, weights: Array) -> Array:
+    """The weighted sum of each column within its block."""
     return jnp.sum(jnp.where(same_block, matrix * weights[:, None], 0), axis=0)
 
 
-def _first_flow(drift: MetzlerMatrix, step: Float[Array, ""], order: int) -> TransitionMatrix:
+def _taylor_step(drift: MetzlerMatrix, step: Float[Array, ""], order: int) -> TransitionMatrix:
+    """exp(A × step) by its Taylor polynomial."""
     scaled = step * drift.matrix
     identity = jnp.eye(len(scaled), dtype=scaled.dtype)
 
@@ -75,18 +77,32 @@ def _first_flow(drift: MetzlerMatrix, step: Float[Array, ""], order: int) -> Tra
     return TransitionMatrix(identity + matmul(scaled, average), lost)
 
 
-def _doubled(flow: TransitionMatrix, same_block: Array) -> TransitionMatrix:
-    square = matmul(flow.matrix, flow.matrix)
-    lost = flow.lost + _block_sums(flow.matrix, same_block, flow.lost)
+def _squared(transition: TransitionMatrix, same_block: Array) -> TransitionMatrix:
+    """The square, with each column whose sum is near one rescaled to 1 − `lost`."""
+    square = matmul(transition.matrix, transition.matrix)
+    lost = transition.lost + _block_sums(transition.matrix, same_block, transition.lost)
     near_one = jnp.abs(lost) < 0.5
     kept = _block_sums(square, same_block, jnp.ones_like(lost))
-    pin = jnp.where(near_one, 1 - lost, 1) / jnp.where(near_one, kept, 1)
-    return TransitionMatrix(jnp.where(same_block, square * pin, square), lost)
+    factor = jnp.where(near_one, 1 - lost, 1) / jnp.where(near_one, kept, 1)
+    return TransitionMatrix(jnp.where(same_block, square * factor, square), lost)
 
 
-def _double_flow(state: tuple[TransitionMatrix, Array]) -> tuple[TransitionMatrix, Array]:
-    flow, same_block = state
-    return _doubled(flow, same_block > 0), same_block
+class _Squaring(NamedTuple):
+    """exp(At), the blocks of A as floats, and any solutions F(t) of the Lyapunov equation."""
+
+    transition: TransitionMatrix
+    same_block: Float[Array, "n n"]
+    responses: Float[Array, "k n n"] | None = None
+
+
+def _double_time(state: _Squaring) -> _Squaring:
+    """From t to 2t. F(2t) is F(t) carried by exp(At), plus the F(t) that x(t) produces."""
+    matrix, responses = state.transition.matrix, state.responses
+    if responses is not None:
+        sources = len(responses)
+        fresh = sum(responses[j] * matrix[j, :sources, None, None] for j in range(sources))
+        responses = matmul(matmul(matrix, responses), matrix.T) + fresh
+    return _Squaring(_squared(state.transition, state.same_block > 0), state.same_block, responses)
 
 
 def expm_metzler(
@@ -94,18 +110,10 @@ def expm_metzler(
 ) -> TransitionMatrix:
     """exp(At). `depth` bounds the length of the chains of flows in A, if its size is too many."""
     step, count = _split(t, _fastest(drift) * t + (depth or len(drift.leak)))
-    first = _first_flow(drift, step, _taylor_order(drift))
-    return repeat(_double_flow, (first, drift.same_block.astype(step.dtype)), count)[0]
-
-
-def _double_with_noise(
-    state: tuple[TransitionMatrix, Array, Array],
-) -> tuple[TransitionMatrix, Array, Array]:
-    flow, spread, same_block = state
-    sources = len(spread)
-    carried = matmul(matmul(flow.matrix, spread), flow.matrix.T)
-    fresh = sum(spread[j] * flow.matrix[j, :sources, None, None] for j in range(sources))
-    return _doubled(flow, same_block > 0), carried + fresh, same_block
+    first = _taylor_step(drift, step, _taylor_order(drift))
+    return repeat(
+        _double_time, _Squaring(first, drift.same_block.astype(step.dtype)), count
+    ).transition
 
 
 def solve_differential_lyapunov(
@@ -113,7 +121,7 @@ def solve_differential_lyapunov(
 ) -> tuple[TransitionMatrix, Float[Array, "k n n"]]:
     """Solve x' = Ax and F' = AF + FAᵀ + Σⱼ xⱼ noise[j] from F = 0, in O(n³ log t).
 
-    The sum is over the first k entries of x, which no other entry may flow into.
+    The sum is over the first k entries of x, which no other entry may transition into.
 
     Returns:
         exp(At), and the F that one unit of each of the first k entries of x(0) produces.
@@ -124,50 +132,55 @@ def solve_differential_lyapunov(
     identity = jnp.eye(sources, dtype=step.dtype)
 
     def horner(total: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], None]:
-        x, spread = total
-        half = matmul(scaled, spread)
+        x, responses = total
+        half = matmul(scaled, responses)
         fed = sum(step * noise[j] * x[j, :, None, None] for j in range(sources))
         x = identity + matmul(scaled[:sources, :sources], x) / k
         return (x, (half + half.mT + fed) / k), None
 
     terms = jnp.arange(order, 0, -1, dtype=step.dtype)
-    (_, spread), _ = scan(horner, (identity, jnp.zeros_like(noise)), terms)
-    state = _first_flow(drift, step, order), spread, drift.same_block.astype(step.dtype)
-    flow, spread, _ = repeat(_double_with_noise, state, count)
-    return flow, spread
+    (_, responses), _ = scan(horner, (identity, jnp.zeros_like(noise)), terms)
+    first = _Squaring(
+        _taylor_step(drift, step, order), drift.same_block.astype(step.dtype), responses
+    )
+    last = repeat(_double_time, first, count)
+    assert last.responses is not None
+    return last.transition, last.responses
 
 
-class _Ladder(NamedTuple):
-    """A rung of `expm_multiply`. Both `flow` and `vectors` are times exp of their scale."""
+class _BinaryPowers(NamedTuple):
+    """The state of `expm_multiply`. The matrix and the vectors are times exp of their scale."""
 
-    flow: TransitionMatrix
-    flow_scale: Float[Array, ""]
+    transition: TransitionMatrix
+    matrix_scale: Float[Array, ""]
     vectors: Float[Array, "n times"]
     scales: Float[Array, " times"]
     digits: Float[Array, " times"]
 
 
 def _normalised(values: Array, axis: int | None) -> tuple[Array, Array]:
+    """The values over their largest, and its logarithm."""
     largest = lax.stop_gradient(jnp.max(values, axis=axis))
     largest = jnp.where(largest > 0, largest, 1)
     return values / largest, jnp.log(largest)
 
 
-def _climb(rung: _Ladder) -> _Ladder:
-    odd = rung.digits % 2 == 1
-    moved, scale = _normalised(matmul(rung.flow.matrix, rung.vectors), axis=0)
-    # Far from underflow the flow keeps a scale of zero, which pinning its mass relies on.
-    doubled = _doubled(rung.flow, jnp.array(True))
-    small = (rung.flow_scale < 0) | (jnp.max(doubled.matrix) < 1e-3)
-    rescaled, flow_scale = _normalised(doubled.matrix, axis=None)
-    return _Ladder(
+def _next_digit(state: _BinaryPowers) -> _BinaryPowers:
+    """Multiply the vectors whose lowest binary digit is 1, and square the matrix."""
+    odd = state.digits % 2 == 1
+    moved, scale = _normalised(matmul(state.transition.matrix, state.vectors), axis=0)
+    # Far from underflow the matrix keeps a scale of zero, which rescaling its columns relies on.
+    square = _squared(state.transition, jnp.array(True))
+    small = (state.matrix_scale < 0) | (jnp.max(square.matrix) < 1e-3)
+    rescaled, matrix_scale = _normalised(square.matrix, axis=None)
+    return _BinaryPowers(
         TransitionMatrix(
-            jnp.where(small, rescaled, doubled.matrix), jnp.where(small, 1, doubled.lost)
+            jnp.where(small, rescaled, square.matrix), jnp.where(small, 1, square.lost)
         ),
-        2 * rung.flow_scale + jnp.where(small, flow_scale, 0),
-        jnp.where(odd, moved, rung.vectors),
-        rung.scales + jnp.where(odd, scale + rung.flow_scale, 0),
-        jnp.floor(rung.digits / 2),
+        2 * state.matrix_scale + jnp.where(small, matrix_scale, 0),
+        jnp.where(odd, moved, state.vectors),
+        state.scales + jnp.where(odd, scale + state.matrix_scale, 0),
+        jnp.floor(state.digits / 2),
     )
 
 
@@ -192,7 +205,7 @@ def expm_multiply(
 
     first = jnp.broadcast_to(start[:, None], (len(start), len(times)))
     vectors, _ = scan(horner, first, jnp.arange(order, 0, -1, dtype=step.dtype))
-    flow = _first_flow(drift, step, order)
-    rung = _Ladder(flow, jnp.zeros_like(step), vectors, jnp.zeros_like(times), digits)
-    top = repeat(_climb, rung, jnp.frexp(jnp.max(digits, initial=0))[1])
-    return top.vectors, top.scales
+    transition = _taylor_step(drift, step, order)
+    state = _BinaryPowers(transition, jnp.zeros_like(step), vectors, jnp.zeros_like(times), digits)
+    last = repeat(_next_digit, state, jnp.frexp(jnp.max(digits, initial=0))[1])
+    return last.vectors, last.scales

@@ -1,7 +1,9 @@
-"""The ODE driver. diffrax marches through the cells, and derivatives replay the cells it kept.
+"""The ODE driver: an adaptive solve by diffrax, and derivatives on the mesh that it chose.
 
 diffrax's own adjoints either lack forward mode or compile slowly, and its stock implicit solvers
-bring host callbacks. Replaying a fixed mesh has derivatives of any order in both modes.
+bring host callbacks. So derivatives solve again on the accepted steps, held fixed, which is the
+discretise-then-optimise approach (Kidger, "On Neural Differential Equations", 2021, Section 5.1).
+It has derivatives of any order in both modes.
 """
 
 import abc
@@ -34,11 +36,11 @@ class Problem(eqx.Module):
 
     @abc.abstractmethod
     def step(
-        self, young: Array, old: Array, state: Any, *, replay: bool
+        self, t0: Array, t1: Array, state: Any, *, fixed_mesh: bool
     ) -> tuple[Any, Float[Array, ""]]:
-        """The state at `old`, and an error that is at most 1 if the step is to be kept.
+        """The state at `t1`, and an error that is at most 1 if the step is to be kept.
 
-        Only a `replay` is differentiated.
+        Only a step on a `fixed_mesh` is differentiated.
         """
 
 
@@ -49,7 +51,7 @@ class Span(NamedTuple):
         first: The widest first cell. No later cell is wider than its distance from 0 plus this,
             which resolves any fading mode, even one that only a derivative excites.
         end: Where to stop.
-        breaks: Sorted places where the equation jumps. No cell straddles one.
+        breaks: Sorted times at which the equation jumps. No cell straddles one.
     """
 
     first: Float[Array, ""]
@@ -68,12 +70,13 @@ class Solution(NamedTuple):
     stalled: Bool[Array, ""]
 
 
-def resolution(span: Span, place: Array) -> Array:
-    """The distance from 0 against which a step at `place` counts as nothing."""
-    return jnp.maximum(place, jnp.finfo(place.dtype).eps ** 2 * span.first)
+def resolution(span: Span, t: Array) -> Array:
+    """The distance from 0 against which a step at `t` counts as nothing."""
+    return jnp.maximum(t, jnp.finfo(t.dtype).eps ** 2 * span.first)
 
 
 def _to_pairs(state: Any) -> Any:
+    """Complex arrays as their real and imaginary parts, for diffrax."""
     return jax.tree.map(lambda x: jnp.stack([x.real, x.imag]) if jnp.iscomplexobj(x) else x, state)
 
 
@@ -82,6 +85,8 @@ def _from_pairs(pairs: Any, like: Any) -> Any:
 
 
 class _Solver(diffrax.AbstractAdaptiveSolver):
+    """The step of a `Problem` as a diffrax solver. `like` is a state, which shows the dtypes."""
+
     term_structure: ClassVar = diffrax.AbstractTerm
     interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
 
@@ -94,7 +99,7 @@ class _Solver(diffrax.AbstractAdaptiveSolver):
     def step(
         self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
     ) -> Any:
-        state, error = self.problem.step(t0, t1, _from_pairs(y0, self.like), replay=False)
+        state, error = self.problem.step(t0, t1, _from_pairs(y0, self.like), fixed_mesh=False)
         y1 = _to_pairs(state)
         return y1, error, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
 
@@ -107,9 +112,10 @@ class _Controller(diffrax.AbstractStepSizeController):
 
     span: Span
 
-    def _edge(self, young: Array, width: Array) -> Array:
+    def _edge(self, t0: Array, width: Array) -> Array:
+        """The end of the next cell, which stops at any break."""
         breaks = jnp.append(self.span.breaks, jnp.inf)
-        return jnp.minimum(young + width, breaks[jnp.searchsorted(breaks, young, side="right")])
+        return jnp.minimum(t0 + width, breaks[jnp.searchsorted(breaks, t0, side="right")])
 
     def wrap(self, direction: Any) -> "_Controller":
         return self
@@ -141,27 +147,28 @@ class _Controller(diffrax.AbstractStepSizeController):
         keep = y_error <= 1
         width = (t1 - t0) * jnp.clip(0.8 * y_error ** (-1 / STAGES), 0.1, 4)
         cut_short = keep & (t1 - t0 < 0.9 * controller_state)
-        young = jnp.where(keep, t1, t0)
+        t0 = jnp.where(keep, t1, t0)
         width = jnp.where(cut_short, jnp.maximum(width, controller_state), width)
-        width = jnp.minimum(width, young + self.span.first)
-        stalled = ~(width > 8 * jnp.finfo(width.dtype).eps * resolution(self.span, young))
+        width = jnp.minimum(width, t0 + self.span.first)
+        stalled = ~(width > 8 * jnp.finfo(width.dtype).eps * resolution(self.span, t0))
         results = diffrax.RESULTS
         result = results.where(stalled, results.dt_min_reached, results.successful)
-        return keep, young, self._edge(young, width), False, width, result
+        return keep, t0, self._edge(t0, width), False, width, result
 
 
 def _most_steps(span: Span) -> int:
     return _MOST_STEPS + _BLOCK * -(-2 * len(span.breaks) // _BLOCK)
 
 
-def _march(problem: Problem, state: Any, span: Span, *, mesh: bool) -> tuple[Solution, Any]:
+def _solve_adaptive(
+    problem: Problem, state: Any, span: Span, *, mesh: bool
+) -> tuple[Solution, Any]:
+    """The solution and, with `mesh`, the ends of the accepted steps, padded with `inf`."""
     saves = [diffrax.SubSaveAt(t1=True)]
     if mesh:
         saves.append(diffrax.SubSaveAt(steps=True, fn=lambda t, y, args: None))
     result: Any = diffrax.diffeqsolve(
-        diffrax.ODETerm(
-            lambda t, y, args: y
-        ),  # diffrax wants a term; the solver has no use for it.
+        diffrax.ODETerm(lambda t, y, args: y),  # diffrax wants a term, which is not used.
         _Solver(problem, state),
         jnp.zeros_like(span.end),
         span.end,
@@ -178,7 +185,8 @@ def _march(problem: Problem, state: Any, span: Span, *, mesh: bool) -> tuple[Sol
     return Solution(last, result.ts[0][0], stalled), result.ts[-1]
 
 
-def _replay(ends: Array, problem: Problem, state: Any, span: Span) -> Any:
+def _solve_on_mesh(ends: Array, problem: Problem, state: Any, span: Span) -> Any:
+    """The last state from steps with these `ends`, in a loop that can be differentiated."""
     count = jnp.sum(jnp.isfinite(ends))
     edges = jnp.append(0, jnp.where(jnp.isfinite(ends), ends, lax.stop_gradient(span.first)))
     if len(span.breaks):
@@ -189,23 +197,23 @@ def _replay(ends: Array, problem: Problem, state: Any, span: Span) -> Any:
 
     def step(index: Array, state: Any) -> Any:
         index = jnp.clip(count - 1, 0, index)
-        return problem.step(edges[index], edges[index + 1], state, replay=True)[0]
+        return problem.step(edges[index], edges[index + 1], state, fixed_mesh=True)[0]
 
     return bounded_loop(step, state, count, blocks=len(ends) // _BLOCK, block_size=_BLOCK)
 
 
 @eqx.filter_custom_jvp
 def _solve(problem: Problem, state: Any, span: Span) -> Solution:
-    return on_each_device(functools.partial(_march, mesh=False), problem, state, span)[0]
+    return on_each_device(functools.partial(_solve_adaptive, mesh=False), problem, state, span)[0]
 
 
 @_solve.def_jvp
 @portable
 def _solve_jvp(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
     solution, ends = on_each_device(
-        functools.partial(_march, mesh=True), *lax.stop_gradient(primals)
+        functools.partial(_solve_adaptive, mesh=True), *lax.stop_gradient(primals)
     )
-    state, tangent = eqx.filter_jvp(functools.partial(_replay, ends), primals, tangents)
+    state, tangent = eqx.filter_jvp(functools.partial(_solve_on_mesh, ends), primals, tangents)
     return solution._replace(state=state), Solution(tangent, None, None)  # pyright: ignore
 
 

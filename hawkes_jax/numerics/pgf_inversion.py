@@ -1,4 +1,9 @@
-"""Probabilities from a generating function P(z), by sums over a circle.
+"""Probabilities from a generating function P(z), by the trapezoid rule on Cauchy's integral.
+
+On a circle of radius r with n points zⱼ, Σⱼ P(zⱼ) zⱼ⁻ᵏ / n is pₖ plus the aliased terms
+±pₖ₊ₘₙ rᵐⁿ (Abate and Whitt, "Numerical inversion of probability generating functions", 1992). For a
+tail the radius is near the saddle point, where the terms do not cancel (Bornemann, "Accuracy and
+stability of computing high-order derivatives of analytic functions by Cauchy integrals", 2011).
 
 The sums may need millions of points, but log P is smooth except near the angle 0. So it is solved
 for only at the Chebyshev nodes of a few panels that shrink towards 0, and interpolated.
@@ -25,7 +30,7 @@ HIGHEST_LEVEL = 2**20
 _CHUNK, _POINTS_PER_LEVEL = 512, 10
 
 
-def less_one(log_radius: Array, angle: Array) -> Complex[Array, "..."]:
+def z_minus_one(log_radius: Array, angle: Array) -> Complex[Array, "..."]:
     """z − 1, accurate near z = 1."""
     real = jnp.expm1(log_radius) * jnp.cos(angle) - 2 * jnp.sin(angle / 2) ** 2
     return lax.complex(real, jnp.exp(log_radius) * jnp.sin(angle))
@@ -42,12 +47,12 @@ class Contour(eqx.Module):
         growth = (math.pi / self.finest) ** np.linspace(0, 1, self.panels)
         return jnp.pad(self.finest * growth, (1, 0))
 
-    def angles(self) -> Float[Array, " lanes"]:
+    def angles(self) -> Float[Array, " samples"]:
         """Where the generating function is needed."""
         edges = self.edges()
         return (edges[:-1] + jnp.diff(edges) * (1 + np.cos(_ANGLES))[:, None] / 2).ravel()
 
-    def fit(self, values: Complex[Array, " lanes"]) -> Complex[Array, "nodes panels"]:
+    def fit(self, values: Complex[Array, " samples"]) -> Complex[Array, "nodes panels"]:
         """Chebyshev coefficients, from values at `angles`."""
         return apply(_TO_CHEBYSHEV, values.reshape(_NODES, self.panels))
 
@@ -66,97 +71,108 @@ class Contour(eqx.Module):
 
 
 class Samples(NamedTuple):
-    """P = exp(logs + i·drift·angle) × factor, at the angles of a circle.
+    """P = exp(log_values + i·winding·angle) × factor, at the angles of a contour.
 
     A part of P that may have zeros, and so has no smooth logarithm, goes in `factor`. Its size goes
-    in `logs` and its mean turning in `drift`.
+    in `log_values` and the mean slope of its phase in `winding`.
     """
 
-    logs: Complex[Array, " lanes"]
-    factor: Complex[Array, " lanes"] | None = None
-    drift: Array | float = 0.0
+    log_values: Complex[Array, " samples"]
+    factor: Complex[Array, " samples"] | None = None
+    winding: Array | float = 0.0
 
 
-def _interpolated(circle: Contour, samples: Samples, angle: Array) -> tuple[Array, Array | float]:
-    logs = circle.evaluate(circle.fit(samples.logs), angle) + 1j * samples.drift * angle
-    factor = 1.0 if samples.factor is None else circle.evaluate(circle.fit(samples.factor), angle)
-    return logs, factor
+def _interpolated(contour: Contour, samples: Samples, angle: Array) -> tuple[Array, Array | float]:
+    """The logarithm and the `factor` of P at any angles."""
+    log_values = (
+        contour.evaluate(contour.fit(samples.log_values), angle) + 1j * samples.winding * angle
+    )
+    factor = 1.0 if samples.factor is None else contour.evaluate(contour.fit(samples.factor), angle)
+    return log_values, factor
 
 
-def _doubt(circle: Contour, samples: Samples, shift: Array | float) -> Float[Array, " panels"]:
+def _error_estimate(
+    contour: Contour, samples: Samples, shift: Array | float
+) -> Float[Array, " panels"]:
     """What interpolation may add to the average of P·exp(−shift) over the circle, by panel."""
     samples = lax.stop_gradient(samples)
-    sizes = jnp.max(jnp.exp(samples.logs.real - shift).reshape(_NODES, -1), axis=0)
-    errors = jnp.abs(circle.fit(samples.logs)[-1])
+    sizes = jnp.max(jnp.exp(samples.log_values.real - shift).reshape(_NODES, -1), axis=0)
+    errors = jnp.abs(contour.fit(samples.log_values)[-1])
     if samples.factor is not None:
         errors *= jnp.max(jnp.abs(samples.factor).reshape(_NODES, -1), axis=0)
-        errors += jnp.abs(circle.fit(samples.factor)[-1])
-    return sizes * errors * jnp.diff(circle.edges()) / math.pi
+        errors += jnp.abs(contour.fit(samples.factor)[-1])
+    return sizes * errors * jnp.diff(contour.edges()) / math.pi
 
 
 def _points(size: int) -> int:
+    """The length of the FFT: a power of two, at least eight times `size`."""
     return max(1 << (8 * size - 1).bit_length(), 64)
 
 
-def pmf_circle(size: int) -> Contour:
+def pmf_contour(size: int) -> Contour:
     """A circle inside the unit one, so that mass beyond `size` folds back only below rounding."""
     points = _points(size)
     gap = (30 if float_type() == jnp.float64 else 14) / points
     return Contour(jnp.full((), -gap), jnp.full((), 0.8 * gap), math.ceil(math.log2(4 / gap)) + 1)
 
 
-def invert_pmf(circle: Contour, samples: Samples, size: int) -> Float[Array, " size"]:
-    """P(X = 0 … size − 1) by an FFT, or NaN if the interpolation is in doubt."""
+def invert_pmf(contour: Contour, samples: Samples, size: int) -> Float[Array, " size"]:
+    """P(X = 0 … size − 1) by an FFT, or NaN if the interpolation is not accurate."""
     points, levels = _points(size), jnp.arange(size, dtype=float)
     angle = (jnp.arange(points // 2, dtype=float) + 0.5) * (2 * math.pi / points)
-    logs, factor = _interpolated(circle, samples, angle)
-    sums = jnp.fft.fft(jnp.exp(logs) * factor, points)[:size]
-    pmf = (sums * jnp.exp(-levels * (circle.log_radius + 1j * math.pi / points))).real * (
+    log_values, factor = _interpolated(contour, samples, angle)
+    sums = jnp.fft.fft(jnp.exp(log_values) * factor, points)[:size]
+    pmf = (sums * jnp.exp(-levels * (contour.log_radius + 1j * math.pi / points))).real * (
         2 / points
     )
-    doubt = jnp.sum(_doubt(circle, samples, size * circle.log_radius))
+    error = jnp.sum(_error_estimate(contour, samples, size * contour.log_radius))
     pmf -= lax.stop_gradient(pmf - jnp.clip(pmf, 0, 1))
-    return pmf * jnp.where(doubt < (1e-8 if pmf.dtype == jnp.float64 else 1e-3), 1, jnp.nan)
+    return pmf * jnp.where(error < (1e-8 if pmf.dtype == jnp.float64 else 1e-3), 1, jnp.nan)
 
 
-def tail_circle(saddle: Array, level: Array) -> Contour:
+def tail_contour(saddle: Array, level: Array) -> Contour:
     """A circle so far inside a radius at which P is finite that what folds back is below e⁻³⁰."""
     gap = 3 / (level + 1)
     return Contour(saddle - gap, jnp.minimum(0.8 * gap, 0.1), 22)
 
 
-def invert_tail(circle: Contour, samples: Samples, level: Array) -> Float[Array, ""]:
+def invert_tail(contour: Contour, samples: Samples, level: Array) -> Float[Array, ""]:
     """P(X > level), the coefficient of z^level in (P(z) − 1) / (z − 1).
 
     Near that function's saddle point its terms hardly cancel. If they do, the result is NaN.
     """
-    shift = jnp.maximum(lax.stop_gradient(jnp.max(samples.logs.real)), 0)
+    shift = jnp.maximum(lax.stop_gradient(jnp.max(samples.log_values.real)), 0)
     half = _POINTS_PER_LEVEL // 2 * (jnp.where(level <= HIGHEST_LEVEL, level, 0) + 1)
 
     def add(chunk: Array, sums: Array) -> Array:
-        places = chunk * _CHUNK + constant(np.arange(_CHUNK) + 0.5)
-        angle = jnp.minimum(places, half - 0.5) * (math.pi / half)
-        logs, factor = _interpolated(circle, samples, angle)
-        small = jnp.where(shift < 1, logs, 0)
+        positions = chunk * _CHUNK + constant(np.arange(_CHUNK) + 0.5)
+        angle = jnp.minimum(positions, half - 0.5) * (math.pi / half)
+        log_values, factor = _interpolated(contour, samples, angle)
+        small = jnp.where(shift < 1, log_values, 0)
         near = (jnp.expm1(small) * factor + (factor - 1)) * jnp.exp(-shift)
-        above = jnp.where(shift < 1, near, jnp.exp(logs - shift) * factor - jnp.exp(-shift))
-        terms = above * jnp.exp(-1j * level * angle) / less_one(circle.log_radius, angle)
-        terms = jnp.where(places < half, terms / half, 0)
+        above = jnp.where(shift < 1, near, jnp.exp(log_values - shift) * factor - jnp.exp(-shift))
+        terms = above * jnp.exp(-1j * level * angle) / z_minus_one(contour.log_radius, angle)
+        terms = jnp.where(positions < half, terms / half, 0)
         return sums + jnp.stack([jnp.sum(terms.real), jnp.sum(jnp.abs(lax.stop_gradient(terms)))])
 
     blocks = -(-_POINTS_PER_LEVEL // 2 * (HIGHEST_LEVEL + 1) // (_CHUNK * 8))
     chunks = jnp.ceil(half / _CHUNK).astype(jnp.int32)
     total, size = bounded_loop(add, jnp.zeros(2), chunks, blocks=blocks, block_size=8)
-    scale = shift - level * circle.log_radius
+    scale = shift - level * contour.log_radius
     tail = total * jnp.exp(scale / 2) * jnp.exp(scale / 2)
 
-    edges, precise = circle.edges(), total.dtype == jnp.float64
-    doubts = _doubt(circle, samples, shift) / jnp.abs(less_one(circle.log_radius, edges[1:] / 2))
-    doubt = jnp.sum(doubts) + (1e-11 if precise else 1e-6) * size
+    edges, precise = contour.edges(), total.dtype == jnp.float64
+    distances = jnp.abs(z_minus_one(contour.log_radius, edges[1:] / 2))
+    error = (
+        jnp.sum(_error_estimate(contour, samples, shift) / distances)
+        + (1e-11 if precise else 1e-6) * size
+    )
     # No term is larger than the level times its scale.
     vanishes = (
         jnp.exp(jnp.where(level <= HIGHEST_LEVEL, jnp.log(size), jnp.log1p(level)) + scale) == 0
     )
-    sound = vanishes | ((doubt <= (1e-4 if precise else 3e-2) * total) & (level <= HIGHEST_LEVEL))
+    accurate = vanishes | (
+        (error <= (1e-4 if precise else 3e-2) * total) & (level <= HIGHEST_LEVEL)
+    )
     tail -= lax.stop_gradient(tail - jnp.clip(tail, 0, 1))
-    return tail * jnp.where(sound, 1, jnp.nan)
+    return tail * jnp.where(accurate, 1, jnp.nan)

@@ -1,14 +1,15 @@
 """Two kinds of number with one interface: plain ones, and truncated power series.
 
 Either fills the last axis of an array. An equation written against this interface gives values of a
-generating function with the first kind, and its Taylor coefficients with the second.
+generating function with the first kind, and its Taylor coefficients with the second. That is Taylor
+arithmetic (Griewank and Walther, "Evaluating Derivatives", 2008, Chapter 13).
 """
 
 import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import TypeAlias
 
 import jax.numpy as jnp
@@ -66,8 +67,8 @@ class Series:
     @classmethod
     def up_to(cls, monomials: Iterable[Monomial]) -> "Series":
         """The least series that holds these monomials."""
-        found = {left for monomial in monomials for left, _ in divisors(monomial) if left}
-        return cls(tuple(sorted(found, key=lambda term: (len(term), term))))
+        terms = {left for monomial in monomials for left, _ in divisors(monomial) if left}
+        return cls(tuple(sorted(terms, key=lambda term: (len(term), term))))
 
     @property
     def order(self) -> int:
@@ -75,11 +76,11 @@ class Series:
 
     @functools.cached_property
     def index(self) -> dict[Monomial, int]:
-        return {term: place for place, term in enumerate(self.terms)}
+        return {term: position for position, term in enumerate(self.terms)}
 
     @functools.cached_property
     def _factors(self) -> np.ndarray:
-        """For each term, the places of its pairs of factors. Spare slots point past the end."""
+        """For each term, the positions of its pairs of factors. Spare slots point past the end."""
         pairs = [
             [(self.index[a], self.index[b]) for a, b in divisors(term) if a and b]
             for term in self.terms
@@ -95,7 +96,15 @@ class Series:
         """The series of exp(the sum of these variables) − 1."""
         return np.array([(set(term) <= variables) / factorial(term) for term in self.terms])
 
+    def quadratic_part(self, x: Array, rows: Sequence[int], columns: Sequence[int]) -> Array:
+        """The entries of `x` for the products of two variables, as a matrix. Any not kept is 0."""
+        terms = [[(min(row, column), max(row, column)) for column in columns] for row in rows]
+        positions = np.array([[self.index.get(term, -1) for term in row] for row in terms])
+        return jnp.where(positions < 0, 0, x[..., positions])
+
     def product(self, left: Array, right: Array) -> Array:
+        """The Cauchy product, truncated."""
+
         def factors(x: Array, side: int) -> Array:
             padded = jnp.concatenate([x, jnp.zeros_like(x[..., :1])], axis=-1)
             return padded.at[..., self._factors[..., side]].get(mode="promise_in_bounds")

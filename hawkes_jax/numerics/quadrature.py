@@ -1,4 +1,7 @@
-"""Rules that integrate the polynomials of a cell against a weight, at a cost free of its detail."""
+"""Rules that integrate the polynomials of a cell against a weight, at a cost free of its detail.
+
+This is product integration: a weight w enters by its Legendre moments ∫ w(x) Pₖ(x) dx on [0, 1].
+"""
 
 import math
 
@@ -46,7 +49,7 @@ def rule_from_moments(moments: Float[Array, " degrees"]) -> tuple[Array, Array]:
 
 
 def rule_over_integers(count: Float[Array, ""]) -> tuple[Float[Array, " 5"], Float[Array, " 5"]]:
-    """Five nodes and weights that sum a polynomial of degree nine over 0, 1, …, count − 1."""
+    """The five-point Gauss rule for a sum over 0, 1, …, count − 1. It is exact to degree nine."""
     few, many = np.arange(5), jnp.maximum(count, 5)
     # The recurrence of the discrete Legendre polynomials, in units of the count.
     a, b, c, d = (k * k * (1 - (k / many) ** 2) / (16 * k * k - 4) for k in range(1, 5))

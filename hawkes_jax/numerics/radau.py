@@ -1,10 +1,14 @@
-"""Polynomials on one cell, and the Radau IIA collocation that solves an ODE there.
+"""Radau IIA collocation on one cell of a mesh, and the polynomials on that cell.
 
 A cell is mapped to [0, 1], and a function on it is its values at `POINTS`: the left end, then the
-eight Radau nodes. The method is L-stable and of order 15, so stiff rates cost no short steps.
+eight Radau nodes cᵢ. A step of y' = f(y) solves Yᵢ = y₀ + width Σⱼ aᵢⱼ f(Yⱼ) by simplified Newton
+iterations, in the eigenbasis of the Butcher matrix (aᵢⱼ), where the stages decouple. The method is
+L-stable and of order 15, so stiff rates cost no short steps. See Hairer and Wanner, "Solving
+Ordinary Differential Equations II" (1996), Sections IV.5 and IV.8.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -30,10 +34,10 @@ _BUTCHER = legendre.legval(
 EIGENVALUES, _VECTORS = np.linalg.eig(_BUTCHER)
 
 
-def apply(matrix: np.ndarray | Array, values: Inexact[Array, "k ..."]) -> Array:
-    """A matrix applied along the first axis, at full precision."""
+def apply(matrix: np.ndarray | Array, values: Inexact[Array, "k ..."], axes: int = 1) -> Array:
+    """A matrix applied along the first axis, or the first `axes`, at full precision."""
     matrix = constant(matrix) if isinstance(matrix, np.ndarray) else matrix
-    return jnp.tensordot(matrix, values, 1, precision=lax.Precision.HIGHEST)
+    return jnp.tensordot(matrix, values, axes, precision=lax.Precision.HIGHEST)
 
 
 def coefficients(values: Inexact[Array, "points ..."]) -> Inexact[Array, "degrees ..."]:
@@ -61,70 +65,73 @@ def integrals(x: Float[Array, "..."]) -> Float[Array, "... degrees"]:
 
 
 def _recurrence(x: Array) -> list[Array]:
+    """The Legendre polynomials of [0, 1], by Bonnet's recurrence."""
     p = [jnp.ones_like(x), 2 * x - 1]
     for k in range(1, STAGES):
         p.append(((2 * k + 1) * p[1] * p[k] - k * p[k - 1]) / (k + 1))
     return p
 
 
-def interpolate(values: Inexact[Array, "points n"], x: Float[Array, " m"]) -> Inexact[Array, "m n"]:
+def interpolate(
+    values: Inexact[Array, "points ..."], x: Float[Array, " m"]
+) -> Inexact[Array, "m ..."]:
     """The polynomial through these values at `x`, exact at 0."""
     basis = polynomials(x)
     basis -= lax.stop_gradient(jnp.where(x[:, None] == 0, basis, 0))
     return values[0] + apply(basis, coefficients(values - values[0]))
 
 
-def locate(times: Array, young: Array, old: Array) -> tuple[Array, Array]:
-    """Whether each time is in the cell (young, old], and the share of the cell before it."""
-    inside = ((times > young) | (young == 0)) & (times <= old)
-    return inside, jnp.where(
-        inside, jnp.where(inside, times - young, 0) / (old - young), times > old
-    )
+def locate(times: Array, t0: Array, t1: Array) -> tuple[Array, Array]:
+    """Whether each time is in the cell (t0, t1], and the share of the cell before it."""
+    inside = ((times > t0) | (t0 == 0)) & (times <= t1)
+    return inside, jnp.where(inside, jnp.where(inside, times - t0, 0) / (t1 - t0), times > t1)
+
+
+class _Iterate(NamedTuple):
+    """y − y₀ at the points, the size of the last correction, and the iterations so far."""
+
+    change: Inexact[Array, "points ..."]
+    error: Float[Array, "..."]
+    done: Array | int
 
 
 def collocate(
     field: Callable[[Array], tuple[Array, Callable[[Array], Array]]],
-    start: Inexact[Array, " n"],
+    start: Inexact[Array, "..."],
     width: Float[Array, ""],
-    sweeps: int,
-    enough: float | None = None,
-) -> tuple[Inexact[Array, "points n"], Float[Array, " n"]]:
-    """Solve y' = f(y) across a cell by simplified Newton sweeps.
+    iterations: int,
+    rtol: float | None = None,
+) -> tuple[Inexact[Array, "points ..."], Float[Array, "..."]]:
+    """Solve y' = f(y) across a cell by simplified Newton iterations.
 
     Args:
         field: From y at the points to f there, and to a function that applies
             (I − width × `EIGENVALUES[i]` × Jacobian)⁻¹ to row i of its argument.
         start: y at the left end.
         width: The width of the cell.
-        sweeps: The number of sweeps.
-        enough: If given, stop once every correction is below this share of y. Derivatives need
-            all the sweeps, since they may settle later than y does.
+        iterations: The number of iterations.
+        rtol: If given, stop once every correction is below this share of y. Derivatives need
+            all the iterations, since they may settle later than y does.
 
     Returns:
         y at the points, and the size of the last correction.
     """
 
-    def sweep(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
-        change = state[0]
-        slopes, invert = field(start + change)
-        residual = (width * running_integral(slopes) - change)[1:]
+    def iterate(state: _Iterate) -> _Iterate:
+        slopes, invert = field(start + state.change)
+        residual = (width * running_integral(slopes) - state.change)[1:]
         correction = apply(_VECTORS, invert(apply(np.linalg.inv(_VECTORS), residual)))
         correction = correction if jnp.iscomplexobj(start) else correction.real
-        size = jnp.max(rough_size(correction), axis=0)
-        return (change + jnp.pad(correction, ((1, 0), (0, 0))), size), None
+        change = state.change + jnp.pad(correction, [(1, 0)] + [(0, 0)] * start.ndim)
+        return _Iterate(change, jnp.max(rough_size(correction), axis=0), state.done + 1)
 
-    zeros = jnp.zeros((len(POINTS), len(start)), start.dtype), jnp.zeros(len(start))
-    if enough is None:
-        (change, size), _ = scan(sweep, zeros, length=sweeps)
-        return start + change, size
+    def unconverged(state: _Iterate) -> Array:
+        large = jnp.any(state.error > rtol * rough_size(start + state.change[-1]))
+        return (state.done == 0) | (state.done < iterations) & large
 
-    def unsettled(state: tuple) -> Array:
-        change, size, done = state
-        return (done == 0) | (done < sweeps) & jnp.any(
-            size > enough * rough_size(start + change[-1])
-        )
-
-    change, size, _ = while_loop(
-        unsettled, lambda state: (*sweep(state[:2], None)[0], state[2] + 1), (*zeros, 0)
-    )
-    return start + change, size
+    state = _Iterate(jnp.zeros((len(POINTS), *start.shape), start.dtype), jnp.zeros(start.shape), 0)
+    if rtol is None:
+        state, _ = scan(lambda state, _: (iterate(state), None), state, length=iterations)
+    else:
+        state = while_loop(unconverged, iterate, state)
+    return start + state.change, state.error

@@ -1,7 +1,8 @@
 """The logarithm of the upper incomplete gamma function.
 
 JAX's has no second derivative in the shape and underflows in the tail. This one is a fixed
-double-exponential quadrature, so autodiff gives every derivative.
+double-exponential quadrature (Takahasi and Mori, "Double exponential formulas for numerical
+integration", 1974) with s = exp(τ − exp(−τ)), so autodiff gives every derivative.
 """
 
 import math
@@ -40,9 +41,9 @@ def log_upper_gamma(shape: Array, x: Array) -> Array:
     slope = jnp.where(upper, x - shape, shape + 1 - x)
     scale = 1 / (slope + jnp.sqrt(x))
     s = scale[..., None] * nodes
-    bend = Plain().exp_tail(jnp.where(upper[..., None], s, -s))
-    values = jnp.exp(-slope[..., None] * s - x[..., None] * bend)
+    convex_part = Plain().exp_tail(jnp.where(upper[..., None], s, -s))
+    values = jnp.exp(-slope[..., None] * s - x[..., None] * convex_part)
     integral = scale * jnp.sum(0.1 * nodes * (1 + np.exp(-steps)) * values, axis=-1)
-    kernel = log_gamma_kernel(shape, x)
-    lower = jnp.exp(kernel) * jnp.where(upper, 0, 1 + x * integral) / shape
-    return jnp.where(upper, kernel + jnp.log(integral), jnp.log1p(-lower))
+    log_prefactor = log_gamma_kernel(shape, x)
+    lower = jnp.exp(log_prefactor) * jnp.where(upper, 0, 1 + x * integral) / shape
+    return jnp.where(upper, log_prefactor + jnp.log(integral), jnp.log1p(-lower))

@@ -67,16 +67,16 @@ def test_the_pmf_matches_simulation(name, key):
 
 def test_moments_match_scipy():
     law, survival = LAWS["lognormal"]
-    found = hj.moments(hj.Queue(ARRIVALS, law), [0.3, 4.0])
+    actual = hj.moments(hj.Queue(ARRIVALS, law), [0.3, 4.0])
     expected = [reference_moments(survival, lambda _: 1.2, 0.75, 1.5, 3.1, t) for t in (0.3, 4.0)]
-    np.testing.assert_allclose(np.c_[found.queue_mean, found.queue_var], expected, rtol=1e-9)
-    assert found.phase_mean is None
+    np.testing.assert_allclose(np.c_[actual.queue_mean, actual.queue_var], expected, rtol=1e-9)
+    assert actual.phase_mean is None
 
 
 def test_the_lognormal_study():
     queues = [hj.Queue(hj.Hawkes(1, 1, 2), hj.LogNormal(mean=1, variance=v)) for v in (1, 3, 5)]
-    found = [float(hj.steady_state(queue).queue_var) for queue in queues]
-    np.testing.assert_allclose(found, [3.5368, 3.1507, 2.9849], atol=5e-5)
+    actual = [float(hj.steady_state(queue).queue_var) for queue in queues]
+    np.testing.assert_allclose(actual, [3.5368, 3.1507, 2.9849], atol=5e-5)
 
 
 @pytest.mark.parametrize("index", [1.02, 1.3, 2.5])
@@ -119,10 +119,10 @@ SAMPLES = {
 @pytest.mark.parametrize("stays", SAMPLES.values(), ids=SAMPLES)
 def test_a_large_empirical_law_matches_sums_over_its_values(stays):
     times = np.r_[1e-4, np.linspace(0.01, 8, 40), 1e4]
-    found = hj.cumulants(hj.Queue(ARRIVALS, hj.Empirical(stays)), times, 2)
+    actual = hj.cumulants(hj.Queue(ARRIVALS, hj.Empirical(stays)), times, 2)
     spans = np.minimum(stays[:, None], times)
     means = 2.4 * spans + 0.7 / 0.75 * (np.exp(-0.75 * (times - spans)) - np.exp(-0.75 * times))
-    np.testing.assert_allclose(found[:, 0], means.mean(axis=0), rtol=1e-6)
+    np.testing.assert_allclose(actual[:, 0], means.mean(axis=0), rtol=1e-6)
 
     # Steadily, each pair of stays adds the covariance of two windows that end together.
     ordered, n = np.sort(stays), len(stays)
@@ -130,7 +130,7 @@ def test_a_large_empirical_law_matches_sums_over_its_values(stays):
     earlier = np.logaddexp.accumulate(0.75 * ordered)
     apart = (2 * np.exp(earlier - 0.75 * ordered).sum() - n) / n**2
     pairs = 2 * shorter / 0.75 + (2 * np.exp(-0.75 * stays).mean() - 1 - apart) / 0.75**2
-    assert found[-1, 1] == near(2.4 * stays.mean() + 2.7 * pairs, 1e-8)
+    assert actual[-1, 1] == near(2.4 * stays.mean() + 2.7 * pairs, 1e-8)
 
 
 def test_a_similar_number_of_values_does_not_compile_again(compilations):

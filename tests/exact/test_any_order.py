@@ -24,15 +24,15 @@ def generator_cumulants(model, t, variable, order):
 def test_a_mixed_moment_matches_the_generator(arrivals, t):
     model, monomials = hj.Queue(arrivals, TWO_PHASES, [3, 1]), [(1, 1, 2, 0), (1, 1, 1, 1)]
     expected = float(sum(map(Process.of(model).means(monomials, t).get, monomials)))
-    found = hj.raw_moment(model, t, intensity=1, count=1, queue=1, phases=(1, 0))
-    assert found == near(expected, 1e-12)
+    actual = hj.raw_moment(model, t, intensity=1, count=1, queue=1, phases=(1, 0))
+    assert actual == near(expected, 1e-12)
 
 
 def test_a_moment_beyond_the_linear_system_matches_it_on_an_equal_law():
     alike = hj.Queue(ARRIVALS, hj.HyperExponential(np.full(10, 0.1), np.full(10, 0.625)))
     expected = hj.raw_moment(EXPONENTIAL, [0.5, 2.0], intensity=1, count=1, queue=4)
-    found = hj.raw_moment(alike, [0.5, 2.0], intensity=1, count=1, queue=4)
-    np.testing.assert_allclose(found, expected, rtol=1e-10)
+    actual = hj.raw_moment(alike, [0.5, 2.0], intensity=1, count=1, queue=4)
+    np.testing.assert_allclose(actual, expected, rtol=1e-10)
 
 
 def test_steady_moments_and_the_empty_product():

@@ -26,15 +26,15 @@ def test_every_quantity_matches_the_generator(model):
 def test_the_steady_state_is_the_limit_at_any_lag():
     lags = [0.0, 0.5, 400.0]
     expected = [Process.of(QUEUE).autocovariance(1e4, lag)[2:, 2:].sum() for lag in lags]
-    found = hj.autocovariance(QUEUE, math.inf, lags)
-    np.testing.assert_allclose(found, np.array(expected, float), rtol=1e-11)
+    actual = hj.autocovariance(QUEUE, math.inf, lags)
+    np.testing.assert_allclose(actual, np.array(expected, float), rtol=1e-11)
 
 
 def test_times_and_lags_broadcast_and_nothing_precedes_time_zero():
-    found = hj.autocovariance(ARRIVALS, [[1.0], [2.0]], [0.0, 1.0, 3.0])
-    np.testing.assert_allclose(found[:, 0], hj.moments(ARRIVALS, [1.0, 2.0]).count_var)
-    assert (found[:, 1:] > 0).tolist() == [[False, False], [True, False]]
-    assert found[1, 2] == 0
+    actual = hj.autocovariance(ARRIVALS, [[1.0], [2.0]], [0.0, 1.0, 3.0])
+    np.testing.assert_allclose(actual[:, 0], hj.moments(ARRIVALS, [1.0, 2.0]).count_var)
+    assert (actual[:, 1:] > 0).tolist() == [[False, False], [True, False]]
+    assert actual[1, 2] == 0
 
 
 def test_bad_lags_are_named():

@@ -61,10 +61,12 @@ def test_simulation_matches_the_pmf_from_above_and_below_the_baseline(name, meth
 def test_moments_after_a_year_are_those_of_the_settled_cycle():
     baseline, rate, breaks = KINDS["periodic"]
     times = np.array([0.7, 7.75])
-    found = hj.cumulants(queue(baseline), np.r_[times, times + 8760], 2)
+    actual = hj.cumulants(queue(baseline), np.r_[times, times + 8760], 2)
     expected = [reference_moments(survival, rate, 0.75, 1.5, 2.9, t, breaks) for t in times]
-    np.testing.assert_allclose(found[:2], expected, rtol=1e-9)
-    np.testing.assert_allclose(hj.cumulants(queue(baseline), hj.Settled(times), 2), found[2:], 1e-9)
+    np.testing.assert_allclose(actual[:2], expected, rtol=1e-9)
+    np.testing.assert_allclose(
+        hj.cumulants(queue(baseline), hj.Settled(times), 2), actual[2:], 1e-9
+    )
 
 
 def test_a_long_cycle_of_fast_bursts_is_accurate_in_float32():
@@ -79,9 +81,9 @@ def test_a_long_cycle_of_fast_bursts_is_accurate_in_float32():
 
 def test_a_piecewise_baseline_settles_on_its_last_level():
     # The baseline ends at zero, so 2 + 5.5 × 4.75 + 0.9 / 1.5 families of mean size 2 ever come.
-    found = hj.steady_state(queue(PIECEWISE).arrivals)
-    assert found.count_mean == near(2 * (2 + 5.5 * 4.75 + 0.6), 1e-9)
-    assert abs(found.intensity_mean) < 1e-12
+    actual = hj.steady_state(queue(PIECEWISE).arrivals)
+    assert actual.count_mean == near(2 * (2 + 5.5 * 4.75 + 0.6), 1e-9)
+    assert abs(actual.intensity_mean) < 1e-12
 
 
 def test_a_sampled_log_follows_the_cycle(key):
@@ -102,8 +104,8 @@ def test_the_likelihood_matches_its_definition(name):
     expected = 5 * np.mean([rate(s) for s in grid]) + (2.9 - rate(0)) * -np.expm1(-7.5) / 1.5
     expected += 0.5 * np.sum(-np.expm1(-1.5 * (5 - times)))
     expected = np.log([rate(t) for t in times] + excitation).sum() - expected
-    found = hj.log_likelihood(queue(baseline), hj.Events(times, start=0, end=5))
-    assert found == near(expected, 1e-8)
+    actual = hj.log_likelihood(queue(baseline), hj.Events(times, start=0, end=5))
+    assert actual == near(expected, 1e-8)
 
 
 def test_the_club_takes_a_varying_baseline():

@@ -31,9 +31,9 @@ def reference(t, baseline=1.2, jump=0.75, decay=1.5, start=3.1, size=128):
     ids=["ordinary", "short", "ratio 0.99", "explosive", "most mass beyond"],
 )
 def test_the_pmf_matches_a_power_series(arrivals, t):
-    found = hj.pmf(queue(*arrivals), [t], 128)[0]
-    np.testing.assert_allclose(found, reference(t, *arrivals), rtol=0, atol=1e-11)
-    assert found.min() >= 0
+    actual = hj.pmf(queue(*arrivals), [t], 128)[0]
+    np.testing.assert_allclose(actual, reference(t, *arrivals), rtol=0, atol=1e-11)
+    assert actual.min() >= 0
 
 
 def test_occupants_add_a_binomial():
@@ -52,8 +52,8 @@ def test_far_tails_have_their_digits():
 @pytest.mark.parametrize(("mean", "level"), [(1e4, 9000), (1e4, 10_800), (1e-4, 12), (3, 150)])
 def test_poisson_tails_at_any_scale(mean, level):
     rate = 0.625 * mean
-    found = hj.tail_probability(queue(rate, 0.0, 1.5, rate), 100.0, level)
-    assert found == near(stats.poisson.sf(level, mean), 1e-9)
+    actual = hj.tail_probability(queue(rate, 0.0, 1.5, rate), 100.0, level)
+    assert actual == near(stats.poisson.sf(level, mean), 1e-9)
 
 
 def test_levels_out_of_range():
@@ -80,20 +80,20 @@ def test_the_total_count_is_generalised_poisson(families, ratio):
 def test_quantiles_broadcast_and_reach_far():
     chances = np.array([0, 0.05, 0.5, 0.99, 1 - 1e-12])
     tails = np.cumsum(reference(4.0)[::-1])[::-1][1:]
-    found = hj.quantile(queue(), [[4.0], [4.0]], chances)
-    assert found.tolist() == [np.argmax(tails <= 1 - chances[:, None], axis=1).tolist()] * 2
+    actual = hj.quantile(queue(), [[4.0], [4.0]], chances)
+    assert actual.tolist() == [np.argmax(tails <= 1 - chances[:, None], axis=1).tolist()] * 2
 
 
 def test_a_quantile_finds_its_own_size():
-    found = hj.quantile(queue(6250.0, 0.0, 1.5, 6250.0), 100.0, 0.999)
-    assert found == stats.poisson.ppf(0.999, 1e4)
+    actual = hj.quantile(queue(6250.0, 0.0, 1.5, 6250.0), 100.0, 0.999)
+    assert actual == stats.poisson.ppf(0.999, 1e4)
 
 
 def test_float32_is_accurate():
     with jax.enable_x64(False):
-        found, tail = hj.pmf(queue(), 4.0, 128), hj.tail_probability(queue(), 4.0, 70)
-    assert found.dtype == tail.dtype == np.float32
-    np.testing.assert_allclose(found, reference(4.0), atol=2e-6)
+        actual, tail = hj.pmf(queue(), 4.0, 128), hj.tail_probability(queue(), 4.0, 70)
+    assert actual.dtype == tail.dtype == np.float32
+    np.testing.assert_allclose(actual, reference(4.0), atol=2e-6)
     assert float(tail) == near(reference(4.0)[71:].sum(), 1e-3)
 
 

@@ -46,9 +46,9 @@ def test_moments_are_differences_of_counts(arrivals):
 def test_every_branch_of_the_autocovariance(arrivals):
     short = [(0.5, 0.75), (1.125, 0.75), (1.875, 0.75), (4.5, 0.75), (1e9, 0.75), (4.0, 0)]
     long = [(1.5, 2.25), (2.625, 2.25), (6.0, 2.25), (3.0, D), (1e9, 20.0)]
-    found = hj.autocovariance(hj.Queue(arrivals, FIXED.service), *np.array(short + long).T)
+    actual = hj.autocovariance(hj.Queue(arrivals, FIXED.service), *np.array(short + long).T)
     expected = [queue_covariance(arrivals, *pair) for pair in short + long]
-    np.testing.assert_allclose(found, expected, rtol=1e-12)
+    np.testing.assert_allclose(actual, expected, rtol=1e-12)
 
 
 def test_the_steady_autocovariance_is_the_limit():
@@ -58,9 +58,9 @@ def test_the_steady_autocovariance_is_the_limit():
 
 def test_the_ode_agrees():
     times = [0.75, D, 4.0, 1e9]
-    found, expected = hj.moments(FIXED, times, method="ode"), hj.moments(FIXED, times)
-    np.testing.assert_allclose(found.queue_var, expected.queue_var, rtol=1e-10)
-    np.testing.assert_allclose(found.intensity_queue_cov, expected.intensity_queue_cov, rtol=1e-10)
+    actual, expected = hj.moments(FIXED, times, method="ode"), hj.moments(FIXED, times)
+    np.testing.assert_allclose(actual.queue_var, expected.queue_var, rtol=1e-10)
+    np.testing.assert_allclose(actual.intensity_queue_cov, expected.intensity_queue_cov, rtol=1e-10)
 
 
 def test_simulation_agrees_with_the_moments_and_the_generating_function(key):

@@ -101,16 +101,16 @@ def test_the_steady_state_is_the_limit():
 def test_the_steady_intensity_has_a_sharp_edge():
     # With no drive h runs away above the positive root of exp(αh) − 1 = βh.
     edge = 1.256431208626170 / 0.75
-    found = [hj.cgf(QUEUE, math.inf, intensity=edge * side) for side in (1 - 1e-6, 1 + 1e-6)]
-    assert np.isinf(found).tolist() == [False, True]
+    actual = [hj.cgf(QUEUE, math.inf, intensity=edge * side) for side in (1 - 1e-6, 1 + 1e-6)]
+    assert np.isinf(actual).tolist() == [False, True]
 
 
 def test_the_total_count_without_a_baseline_is_a_branching_process():
     # A family's generating function solves f = z exp((f − 1) / 2), and 3.1 / 1.5 families start.
     family = 0.5
     count = math.log(family) - (family - 1) / 2
-    found = hj.cgf(general(hj.Hawkes(0.0, 0.75, 1.5, 3.1)), math.inf, count=count)
-    assert found == near(3.1 / 1.5 * (family - 1), 1e-10)
+    actual = hj.cgf(general(hj.Hawkes(0.0, 0.75, 1.5, 3.1)), math.inf, count=count)
+    assert actual == near(3.1 / 1.5 * (family - 1), 1e-10)
 
 
 @pytest.mark.parametrize(

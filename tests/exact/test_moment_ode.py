@@ -21,11 +21,11 @@ CASES = {
 
 
 def assert_agrees(model, t, rtol=1e-9):
-    found, expected = hj.moments(model, t, method="ode"), hj.moments(model, t)
-    for field in dataclasses.fields(found):
+    actual, expected = hj.moments(model, t, method="ode"), hj.moments(model, t)
+    for field in dataclasses.fields(actual):
         if (wanted := getattr(expected, field.name)) is not None:
             np.testing.assert_allclose(
-                getattr(found, field.name), wanted, rtol, 0, True, field.name
+                getattr(actual, field.name), wanted, rtol, 0, True, field.name
             )
 
 
@@ -55,15 +55,15 @@ def test_gradients_agree_where_only_they_have_a_fast_transient():
 
 def test_a_failed_solve_is_nan_and_spares_earlier_times():
     model, t = CASES["explosive"][0], [1.0, 2.0, 1e3, 1e6]
-    found = hj.moments(model, t, method="ode").queue_var
-    np.testing.assert_allclose(found[:2], hj.moments(model, t).queue_var[:2], rtol=1e-9)
-    assert np.isnan(found[2:]).all()
+    actual = hj.moments(model, t, method="ode").queue_var
+    np.testing.assert_allclose(actual[:2], hj.moments(model, t).queue_var[:2], rtol=1e-9)
+    assert np.isnan(actual[2:]).all()
 
 
 def test_float32_is_accurate():
     model, t = CASES["rates 1e7 apart"]
     expected = hj.moments(model, t).queue_var
     with jax.enable_x64(False):
-        found = hj.moments(jax.device_get(model), t, method="ode").queue_var
-    assert found.dtype == np.float32
-    np.testing.assert_allclose(found, expected, rtol=2e-5)
+        actual = hj.moments(jax.device_get(model), t, method="ode").queue_var
+    assert actual.dtype == np.float32
+    np.testing.assert_allclose(actual, expected, rtol=2e-5)

@@ -113,16 +113,16 @@ def test_corollary_3_10_erlang_means():
     flow = expm(rate * (lower - I) * t)
     expected = limit / rate * (I - flow) @ np.ones(3)
     expected -= offset * inv(rate * lower - (rate - gap) * I) @ (fade * I - flow)[:, 0]
-    found = hj.moments(general(service=hj.Erlang(3, mean=2.5)), t).phase_mean
-    np.testing.assert_allclose(found, expected, rtol=1e-12)
+    actual = hj.moments(general(service=hj.Erlang(3, mean=2.5)), t).phase_mean
+    np.testing.assert_allclose(actual, expected, rtol=1e-12)
 
 
 def test_corollary_3_11_hyper_exponential_means():
     rates = np.array([2, 0.5, 3])
     left = np.exp(-rates * t)
     expected = theta * (limit / rates * (1 - left) + offset / (rates - gap) * (fade - left))
-    found = hj.moments(general(service=hj.HyperExponential(theta, rates)), t).phase_mean
-    np.testing.assert_allclose(found, expected, rtol=1e-12)
+    actual = hj.moments(general(service=hj.HyperExponential(theta, rates)), t).phase_mean
+    np.testing.assert_allclose(actual, expected, rtol=1e-12)
 
 
 def test_proposition_3_14_corrected_at_resonance():

@@ -33,8 +33,8 @@ def test_a_click_is_one_more_occupant_and_one_more_jump(jump):
 def test_a_click_with_a_fixed_stay():
     gap = 0.75
     inside = 1.5 - (math.exp(-gap * 2.5) - math.exp(-gap * 4)) / gap
-    found = hj.click_impact(FIXED, [0.0, 4.0]).revenue
-    np.testing.assert_allclose(found, [0, 1.5 + 0.75 / gap * inside], rtol=1e-10)
+    actual = hj.click_impact(FIXED, [0.0, 4.0]).revenue
+    np.testing.assert_allclose(actual, [0, 1.5 + 0.75 / gap * inside], rtol=1e-10)
 
 
 def test_long_run_limits():

@@ -1,0 +1,100 @@
+"""What the exact results derive from the state-space form: stability, time scales and explosion.
+
+The notation is that of `models/state_space.py`, with G the branching matrix.
+"""
+
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from hawkes_jax._utils.jax_settings import outside_shard_map
+from hawkes_jax._utils.validation import is_traced
+from hawkes_jax.models.queue import Model, Queue, arrivals_of, phases_of, state_space_of
+from hawkes_jax.models.service.phases import longest_mean_stay
+from hawkes_jax.models.state_space import StateSpace
+
+Result = TypeVar("Result")
+
+
+def concrete_form(model: Model) -> StateSpace:
+    """The form for a check on the host. A traced parameter is NaN, so it raises no error."""
+    arrivals = jax.tree.map(
+        lambda leaf: np.full(leaf.shape, np.nan) if is_traced(leaf) else np.asarray(leaf),
+        arrivals_of(model),
+    )
+    with outside_shard_map(), jax.ensure_compile_time_eval():
+        return state_space_of(arrivals)
+
+
+def check_stable(form: StateSpace) -> None:
+    """Raise unless a `concrete_form` has a steady state. It uses NumPy, so nothing compiles."""
+    jumps, decays = np.asarray(form.jumps), np.asarray(form.decays)
+    branching = (jumps / decays[:, None, None]).sum(axis=0)
+    ratio = branching.max()
+    if form.streams > 1 and np.isfinite(ratio):
+        ratio = np.abs(np.linalg.eigvals(branching)).max()
+    if ratio >= 1:
+        condition = f"the branching ratio is below 1, got {ratio:g}"
+        if jumps.size == 1:
+            condition = f"jump < decay, got jump {jumps.item():g} and decay {decays.item():g}"
+        raise ValueError(
+            f"There is no steady state unless {condition}. Ask for a finite time instead."
+        )
+
+
+def starting_state(form: StateSpace) -> Float[Array, "decays streams"]:
+    """The excitation at time 0, with the baseline added to its first row."""
+    return form.unexcited_state if form.initial_state is None else form.initial_state
+
+
+def relative_decays(form: StateSpace) -> Float[Array, " decays"]:
+    """βₖ / β₀. The first is a constant 1, so one decay costs no arithmetic."""
+    return jnp.append(1.0, form.decays[1:] / form.decays[0])
+
+
+def stability_margin(form: StateSpace) -> Float[Array, "streams streams"]:
+    """β₀ (I − G). For one decay it is β − J, which is exact however near criticality is."""
+    others = jnp.sum(form.jumps[1:] / relative_decays(form)[1:, None, None], axis=0)
+    return form.decays[0] * np.eye(form.streams) - form.jumps[0] - others
+
+
+def fastest_rate(form: StateSpace) -> Float[Array, ""]:
+    """A bound on the norm of the mean drift of the excitation."""
+    return jnp.sum(form.jumps) + jnp.max(form.decays)
+
+
+def settling_time(model: Model) -> Float[Array, ""]:
+    """A time by which a stable model has forgotten its start to e⁻⁷⁰, far below rounding."""
+    memory, service = state_space_of(model).relaxation_time, phases_of(model)
+    if service is not None:
+        memory += longest_mean_stay(service)
+    elif isinstance(model, Queue):
+        memory += model.service.mean
+    return lax.stop_gradient(200 * memory)
+
+
+def never_stops(form: StateSpace) -> Bool[Array, ""]:
+    """Whether immigrants come for ever, so that the count has no limit."""
+    return jnp.any(form.mean_baseline > 0)
+
+
+def reaches_every_stream(form: StateSpace, seeded: Bool[Array, "... streams"]) -> Array:
+    """Whether arrivals in the `seeded` streams and their descendants cover all the streams.
+
+    If not, an overflow may belong to a stream in which nobody arrives.
+    """
+    for _ in range(form.streams - 1):
+        seeded |= jnp.any((form.branching_matrix > 0) & seeded[..., None, :], axis=-1)
+    return jnp.all(seeded, axis=-1)
+
+
+def overflow_as_inf(form: StateSpace, result: Result) -> Result:
+    """`inf` for NaN in a supercritical process, whose overflow met the zeros of a matrix."""
+    form = lax.stop_gradient(form)
+    seeded = form.mean_baseline + form.initial_intensity > 0
+    explodes = (form.branching_ratio > 1) & reaches_every_stream(form, seeded)
+    return jax.tree.map(lambda x: jnp.where(explodes & jnp.isnan(x), jnp.inf, x), result)
