@@ -291,7 +291,8 @@ def test_edinburgh_holds_where_poisson_fails(run, real_logs):
 @pytest.mark.parametrize(
     ("text", "flags", "message"),
     [
-        ("a,end_time\n1,2", [], "Pass --time to name one. The columns are 'a', 'end_time'"),
+        ("a,end_time\n1,2", [], "Pass --time, one of: 'a', 'end_time'"),
+        ("time,timestamp\n1,2", [], "Pass --time to name one. The columns are 'time', "),
         ("time\n03/04/2024 10:00", [], "--time-format"),
         ("time\n5", [], "1 event"),
         ("time\n5\n6", ["--unit", "moons"], "--unit is 'moons'"),
