@@ -101,14 +101,14 @@ class Service(Parametrised):
         """The same law, with any data padded so that similar lengths share compiled code."""
         return self
 
-    def _curve(self) -> SurvivalFunction:
+    def _survival_function(self) -> SurvivalFunction:
         """The survival function, as the exact results read it."""
         return SmoothSurvival(self.survival)
 
 
 def survival_function_of(service: Service) -> SurvivalFunction:
     """G(x) = P(stay > x), in the form that the ODE solver of the exact results reads."""
-    return service._curve()
+    return service._survival_function()
 
 
 def checked_shape(shape: Any) -> tuple[int, ...]:
@@ -149,7 +149,7 @@ class ContinuousService(Service):
         check(self)
         return _sample(self, checked_key(key), checked_shape(shape))
 
-    def _curve(self) -> SurvivalFunction:
+    def _survival_function(self) -> SurvivalFunction:
         return SmoothSurvival(self._survival)
 
     def _survival(self, x: Float[Array, " m"]) -> Float[Array, " m"]:

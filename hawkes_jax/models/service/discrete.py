@@ -57,7 +57,7 @@ class Deterministic(Service):
         checked_key(key)
         return jnp.full(checked_shape(shape), self.mean)
 
-    def _curve(self) -> SurvivalFunction:
+    def _survival_function(self) -> SurvivalFunction:
         return StepSurvival(self.duration[None], jnp.ones(()))
 
 
@@ -133,7 +133,7 @@ class _SortedStays(Service):
     def sample(self, key: PRNGKeyArray, shape: int | tuple[int, ...] = ()) -> Float[Array, "..."]:
         return _resample(self, key, checked_shape(shape))
 
-    def _curve(self) -> SurvivalFunction:
+    def _survival_function(self) -> SurvivalFunction:
         return StepSurvival(self.durations, self.count)
 
 

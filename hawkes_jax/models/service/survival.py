@@ -33,12 +33,6 @@ class SurvivalFunction(eqx.Module):
         """The integral of G from each age over a further `t`, if there is a formula."""
         return None
 
-    def reach(self, mean: Array) -> Array:
-        return self.truncation_age(mean)
-
-    def time_left(self, ages: Array, t: Array) -> Array | None:
-        return self.integral(ages, t)
-
 
 def past_zero(ages: Array) -> Array:
     """The ages, stepping over 0, where the slope of a survival function may be infinite."""
