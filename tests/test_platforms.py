@@ -71,4 +71,4 @@ def test_simulation_and_other_host_functions_lower(as_on_a_gpu, key):
     assert len(long) == pytest.approx(48_000, rel=0.05)
     assert hj.quantile(hj.condition(QUEUE, short), math.inf, 0.5) == 3
     assert hj.fit_counts(np.histogram(long.times, 20_000, (0, 20_000))[0], 1.0).converged
-    assert {"_simulate", "_next", "_pools"} <= lowered
+    assert {"_simulate", "_next_times", "_next_pools"} <= lowered

@@ -1,7 +1,8 @@
 """The first-order linear recurrence x[i + 1] = a[i] x[i] + b[i], along the leading axis.
 
-`_iterate` is the one serial loop. `linear_recurrence` takes the factors a, `exponential_recurrence`
-their exponents, and `solve_linear_ode` the differential equation of which it is the exact step.
+`_iterate` is the one serial loop. `linear_recurrence` takes the factors a and
+`exponential_recurrence` their exponents. `exponential_filter` runs the latter in blocks, and
+`solve_linear_ode` uses it as the exact step of a differential equation.
 """
 
 import math
@@ -75,6 +76,27 @@ def exponential_recurrence(
     return jnp.concatenate([last[None], before] if reverse else [before, last[None]])
 
 
+def exponential_filter(
+    exponents: Float[Array, "n ..."], added: Float[Array, "n ..."]
+) -> Float[Array, "n ..."]:
+    """x[1], …, x[n] of `exponential_recurrence` from zero, in 2√n serial steps and not n.
+
+    The series is cut into √n lanes that advance together from zero. A second recurrence, over the
+    lanes, gives the value at which each should have started.
+    """
+    length = len(added)
+    steps = math.isqrt(length - 1) + 1
+
+    def in_lanes(series: Array) -> Array:
+        padded = jnp.pad(series, [(0, -length % steps)] + [(0, 0)] * (series.ndim - 1))
+        return padded.reshape(-1, steps, *series.shape[1:]).swapaxes(0, 1)
+
+    exponents = in_lanes(exponents)
+    own, elapsed = exponential_recurrence(exponents, in_lanes(added))[1:], jnp.cumsum(exponents, 0)
+    starts = exponential_recurrence(elapsed[-1], own[-1])[:-1]
+    return (own + jnp.exp(-elapsed) * starts).swapaxes(0, 1).reshape(-1, *added.shape[1:])[:length]
+
+
 def solve_linear_ode(
     rates: Array, inflow: Float[Array, " n"], width: Array, start: Array | float = 0.0
 ) -> tuple[Float[Array, " n+1"], Float[Array, " n"]]:
@@ -86,40 +108,6 @@ def solve_linear_ode(
     exponents = rates * width
     ends = exponential_recurrence(exponents, width * inflow * phi1(-exponents), start)
     return ends, ends[:-1] * phi1(-exponents) + width * inflow * phi2(-exponents)
-
-
-def exponential_filter(
-    fades: Float[Array, " n"], inputs: Float[Array, "n ..."]
-) -> Float[Array, "n ..."]:
-    """x with x[i] = exp(−fades[i]) x[i − 1] + inputs[i], from zero, in linear time.
-
-    The series is cut into about √n lanes that advance together, and a second short pass carries
-    each lane's total into the next. No chain of roundings is then longer than 2√n.
-    """
-    length, rest = len(fades), inputs.shape[1:]
-    if length == 0:
-        return inputs
-    steps = math.isqrt(length - 1) + 1
-    lanes = -(-length // steps)
-
-    def in_lanes(series: Array) -> Array:
-        padded = jnp.pad(series, [(0, lanes * steps - length)] + [(0, 0)] * len(rest))
-        return padded.reshape(lanes, steps, *series.shape[1:]).swapaxes(0, 1)
-
-    def advance(carry: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[tuple, tuple]:
-        (faded, total), (fade, value) = carry, row
-        carry = faded + fade, jnp.exp(-fade) * total + value
-        return carry, carry
-
-    def hand_on(total: Array, lane: tuple[Array, Array]) -> tuple[Array, Array]:
-        return jnp.exp(-lane[0]) * total + lane[1], total
-
-    rows = in_lanes(fades.reshape(length, *[1] * len(rest))), in_lanes(inputs)
-    zeros = jnp.zeros_like(rows[0][0]), jnp.zeros_like(rows[1][0])
-    ends, (faded, totals) = scan(advance, zeros, rows)
-    _, inherited = scan(hand_on, jnp.zeros(rest, inputs.dtype), ends)
-    sums = totals + jnp.exp(-faded) * inherited
-    return sums.swapaxes(0, 1).reshape(lanes * steps, *rest)[:length]
 
 
 def aged(sums: tuple[Array, ...], wait: Array, kept: Array) -> tuple[Array, ...]:

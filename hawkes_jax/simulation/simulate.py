@@ -18,7 +18,7 @@ from hawkes_jax._utils.validation import NON_NEGATIVE, checked_key, is_traced, o
 from hawkes_jax.models.parameters import is_valid
 from hawkes_jax.models.queue import Model, in_model_unit, phases_of, prepared, state_space_of
 from hawkes_jax.models.state_space import StateSpace
-from hawkes_jax.numerics.linear_recurrence import exponential_recurrence
+from hawkes_jax.numerics.linear_recurrence import exponential_filter
 from hawkes_jax.numerics.loops import while_loop
 from hawkes_jax.simulation.arrivals import (
     Lanes,
@@ -194,7 +194,7 @@ def _read_paths(model: Model, increments: Increments, times: Array) -> Paths:
     form, shape = state_space_of(model), (len(increments.events), len(times), -1)
     decayed = increments.decayed.reshape(*shape, len(form.decays)).transpose(1, 0, 3, 2)
     exponents = jnp.diff(times, prepend=0)[:, None, None, None] * form.decays[:, None]
-    excitation = form.excitation(exponential_recurrence(exponents, decayed)[1:].swapaxes(0, 1))
+    excitation = form.excitation(exponential_filter(exponents, decayed).swapaxes(0, 1))
     intensity = form.background_intensity(times) + jnp.sum(excitation, axis=-2)
     count = jnp.sum(increments.count.reshape(shape), axis=-1, dtype=jnp.int32)
     phases = None if increments.phases is None else jnp.cumsum(increments.phases, axis=1)

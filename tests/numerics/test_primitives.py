@@ -26,6 +26,8 @@ def test_the_recurrences_follow_their_definition(length, monkeypatch):
         expected.append(np.exp(-exponent) * expected[-1] + term)
     forward = jax.jit(recurrences.exponential_recurrence)(exponents, added)
     np.testing.assert_allclose(forward, expected, rtol=1e-12)
+    in_blocks = jax.jit(recurrences.exponential_filter)(exponents, added)
+    np.testing.assert_allclose(in_blocks, expected[1:], rtol=1e-12)
     backward = recurrences.exponential_recurrence(exponents[::-1], added[::-1], reverse=True)
     np.testing.assert_allclose(backward[::-1], expected, rtol=1e-12)
     for platform in (CPU, ACCELERATOR):

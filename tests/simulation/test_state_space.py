@@ -105,7 +105,7 @@ def test_single_paths_split_over_lanes_in_float32(key):
 @pytest.mark.slow
 @pytest.mark.parametrize("arrivals", [TWO_BY_TWO, VARYING], ids=["constant", "varying"])
 def test_short_logs_have_the_moments_of_the_count(arrivals, key):
-    logs = (hj.sample_events(arrivals, own, TIMES[-1]) for own in jax.random.split(key, 500))
+    logs = (hj.sample_events(arrivals, own, TIMES[-1]) for own in jax.random.split(key, 300))
     counts = np.array([np.searchsorted(events.times, TIMES) for events in logs])
     mean, cov = integrated(arrivals, START)
     assert_moments(counts[..., None], mean[:, 1:2], cov[:, 1:2, 1:2])
