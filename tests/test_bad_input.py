@@ -111,8 +111,11 @@ def name_of(function):
 
 
 def naming(argument):
-    """A pattern for a message whose first sentence has the argument's name as a word."""
-    return rf"^(?:(?!\. ).)*(?<![\w'])(?:{argument})\b"
+    """A pattern for a message whose first sentence has the argument's name as a word.
+
+    Where two lengths disagree, the sentence that gives the right length may have it instead.
+    """
+    return rf"(?:^|Pass \d+: )(?:(?!\. ).)*(?<![\w']){argument}\b"
 
 
 @pytest.mark.parametrize(("function", "good"), CALLS, ids=[name_of(f) for f, _ in CALLS])

@@ -64,7 +64,17 @@ def _compiled(function, argument):
     return traced.lower().compile()
 
 
-@pytest.mark.parametrize("function", DIFFERENTIABLE.values(), ids=DIFFERENTIABLE)
+# The derivatives of a solver take most of a minute each to compile.
+SLOW = {"pmf", "tail_probability", "solve_club", "moments by ODE", "cumulants", "cgf and mgf"}
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        pytest.param(function, id=name, marks=[pytest.mark.slow] * (name in SLOW))
+        for name, function in DIFFERENTIABLE.items()
+    ],
+)
 def test_it_maps_differentiates_both_ways_and_lowers(function):
     points, step = _batch()
     values, gradients = _compiled(jax.vmap(jax.value_and_grad(function)), points)(points)

@@ -86,7 +86,7 @@ def service_fit(
     if isinstance(model, Queue):
         durations = as_time("durations", durations, model)
     given: Any = time_served(durations) if isinstance(durations, Events) else (durations, censored)
-    stays, survival = kaplan_meier(*usable_stays(*given, lift_zeros=False)[:2])
+    stays, survival = kaplan_meier(*usable_stays(*given, None, lift_zeros=False)[:2])
     ranks = _thinned(len(stays))
     ranks = ranks[stays[ranks] > 0]
     ages = np.geomspace(stays[ranks[0]], stays[-1], 200)
