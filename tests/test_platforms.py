@@ -59,7 +59,13 @@ def test_fits_agree_and_lower(as_on_a_gpu, key):
 
     expected, lowered = answers(), as_on_a_gpu()
     np.testing.assert_allclose(answers(), expected, rtol=1e-9)
-    assert {"profile", "information", "_sweep", "_loss", "_log_likelihood"} <= lowered
+    assert {
+        "profile",
+        "observed_information",
+        "_derivatives",
+        "_loss",
+        "_log_likelihood",
+    } <= lowered
 
 
 def test_simulation_and_other_host_functions_lower(as_on_a_gpu, key):

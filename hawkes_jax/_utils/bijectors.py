@@ -17,40 +17,40 @@ def _exp(x: Array) -> Array:
     return jnp.exp(jnp.clip(x, -most, most))
 
 
-def _beyond(bound: Any, free: Array) -> Array:
-    """A distance that rounding at the bound does not swallow."""
-    return jnp.maximum(_exp(free), 2 * jnp.finfo(free.dtype).eps * abs(bound))
+def _distance(bound: Any, vector: Array) -> Array:
+    """exp(vector) as a distance from a bound, but never so small that rounding swallows it."""
+    return jnp.maximum(_exp(vector), 2 * jnp.finfo(vector.dtype).eps * abs(bound))
 
 
 class Bijector(abc.ABC):
-    """A map onto a set of values."""
+    """A smooth one-to-one map from all real vectors onto a set of values."""
 
     @abc.abstractmethod
-    def value(self, free: Array, shape: tuple[int, ...]) -> Array:
+    def forward(self, vector: Array, shape: tuple[int, ...]) -> Array:
         """The value of this shape at any vector of coordinates."""
 
     @abc.abstractmethod
-    def free(self, value: Array, margin: float, scale: Array | float) -> Array:
+    def inverse(self, value: Array, margin: float, scale: Array | float) -> Array:
         """The coordinates of a value. One on a bound moves in by `margin` times a typical size."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Interval(Bijector):
-    """Numbers between two bounds, either of which may be absent."""
+    """Numbers between two bounds by their logit, or beyond one bound by their log distance."""
 
     low: Any = None
     high: Any = None
 
-    def value(self, free: Array, shape: tuple[int, ...]) -> Array:
-        free, rounding = free.reshape(shape), 2 * jnp.finfo(free.dtype).eps
+    def forward(self, vector: Array, shape: tuple[int, ...]) -> Array:
+        vector, rounding = vector.reshape(shape), 2 * jnp.finfo(vector.dtype).eps
         if self.low is None:
-            return free if self.high is None else self.high - _beyond(self.high, free)
+            return vector if self.high is None else self.high - _distance(self.high, vector)
         if self.high is None:
-            return self.low + _beyond(self.low, free)
-        share = jnp.clip(jax.nn.sigmoid(free), rounding, 1 - rounding)
-        return self.low + (self.high - self.low) * share
+            return self.low + _distance(self.low, vector)
+        fraction = jnp.clip(jax.nn.sigmoid(vector), rounding, 1 - rounding)
+        return self.low + (self.high - self.low) * fraction
 
-    def free(self, value: Array, margin: float, scale: Array | float) -> Array:
+    def inverse(self, value: Array, margin: float, scale: Array | float) -> Array:
         if self.low is None and self.high is None:
             return value.ravel()
         if self.low is None or self.high is None:
@@ -64,12 +64,12 @@ class Interval(Bijector):
 
 
 class Simplex(Bijector):
-    """Chances that sum to one."""
+    """Probabilities that sum to one, by their log ratios to the first."""
 
-    def value(self, free: Array, shape: tuple[int, ...]) -> Array:
-        return jax.nn.softmax(jnp.pad(free, (1, 0)))
+    def forward(self, vector: Array, shape: tuple[int, ...]) -> Array:
+        return jax.nn.softmax(jnp.pad(vector, (1, 0)))
 
-    def free(self, value: Array, margin: float, scale: Array | float) -> Array:
+    def inverse(self, value: Array, margin: float, scale: Array | float) -> Array:
         logs = jnp.log(jnp.where(value > 0, value, margin))
         return logs[1:] - logs[0]
 
@@ -77,14 +77,14 @@ class Simplex(Bijector):
 class Generator(Bijector):
     """Sub-generators, by the logs of the rates between phases and, on the diagonal, of leaving."""
 
-    def value(self, free: Array, shape: tuple[int, ...]) -> Array:
-        rates, diagonal = _exp(free.reshape(shape)), np.eye(shape[0], dtype=bool)
+    def forward(self, vector: Array, shape: tuple[int, ...]) -> Array:
+        rates, diagonal = _exp(vector.reshape(shape)), np.eye(shape[0], dtype=bool)
         moves = jnp.where(diagonal, 0, rates)
         total = jnp.sum(moves, axis=1)
         # A rate of leaving must survive the rounding of its row's sum.
-        exits = jnp.maximum(jnp.diagonal(rates), 8 * shape[0] * jnp.finfo(free.dtype).eps * total)
+        exits = jnp.maximum(jnp.diagonal(rates), 8 * shape[0] * jnp.finfo(vector.dtype).eps * total)
         return moves - jnp.diag(total + exits)
 
-    def free(self, value: Array, margin: float, scale: Array | float) -> Array:
+    def inverse(self, value: Array, margin: float, scale: Array | float) -> Array:
         rates = jnp.where(np.eye(len(value), dtype=bool), -jnp.sum(value, axis=1), value)
         return jnp.log(jnp.where(rates > 0, rates, -margin * jnp.diagonal(value)[:, None])).ravel()

@@ -1,4 +1,9 @@
-"""Minimising any loss over valid models."""
+"""Minimising any loss over valid models.
+
+The default is L-BFGS (Liu and Nocedal, "On the limited memory BFGS method for large scale
+optimization", 1989) with optax's directions and `wolfe_line_search`. When it stalls, the test of
+`numerics/stationarity.py` either confirms a minimum or gives a lower point to go on from.
+"""
 
 import dataclasses
 import math
@@ -18,7 +23,8 @@ from hawkes_jax._utils.validation import checked_function, is_traced, show, whol
 from hawkes_jax.inference.coordinates import Fixed, coordinates, with_fixed
 from hawkes_jax.inference.results import Fitted, estimates, format_value
 from hawkes_jax.models.parameters import Checked
-from hawkes_jax.numerics.stationarity import Evaluate, Point, change, examine
+from hawkes_jax.numerics.minimize import wolfe_line_search
+from hawkes_jax.numerics.stationarity import Evaluate, Point, check_minimum, loss_change
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, repr=False)
@@ -46,35 +52,10 @@ class Calibration(Generic[Fitted]):
         )
 
 
-def _line_search(evaluate: Evaluate, start: Point, target: np.ndarray) -> Point:
-    """A point towards `target` that meets Wolfe's conditions, by bisection.
-
-    optax's own line search would compile the loss a second time.
-    """
-    direction, reached = target - start.vector, start
-    slope, low, high = float(start.gradient @ direction), 0.0, math.inf
-    # A long step in a logarithm overshoots onto the plateau near zero. No logarithm is above 50.
-    reach = 2 + 4 * np.maximum(np.abs(start.vector) - 50, 0)
-    furthest = 1 / max(float(np.max(np.abs(direction) / reach)), 1e-30)
-    share = min(1.0, furthest)
-    for _ in range(30 if slope < 0 else 0):
-        tried = evaluate(start.vector + share * direction)
-        if np.array_equal(tried.vector, reached.vector):
-            break
-        if change(start, tried) <= 1e-4 * share * slope:
-            reached, low = tried, share
-            if tried.gradient @ direction >= 0.9 * slope or share == furthest:
-                break
-        else:
-            high = share
-        share = min(4 * share, furthest) if high == math.inf else (low + high) / 2
-    return reached
-
-
 def _lower_point(evaluate: Evaluate, start: Point, target: np.ndarray) -> Point:
     """The target if the loss is lower there, which it can be even across a rise, or a search."""
     tried = evaluate(target)
-    return tried if change(start, tried) < 0 else _line_search(evaluate, start, target)
+    return tried if loss_change(start, tried) < 0 else wolfe_line_search(evaluate, start, target)
 
 
 def calibrate(
@@ -96,6 +77,13 @@ def calibrate(
         optimizer: Any optax optimiser. By default L-BFGS, which stops once it gains no more.
         steps: The most steps to take.
         fixed: Attribute paths to hold, or a dict of paths to set and hold.
+
+    Returns:
+        The best model seen, its loss, the history of losses and whether it is a local minimum.
+
+    Raises:
+        ValueError: If the model is traced, `fixed` names no parameter, or the loss is not a scalar
+            with a finite value and gradient at the start.
 
     Examples:
         >>> def loss(arrivals):
@@ -128,12 +116,12 @@ def calibrate(
 
     @jax.jit
     @portable
-    def advance(vector: Array, value: Array, gradient: Array, state: Any, share: Array) -> tuple:
+    def advance(vector: Array, value: Array, gradient: Array, state: Any, damping: Array) -> tuple:
         extra = {"value": value, "grad": gradient, "value_fn": objective}
         update, state = method.update(gradient, state, vector, **extra)
-        return vector + share * update, state
+        return vector + damping * update, state
 
-    def fresh(vector: np.ndarray) -> Any:
+    def initial_state(vector: np.ndarray) -> Any:
         # Weakly typed scalars in a new state would make `advance` compile twice.
         return jax.tree.map(lambda x: jnp.asarray(x, jnp.asarray(x).dtype), method.init(vector))
 
@@ -145,33 +133,43 @@ def calibrate(
             "finite."
         )
     # L-BFGS's first step is as long as a small gradient, so it gets one of size 1.
-    size = 1.0 if optimizer else float(np.max(np.abs(best.gradient), initial=0)) or 1.0
-    history, state, share, idle, verdict = [best.loss], fresh(best.vector), 1.0, 0, None
+    gradient_scale = 1.0 if optimizer else float(np.max(np.abs(best.gradient), initial=0)) or 1.0
+    history, state, damping, stalled, verdict = (
+        [best.loss],
+        initial_state(best.vector),
+        1.0,
+        0,
+        None,
+    )
     for _ in with_progress(range(steps), steps, "Calibrating"):
-        if not point.gradient.any() or (optimizer is None and idle >= 2):
-            verdict = examine(evaluate, best)
+        if not point.gradient.any() or (optimizer is None and stalled >= 2):
+            verdict = check_minimum(evaluate, best)
             if verdict.is_minimum or optimizer is not None:
                 break
             point = _lower_point(evaluate, best, verdict.target)
-            if not change(best, point) < 0:
+            if not loss_change(best, point) < 0:
                 break
-            state, verdict = fresh(point.vector), None
+            state, verdict = initial_state(point.vector), None
         else:
             loss_now = np.asarray(point.loss, start.dtype)
-            target, state = advance(point.vector, loss_now, point.gradient / size, state, share)
+            target, state = advance(
+                point.vector, loss_now, point.gradient / gradient_scale, state, damping
+            )
             target = np.asarray(target)
-            point = evaluate(target) if optimizer else _line_search(evaluate, point, target)
+            point = evaluate(target) if optimizer else wolfe_line_search(evaluate, point, target)
         history.append(point.loss if point.is_finite else math.nan)
-        improved = change(best, point) < 0
-        best, idle = (point, 0) if improved else (best, idle + 1)
-        share = min(1.05 * share, 1.0) if improved else share if point.is_finite else share / 2
+        improved = loss_change(best, point) < 0
+        best, stalled = (point, 0) if improved else (best, stalled + 1)
+        damping = (
+            min(1.05 * damping, 1.0) if improved else damping if point.is_finite else damping / 2
+        )
         if not point.is_finite or (optimizer is None and not improved):
-            point, state = best, fresh(best.vector)
+            point, state = best, initial_state(best.vector)
 
-    converged = bool((verdict or examine(evaluate, best)).is_minimum)
-    found, value = rebuild(best.vector), best.loss
+    converged = bool((verdict or check_minimum(evaluate, best)).is_minimum)
+    result, value = rebuild(best.vector), best.loss
     # A start on a bound was moved inside, so the model as given may be better still.
     moved = jax.tree.map(lambda a, b: not np.allclose(a, b, 1e-5, 0), given, rebuild(start))
     if any(jax.tree.leaves(moved)) and (as_given := float(loss(given))) <= value:
-        found, value = given, as_given
-    return Calibration(model=found, loss=value, history=np.array(history), converged=converged)
+        result, value = given, as_given
+    return Calibration(model=result, loss=value, history=np.array(history), converged=converged)

@@ -67,6 +67,13 @@ def with_fixed(model: Checked, fixed: Fixed) -> Checked:
     return jax.tree.map(jnp.asarray, in_precision(model))
 
 
+def with_free(model: Checked, values: Mapping[str, Any], fixed: Fixed) -> Checked:
+    """The model with these values by path, but for those that `fixed` holds. Nothing is checked."""
+    for path, value in values.items():
+        model = model if is_held(path, fixed) else replaced(model, path, np.asarray(value))
+    return model
+
+
 def free_paths(model: Parametrised, fixed: Fixed) -> list[str]:
     """The parameters that a fit may move, in the order of the coordinates."""
     return [
@@ -89,6 +96,12 @@ def unconstrain(
         model: Any model, service law, baseline or club.
         fixed: Attribute paths to hold, as in `["service.mean"]`, or to set and hold, as in
             `{"decay": 1.0}`. The path of a part holds all of it.
+
+    Returns:
+        The vector, and the function that rebuilds a model from one of its shape.
+
+    Raises:
+        ValueError: If the model is not valid, or `fixed` names no parameter or sets a bad value.
 
     Examples:
         >>> vector, rebuild = hj.unconstrain(hj.Hawkes(1.0, 0.5, 2.0), fixed=["decay"])
@@ -138,12 +151,12 @@ def coordinates(
     """`unconstrain` for a result of `with_fixed`. `margin` is how far inside a bound to start."""
     paths = free_paths(model, fixed)
 
-    def chart(model: Any, path: str) -> Any:
+    def bijector(model: Any, path: str) -> Any:
         owner, _, name = path.rpartition(".")
         free = {other.rpartition(".")[2] for other in paths if other.rpartition(".")[0] == owner}
         return at_path(model, owner)._chart(name, free)
 
-    def typical(path: str) -> Array:
+    def typical_size(path: str) -> Array:
         """The parameter's largest entry, or else the least of its neighbours'."""
         owner = at_path(model, path.rpartition(".")[0])
         sizes = jnp.stack([jnp.max(jnp.abs(leaf), initial=0) for leaf in jax.tree.leaves(owner)])
@@ -152,7 +165,8 @@ def coordinates(
         return jnp.where(own > 0, own, jnp.where(least < jnp.inf, least, 1))
 
     pieces = [
-        chart(model, path).free(at_path(model, path), margin, typical(path)) for path in paths
+        bijector(model, path).inverse(at_path(model, path), margin, typical_size(path))
+        for path in paths
     ]
     ends = np.cumsum([0, *map(len, pieces)])
 
@@ -166,7 +180,7 @@ def coordinates(
         if not is_traced(vector) and np.isnan(vector).any():
             raise ValueError(f"vector is {show(vector)}. Pass real numbers.")
         for path, start, end in zip(paths, ends, ends[1:], strict=False):
-            value = chart(built, path).value(vector[start:end], at_path(model, path).shape)
+            value = bijector(built, path).forward(vector[start:end], at_path(model, path).shape)
             built = replaced(built, path, value)
         return built
 

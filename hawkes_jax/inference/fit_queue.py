@@ -32,9 +32,24 @@ def fit_queue(
 ) -> Fit[Queue]:
     """Fit the arrivals and the stays of a log. Their likelihoods are separate, so this is exact.
 
-    A stay that is still in service at the end of its window counts as censored there. The arguments
-    are those of `fit_arrivals` and `fit_service`, but `guess` is a `Queue` and `fixed` has its
-    paths, such as `"service.mean"`.
+    A stay that is still in service at the end of its window counts as censored there.
+
+    Args:
+        events: A log with durations, or several windows that share one model.
+        family: A class of service law, as in `fit_service`.
+        phases: Its number of phases, as in `fit_service`.
+        guess: A `Queue` of the wanted form, with the values that `fixed` holds.
+        fixed: Paths to hold, such as `"service.mean"`, or a dict of paths to set and hold.
+        period: The period of a `PeriodicBaseline`, as in `fit_arrivals`.
+        bins: The number of its bins.
+        ties: `"strict"` or `"jitter"`, as in `fit_arrivals`.
+        key: The random key of the jitter.
+
+    Returns:
+        The `Fit`, with the notes of both parts and the sum of their log-likelihoods.
+
+    Raises:
+        ValueError: If the events have no durations, or as `fit_arrivals` and `fit_service` do.
 
     Examples:
         >>> log = hj.Events([1, 2, 4], start=0, end=6, durations=[1, 3, math.inf])
@@ -42,7 +57,7 @@ def fit_queue(
         3.0
     """
     windows = checked_windows(events)
-    served, open_ended = map(np.concatenate, zip(*map(time_served, windows), strict=True))
+    served, censored = map(np.concatenate, zip(*map(time_served, windows), strict=True))
     if guess is not None and not isinstance(guess, Queue):
         raise ValueError(f"guess is {show(guess)}. Pass a Queue.")
     parts = {name: getattr(guess, name, None) for name in ("arrivals", "service")}
@@ -65,7 +80,7 @@ def fit_queue(
         served,
         family,
         phases=phases,
-        censored=open_ended,
+        censored=censored,
         guess=parts["service"],
         fixed=held["service"],
         unit=common_unit("events", windows),
@@ -79,7 +94,7 @@ def fit_queue(
         ties=ties,
         key=key,
     )
-    dense = service.log_likelihood is not None
+    has_likelihood = service.log_likelihood is not None
     return Fit(
         model=Queue(arrivals.model, service.model),
         converged=arrivals.converged and service.converged,
@@ -87,17 +102,17 @@ def fit_queue(
             arrivals=arrivals.standard_errors, service=service.standard_errors
         ),
         notes=arrivals.notes + service.notes,
-        log_likelihood=arrivals.log_likelihood + service.log_likelihood if dense else None,
-        aic=arrivals.aic + service.aic if dense else None,
+        log_likelihood=arrivals.log_likelihood + service.log_likelihood if has_likelihood else None,
+        aic=arrivals.aic + service.aic if has_likelihood else None,
     )
 
 
 def time_served(events: Events) -> tuple[np.ndarray, np.ndarray]:
-    """The durations of a log, with unfinished ones cut off at its end, and which those are."""
+    """The durations of a log, with unfinished ones censored at its end, and which those are."""
     if events.durations is None:
         raise ValueError(
             "events has no durations. Name a duration or end_time column when reading it, or use "
             "fit_arrivals."
         )
-    open_ended = np.isinf(events.durations)
-    return np.where(open_ended, events.horizon - events.times, events.durations), open_ended
+    censored = np.isinf(events.durations)
+    return np.where(censored, events.horizon - events.times, events.durations), censored

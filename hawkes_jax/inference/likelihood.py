@@ -3,12 +3,10 @@
 import functools
 import operator
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
 from hawkes_jax._utils.jax_settings import portable
@@ -90,14 +88,6 @@ def _of_stack(arrivals: Arrivals, sequences: EventSequence, count: int) -> Array
     """The sum over the first `count` members of a stack."""
     each = jax.vmap(_of_sequence, (None, 0))(arrivals, sequences)
     return jnp.sum(jnp.where(jnp.arange(len(each)) < count, each, 0))
-
-
-def joining_counts(gaps: Any) -> Any:
-    """How many events join the excitation as each gap begins."""
-    library = np if isinstance(gaps, np.ndarray) else jnp
-    moving: Any = library.where(gaps > 0, library.arange(len(gaps)), 0)
-    group = np.maximum.accumulate(moving) if library is np else lax.cummax(moving)
-    return library.diff(group, prepend=0).astype(gaps.dtype)
 
 
 def _padded_stays(logs: Sequence[Events]) -> tuple[Array, Array]:

@@ -1,7 +1,9 @@
 """The result of a fit."""
 
 import dataclasses
+import itertools
 import types
+from collections.abc import Iterable
 from typing import Any, Generic, TypeVar
 
 import jax
@@ -10,7 +12,7 @@ import numpy as np
 
 from hawkes_jax._utils.reporting import table
 from hawkes_jax.models.hawkes import Hawkes
-from hawkes_jax.models.parameters import in_precision, parameters
+from hawkes_jax.models.parameters import at_path, in_precision, parameters
 from hawkes_jax.models.queue import Queue, arrivals_of
 
 Fitted = TypeVar("Fitted", covariant=True)
@@ -22,16 +24,6 @@ class StandardErrors(types.SimpleNamespace):
 
     One is 0 for a parameter that was held, and NaN where it does not apply.
     """
-
-    @classmethod
-    def _of(cls, errors: dict[str, Any]) -> "StandardErrors":
-        record = cls(**{path: error for path, error in errors.items() if "." not in path})
-        for part in dict.fromkeys(path.partition(".")[0] for path in errors if "." in path):
-            within = (path for path in errors if path.startswith(f"{part}."))
-            setattr(
-                record, part, cls._of({path.partition(".")[2]: errors[path] for path in within})
-            )
-        return record
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, repr=False)
@@ -71,14 +63,51 @@ class Fit(Generic[Fitted]):
         return "\n".join([_title(self.model), *lines, *(f"Note: {note}" for note in self.notes)])
 
     def _batch_summary(self) -> str:
-        good = self.converged
+        converged = self.converged
         rows: list[tuple[str, ...]] = [("", "5 %", "median", "95 %")]
-        for path, values in estimates(self.model).items() if good.any() else ():
-            levels = np.quantile(np.array(values)[good], [0.05, 0.5, 0.95])
-            rows.append((path, *map(format_value, levels)))
+        for path, values in estimates(self.model).items() if converged.any() else ():
+            quantiles = np.quantile(np.array(values)[converged], [0.05, 0.5, 0.95])
+            rows.append((path, *map(format_value, quantiles)))
         noted = sum(map(bool, self.notes))
-        title = f"{len(good):,} fits: {good.sum():,} converged, {noted:,} with notes"
+        title = f"{len(converged):,} fits: {converged.sum():,} converged, {noted:,} with notes"
         return "\n".join([title, *table(rows)])
+
+
+def make_fit(
+    model: Any,
+    errors: dict[str, Any],
+    notes: Iterable[Any],
+    *,
+    converged: Any,
+    log_likelihood: Any = None,
+    free: int = 0,
+) -> Fit:
+    """A `Fit`, from standard errors by attribute path and the number of `free` parameters."""
+    return Fit(
+        model=model,
+        converged=converged,
+        standard_errors=_nested(errors),
+        notes=tuple(notes),
+        log_likelihood=log_likelihood,
+        aic=None if log_likelihood is None else 2 * free - 2 * log_likelihood,
+    )
+
+
+def _nested(errors: dict[str, Any]) -> StandardErrors:
+    """Standard errors by dotted path, as attributes of attributes."""
+    record = StandardErrors()
+    for path, error in errors.items():
+        *parts, name = path.split(".")
+        owner = record
+        for part in parts:
+            owner = vars(owner).setdefault(part, StandardErrors())
+        setattr(owner, name, error)
+    return record
+
+
+def with_notes(fit: Fit, *, before: Iterable[str] = (), after: Iterable[str] = ()) -> Fit:
+    """The fit with more notes around its own."""
+    return dataclasses.replace(fit, notes=(*before, *fit.notes, *after))
 
 
 def for_caller(model: Any) -> Any:
@@ -87,15 +116,19 @@ def for_caller(model: Any) -> Any:
 
 
 def estimates(model: Any) -> dict[str, Any]:
-    """What a fit can move by attribute path, as floats and lists, with the branching ratio."""
+    """What a fit can move and what is derived from it, by attribute path, as floats and lists."""
     values = {}
-    for path, value, constraint in parameters(model):
-        if constraint.chart is not None:
-            values[path] = np.asarray(value).tolist()
-        if path.endswith("decay") and (jump := path.removesuffix("decay") + "jump") in values:
-            ratio = np.divide(values[jump], values[path])
-            values[path.replace("decay", "branching_ratio")] = ratio.tolist()
-    return values
+    for prefix, own in itertools.groupby(parameters(model), lambda x: x[0][: x[0].rfind(".") + 1]):
+        values |= {path: value for path, value, constraint in own if constraint.chart is not None}
+        values |= {prefix + name: x for name, x in _derived(at_path(model, prefix)).items()}
+    return {path: np.asarray(value).tolist() for path, value in values.items()}
+
+
+def _derived(part: Any) -> dict[str, Any]:
+    """What a fit reports of this type of model beside its parameters. It may be a batch."""
+    if isinstance(part, Hawkes):
+        return {"branching_ratio": np.asarray(part.jump, float) / np.asarray(part.decay, float)}
+    return {}
 
 
 def format_value(value: Any, digits: int = 4) -> str:

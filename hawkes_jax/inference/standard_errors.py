@@ -1,4 +1,10 @@
-"""Standard errors of a model's parameters, from the information about any coordinates."""
+"""Standard errors of every fit: the inverse of the observed information, then the delta method.
+
+With I the information about some coordinates and J the Jacobian of the reported quantities in them,
+those have the covariance J I⁻¹ Jᵀ. If the score's covariance V is not I, it is the sandwich
+J I⁻¹ V I⁻¹ Jᵀ (White, "Maximum likelihood estimation of misspecified models", 1982). I is inverted
+along its eigenvectors, and what moves along one with too little information gets NaN.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,55 +13,68 @@ import numpy as np
 
 from hawkes_jax._utils.reporting import Note, NoteKind
 from hawkes_jax.inference.results import estimates
+from hawkes_jax.numerics.minimize import finite_difference_jacobian
 
 # Along a direction with less information than this, a log or logit is uncertain by more than 3.
-_FLAT = 0.1
+_LEAST_INFORMATION = 0.1
 
 
-def finite_difference_jacobian(
-    function: Callable[[np.ndarray], Any], vector: np.ndarray
+def delta_method(
+    jacobian: np.ndarray,
+    information: np.ndarray,
+    score_covariance: np.ndarray | None = None,
+    *,
+    least: float,
+    negligible: np.ndarray | float = 0.0,
 ) -> np.ndarray:
-    """The Jacobian by central differences, which compiles nothing new."""
-    steps = 1e-5 * np.eye(len(vector))
-    columns = [np.asarray(function(vector + h)) - np.asarray(function(vector - h)) for h in steps]
-    return np.stack(columns, axis=-1) / 2e-5 if columns else np.zeros((len(function(vector)), 0))
+    """The standard errors of the quantities. All arrays may have leading batch axes.
+
+    Args:
+        jacobian: J, with a row for each quantity.
+        information: I.
+        score_covariance: V, if that is not I.
+        least: The eigenvalue of I below which a direction is not identified.
+        negligible: How far each quantity may move along such directions and keep its error.
+    """
+    eigenvalues, directions = np.linalg.eigh(np.nan_to_num(information + information.mT) / 2)
+    loadings, identified = jacobian @ directions, eigenvalues[..., None, :] >= least
+    left = loadings / np.where(identified, eigenvalues[..., None, :], np.inf)
+    right = loadings
+    if score_covariance is not None:
+        right = left @ directions.mT @ score_covariance @ directions
+    errors = np.sqrt(np.abs(np.sum(left * right, axis=-1)))
+    # Next to a bound a parameter hardly moves at all, so it is also compared with itself.
+    unknown, known = (np.linalg.norm(loadings * x, axis=-1) for x in (~identified, identified))
+    return np.where(unknown > np.minimum(negligible, known), np.nan, errors)
 
 
 def delta_method_errors(
-    build: Callable[[np.ndarray], Any],
+    rebuild: Callable[[np.ndarray], Any],
     vector: np.ndarray,
     information: np.ndarray,
-    scores: np.ndarray | None = None,
+    score_covariance: np.ndarray | None = None,
 ) -> dict[str, Any]:
-    """Standard errors by the delta method. They are NaN for whatever the data do not pin down.
-
-    Args:
-        build: From coordinates to a model.
-        vector: The coordinates of the estimate.
-        information: The curvature of minus the log-likelihood there.
-        scores: The covariance of its gradient, if that is not the information too.
-    """
+    """`delta_method` for the `estimates` of the model `rebuild(vector)`, by attribute path."""
 
     def flattened(vector: np.ndarray) -> np.ndarray:
-        return np.concatenate([np.ravel(value) for value in estimates(build(vector)).values()])
+        return np.concatenate([np.ravel(value) for value in estimates(rebuild(vector)).values()])
 
-    found, values = estimates(build(vector)), flattened(vector)
-    sizes, directions = np.linalg.eigh(np.nan_to_num(information + information.T) / 2)
-    loadings, flat = finite_difference_jacobian(flattened, vector) @ directions, sizes < _FLAT
-    spread = loadings[:, ~flat] / sizes[~flat]
-    middle = np.diag(sizes) if scores is None else directions.T @ scores @ directions
-    errors = np.sqrt(np.abs(np.sum(spread @ middle[np.ix_(~flat, ~flat)] * spread, axis=1)))
-    # Next to a bound a parameter hardly moves at all, so it is also compared with itself.
-    loose, firm = (np.linalg.norm(loadings[:, which], axis=1) for which in (flat, ~flat))
-    errors[loose > np.minimum(0.03 * np.abs(values), firm)] = np.nan
-    pieces = np.split(errors, np.cumsum([np.size(value) for value in found.values()])[:-1])
+    errors = delta_method(
+        finite_difference_jacobian(flattened, vector),
+        information,
+        score_covariance,
+        least=_LEAST_INFORMATION,
+        negligible=0.03 * np.abs(flattened(vector)),
+    )
+    values = estimates(rebuild(vector))
+    pieces = np.split(errors, np.cumsum([np.size(value) for value in values.values()])[:-1])
     return {
-        path: piece.reshape(np.shape(found[path]))[()]
-        for path, piece in zip(found, pieces, strict=True)
+        path: piece.reshape(np.shape(values[path]))[()]
+        for path, piece in zip(values, pieces, strict=True)
     }
 
 
-def unpinned_note(errors: dict[str, Any]) -> list[str]:
+def missing_errors_note(errors: dict[str, Any]) -> list[str]:
     """A note on the parameters that have no standard error, if there are any."""
     names = [path for path, error in errors.items() if np.isnan(error).any()]
     note = Note(

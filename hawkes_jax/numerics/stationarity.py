@@ -55,7 +55,7 @@ _TOLERANCES = {4: _Tolerances(5e-4, 1e-7, 1e-3), 8: _Tolerances(1e-5, 1e-9, 1e-8
 _LONG_STEPS = (1, 2, *range(3, 48, 3))
 
 
-def change(start: Point, end: Point) -> float:
+def loss_change(start: Point, end: Point) -> float:
     """The change of the loss. Where rounding hides it, the trapezoid rule on the gradients gives
     it, as in the approximate Wolfe conditions of Hager and Zhang (2005)."""
     if not end.is_finite:
@@ -90,8 +90,8 @@ def _along_plateau(evaluate: Evaluate, point: Point, k: int, rise: float) -> Ite
             yield tried
 
 
-def examine(evaluate: Evaluate, point: Point) -> Verdict:
-    """The test of this module. It takes about two gradients for each coordinate."""
+def check_minimum(evaluate: Evaluate, point: Point) -> Verdict:
+    """Whether a point is a local minimum. It takes about two gradients for each coordinate."""
     if len(point.vector) == 0:
         return Verdict(True, point.vector)
     tolerances = _TOLERANCES[point.vector.dtype.itemsize]

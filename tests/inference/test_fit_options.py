@@ -121,6 +121,9 @@ def test_on_a_boundary_errors_do_not_apply():
     fit = hj.fit_arrivals(hj.Events(np.arange(250.0)))
     assert np.isnan([fit.standard_errors.jump, fit.standard_errors.decay]).all()
     assert "boundary" in str(fit.notes)
+    errors = hj.fit_arrivals(hj.Events(np.arange(250.0)), fixed={"decay": 1.0}).standard_errors
+    assert errors.decay == 0
+    assert np.isnan([errors.jump, errors.branching_ratio]).all()
 
 
 def test_jitter_recovers_what_rounding_hides():

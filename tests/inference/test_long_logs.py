@@ -7,9 +7,10 @@ import pytest
 from hawkes import univariate
 
 import hawkes_jax as hj
-from hawkes_jax.inference.arrivals.decay_search import best_fits
-from hawkes_jax.inference.arrivals.scanned import to_sample
-from hawkes_jax.inference.arrivals.screening import screened_fit
+from hawkes_jax.inference.arrivals.decay_search import maximize_profile_likelihood
+from hawkes_jax.inference.arrivals.packing import scaled_events
+from hawkes_jax.inference.arrivals.profile_likelihood import standard_errors
+from hawkes_jax.inference.arrivals.screening import screened_maximum
 
 HORIZON = 40_000.0
 
@@ -60,11 +61,14 @@ def test_the_gaps_have_a_gradient_and_the_edges_are_plain():
 
 @pytest.mark.parametrize("decimals", [12, 1])
 def test_a_screened_fit_is_that_of_the_full_scan(decimals):
-    sample = to_sample([hj.Events(simulated(3, 0.7, 1).round(decimals), start=0, end=HORIZON)])
-    quick, (full,) = screened_fit(sample), best_fits([sample])
-    assert quick.best.log_likelihood == pytest.approx(full.best.log_likelihood, abs=1e-6)
-    np.testing.assert_allclose([quick.decay, quick.best.jump], [full.decay, full.best.jump], 1e-7)
-    np.testing.assert_allclose(quick.errors, full.errors, rtol=1e-4)
+    events = scaled_events([hj.Events(simulated(3, 0.7, 1).round(decimals), start=0, end=HORIZON)])
+    maxima = screened_maximum(events), maximize_profile_likelihood([events])
+    (quick, _), (full, _) = maxima
+    assert quick.log_likelihood == pytest.approx(full.log_likelihood, abs=1e-6)
+    np.testing.assert_allclose(*([np.exp(x.log_decay), x.jump] for x in (quick, full)), 1e-7)
+    quick, full = (standard_errors(events, *each, decay_is_free=True) for each in maxima)
+    for name in full:
+        np.testing.assert_allclose(quick[name], full[name], rtol=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -77,7 +81,7 @@ def test_a_screened_fit_is_that_of_the_full_scan(decimals):
     ids=["a second time scale", "a burst between the runs", "a weak peak"],
 )
 def test_screening_declines_when_in_doubt(times):
-    assert screened_fit(to_sample([hj.Events(times(), start=0, end=HORIZON)])) is None
+    assert screened_maximum(scaled_events([hj.Events(times(), start=0, end=HORIZON)])) is None
 
 
 def test_logs_of_every_length_share_tables_without_mixing():

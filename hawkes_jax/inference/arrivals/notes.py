@@ -10,18 +10,49 @@ from hawkes_jax._utils.reporting import Note, NoteKind
 from hawkes_jax._utils.time_units import convert, describe_length, describe_moment
 from hawkes_jax.data.events import Events
 from hawkes_jax.data.stamps import clocks_change, resolution, tied
+from hawkes_jax.inference.arrivals.packing import ScaledEvents
+
+POISSON_NOTE = Note(
+    "The excitation is no more than chance gives, so the data are consistent with Poisson arrivals "
+    "and the decay means little."
+)
+OUT_OF_STEPS_NOTE = Note("The fit has not converged: the search for the maximum ran out of steps.")
+DRIFT_NOTE = Note(
+    "The fit has not converged: the likelihood still rises at the slowest decay that the window "
+    "can show. The rate drifts over the whole log, so fit a steadier or longer one."
+)
+BOUNDARY_NOTE = Note(
+    "The best fit is on a boundary, so the standard errors that are NaN do not apply.",
+    NoteKind.STANDARD_ERRORS,
+)
 
 
-class Summary(NamedTuple):
+def bin_notes(events: ScaledEvents, levels: np.ndarray) -> Iterator[str]:
+    """Notes on the bins of a fitted cycle that have no events, or that the log never visits."""
+    if events.bins is None or events.levels is not None:
+        return
+    if empty := np.sum((levels == 0) & (events.exposures > 0)):
+        yield (
+            f"{empty} of {len(levels)} bins have a level of zero, so the model rules out arrivals "
+            "there but for bursts."
+        )
+    if unvisited := np.sum(events.exposures == 0):
+        yield (
+            f"The log never visits {unvisited} of {len(levels)} bins. They get the average level, "
+            "and no standard error."
+        )
+
+
+class ModelSummary(NamedTuple):
     """A fitted model in plain floats. `period` is that of its baseline, if it has one."""
 
     jump: float
     decay: float
-    period: float | None
-    origin: Any
+    period: float | None = None
+    origin: Any = None
 
 
-def log_notes(windows: Sequence[Events], model: Summary) -> Iterator[str]:
+def data_notes(windows: Sequence[Events], model: ModelSummary) -> Iterator[str]:
     """Notes on instability, the stamps, empty stretches and cycles."""
     unit = windows[0].unit
     if model.jump >= model.decay:
@@ -61,7 +92,7 @@ def log_notes(windows: Sequence[Events], model: Summary) -> Iterator[str]:
         )
     for name, cycle in (("daily", "d"), ("weekly", "w")) if longest.unit else ():
         period = convert(1.0, cycle, str(longest.unit))
-        if _has_cycle(longest, model, period):
+        if _ignores_cycle(longest, model, period):
             yield Note(
                 f"The log has a {name} cycle that the model ignores, and a cycle passes for "
                 f"excitation. Fit it with period={period:g}.",
@@ -69,21 +100,25 @@ def log_notes(windows: Sequence[Events], model: Summary) -> Iterator[str]:
             )
 
 
-def _empty_stretch(events: Events, model: Summary) -> int | None:
+def _empty_stretch(events: Events, model: ModelSummary) -> int | None:
     """The index of a gap far longer than the rate explains. A cycle may explain one period."""
     if len(events) == 0:
         return None
     index = int(events.gaps.argmax())
     gap, rate = events.gaps[index], len(events) / events.horizon
-    # Bursts leave gaps, so the rate of those that start one is the fair measure.
-    calm = rate * max(1 - model.jump / model.decay, 0)
-    unlikely = gap * calm > math.log(len(events)) + 8
+    # Bursts leave gaps, so the rate of the immigrants, which start them, is the fair measure.
+    immigrant_rate = rate * max(1 - model.jump / model.decay, 0)
+    unlikely = gap * immigrant_rate > math.log(len(events)) + 8
     unlikely |= gap > 0.1 * events.horizon and gap * rate > 50
     return index if unlikely and gap > (model.period or 0) else None
 
 
-def _has_cycle(events: Events, model: Summary, period: float) -> bool:
-    """Whether a harmonic of the period stands out from the model's spectrum and its neighbours."""
+def _ignores_cycle(events: Events, model: ModelSummary, period: float) -> bool:
+    """Whether the periodogram has a line at a harmonic of the period, which the model lacks.
+
+    A line stands out from its neighbours and from the model's Bartlett spectrum, which relative to
+    that of Poisson arrivals is (β² + ω²) / ((β − α)² + ω²).
+    """
     cycles, own = int(events.horizon / period), model.period
     if (
         cycles < 2
@@ -94,10 +129,12 @@ def _has_cycle(events: Events, model: Summary, period: float) -> bool:
     counts = np.histogram(events.times, 96 * cycles, (0, cycles * period))[0]
     power = np.abs(np.fft.rfft(counts)) ** 2 / max(counts.sum(), 1)
     for harmonic in (1, 2, 3):
-        speed, place = 2 * math.pi * harmonic / period, harmonic * cycles
-        expected = (model.decay**2 + speed**2) / ((model.decay - model.jump) ** 2 + speed**2)
-        near = np.arange(max(place - 8, 1), place + 9)
+        frequency, line = 2 * math.pi * harmonic / period, harmonic * cycles
+        expected = (model.decay**2 + frequency**2) / (
+            (model.decay - model.jump) ** 2 + frequency**2
+        )
+        near = np.arange(max(line - 8, 1), line + 9)
         around = np.median(power[near[near % cycles != 0]]) / math.log(2)
-        if power[place] > 9 * max(expected, around):
+        if power[line] > 9 * max(expected, around):
             return True
     return False

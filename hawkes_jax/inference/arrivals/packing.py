@@ -1,8 +1,11 @@
-"""Logs laid out for a fit's kernels: cut into lanes that advance together, many logs to a table.
+"""Logs of events as the profile likelihood reads them.
 
-Time is measured in mean gaps, so the unit cannot matter.
+The windows of a log are joined end to end, with time in mean gaps so that the unit cannot matter.
+They are then cut into the lanes of `excitation.py`, and short logs are packed side by side, so that
+one compiled function serves logs of any lengths.
 """
 
+import math
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -15,146 +18,213 @@ from jaxtyping import Array, Float, Int
 
 from hawkes_jax._utils.padding import padded_length
 from hawkes_jax._utils.runtime import tuning
+from hawkes_jax.data.events import Events
+from hawkes_jax.inference.excitation import Lanes
+from hawkes_jax.models.baselines.stepped import ON_EDGE
 
-# What a wait is: padding that wipes out the excitation, time that passes unobserved, observed time,
-# or observed time that ends in an event.
-WIPE, UNSEEN, QUIET, EVENT = range(4)
-_SHARED_STEPS = 64
+# The kinds of slot. An unobserved gap and its weight bear on the excitation, but have no term in
+# the likelihood. An observed gap ends either in an event or with its window.
+UNOBSERVED, LAST_GAP, EVENT = range(3)
+# An unobserved gap that no excitation survives. It follows each window, and pads the lanes.
+SEPARATOR = 1e150
+_SHARED_STEPS, _MOST_ROWS = 64, 16
 
 
-class Sample(NamedTuple):
-    """One or more windows end to end, each followed by a wipe.
+class ScaledEvents(NamedTuple):
+    """The windows of one log end to end, with time in mean gaps, and what a fit holds.
 
     Attributes:
-        waits: As in `Gaps`.
-        joining: As in `Gaps`.
-        kinds: What each wait is.
-        bins: The bin of the baseline in which each event falls, if there are several.
-        exposures: The time spent in each bin.
-        levels: The levels, if they are held.
+        gaps: The length of each slot.
+        weights: The number of events at its end.
+        kinds: Its kind.
+        exposures: The time observed in each bin of the baseline.
+        count: The number of observed events.
+        rate: What the log's own times were multiplied by.
+        longest_window: The length of that window.
+        bins: The bin in which each slot ends, if there are several.
+        levels: The baseline's levels, if they are held.
         jump: The jump, if it is held.
-        longest: The length of the longest window.
     """
 
-    waits: np.ndarray
-    joining: np.ndarray
+    gaps: np.ndarray
+    weights: np.ndarray
     kinds: np.ndarray
-    bins: np.ndarray | None
     exposures: np.ndarray
-    levels: np.ndarray | None
-    jump: np.ndarray | None
-    longest: float
+    count: int
+    rate: float
+    longest_window: float
+    bins: np.ndarray | None = None
+    levels: np.ndarray | None = None
+    jump: np.ndarray | None = None
 
     @property
     def is_plain(self) -> bool:
         """Whether the baseline is constant, and neither it nor the jump is held."""
         return self.bins is None and self.levels is None and self.jump is None
 
+    @property
+    def poisson_log_likelihood(self) -> float:
+        """The greatest log-likelihood with no jump."""
+        if self.is_plain:
+            return -self.exposures[0]
+        bins = np.zeros(len(self.gaps), int) if self.bins is None else self.bins
+        counts = np.bincount(bins, self.kinds == EVENT, len(self.exposures))
+        levels = counts / np.maximum(self.exposures, 1e-300) if self.levels is None else self.levels
+        with np.errstate(divide="ignore"):
+            return float(counts @ np.log(np.where(counts > 0, levels, 1)) - levels @ self.exposures)
 
-def unexcited(sample: Sample) -> float:
-    """The greatest log-likelihood with no jump."""
-    if sample.is_plain:
-        return -sample.exposures[0]
-    is_event, exposures = sample.kinds == EVENT, sample.exposures
-    bins = np.zeros(len(is_event), int) if sample.bins is None else sample.bins
-    counts = np.bincount(bins, is_event, len(exposures))
-    levels = counts / np.maximum(exposures, 1e-300) if sample.levels is None else sample.levels
-    with np.errstate(divide="ignore"):
-        return float(counts @ np.log(np.where(counts > 0, levels, 1)) - levels @ exposures)
+
+class Cycle(NamedTuple):
+    """A period in equal bins, and how far into it each window starts."""
+
+    period: float
+    bins: int
+    offsets: Sequence[float]
+
+    def binned(self, events: Events, window: int) -> tuple[np.ndarray, np.ndarray]:
+        """The bin of each event of a window, and the time that the window spends in each bin."""
+        period, bins, offset = self.period, self.bins, self.offsets[window]
+        positions = (events.times + offset) * bins / period
+        edges = np.array([[offset], [offset + events.horizon]]) * bins / period
+        whole, part = np.divmod(edges, bins)
+        exposures = (
+            np.diff(whole + np.clip(part - np.arange(bins), 0, 1), axis=0)[0] * period / bins
+        )
+        rounding = 4 * np.finfo(float).eps * np.abs(positions) + ON_EDGE * bins
+        own_bins = (np.floor(positions + rounding) % bins).astype(np.int32)
+        return own_bins, np.where(exposures > 1e-9 * period / bins, exposures, 0)
 
 
-class Table(NamedTuple):
-    """Samples side by side, each down some whole lanes. Only plain samples share a table.
+def mean_rate(windows: Sequence[Events]) -> float:
+    """Events per unit of time over all the windows."""
+    return sum(map(len, windows)) / sum(float(events.horizon) for events in windows)
 
-    `spans` has the time down each lane, or infinity if it holds a wipe.
+
+def scaled_events(
+    windows: Sequence[Events], cycle: Cycle | None = None, *, levels: Any = None, jump: Any = None
+) -> ScaledEvents:
+    """The windows of a log as `ScaledEvents`. `levels` and `jump` are any held values."""
+    rate, count = mean_rate(windows), sum(map(len, windows))
+    gaps = np.zeros(count + 2 * len(windows))
+    kinds = np.full(len(gaps), EVENT, np.int8)
+    bins = None if cycle is None else np.zeros(len(gaps), int)
+    first, exposures = 0, np.zeros(1 if cycle is None else cycle.bins)
+    for window, events in enumerate(windows):
+        last, exposure = first + len(events), events.horizon
+        np.multiply(events.gaps, rate, out=gaps[first : last + 1])
+        kinds[last], kinds[last + 1], gaps[last + 1] = LAST_GAP, UNOBSERVED, SEPARATOR
+        if cycle is not None and bins is not None:
+            bins[first:last], exposure = cycle.binned(events, window)
+        first, exposures = last + 2, exposures + exposure * rate
+    is_event = kinds == EVENT
+    if bins is not None:
+        # An event at the very end may be alone in a bin in which no time was spent.
+        bins = np.where(is_event & (exposures[bins] == 0), (bins - 1) % len(exposures), bins)
+    held = (None if x is None else np.asarray(x, float) / rate for x in (levels, jump))
+    longest = rate * max(float(events.horizon) for events in windows)
+    return ScaledEvents(gaps, is_event, kinds, exposures, count, rate, longest, bins, *held)
+
+
+class PackedEvents(NamedTuple):
+    """`ScaledEvents` on the device, each member down some whole lanes. Only plain ones share.
+
+    `owners` has the member to which each lane belongs.
     """
 
-    waits: Float[Array, "steps lanes"]
-    joining: Float[Array, "steps lanes"]
+    gaps: Float[Array, "steps lanes"]
+    weights: Float[Array, "steps lanes"]
     kinds: Float[Array, "steps lanes"]
     bins: Int[Array, "steps lanes"] | None
-    spans: Float[Array, " lanes"]
     owners: Int[Array, " lanes"]
     exposures: Float[Array, "members bins"]
     levels: Float[Array, "members bins"] | None
     jump: Float[Array, " members"] | None
 
-    @property
-    def is_event(self) -> Array:
-        return self.kinds == EVENT
+    def in_blocks(self, values: Float[Array, "steps lanes"]) -> Float[Array, "blocks rows lanes"]:
+        """A value for each slot, as `scan_excitation` takes its extras."""
+        return values.reshape(-1, math.gcd(len(values), _MOST_ROWS), len(self.owners))
+
+    def lanes(self) -> Lanes:
+        """The slots, as `scan_excitation` reads them."""
+        gaps, weights = self.in_blocks(self.gaps), self.in_blocks(self.weights)
+        return Lanes(lambda k: (gaps[k], weights[k][:, None].astype(gaps.dtype)), len(gaps))
 
     def by_lane(self, values: Float[Array, " members"]) -> Float[Array, " lanes"]:
+        """The value of each lane's owner."""
         return values if len(values) == 1 else values[self.owners]
 
-    def totals(self, terms: Callable[..., tuple], *columns: Any) -> list[Array]:
-        """Each member's sums of `terms` of the columns, a row at a time so that none is stored."""
-
-        def add(sums: tuple, row: tuple) -> tuple[tuple, None]:
-            return tuple(map(operator.add, sums, terms(*row))), None
-
-        zeros = tuple(map(jnp.zeros_like, terms(*jax.tree.map(lambda x: x[0], columns))))
-        return list(map(self.total, lax.scan(add, zeros, columns)[0]))
-
-    def total(self, values: Float[Array, "*steps lanes"]) -> Float[Array, " members"]:
+    def sum(self, values: Float[Array, "*steps lanes"]) -> Float[Array, " members"]:
+        """The sum over each member's slots."""
         sums, members = jnp.sum(jnp.atleast_2d(values), axis=0), len(self.exposures)
         if members == 1:
             return jnp.sum(sums, keepdims=True)
         return jax.ops.segment_sum(sums, self.owners, members)
 
-    def by_bin(self, values: Float[Array, "steps lanes"]) -> Float[Array, "members bins"]:
+    def sum_terms(self, terms: Callable[..., tuple], *arrays: Any) -> list[Array]:
+        """The `sum` of each of `terms(*arrays)`, a row at a time so that none is stored."""
+
+        def add(sums: tuple, row: tuple) -> tuple[tuple, None]:
+            return tuple(map(operator.add, sums, terms(*row))), None
+
+        zeros = tuple(map(jnp.zeros_like, terms(*jax.tree.map(lambda x: x[0], arrays))))
+        return list(map(self.sum, lax.scan(add, zeros, arrays)[0]))
+
+    def sum_by_bin(self, values: Float[Array, "steps lanes"]) -> Float[Array, "members bins"]:
+        """The sum over each member's slots in each bin of the baseline."""
         if self.bins is None:
-            return self.total(values)[:, None]
+            return self.sum(values)[:, None]
         return jax.ops.segment_sum(values.ravel(), self.bins.ravel(), self.exposures.size)[None]
+
+    def baselines(self, levels: Float[Array, "members bins"]) -> Array:
+        """The baseline of each lane or, with bins, of each slot."""
+        return self.by_lane(levels[:, 0]) if self.bins is None else levels[0][self.bins]
 
     def inverse_intensities(self, levels: Array, excitation: Array) -> Array:
         """One over the intensity at each event, and zero elsewhere."""
-        return jnp.where(self.is_event, 1 / (self.baselines(levels) + excitation), 0)
-
-    def baselines(self, levels: Float[Array, "members bins"]) -> Array:
-        return self.by_lane(levels[:, 0]) if self.bins is None else levels[0][self.bins]
+        return jnp.where(self.kinds == EVENT, 1 / (self.baselines(levels) + excitation), 0)
 
 
-def packed(samples: Sequence[Sample], *, share: bool) -> list[tuple[np.ndarray, Table]]:
-    """Tables on the device, each with the positions in `samples` of its members.
+# Each `PackedEvents`, after the positions of its members among all the logs.
+Packs = list[tuple[np.ndarray, PackedEvents]]
 
-    With `share`, samples that fit go into tables of one shape, so one kernel serves any lengths.
-    """
+
+def pack(logs: Sequence[ScaledEvents], *, share: bool) -> Packs:
+    """The logs on the device. With `share`, the short ones share packs of one shape."""
     lanes = tuning().fit_slots // _SHARED_STEPS
-    groups, free, tables = [], 0, []
-    for i, sample in enumerate(samples):
-        needed = -(-len(sample.waits) // _SHARED_STEPS)
+    groups, spare, packs = [], 0, []
+    for i, events in enumerate(logs):
+        needed = -(-len(events.gaps) // _SHARED_STEPS)
         if not share or needed > lanes:
-            length = padded_length(len(sample.waits))
-            own = min(tuning().series_lanes, 1 << length.bit_length() // 2)
-            tables.append(([i], _table([sample], -(-length // own), own, 1)))
+            length = padded_length(len(events.gaps))
+            own_lanes = min(tuning().series_lanes, 1 << length.bit_length() // 2)
+            packs.append(([i], _side_by_side([events], -(-length // own_lanes), own_lanes, 1)))
             continue
-        if needed > free:
-            groups, free = [*groups, []], lanes
+        if needed > spare:
+            groups, spare = [*groups, []], lanes
         groups[-1].append(i)
-        free -= needed
+        spare -= needed
     for group in groups:
-        tables.append((group, _table([samples[i] for i in group], _SHARED_STEPS, lanes, lanes)))
-    return [(np.array(group), jax.device_put(table)) for group, table in tables]
+        packs.append((group, _side_by_side([logs[i] for i in group], _SHARED_STEPS, lanes, lanes)))
+    return [(np.array(group), jax.device_put(packed)) for group, packed in packs]
 
 
-def _table(samples: list[Sample], steps: int, lanes: int, members: int) -> Table:
-    widths = np.array([-(-len(sample.waits) // steps) for sample in samples])
+def _side_by_side(logs: list[ScaledEvents], steps: int, lanes: int, members: int) -> PackedEvents:
+    """One pack of this shape, on the host. Lanes and members to spare are padding."""
+    widths = np.array([-(-len(events.gaps) // steps) for events in logs])
     firsts = (steps * (np.cumsum(widths) - widths)).tolist()
 
-    def laid_out(name: str, dtype: type) -> Any:
-        values = np.zeros(lanes * steps, dtype)
-        for first, sample in zip(firsts, samples, strict=True):
-            values[first : first + len(sample.waits)] = getattr(sample, name)
+    def in_lanes(name: str, dtype: type, padding: float = 0) -> Any:
+        values = np.full(lanes * steps, padding, dtype)
+        for first, events in zip(firsts, logs, strict=True):
+            values[first : first + len(events.gaps)] = getattr(events, name)
         return values.reshape(lanes, steps).T
 
-    waits, kinds, first = laid_out("waits", float), laid_out("kinds", np.float32), samples[0]
-    exposures: Any = np.ones((members, len(first.exposures)))
-    exposures[: len(samples)] = [sample.exposures for sample in samples]
+    exposures: Any = np.ones((members, len(logs[0].exposures)))
+    exposures[: len(logs)] = [events.exposures for events in logs]
     owners: Any = np.zeros(lanes, np.int32)
-    owners[: widths.sum()] = np.repeat(range(len(samples)), widths)
-    spans: Any = np.where(np.all(kinds != WIPE, axis=0), np.sum(waits, axis=0), np.inf)
-    held: Any = [None if value is None else value[None] for value in (first.levels, first.jump)]
-    bins = None if first.bins is None else laid_out("bins", np.int32)
-    return Table(
-        waits, laid_out("joining", np.float32), kinds, bins, spans, owners, exposures, *held
-    )
+    owners[: widths.sum()] = np.repeat(range(len(logs)), widths)
+    held: Any = [None if x is None else x[None] for x in (logs[0].levels, logs[0].jump)]
+    bins = None if logs[0].bins is None else in_lanes("bins", np.int32)
+    weights, kinds = in_lanes("weights", np.float32), in_lanes("kinds", np.float32)
+    gaps = in_lanes("gaps", float, SEPARATOR)
+    return PackedEvents(gaps, weights, kinds, bins, owners, exposures, *held)

@@ -1,104 +1,253 @@
-"""The arrivals' likelihood at one decay, maximised over the baseline's levels and the jump."""
+"""The profile log-likelihood of the decay, and the observed information.
 
-import operator
+With Sₘ the sums of `excitation.py`, Iₘ their integrals over the observed time, and a level μ_b in
+each bin b of the baseline, which is observed for a time T_b, the log-likelihood is
+
+    ℓ(μ, α, β) = Σᵢ log(μ_b(i) + α S₀(tᵢ)) − Σ_b μ_b T_b − α I₀
+
+(Ozaki, "Maximum likelihood estimation of Hawkes' self-exciting point processes", 1979). At a fixed
+decay β it is concave in μ and α, and its maximum over them is the profile. Time is in mean gaps, so
+T = Σ T_b is the number of events n. The jump α is sought as the endogenous fraction s = α I₀ / n,
+the part of the events that excitation explains. It adds s rᵢ to the intensity, where the relative
+excitation rᵢ = n S₀(tᵢ) / I₀ has a mean of 1 over time.
+"""
+
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
 from hawkes_jax._utils.jax_settings import portable
-from hawkes_jax.inference.arrivals.packing import EVENT, QUIET, WIPE, Table
-from hawkes_jax.inference.arrivals.shares import best_split
-from hawkes_jax.numerics.fast_math import log, one_minus_exp
-from hawkes_jax.numerics.linear_recurrence import aged, linear_recurrence
+from hawkes_jax.inference.arrivals.packing import EVENT, UNOBSERVED, PackedEvents, ScaledEvents
+from hawkes_jax.inference.excitation import Gap, scan_excitation
+from hawkes_jax.inference.standard_errors import delta_method
+from hawkes_jax.numerics.fast_math import log
+
+_NEWTON_STEPS = 100
+# A level that reaches this floor is zero.
+_FLOOR = 1e-14
+# Jumps that have faded by this many factors of e, all together, are below rounding.
+_FORGOTTEN = 55.0
 
 
 class Profile(NamedTuple):
-    """The best fit at a decay.
+    """The maximum at a fixed decay. Each field has a leading axis of logs, or of decays.
 
-    `share` is the part of the events that excitation explains, and `trend` times it is the slope of
-    the log-likelihood in the log of the decay.
+    The slope of the profile in log β is `endogenous_fraction * decay_score`. The score keeps its
+    sign where the fraction is zero, and so points to decays at which it may not be.
     """
 
     log_likelihood: Any
-    share: Any
-    trend: Any
+    log_decay: Any
     levels: Any
     jump: Any
-    solved: Any
+    endogenous_fraction: Any
+    decay_score: Any
+    converged: Any
 
 
-def _excitation(decay: Array, table: Table, order: int) -> tuple[tuple, list[Array]]:
-    """Σ aᵏ exp(−decay × a) over the ages a of earlier events, for k up to `order`: at the end of
-    each wait, and integrated over the observed time. Each is minus the slope of the one before."""
-    rate, zeros = table.by_lane(decay), (jnp.zeros(table.spans.shape),) * (order + 1)
-    kept = jnp.where(table.kinds == WIPE, 0, jnp.exp(-rate * table.waits))
+def _sums_and_integrals(packed: PackedEvents, decay: Array, order: int) -> tuple[list, list]:
+    """Sₘ at the end of each slot and each member's Iₘ, for m up to `order`.
 
-    def carry(sums: tuple, row: tuple) -> tuple[tuple, None]:
-        return aged((sums[0] + row[2], *sums[1:]), row[1], row[0]), None
+    As dSₘ/dt = m Sₘ₋₁ − β Sₘ, β Iₘ is m Iₘ₋₁ plus the fall of Sₘ over the observed gaps.
+    """
 
-    # What each lane alone leaves at its end gives what it inherits.
-    own, spans = lax.scan(carry, zeros, (kept, table.waits, table.joining))[0], table.spans
-    through, starts = jnp.exp(-rate * spans), []
-    for k in range(order + 1):
-        lower = aged((*starts, zeros[0]), jnp.where(through > 0, spans, 0), through)[k]
-        starts.append(linear_recurrence(through, own[k] + lower))
+    def record(falls: list, gap: Gap, _: Array, kind: Array) -> tuple[list, list]:
+        own = gap.faded, *map(jnp.subtract, gap.first[1:], gap.last[1:])
+        own = (jnp.where(kind == UNOBSERVED, 0, fall[0, 0]) for fall in own)
+        return list(map(jnp.add, falls, own)), [each[0, 0] for each in gap.last]
 
-    def record(state: tuple, row: tuple) -> tuple[tuple, tuple]:
-        (before, changes), (kept, wait, joining, kind) = state, row
-        after = carry(before, row)[0]
-        lost = one_minus_exp(rate * wait, kept) * (before[0] + joining)
-        steps = lost, *map(operator.sub, before[1:], after[1:])
-        changes = (x + jnp.where(kind >= QUIET, y, 0) for x, y in zip(changes, steps, strict=True))
-        return (after, tuple(changes)), after
+    decays, zeros = packed.by_lane(decay), [jnp.zeros(len(packed.owners))] * (order + 1)
+    # Beside a level that is held at zero, no excitation is negligible.
+    memory = _FORGOTTEN + jnp.log1p(decays) if packed.levels is None else None
+    kinds = packed.in_blocks(packed.kinds)
+    falls, sums, _ = scan_excitation(
+        record, zeros, decays[None], packed.lanes(), order=order, extras=kinds, memory=memory
+    )
+    integrals = [packed.sum(falls[0]) / decay]
+    for m in range(1, order + 1):
+        integrals.append((m * integrals[-1] + packed.sum(falls[m])) / decay)
+    return [each.reshape(packed.gaps.shape) for each in sums], integrals
 
-    rows = kept, table.waits, table.joining, table.kinds
-    (_, changes), sums = lax.scan(record, (tuple(starts), zeros), rows)
-    areas = [table.total(changes[0]) / decay]
-    for k in range(1, order + 1):
-        areas.append((k * areas[-1] + table.total(changes[k])) / decay)
-    return sums, areas
+
+class _Iterate(NamedTuple):
+    """The state of `_iterate`."""
+
+    point: Any
+    converged: Array
+    steps: Any = 0
+
+
+def _iterate(step: Callable[[_Iterate], tuple], start: Any, members: int = 1) -> _Iterate:
+    """Repeat a Newton `step`, which gives the next point and which members have converged."""
+    return lax.while_loop(
+        lambda state: ~jnp.all(state.converged) & (state.steps < _NEWTON_STEPS),
+        lambda state: _Iterate(*step(state), steps=state.steps + 1),
+        _Iterate(start, jnp.zeros(members, bool)),
+    )
+
+
+def _plain_fraction(packed: PackedEvents, relative: Array, start: Array) -> _Iterate:
+    """The best fraction s beside a free constant level, which at the maximum is 1 − s.
+
+    In the odds u = s / (1 − s), the function 1 / Σ (r / (1 + u r)) − (1 + u) / n is concave and
+    rises through zero there, so Newton's method on it is monotone from the second step on.
+    """
+    count, excess = packed.exposures[:, 0], jnp.where(packed.kinds == EVENT, relative - 1, 0)
+
+    def step(state: _Iterate) -> tuple[Array, Array]:
+        fraction, level, own = state.point, 1 - state.point, packed.by_lane(state.point)
+        score, information = packed.sum_terms(lambda x: ((t := x / (1 + own * x)), t * t), excess)
+        weight, spread = count + level * score, count * information - score**2
+        odds = jnp.clip((fraction + score * weight / (level * spread)) / level, 0, 1e12)
+        odds = jnp.where((weight > 1e-9 * count) & (spread > 0), odds, (score > 0) * 1e12)
+        moved = jnp.where(state.converged, fraction, odds / (1 + odds))
+        # The step just taken squares the error once more.
+        return moved, state.converged | (score**2 <= 1e-9 * information) | (moved == fraction)
+
+    return _iterate(step, start, len(start))
+
+
+def _best_levels(packed: PackedEvents, excitation: Array, start: Array) -> Array:
+    """The levels at which Σ 1 / λ = T_b in each bin. Newton's method on 1 / Σ is monotone."""
+    if packed.levels is not None:
+        return packed.levels
+
+    def step(state: _Iterate) -> tuple[Array, Array]:
+        inverse = packed.inverse_intensities(state.point, excitation)
+        total, squares = packed.sum_by_bin(inverse), packed.sum_by_bin(inverse**2)
+        moved = state.point + total * (total / packed.exposures - 1) / squares
+        moved = jnp.where(total > 0, jnp.maximum(moved, _FLOOR), _FLOOR)
+        return moved, ~jnp.any(jnp.abs(moved - state.point) > 1e-7 * moved, axis=1)
+
+    return _iterate(step, start).point
+
+
+class _Bracket(NamedTuple):
+    """A fraction with its best levels, and bounds on the best fraction."""
+
+    fraction: Array
+    levels: Array
+    low: Array
+    high: Array
+
+
+def _bracketed_fraction(packed: PackedEvents, relative: Array, levels: Array) -> _Iterate:
+    """The best fraction beside binned or held levels: Newton's method, safeguarded by bisection."""
+
+    def step(state: _Iterate) -> tuple[_Bracket, Array]:
+        fraction, levels, low, high = state.point
+        levels = _best_levels(packed, fraction * relative, levels)
+        inverse = packed.inverse_intensities(levels, fraction * relative)
+        score = packed.sum(relative * inverse) - jnp.sum(packed.exposures)
+        information = packed.sum((relative * inverse) ** 2)
+        if packed.levels is None:  # Free levels follow the fraction: take the Schur complement.
+            shared = packed.sum_by_bin(relative * inverse**2) ** 2 / packed.sum_by_bin(inverse**2)
+            information -= jnp.sum(jnp.where(levels > _FLOOR, shared, 0))
+        low, high = jnp.where(score > 0, fraction, low), jnp.where(score < 0, fraction, high)
+        converged = (score**2 <= 1e-16 * information) | (high - low < 1e-13) | (score == 0)
+        newton = fraction + score / information
+        inside = (low < newton) & (newton < high) & (state.steps > 0)
+        moved = jnp.where(converged, fraction, jnp.where(inside, newton, (low + high) / 2))
+        return _Bracket(moved, levels, low, high), converged
+
+    return _iterate(step, _Bracket(jnp.zeros(1), levels, jnp.zeros(1), jnp.ones(1)))
+
+
+def _maximize_at_fixed_decay(
+    packed: PackedEvents, relative: Array, held: Array | None, start: Array
+) -> tuple[Array, Array, Array]:
+    """The best fraction and levels, and whether they converged. A held jump gives `held`."""
+    if packed.bins is None and packed.levels is None and held is None:
+        fraction, converged, _ = _plain_fraction(packed, relative, start)
+        return fraction, 1 - fraction[:, None], converged
+    levels = jnp.ones_like(packed.exposures)
+    if held is None:
+        (fraction, levels, *_), converged, _ = _bracketed_fraction(packed, relative, levels)
+    else:
+        fraction, converged = held, jnp.ones(1, bool)
+        levels = _best_levels(packed, held * relative, levels)
+    if packed.levels is None:
+        levels = jnp.where(levels > _FLOOR, levels, 0)
+    return fraction, levels, converged
 
 
 @jax.jit
 @portable
-def profile(table: Table, log_decay: Float[Array, " members"], start: Array) -> Profile:
-    """The best fit of each member at its own decay. `start` is a guess of the share."""
-    total, decay = jnp.sum(table.exposures, axis=1), jnp.exp(log_decay)
-    (excitation, older), (area, aged_area) = _excitation(decay, table, 1)
-    average = jnp.where(area > 0, area, 1) / total
-    relative = excitation * table.by_lane(1 / average)
-    held = None if table.jump is None else table.jump * average
-    share, levels, solved = best_split(table, relative, held, start)
+def profile(packed: PackedEvents, log_decay: Float[Array, " members"], start: Array) -> Profile:
+    """The `Profile` of each member at its own decay. `start` is a guess of the fraction."""
+    count, decay = jnp.sum(packed.exposures, axis=1), jnp.exp(log_decay)
+    sums, integrals = _sums_and_integrals(packed, decay, 1)
+    average = jnp.where(integrals[0] > 0, integrals[0], 1) / count
+    relative = sums[0] * packed.by_lane(1 / average)
+    held = None if packed.jump is None else packed.jump * average
+    fraction, levels, converged = _maximize_at_fixed_decay(packed, relative, held, start)
 
-    # A free jump moves with the decay so as to keep the share.
-    mean_age = 0 if held is not None else table.by_lane(aged_area / (average * total))
-    jump, baselines = table.by_lane(share / average), table.baselines(levels)
+    # A profile's slope is a partial derivative: at the held jump, or else at a fixed fraction.
+    mean_age = 0 if held is not None else packed.by_lane(integrals[1] / (average * count))
+    jump, baselines = fraction / average, packed.baselines(levels)
+    jumps = packed.by_lane(jump)
 
-    def terms(excitation: Array, older: Array, kind: Array, level: Array | None) -> tuple:
-        intensity = (baselines if level is None else level) + jump * excitation
-        slope = jnp.where(kind == EVENT, (mean_age * excitation - older) / intensity, 0)
-        return log(jnp.where(kind == EVENT, intensity, 1)), slope
+    def terms(sums: list[Array], kind: Array, level: Array | None) -> tuple[Array, Array]:
+        intensity = (baselines if level is None else level) + jumps * sums[0]
+        score = jnp.where(kind == EVENT, (mean_age * sums[0] - sums[1]) / intensity, 0)
+        return log(jnp.where(kind == EVENT, intensity, 1)), score
 
-    binned = None if table.bins is None else baselines
-    value, trend = table.totals(terms, excitation, older, table.kinds, binned)
-    value -= jnp.sum(levels * table.exposures, axis=1) + share * total
-    trend = (trend if held is None else trend + aged_area) * decay / average
-    return Profile(value, share, trend, levels, share / average, solved & jnp.isfinite(value))
+    binned = None if packed.bins is None else baselines
+    value, score = packed.sum_terms(terms, sums, packed.kinds, binned)
+    value -= jnp.sum(levels * packed.exposures, axis=1) + fraction * count
+    score = (score if held is None else score + integrals[1]) * decay / average
+    return Profile(value, log_decay, levels, jump, fraction, score, converged & jnp.isfinite(value))
 
 
 @jax.jit
 @portable
-def information(table: Table, levels: Array, jump: Array, decay: Array) -> tuple[Array, ...]:
-    """Each member's observed information: its diagonal for the levels, their rows for the jump and
-    the decay, and the block of those two."""
-    sums, areas = _excitation(decay, table, 2)
-    inverse = table.inverse_intensities(levels, table.by_lane(jump) * sums[0])
-    scores = sums[0] * inverse, -table.by_lane(jump) * sums[1] * inverse
-    mixed = table.total(sums[1] * inverse) - areas[1] + table.total(scores[0] * scores[1])
-    own = jump * (areas[2] - table.total(sums[2] * inverse)) + table.total(scores[1] ** 2)
-    block = jnp.stack([table.total(scores[0] ** 2), mixed, mixed, own], axis=1).reshape(-1, 2, 2)
-    rows = jnp.stack([table.by_bin(score * inverse) for score in scores], axis=1)
-    return table.by_bin(inverse**2), rows, block
+def observed_information(
+    packed: PackedEvents, levels: Array, jump: Array, log_decay: Array
+) -> Float[Array, "members bins+2 bins+2"]:
+    """Minus each member's Hessian of ℓ in its levels, jump and decay, in that order."""
+    sums, integrals = _sums_and_integrals(packed, jnp.exp(log_decay), 2)
+    jumps = packed.by_lane(jump)
+    inverse = packed.inverse_intensities(levels, jumps * sums[0])
+    by_jump, by_decay = sums[0] * inverse, -jumps * sums[1] * inverse
+    mixed = packed.sum(sums[1] * inverse) - integrals[1] + packed.sum(by_jump * by_decay)
+    of_decay = jump * (integrals[2] - packed.sum(sums[2] * inverse)) + packed.sum(by_decay**2)
+    corner = jnp.stack([packed.sum(by_jump**2), mixed, mixed, of_decay], axis=1).reshape(-1, 2, 2)
+    rows = jnp.stack([packed.sum_by_bin(x * inverse) for x in (by_jump, by_decay)], axis=1)
+    return jnp.block([[jax.vmap(jnp.diag)(packed.sum_by_bin(inverse**2)), rows.mT], [rows, corner]])
+
+
+def standard_errors(
+    events: ScaledEvents, best: Profile, information: np.ndarray, *, decay_is_free: bool
+) -> dict[str, np.ndarray]:
+    """The standard errors of some maxima by name, in mean gaps. All hold what `events` holds.
+
+    One is 0 if held. It is NaN on a boundary, which for the decay is a jump of zero, and wherever
+    the information is not positive definite.
+    """
+    bins, decay = len(events.exposures), np.exp(best.log_decay)
+    held = np.r_[[events.levels is not None] * bins, events.jump is not None, not decay_is_free]
+    inside = np.column_stack([best.levels, best.jump, best.jump]) > 0
+    free, identity = inside & ~held, np.eye(bins + 2)
+    # In units of these scales the information has a unit diagonal.
+    with np.errstate(all="ignore"):
+        scales = np.where(free, np.diagonal(information, axis1=1, axis2=2), 1) ** -0.5
+        scaled = information * scales[:, None] * scales[:, :, None]
+    scaled = np.where(free[:, None] & free[:, :, None], scaled, identity)
+    singular = ~np.isfinite(scaled).all(axis=(1, 2))
+    scaled[singular], scales[singular] = 0, 1
+    of_ratio = np.column_stack([np.zeros_like(best.levels), 1 / decay, -best.jump / decay**2])
+    jacobian = np.concatenate([np.broadcast_to(identity, scaled.shape), of_ratio[:, None]], axis=1)
+    errors = delta_method(jacobian * (scales * free)[:, None], scaled, least=1e-14)
+    errors[:, : bins + 2][~inside & ~held] = np.nan
+    of_jump, of_decay, of_ratio = errors[:, bins:].T
+    return {
+        "baseline": errors[:, :bins],
+        "jump": of_jump,
+        "decay": of_decay,
+        "branching_ratio": np.where(np.isnan(of_jump + of_decay), np.nan, of_ratio),
+    }

@@ -14,11 +14,12 @@ from hawkes_jax._utils.nan_propagation import nan_unless
 from hawkes_jax._utils.time_units import Lengths, in_unit
 from hawkes_jax._utils.validation import POSITIVE, Constraint, Numbers, is_traced, show
 from hawkes_jax.exact.autocovariance import autocovariance
-from hawkes_jax.inference.coordinates import Fixed, held_paths, is_held, with_fixed
-from hawkes_jax.inference.moment_matching.estimation import match
+from hawkes_jax.inference.coordinates import Fixed, held_paths, is_held, with_fixed, with_free
+from hawkes_jax.inference.moment_matching.estimation import match_moments
 from hawkes_jax.inference.moment_matching.statistics import Series
 from hawkes_jax.inference.results import Fit, for_caller
-from hawkes_jax.models.hawkes import Hawkes, varies
+from hawkes_jax.models.baselines.base import Baseline
+from hawkes_jax.models.hawkes import Hawkes
 from hawkes_jax.models.parameters import replaced
 from hawkes_jax.models.queue import Queue
 from hawkes_jax.numerics.phi_functions import phi1, phi2
@@ -43,6 +44,13 @@ def fit_counts(counts: Numbers, width: Numbers, *, fixed: Fixed = None) -> Fit[H
         width: The length of an interval.
         fixed: A dict of paths to set and hold.
 
+    Returns:
+        A `Fit` without a likelihood. Its standard errors come from blocks of the series.
+
+    Raises:
+        ValueError: If the counts are too few, all alike or not whole numbers, or `fixed` leaves
+            nothing free or no steady state.
+
     Examples:
         >>> log = hj.sample_events(hj.Hawkes(1.0, 0.5, 1.0), jax.random.key(0), 20_000.0)
         >>> counts, _ = jnp.histogram(log.times, 20_000, (0, 20_000))
@@ -57,9 +65,13 @@ def fit_counts(counts: Numbers, width: Numbers, *, fixed: Fixed = None) -> Fit[H
             float(POSITIVE.check("width", in_unit("width", width, None))),
         )
         rate, slowest = series.statistics[0] / step, 1 / (series.memory * step)
-        forms = (Hawkes(rate / 2, decay / 2, decay) for decay in np.geomspace(slowest, 5 / step, 4))
-        starts = [_stable(with_fixed(form, fixed), fixed, "") for form in forms]
-        fit = match(series, starts, lambda m: _count_statistics(m, step, series.lags), fixed, "")
+        guesses = (
+            Hawkes(rate / 2, decay / 2, decay) for decay in np.geomspace(slowest, 5 / step, 4)
+        )
+        starts = [_stable(with_fixed(guess, fixed), fixed, "") for guess in guesses]
+        fit = match_moments(
+            series, starts, lambda m: _count_statistics(m, step, series.lags), fixed, ""
+        )
     return dataclasses.replace(fit, model=for_caller(fit.model))
 
 
@@ -77,8 +89,15 @@ def fit_occupancy(
         interval: The time between two readings.
         guess: A queue with a constant baseline. The search starts there, and at other decays.
         fixed: Attribute paths of `guess` to hold, or a dict of paths to set and hold.
+
+    Returns:
+        A `Fit` without a likelihood. Its standard errors come from blocks of the series.
+
+    Raises:
+        ValueError: If the readings are too few, all alike or not whole numbers, the baseline
+            varies, or `fixed` leaves nothing free or no steady state.
     """
-    if not isinstance(guess, Queue) or varies(guess.arrivals):
+    if not isinstance(guess, Queue) or isinstance(guess.arrivals.baseline, Baseline):
         raise ValueError(f"guess is {show(guess)}. Pass a Queue with a constant baseline.")
     with in_float64():
         interval = in_unit("interval", interval, guess.arrivals.unit)
@@ -88,18 +107,20 @@ def fit_occupancy(
         given = _stable(with_fixed(bare, fixed), fixed, "arrivals.")
         starts = [given]
         for factor in (1, 6, 40) if not is_held("arrivals.decay", fixed) else ():
-            start, decay = given, np.asarray(factor / (series.memory * step))
+            decay = factor / (series.memory * step)
             baseline = series.statistics[0] / given.service.mean / 2
-            for name, value in {"baseline": baseline, "jump": decay / 2, "decay": decay}.items():
-                path = f"arrivals.{name}"
-                start = start if is_held(path, fixed) else replaced(start, path, jnp.asarray(value))
+            values = {"baseline": baseline, "jump": decay / 2, "decay": decay}
+            start = with_free(given, {f"arrivals.{name}": x for name, x in values.items()}, fixed)
             starts.append(_stable(start, fixed, "arrivals."))
         lags = step * series.lags
-        fit = match(series, starts, lambda m: _queue_statistics(m, lags), fixed, "arrivals.")
+        fit = match_moments(
+            series, starts, lambda m: _queue_statistics(m, lags), fixed, "arrivals."
+        )
     return dataclasses.replace(fit, model=for_caller(fit.model))
 
 
 def _series(name: str, values: Any) -> Series:
+    """The checked readings of the argument `name`."""
     if is_traced(values):
         raise ValueError("A fit runs on the host. Call it outside jit, grad and vmap.")
     readings = _READINGS.check(name, values)
@@ -125,16 +146,21 @@ def _stable(model: Any, fixed: Fixed, prefix: str) -> Any:
 
 @jax.jit
 def _count_statistics(arrivals: Hawkes, width: Array, lags: Array) -> Array:
-    """Those of a queue with stays of one interval, in a short form that compiles at once."""
+    """The mean and auto-covariances of counts per interval.
+
+    They integrate the covariance density λ∞ α (2β − α) / (2 (β − α)) exp(−(β − α) |t|) of Hawkes
+    (1971). A queue with stays of one interval has the same ones, but takes far longer to compile.
+    """
     jump, decay, rate = arrivals.jump, arrivals.decay, arrivals.mean_intensity
-    fade = (decay - jump) * width
-    pairs = rate * jump * (2 * decay - jump) / (2 * fade) * width**3
-    apart = pairs * phi1(-fade) ** 2 * jnp.exp(-fade * (lags - 1))
-    covariances = jnp.where(lags == 0, rate * width + 2 * pairs * phi2(-fade), apart)
+    relaxation = (decay - jump) * width
+    pairs = rate * jump * (2 * decay - jump) / (2 * relaxation) * width**3
+    apart = pairs * phi1(-relaxation) ** 2 * jnp.exp(-relaxation * (lags - 1))
+    covariances = jnp.where(lags == 0, rate * width + 2 * pairs * phi2(-relaxation), apart)
     return nan_unless(jump < decay, jnp.append(rate * width, covariances))
 
 
 @jax.jit
 def _queue_statistics(queue: Queue, lags: Array) -> Array:
+    """The steady mean and auto-covariances of the number in the system."""
     mean = queue.arrivals.mean_intensity * queue.service.mean
     return jnp.append(mean, autocovariance(queue, jnp.inf, lags))

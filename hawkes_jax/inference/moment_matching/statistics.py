@@ -15,6 +15,7 @@ def _geometric(furthest: int, count: int) -> np.ndarray:
 
 
 def _band_means(values: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """The mean of the values from each edge up to the next."""
     return np.add.reduceat(values[: edges[-1]], edges[:-1]) / np.diff(edges)
 
 
@@ -30,7 +31,7 @@ class Series:
         lags: The lags, in readings, at which a model is needed. The last may repeat.
         reduction: From a model's mean and its auto-covariances at `lags` to its statistics.
         whitener: Makes the statistics' errors independent and of unit size, for a Gaussian series.
-        scatter: Their real covariance, from blocks of the series.
+        covariance: Their real covariance, from blocks of the series.
     """
 
     def __init__(self, values: np.ndarray) -> None:
@@ -55,7 +56,8 @@ class Series:
         expected[0, 0] = spectrum[0] / count
         expected += np.diag(1e-10 * np.diagonal(expected) + 1e-14 * covariances[0] ** 2)
         self.whitener = np.linalg.inv(np.linalg.cholesky(expected))
-        self.scatter = _scatter(centred, edges, int(np.clip(count // (4 * self.memory), 10, 200)))
+        blocks = int(np.clip(count // (4 * self.memory), 10, 200))
+        self.covariance = _batch_means_covariance(centred, edges, blocks)
 
         lags = _geometric(edges[-1], _LAGS - 1)
         self.lags = np.pad(lags, (0, _LAGS - len(lags)), mode="edge")
@@ -73,7 +75,11 @@ def _period(power: np.ndarray, count: int) -> float | None:
 
 
 def _bartlett(squares: np.ndarray, edges: np.ndarray) -> np.ndarray:
-    """The covariance of the bands for a Gaussian series whose squared spectrum transforms so."""
+    """The covariance of the bands for a Gaussian series, by Bartlett's formula.
+
+    Sample auto-covariances at lags j and k have the covariance q(j − k) + q(j + k), where q, given
+    as `squares`, is the Fourier transform of the squared spectrum over the length of the series.
+    """
     lags, middle = np.arange(edges[-1]), edges[-1]
     totals = np.r_[0, np.cumsum(squares[np.abs(np.arange(-middle, 2 * middle))])]
     ends = totals[middle + edges[:, None] - lags] + totals[middle + edges[:, None] + lags]
@@ -81,7 +87,8 @@ def _bartlett(squares: np.ndarray, edges: np.ndarray) -> np.ndarray:
     return np.array([_band_means(row, edges) for row in rows])
 
 
-def _scatter(centred: np.ndarray, edges: np.ndarray, blocks: int) -> np.ndarray:
+def _batch_means_covariance(centred: np.ndarray, edges: np.ndarray, blocks: int) -> np.ndarray:
+    """The covariance of the statistics, from their values over consecutive blocks."""
     usable, totals = len(centred) - edges[-1], np.r_[0, np.cumsum(centred)]
     cuts, start = np.linspace(0, usable, blocks + 1).astype(int), centred[:usable]
     rows = [_band_means(start, cuts)]

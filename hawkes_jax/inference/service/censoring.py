@@ -1,4 +1,8 @@
-"""The rules for unknown, unfinished, zero and tied durations, and their empirical law."""
+"""Right-censored stays: their likelihood, their empirical law, and the rules for odd durations.
+
+The empirical law is the product-limit estimate S(x) = Π (1 − 1 / at risk) over the stays that ended
+by x (Kaplan and Meier, "Nonparametric estimation from incomplete observations", 1958).
+"""
 
 from typing import Any, NamedTuple
 
@@ -51,11 +55,13 @@ def usable_stays(
 ) -> tuple[np.ndarray, np.ndarray, list[str]]:
     """The usable durations, which of them are censored, and notes on the rules that applied."""
     values = lengths("durations", durations, unit)
-    cut = (
-        np.zeros(len(values), dtype=bool) if censored is None else host_floats("censored", censored)
+    censored = (
+        np.zeros(len(values), bool) if censored is None else host_floats("censored", censored)
     )
-    if cut.shape != values.shape or not np.isin(cut, (0, 1)).all():
-        raise ValueError(f"censored is {show(cut)}. Pass True or False for each of the durations.")
+    if censored.shape != values.shape or not np.isin(censored, (0, 1)).all():
+        raise ValueError(
+            f"censored is {show(censored)}. Pass True or False for each of the durations."
+        )
     if np.isinf(values).any():
         raise ValueError(
             "durations holds inf. Pass the time served so far and mark it in censored, or use "
@@ -64,15 +70,17 @@ def usable_stays(
     known, notes = ~np.isnan(values), []
     if not known.all():
         notes.append(f"{np.sum(~known):,} of {len(values):,} durations are unknown and left out.")
-    values, cut = values[known], cut[known].astype(bool)
-    if cut.all() or not np.any(values > 0):
+    values, censored = values[known], censored[known].astype(bool)
+    if censored.all() or not np.any(values > 0):
         raise ValueError(
-            f"durations has {np.sum(~cut)} finished stay(s), in a total time of {values.sum():g}. "
-            "A fit needs a finished stay and some time spent."
+            f"durations has {np.sum(~censored)} finished stay(s), in a total time of "
+            f"{values.sum():g}. A fit needs a finished stay and some time spent."
         )
-    if cut.any():
-        notes.append(f"{cut.sum():,} of {len(values):,} stays had not ended and count as censored.")
-    zero = (values == 0) & ~cut
+    if censored.any():
+        notes.append(
+            f"{censored.sum():,} of {len(values):,} stays had not ended and count as censored."
+        )
+    zero = (values == 0) & ~censored
     if lift_zeros and zero.any():
         values = np.where(zero, np.min(values[values > 0]) / 2, values)
         notes.append(
@@ -88,20 +96,20 @@ def usable_stays(
             f"The {len(values):,} durations are tied on {distinct:,} values, and count as exact. "
             "If they are coarsely rounded, the law is too."
         )
-    return values, cut, notes
+    return values, censored, notes
 
 
-def kaplan_meier(values: np.ndarray, cut: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def kaplan_meier(values: np.ndarray, censored: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The sorted durations, and the estimated chance of staying longer than each."""
-    order = np.lexsort((cut, values))
-    return values[order], np.cumprod(1 - ~cut[order] / np.arange(len(values), 0, -1))
+    order = np.lexsort((censored, values))
+    return values[order], np.cumprod(1 - ~censored[order] / np.arange(len(values), 0, -1))
 
 
-def completed(values: np.ndarray, cut: np.ndarray) -> np.ndarray:
+def kaplan_meier_sample(values: np.ndarray, censored: np.ndarray) -> np.ndarray:
     """Equally likely stays with the Kaplan-Meier law. What it leaves over goes to the longest."""
-    if not cut.any():
+    if not censored.any():
         return values
-    ordered, survival = kaplan_meier(values, cut)
+    ordered, survival = kaplan_meier(values, censored)
     count = max(len(values), 500)
-    places = np.searchsorted(1 - survival, (np.arange(count) + 0.5) / count)
-    return ordered[np.minimum(places, len(values) - 1)]
+    indices = np.searchsorted(1 - survival, (np.arange(count) + 0.5) / count)
+    return ordered[np.minimum(indices, len(values) - 1)]

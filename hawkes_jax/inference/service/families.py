@@ -1,7 +1,7 @@
 """The search for the best law of each family with a density. Stays are in units of their mean.
 
 A law of several phases grows from the best with one fewer. Rough trials from several starts run on
-a summary of the stays, and only the winner is polished.
+a summary of the stays, and only the winner is refined on all of them.
 """
 
 import functools
@@ -16,10 +16,9 @@ from jaxtyping import Array
 from scipy.special import expit, softmax
 
 from hawkes_jax._utils.padding import pad, padded_length
-from hawkes_jax.inference.mle import Peak, minimize_lbfgs
+from hawkes_jax.inference.mle import likelihood_errors
 from hawkes_jax.inference.service.censoring import Stays, stay_log_likelihood
 from hawkes_jax.inference.service.coxian import Octaves, coxian_log_likelihood, in_octaves
-from hawkes_jax.inference.standard_errors import delta_method_errors, finite_difference_jacobian
 from hawkes_jax.models.service.continuous import Gamma, LogNormal, Weibull
 from hawkes_jax.models.service.phase_type import (
     MOST_PHASES,
@@ -28,14 +27,15 @@ from hawkes_jax.models.service.phase_type import (
     Exponential,
     HyperExponential,
 )
+from hawkes_jax.numerics.minimize import Loss, Minimum, minimize_lbfgsb
 
 _SUMMARY_BINS = 256
 # Laws of up to this many phases share one compiled loss; the spare phases are never entered.
 _SHARED_PHASES = 5
 
 
-def build(family: Any, vector: Any, phases: int = 1, scale: float = 1.0) -> Any:
-    """The law at a vector: logits of chances and then logs of rates, or two logs."""
+def law_at(family: Any, vector: Any, phases: int = 1, scale: float = 1.0) -> Any:
+    """The law at a vector: logits of chances and then log rates, or two logarithms."""
     traced = isinstance(vector, jax.Array)
     values = (jnp if traced else np).exp(vector)
     if family is Exponential:
@@ -58,9 +58,10 @@ def build(family: Any, vector: Any, phases: int = 1, scale: float = 1.0) -> Any:
 @jax.jit(static_argnums=2)
 @jax.value_and_grad
 def _loss(vector: Array, stays: Any, family: Any) -> Array:
+    """Minus the mean log-likelihood of `Stays`, or for a Coxian law of `Octaves`."""
     if family is Coxian:
-        return -coxian_log_likelihood(build(family, vector), stays)
-    return -stay_log_likelihood(build(family, vector), stays)
+        return -coxian_log_likelihood(law_at(family, vector), stays)
+    return -stay_log_likelihood(law_at(family, vector), stays)
 
 
 class Candidate(NamedTuple):
@@ -68,46 +69,46 @@ class Candidate(NamedTuple):
 
     family: Any
     phases: int
-    peak: Peak
+    minimum: Minimum
 
 
-class Search:
-    """The fits to one set of stays, some of which were `cut` off."""
+class FamilySearch:
+    """The fits to one set of stays, some of which are censored."""
 
-    def __init__(self, values: np.ndarray, cut: np.ndarray) -> None:
-        self.values, self.cut = values, cut
-        self.whole, self.summary = self._stays(summary=False), self._stays(summary=True)
+    def __init__(self, values: np.ndarray, censored: np.ndarray) -> None:
+        self.values, self.censored = values, censored
+        self.stays, self.summary = self._weighted(summary=False), self._weighted(summary=True)
 
     @functools.cached_property
     def octaves(self) -> Octaves:
-        return jax.device_put(in_octaves(self.values, self.cut))
+        return jax.device_put(in_octaves(self.values, self.censored))
 
-    def _stays(self, *, summary: bool) -> Stays:
+    def _weighted(self, *, summary: bool) -> Stays:
         """Distinct values with weights that sum to one. A summary pools them in narrow bins."""
         columns = []
-        for group in (self.values[~self.cut], self.values[self.cut]):
+        for group in (self.values[~self.censored], self.values[self.censored]):
             points, counts = np.unique(group, return_counts=True)
             if summary and len(points) > _SUMMARY_BINS:
-                logs = np.log(np.maximum(points, points[1]))
-                totals = np.histogram(logs, _SUMMARY_BINS, weights=counts * points)[0]
-                counts = np.histogram(logs, _SUMMARY_BINS, weights=counts)[0]
+                log_stays = np.log(np.maximum(points, points[1]))
+                totals = np.histogram(log_stays, _SUMMARY_BINS, weights=counts * points)[0]
+                counts = np.histogram(log_stays, _SUMMARY_BINS, weights=counts)[0]
                 points, counts = totals[counts > 0] / counts[counts > 0], counts[counts > 0]
             length = padded_length(len(points)) if len(points) else 0
             columns += [pad(points, length), pad(counts / len(self.values), length)]
         return jax.device_put(Stays(*columns))
 
-    def _loss(self, family: Any, phases: int, stays: Any) -> Any:
-        """The loss and its gradient, by way of a compiled law that holds this one."""
+    def _loss(self, family: Any, phases: int, stays: Stays) -> Loss:
+        """Minus the mean log-likelihood, by way of a compiled family that contains this one."""
         if family is Exponential:
-            ended = np.mean(~self.cut)
+            ended = np.mean(~self.censored)
             return lambda vector: (
                 ended * (np.exp(vector[0]) - vector[0]),
                 ended * np.expm1(vector),
             )
         stays = self.octaves if family is Coxian else stays
-        host, full, used = family, np.zeros(2), np.arange(2)
+        container, full, used = family, np.zeros(2), np.arange(2)
         if family is Erlang:
-            host, full, used = Gamma, np.log([1.0, phases]), np.arange(1)
+            container, full, used = Gamma, np.log([1.0, phases]), np.arange(1)
         elif family in (Coxian, HyperExponential):
             size = max(phases, _SHARED_PHASES)
             full = np.r_[np.full(size - 1, -800.0), np.zeros(size)]
@@ -117,23 +118,24 @@ class Search:
             full[used] = vector
             if family is Coxian:
                 full[used[-1] + 1 :] = vector[-1]  # A spare phase must not be the slowest.
-            value, gradient = map(np.asarray, _loss(full.copy(), stays, host))
+            value, gradient = map(np.asarray, _loss(full.copy(), stays, container))
             return value, gradient[used]
 
         return loss
 
     def _best(self, family: Any, phases: int, starts: list[np.ndarray]) -> Candidate:
+        """The maximum near the most promising of the starts."""
         if len(starts) > 1:
             rough = self._loss(family, phases, self.summary)
-            trials = [minimize_lbfgs(rough, start, reach=15, rough=True) for start in starts]
-            starts = [max(trials, key=lambda peak: peak.height).vector]
-        peak = minimize_lbfgs(self._loss(family, phases, self.whole), starts[0], reach=20)
-        return Candidate(family, phases, peak)
+            trials = [minimize_lbfgsb(rough, start, radius=15, rough=True) for start in starts]
+            starts = [min(trials, key=lambda trial: trial.loss).vector]
+        minimum = minimize_lbfgsb(self._loss(family, phases, self.stays), starts[0], radius=20)
+        return Candidate(family, phases, minimum)
 
     def candidates(self, family: Any, sizes: range | None) -> Iterator[Candidate]:
         """The best laws of a family, for each number of phases. `sizes` may be open for Erlang."""
-        logs = np.log(self.values[self.values > 0])
-        centre, spread = np.mean(logs), max(float(np.std(logs)), 1e-6)
+        log_stays = np.log(self.values[self.values > 0])
+        centre, spread = np.mean(log_stays), max(float(np.std(log_stays)), 1e-6)
         if family is Exponential:
             yield self._best(family, 1, [np.zeros(1)])
         elif family is LogNormal:
@@ -147,21 +149,27 @@ class Search:
             yield self._best(family, 1, [np.array([0, math.log(1 / spread + 1 / spread**2)])])
         elif family is Erlang:
             if sizes is None:
-                shape = math.exp(next(self.candidates(Gamma, None)).peak.vector[1])
+                shape = math.exp(next(self.candidates(Gamma, None)).minimum.vector[1])
                 least = int(np.clip(shape, 1, MOST_PHASES - 1))
                 sizes = range(least, least + 2)
             yield from (self._best(family, phases, [np.zeros(1)]) for phases in sizes)
         elif sizes is not None:
-            found = self._best(family, 1, [np.zeros(1)])
+            best = self._best(family, 1, [np.zeros(1)])
             for phases in range(1, sizes[-1] + 1):
                 if phases > 1:
-                    found = self._best(family, phases, self._grown(found, logs))
-                yield found
+                    best = self._best(
+                        family, phases, self._starts_with_one_more_phase(best, log_stays)
+                    )
+                yield best
 
-    def _grown(self, fewer: Candidate, logs: np.ndarray) -> list[np.ndarray]:
-        """Starts with one phase more: a new one at each time scale, or an old one split in two."""
-        logits, rates = np.split(fewer.peak.vector, [fewer.phases - 1])
-        scales = np.linspace(-logs.max(), -logs.min(), min(math.ceil(np.ptp(logs) / 1.5) + 1, 12))
+    def _starts_with_one_more_phase(
+        self, fewer: Candidate, log_stays: np.ndarray
+    ) -> list[np.ndarray]:
+        """A new phase at each time scale, or an old one split in two."""
+        logits, rates = np.split(fewer.minimum.vector, [fewer.phases - 1])
+        scales = np.linspace(
+            -log_stays.max(), -log_stays.min(), min(math.ceil(np.ptp(log_stays) / 1.5) + 1, 12)
+        )
         if fewer.family is HyperExponential:
             return [np.r_[logits, np.max(logits, initial=0) - 3, rates, rate] for rate in scales]
         starts = [np.r_[logits, -3, rates, rate] for rate in (scales[0] + 1, rates[-1] - 1)]
@@ -173,19 +181,17 @@ class Search:
         equal = math.log(fewer.phases + 1) + np.linspace(0.2, -0.2, fewer.phases + 1)
         return [*starts, np.r_[np.full(fewer.phases, 3), equal]]
 
-    def law(self, found: Candidate, scale: float) -> tuple[Any, dict[str, Any]]:
+    def law(self, candidate: Candidate, scale: float) -> tuple[Any, dict[str, Any]]:
         """The law of a candidate for stays of this mean, and its standard errors."""
-        family, phases, vector = found.family, found.phases, found.peak.vector
+        family, phases, vector = candidate.family, candidate.phases, candidate.minimum.vector
         if family is HyperExponential:
             logits, rates = np.r_[0, vector[: phases - 1]], vector[phases - 1 :]
             order = np.argsort(-rates)
             vector = np.r_[logits[order][1:] - logits[order][0], rates[order]]
-        loss = self._loss(family, phases, self.whole)
-        information = len(self.values) * finite_difference_jacobian(
-            lambda vector: loss(vector)[1], vector
-        )
-        errors = delta_method_errors(lambda x: build(family, x, phases, scale), vector, information)
+        loss = self._loss(family, phases, self.stays)
+        rebuild = functools.partial(law_at, family, phases=phases, scale=scale)
+        errors = likelihood_errors(loss, rebuild, vector, len(self.values))
         if family in (Coxian, HyperExponential) and phases > 1:
             # Nothing is held, so an error of zero is a chance that has run into its bound.
             errors = {path: np.where(error == 0, np.nan, error) for path, error in errors.items()}
-        return build(family, vector, phases, scale), errors
+        return rebuild(vector), errors
