@@ -16,11 +16,9 @@ from hawkes_jax._utils.nan_propagation import nan_unless
 from hawkes_jax._utils.time_units import checked_origin, checked_unit, zone_key
 from hawkes_jax._utils.validation import NON_NEGATIVE, POSITIVE, Numbers
 from hawkes_jax.models.arrivals import Arrivals
-from hawkes_jax.models.baselines.base import Baseline, Constant, Rate
+from hawkes_jax.models.baselines.base import Baseline
 from hawkes_jax.models.parameters import parameter, replaced
 from hawkes_jax.models.state_space import StateSpace
-from hawkes_jax.numerics.double_word import DoubleWord
-from hawkes_jax.numerics.phi_functions import phi1, phi2
 
 _BASELINE = NON_NEGATIVE.but(
     remedy="Pass zero, a positive number or a baseline such as PeriodicBaseline."
@@ -139,91 +137,3 @@ class Hawkes(Arrivals):
 def _least_start(baseline: Baseline, decay: Array) -> Array:
     """The least initial intensity that never lets the intensity turn negative, less rounding."""
     return baseline._rate(jnp.zeros(())) * (1 - 1e-6) - baseline._room(decay)
-
-
-def baseline_of(arrivals: Hawkes) -> Rate:
-    """The baseline as a function of time."""
-    baseline = arrivals.baseline
-    return baseline if isinstance(baseline, Baseline) else Constant(baseline)
-
-
-def varies(arrivals: Hawkes) -> bool:
-    """Whether the baseline is a function of time and not a number."""
-    return isinstance(arrivals.baseline, Baseline)
-
-
-def has_cycle(arrivals: Hawkes) -> bool:
-    """Whether the baseline never settles on one level."""
-    return varies(arrivals) and arrivals.baseline._is_cyclic
-
-
-def starting_intensity(arrivals: Hawkes) -> Float[Array, ""]:
-    """The intensity at time 0."""
-    given = arrivals.initial_intensity
-    return baseline_of(arrivals)._rate(jnp.zeros(())) if given is None else given
-
-
-def starting_excitation(arrivals: Hawkes) -> Float[Array, ""]:
-    """The intensity at time 0 less the baseline there. It may be negative."""
-    return starting_intensity(arrivals) - baseline_of(arrivals)._rate(jnp.zeros(()))
-
-
-def unexcited_intensity(arrivals: Hawkes, t: Float[Array, "..."]) -> Float[Array, "..."]:
-    """The intensity at `t` if nothing has arrived since time 0."""
-    baseline, start = baseline_of(arrivals), arrivals.initial_intensity
-    if start is None:
-        return baseline._rate(t)
-    first, fades = baseline._rate(jnp.zeros(())), arrivals.decay * t
-    return (baseline._rate(t) - first) + start * jnp.exp(-fades) - first * jnp.expm1(-fades)
-
-
-def unexcited_count(arrivals: Hawkes, t: Float[Array, ""]) -> Float[Array, ""]:
-    """The integral of `unexcited_intensity` from 0 to `t`."""
-    total = baseline_of(arrivals)._integral(t)
-    if arrivals.initial_intensity is None:
-        return total
-    return total - starting_excitation(arrivals) * jnp.expm1(-arrivals.decay * t) / arrivals.decay
-
-
-def background_intensity(arrivals: Hawkes, t: DoubleWord) -> Float[Array, "..."]:
-    """The intensity at times of a log if nothing has arrived since time 0.
-
-    With μ the baseline it is μ(t) + (λ₀ − μ(0)) exp(−βt). Early on it is summed as
-    μ(t) − μ(0) + λ₀ exp(−βt) + μ(0) (1 − exp(−βt)), which does not cancel for λ₀ far below μ(0).
-    """
-    baseline, initial = baseline_of(arrivals), arrivals.initial_intensity
-    rate = baseline._precise_rate(t)
-    if initial is None:
-        return rate
-    first, fades = baseline._rate(jnp.zeros(())), arrivals.decay * t.high
-    early = (rate - first) + initial * jnp.exp(-fades) - first * jnp.expm1(-fades)
-    return jnp.where(fades < 1, early, rate + (initial - first) * jnp.exp(-fades))
-
-
-def background_compensator(
-    arrivals: Hawkes, start: DoubleWord, end: DoubleWord, length: Array
-) -> Float[Array, "..."]:
-    """The integrals of `background_intensity` over intervals of a log, summed in the same way."""
-    baseline, initial = baseline_of(arrivals), arrivals.initial_intensity
-    total = baseline._increments(start, end, length)
-    if initial is None:
-        return total
-    first = baseline._rate(jnp.zeros(()))
-    before, during = arrivals.decay * start.high, arrivals.decay * length
-    remaining = jnp.exp(-before) * phi1(-during)
-    faded = jnp.exp(-before) * during * phi2(-during) - jnp.expm1(-before)
-    early = (total - first * length) + (initial * remaining + first * faded) * length
-    return jnp.where(before + during < 1, early, total + (initial - first) * remaining * length)
-
-
-def in_the_long_run(arrivals: Hawkes) -> Hawkes:
-    """Arrivals with the same limit, whose baseline is constant unless it is a cycle.
-
-    If the last level is zero, the initial intensity is raised to bring as many arrivals in all.
-    """
-    if not varies(arrivals) or has_cycle(arrivals):
-        return arrivals
-    baseline = arrivals.baseline
-    brought = arrivals.decay * baseline._integral(baseline._constant_from())
-    start = baseline._long_run() + starting_excitation(arrivals) + brought
-    return Hawkes(baseline._long_run(), arrivals.jump, arrivals.decay, start)
