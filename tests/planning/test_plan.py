@@ -295,6 +295,7 @@ def test_edinburgh_holds_where_poisson_fails(run, real_logs):
         ("time,timestamp\n1,2", [], "Pass --time to name one. The columns are 'time', "),
         ("time\n03/04/2024 10:00", [], "--time-format"),
         ("time\n5", [], "1 event"),
+        ("time\n5", [], "pass --start and --end"),
         ("time\n5\n6", ["--unit", "moons"], "--unit is 'moons'"),
         ("time\n5\n6", ["--level", "100"], "--level is '100'"),
         ("time\n5\n6", ["--mean-stay", "soon"], "--mean-stay is 'soon'"),

@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from hawkes_jax._utils.jax_settings import in_float64
+from hawkes_jax._utils.reporting import marked
 from hawkes_jax._utils.time_units import Lengths, describe_length, in_unit, since_epoch, with_clock
 from hawkes_jax._utils.validation import (
     POSITIVE,
@@ -179,7 +180,7 @@ def checked_windows(events: Any) -> list[Events]:
     if count == 0 or horizon == 0:
         raise ValueError(
             f"events has {count} event(s) in a window of length {horizon:g}. A fit needs at least "
-            "one event and a window of some length: pass start and end."
+            + marked("one event and a window of some length: pass `start` and `end`.")
         )
     common_unit("events", windows)
     return windows

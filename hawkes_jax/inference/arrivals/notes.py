@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hawkes_jax._utils.reporting import Note, NoteKind
+from hawkes_jax._utils.reporting import Note, NoteKind, marked
 from hawkes_jax._utils.time_units import convert, describe_length, describe_moment
 from hawkes_jax.data.events import Events
 from hawkes_jax.data.stamps import clocks_change, resolution, tied
@@ -79,8 +79,9 @@ def data_notes(windows: Sequence[Events], model: ModelSummary) -> Iterator[str]:
             begins = describe_moment(events.origin, events.times[index - 1] if index else 0, unit)
             yield Note(
                 f"The window has an empty stretch of {describe_length(events.gaps[index], unit)}, "
-                f"from {begins}. If nothing was recorded then, cut it out with start and end, or "
-                "fit the parts on either side: it passes for excitation.",
+                f"from {begins}. If nothing was recorded then, cut it out with "
+                + marked("`start` and `end`, or fit the parts on either side: ")
+                + "it passes for excitation.",
                 NoteKind.GENERAL
                 if events.gaps[index] > 0.02 * events.horizon
                 else NoteKind.FIT_ADVICE,
