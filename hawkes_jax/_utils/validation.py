@@ -88,14 +88,14 @@ class Constraint:
         requirement: Completes "<name> must ...".
         remedy: A sentence on what to do instead.
         ndim: The number of axes, or `None` for any shape.
-        chart: How a fit moves a parameter with this constraint, or `None` if it stays.
+        bijector: How a fit moves a parameter with this constraint, or `None` if it stays.
     """
 
     holds: Callable[[Any], Any]
     requirement: str
     remedy: str
     ndim: int | None = 0
-    chart: Bijector | None = None
+    bijector: Bijector | None = None
 
     def but(self, **changes: Any) -> "Constraint":
         """This constraint with another shape or wording."""
@@ -140,26 +140,26 @@ class Constraint:
 
 
 FINITE = Constraint(
-    lambda x: abs(x) < math.inf, "be finite", "Pass a real number.", chart=Interval()
+    lambda x: abs(x) < math.inf, "be finite", "Pass a real number.", bijector=Interval()
 )
 POSITIVE = Constraint(
     lambda x: (x > 0) & (x < math.inf),
     "be positive and finite",
     "Pass a number above zero.",
-    chart=Interval(0),
+    bijector=Interval(0),
 )
 NON_NEGATIVE = Constraint(
     lambda x: (x >= 0) & (x < math.inf),
     "be finite and not negative",
     "Pass zero or a positive number.",
-    chart=Interval(0),
+    bijector=Interval(0),
 )
 CHANCES = Constraint(
     lambda p: (p >= 0) & (p <= 1),
     "lie from 0 to 1",
     "Pass probabilities, not rates.",
     ndim=1,
-    chart=Interval(0, 1),
+    bijector=Interval(0, 1),
 )
 ANY = Constraint(lambda x: True, "be real", "Pass real numbers.", ndim=None)
 

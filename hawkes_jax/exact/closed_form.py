@@ -217,7 +217,8 @@ def window_autocovariance(
 ) -> Float[Array, ""]:
     """The covariance of the queue at `earlier` and `lag` later, for stays of one `duration`.
 
-    The first window is an old part and a shared one, and the second is that and a new part.
+    The queue at t counts the arrivals in the window (t − duration, t]. The first window is an old
+    part and a shared one, and the second is that and a new part.
     """
     new, state = _least(duration, lag), system.state
     whole, shared = _least(duration, earlier), _least(duration - new, earlier)

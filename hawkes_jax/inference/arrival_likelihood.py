@@ -78,9 +78,10 @@ class Derivatives(NamedTuple):
 def log_likelihood_and_derivatives(
     background: Any, jumps: Array, decays: Array, sequence: EventSequence, *, order: int
 ) -> Derivatives:
-    """The `Derivatives` up to `order` 0, 1 or 2, in one pass of the recursion.
+    """One stream's log-likelihood without its term −∫ b, and the derivatives up to `order` 2.
 
-    `background` is a constant, or a `StateSpace` whose background intensity varies.
+    It takes one pass of the recursion. `background`, b, is a constant, or a `StateSpace` whose
+    background intensity varies.
     """
     varies, layout = isinstance(background, StateSpace), lane_layout(sequence)
 

@@ -14,6 +14,7 @@ from hawkes_jax.models.parameters import (
     Checked,
     Parametrised,
     at_path,
+    bijector_of,
     in_precision,
     parameters,
     replaced,
@@ -79,7 +80,7 @@ def free_paths(model: Parametrised, fixed: Fixed) -> list[str]:
     return [
         path
         for path, _, constraint in parameters(model)
-        if constraint.chart is not None and not is_held(path, fixed)
+        if constraint.bijector is not None and not is_held(path, fixed)
     ]
 
 
@@ -140,7 +141,7 @@ def trainable(model: Checked, *, fixed: Fixed = None) -> Checked:
     _check_paths(model, fixed)
     mask = jax.tree.map(lambda _: False, model)
     for path, _, constraint in parameters(model):
-        if isinstance(constraint.chart, Interval) and not is_held(path, fixed):
+        if isinstance(constraint.bijector, Interval) and not is_held(path, fixed):
             mask = replaced(mask, path, True)
     return mask
 
@@ -154,7 +155,7 @@ def coordinates(
     def bijector(model: Any, path: str) -> Any:
         owner, _, name = path.rpartition(".")
         free = {other.rpartition(".")[2] for other in paths if other.rpartition(".")[0] == owner}
-        return at_path(model, owner)._chart(name, free)
+        return bijector_of(at_path(model, owner), name, free)
 
     def typical_size(path: str) -> Array:
         """The parameter's largest entry, or else the least of its neighbours'."""

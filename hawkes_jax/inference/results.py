@@ -119,7 +119,9 @@ def estimates(model: Any) -> dict[str, Any]:
     """What a fit can move and what is derived from it, by attribute path, as floats and lists."""
     values = {}
     for prefix, own in itertools.groupby(parameters(model), lambda x: x[0][: x[0].rfind(".") + 1]):
-        values |= {path: value for path, value, constraint in own if constraint.chart is not None}
+        values |= {
+            path: value for path, value, constraint in own if constraint.bijector is not None
+        }
         values |= {prefix + name: x for name, x in _derived(at_path(model, prefix)).items()}
     return {path: np.asarray(value).tolist() for path, value in values.items()}
 

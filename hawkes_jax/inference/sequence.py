@@ -145,6 +145,7 @@ def decayed_sums(decays: Array, sequence: EventSequence, streams: int, order: in
 
 @functools.partial(decayed_sums.defjvp, symbolic_zeros=True)
 def _decayed_sums_jvp(streams: int, order: int, primals: tuple, tangents: tuple) -> tuple:
+    """∂Sₘ/∂β = −Sₘ₊₁. If the gaps have tangents too, JAX differentiates the recursion itself."""
     if not isinstance(tangents[1].gaps, SymbolicZero):
         plain = functools.partial(_decayed_sums, streams=streams, order=order)
         return jax.jvp(plain, primals, instantiated(primals, tangents))

@@ -94,10 +94,10 @@ class Hawkes(Arrivals):
         level = self._state_space().baseline(jnp.zeros(()))[0]
         return replaced(self, "initial_intensity", jnp.maximum(level + excitation[0, 0], 0))
 
-    def _chart(self, name: str, free: set[str]) -> Bijector | None:
+    def _bijector(self, name: str, free: set[str]) -> Bijector | None:
         if name == "initial_intensity" and isinstance(self.baseline, Baseline):
             return Interval(jnp.maximum(_least_start(self.baseline, self.decay) * (1 + 1e-6), 0))
-        return super()._chart(name, free)
+        return super()._bijector(name, free)
 
     def _is_consistent(self) -> Any:
         if self.initial_intensity is None or not isinstance(self.baseline, Baseline):

@@ -27,12 +27,12 @@ Checked = TypeVar("Checked", bound="Parametrised")
 
 
 # A field of numbers that declares no constraint.
-_UNDECLARED = ANY.but(chart=Interval())
+_UNDECLARED = ANY.but(bijector=Interval())
 
 
 def parameter(constraint: Constraint, *, free: bool = True) -> Any:
     """A field that holds a float array within `constraint`. Fits move it if it is `free`."""
-    return eqx.field(metadata={"constraint": constraint if free else constraint.but(chart=None)})
+    return eqx.field(metadata={"constraint": constraint if free else constraint.but(bijector=None)})
 
 
 def bounded(*, above: float | None = None, below: float | None = None) -> Any:
@@ -58,10 +58,10 @@ def bounded(*, above: float | None = None, below: float | None = None) -> Any:
     high = math.inf if below is None else _bound("below", below)
     if not low < high:
         raise ValueError(f"above is {above} and below is {below}. Pass the lower bound as above.")
-    chart = Interval(*(bound if math.isfinite(bound) else None for bound in (low, high)))
+    bijector = Interval(*(bound if math.isfinite(bound) else None for bound in (low, high)))
     text = f"lie above {low:g} and below {high:g}"
     return parameter(
-        Constraint(lambda x: (x > low) & (x < high), text, "Pass such a value.", None, chart)
+        Constraint(lambda x: (x > low) & (x < high), text, "Pass such a value.", None, bijector)
     )
 
 
@@ -81,10 +81,10 @@ class Parametrised(eqx.Module):
         for name, value in values.items():
             setattr(self, name, fields[name].metadata["constraint"].accept(name, value))
 
-    def _chart(self, name: str, free: set[str]) -> Bijector | None:
+    def _bijector(self, name: str, free: set[str]) -> Bijector | None:
         """How a fit moves a parameter, given those before it and which of its neighbours move."""
         field = next(field for field in dataclasses.fields(self) if field.name == name)
-        return field.metadata.get("constraint", _UNDECLARED).chart
+        return field.metadata.get("constraint", _UNDECLARED).bijector
 
     def _is_consistent(self) -> Any:
         """Whether the parameters suit each other. Works on traced values."""
@@ -125,6 +125,11 @@ def parameters(
                 yield prefix + field.name, value, field.metadata["constraint"]
         elif eqx.is_array_like(value) and not field.metadata.get("static"):
             yield prefix + field.name, value, _UNDECLARED
+
+
+def bijector_of(model: Parametrised, name: str, free: set[str]) -> Bijector | None:
+    """The map from coordinates onto a field's values, given which of the model's fields move."""
+    return model._bijector(name, free)
 
 
 def at_path(model: Any, path: str) -> Any:

@@ -23,7 +23,7 @@ _DECAYS_PER_JOB = 12
 
 
 def slowest_log_decay(events: ScaledEvents) -> float:
-    """The lower end of the search: one per window."""
+    """The lower end of the search: log β for β = 1 / the length of the longest window."""
     return -math.log(events.longest_window)
 
 

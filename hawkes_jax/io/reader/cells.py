@@ -68,7 +68,10 @@ def shape_of(cell: str) -> str:
 
 
 def by_shape(cells: pd.Series) -> Iterator[tuple[str, np.ndarray]]:
-    """Each shape that could be a value, with the positions of its cells, a batch at a time."""
+    """Each `shape_of` the cells, with the positions of those that have it, a batch at a time.
+
+    A shape with no digit, or of more than `_LONGEST` characters, cannot be a value and is skipped.
+    """
     shapes = collections.defaultdict(itertools.count().__next__)
     each = itertools.chain.from_iterable(_changed(shape_of, cells.tolist()))
     codes = np.fromiter(map(shapes.__getitem__, each), np.int32, len(cells))

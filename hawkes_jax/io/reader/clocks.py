@@ -209,7 +209,11 @@ def spelled_days(cells: pd.Series) -> pd.Series:
 
 
 def is_placeholder_number(ends: pd.Series, starts: pd.Series, epoch: Epoch) -> pd.Series:
-    """Which numeric ends stand for none: 0 or -1 before the start, or one past any date."""
+    """Which numeric ends stand for no end.
+
+    They are 0 or -1 before the start, the limit of an integer type, or a date that is too late:
+    about 2100 in Unix time, and 9999 in a spreadsheet.
+    """
     values = ends.to_numpy(float, na_value=np.nan)
     early = np.isin(values, [0, -1]) & (values < starts.to_numpy(float, na_value=np.nan))
     # A spreadsheet's 2958465 is the last day of 9999.

@@ -85,7 +85,7 @@ def is_placeholder_text(text: pd.Series, unread: pd.Series) -> pd.Series:
 
 
 def without_placeholders(cells: pd.Series) -> pd.Series:
-    """The cells that do not look like placeholders, which may be most of a column of ends."""
+    """The cells without placeholders for no value. Those can fill most of a column of ends."""
     return cells[
         ~cells.str.slice(0, 80)
         .str.fullmatch(f"{_PLACEHOLDER_WORDS}|{_PLACEHOLDER_YEARS}")

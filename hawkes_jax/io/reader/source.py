@@ -36,7 +36,7 @@ _DAMAGE = (EOFError, zlib.error, gzip.BadGzipFile, lzma.LZMAError, zipfile.BadZi
 
 
 def require_size(path: Path, *, size: int = 0, rows: int = 0) -> None:
-    """Refuse a file past the limits."""
+    """Refuse a file of too many unpacked bytes, `size`, or too many `rows`."""
     if size > MOST_BYTES or rows > MOST_ROWS:
         raise ValueError(
             f"{path} is too large: the limit is {MOST_BYTES // 2**30} GiB unpacked and "

@@ -46,12 +46,12 @@ class SinusoidalBaseline(Baseline):
         self._assign(mean=mean, amplitude=amplitude, period=period, phase=phase)
         self._check_relation()
 
-    def _chart(self, name: str, free: set[str]) -> Bijector | None:
+    def _bijector(self, name: str, free: set[str]) -> Bijector | None:
         if name == "amplitude":
             return Interval(-self.mean, self.mean)
         if name == "mean" and "amplitude" not in free:
             return Interval(abs(self.amplitude))
-        return super()._chart(name, free)
+        return super()._bijector(name, free)
 
     def _is_consistent(self) -> Any:
         return abs(self.amplitude) <= self.mean

@@ -59,14 +59,14 @@ _GENERATOR = Constraint(
     "Make the diagonal negative, the rest not negative and no row's sum positive, and let every "
     "phase lead to a row with a negative sum.",
     ndim=2,
-    chart=Generator(),
+    bijector=Generator(),
 )
 _PROBABILITIES = Constraint(
     lambda p: (p >= 0).all() & (abs(p.sum() - 1) <= _SLACK),
     "sum to one, with no negative entry",
     "Divide non-negative weights by their sum.",
     ndim=1,
-    chart=Simplex(),
+    bijector=Simplex(),
 )
 _RATES = POSITIVE.but(ndim=1, remedy="Pass one rate above zero for each phase.")
 
