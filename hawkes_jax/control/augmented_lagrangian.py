@@ -130,7 +130,7 @@ def _minimize_lbfgs(
             gradient, state.optimiser, state.point, value=value, grad=gradient, value_fn=loss
         )
         value = optax.tree.get(optimiser, "value")
-        point = jnp.where(jnp.isfinite(value), state.point + step, state.point)
+        point = jnp.where(jnp.isfinite(value), state.point + jnp.asarray(step), state.point)
         stalled = jnp.where(value < state.least_loss, 0, state.steps_without_gain + 1)
         return _Descent(
             point, optimiser, jnp.fmin(value, state.least_loss), state.steps + 1, stalled

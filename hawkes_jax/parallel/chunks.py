@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.dtypes import canonicalize_dtype, prng_key
 from jax.experimental import multihost_utils
@@ -19,7 +20,7 @@ _REPLICATED, _SHARDED = PartitionSpec(), PartitionSpec("members")
 
 
 def _is_key(value: Any) -> bool:
-    return hasattr(value, "dtype") and jax.dtypes.issubdtype(value.dtype, prng_key)
+    return hasattr(value, "dtype") and jnp.issubdtype(value.dtype, prng_key)
 
 
 def as_plain_array(value: Any) -> Any:

@@ -27,13 +27,13 @@ class Increments(NamedTuple):
     """What happened on each path in each interval: after reading time j − 1 and by time j.
 
     Attributes:
-        count: The number of arrivals. With D streams, column jD + i is that of stream i.
+        arrivals: The number of arrivals. With D streams, column jD + i is that of stream i.
         decayed: Σ exp(−βₖ × age at time j) over those arrivals, in the same columns.
         phases: The change in the number in each phase. A law without phases counts as one phase.
         events: Arrivals so far on each path, or more than any limit if the path was given up.
     """
 
-    count: Int[Array, "paths times*streams"]
+    arrivals: Int[Array, "paths times*streams"]
     decayed: Float[Array, "paths times*streams decays"]
     phases: Int[Array, "paths times phases"] | None
     events: Int[Array, " paths"]
@@ -86,7 +86,7 @@ def record_arrivals(
     else:
         decayed = decayed.at[cell].add(terms, mode="drop")
     increments = increments._replace(
-        count=increments.count.at[cell].add(1, mode="drop"),
+        arrivals=increments.arrivals.at[cell].add(1, mode="drop"),
         decayed=decayed,
         events=increments.events.at[block.path].add(1, mode="drop"),
     )

@@ -196,7 +196,7 @@ def _read_paths(model: Model, increments: Increments, times: Array) -> Paths:
     exponents = jnp.diff(times, prepend=0)[:, None, None, None] * form.decays[:, None]
     excitation = form.excitation(exponential_filter(exponents, decayed).swapaxes(0, 1))
     intensity = form.background_intensity(times) + jnp.sum(excitation, axis=-2)
-    count = jnp.sum(increments.count.reshape(shape), axis=-1, dtype=jnp.int32)
+    count = jnp.sum(increments.arrivals.reshape(shape), axis=-1, dtype=jnp.int32)
     phases = None if increments.phases is None else jnp.cumsum(increments.phases, axis=1)
     return Paths(
         intensity=jnp.sum(intensity, axis=-1),
