@@ -108,14 +108,3 @@ def solve_linear_ode(
     exponents = rates * width
     ends = exponential_recurrence(exponents, width * inflow * phi1(-exponents), start)
     return ends, ends[:-1] * phi1(-exponents) + width * inflow * phi2(-exponents)
-
-
-def aged(sums: tuple[Array, ...], wait: Array, kept: Array) -> tuple[Array, ...]:
-    """The sums of aᵏ exp(−rate × a) over some ages a, for k up to 2, after a wait that keeps
-    `kept` of an exponential."""
-    later = [kept * sums[0]]
-    if len(sums) > 1:
-        later.append(kept * sums[1] + wait * later[0])
-    if len(sums) > 2:
-        later.append(kept * sums[2] + wait * (2 * later[1] - wait * later[0]))
-    return tuple(later)
