@@ -5,7 +5,6 @@ They are then cut into the lanes of `excitation.py`, and short logs are packed s
 one compiled function serves logs of any lengths.
 """
 
-import math
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -27,7 +26,7 @@ from hawkes_jax.models.baselines.stepped import ON_EDGE
 UNOBSERVED, LAST_GAP, EVENT = range(3)
 # An unobserved gap that no excitation survives. It follows each window, and pads the lanes.
 SEPARATOR = 1e150
-_SHARED_STEPS, _MOST_ROWS = 64, 16
+_SHARED_STEPS = 64
 
 
 class ScaledEvents(NamedTuple):
@@ -140,40 +139,37 @@ class PackedEvents(NamedTuple):
     levels: Float[Array, "members bins"] | None
     jump: Float[Array, " members"] | None
 
-    def in_blocks(self, values: Float[Array, "steps lanes"]) -> Float[Array, "blocks rows lanes"]:
-        """A value for each slot, as `scan_excitation` takes its extras."""
-        return values.reshape(-1, math.gcd(len(values), _MOST_ROWS), len(self.owners))
-
     def lanes(self) -> Lanes:
-        """The slots, as `scan_excitation` reads them."""
-        gaps, weights = self.in_blocks(self.gaps), self.in_blocks(self.weights)
-        return Lanes(lambda k: (gaps[k], weights[k][:, None].astype(gaps.dtype)), len(gaps))
+        """The slots, as `scan_excitation` reads them. Blocks of one row compile fastest."""
+        return Lanes(lambda k: (self.gaps[k][None], self.weights[k][None, None]), len(self.gaps))
 
     def by_lane(self, values: Float[Array, " members"]) -> Float[Array, " lanes"]:
         """The value of each lane's owner."""
         return values if len(values) == 1 else values[self.owners]
 
-    def sum(self, values: Float[Array, "*steps lanes"]) -> Float[Array, " members"]:
-        """The sum over each member's slots."""
-        sums, members = jnp.sum(jnp.atleast_2d(values), axis=0), len(self.exposures)
+    def sums(self, *arrays: Float[Array, "*steps lanes"]) -> Float[Array, "arrays members"]:
+        """The sum of each array over each member's slots. One reduction for all compiles faster."""
+        stacked, members = jnp.stack(arrays), len(self.exposures)
+        by_lane = jnp.sum(stacked, axis=1) if stacked.ndim == 3 else stacked
         if members == 1:
-            return jnp.sum(sums, keepdims=True)
-        return jax.ops.segment_sum(sums, self.owners, members)
+            return jnp.sum(by_lane, axis=1, keepdims=True)
+        return jax.ops.segment_sum(by_lane.T, self.owners, members).T
 
-    def sum_terms(self, terms: Callable[..., tuple], *arrays: Any) -> list[Array]:
-        """The `sum` of each of `terms(*arrays)`, a row at a time so that none is stored."""
+    def sum_terms(self, terms: Callable[..., tuple], *arrays: Any) -> Array:
+        """The `sums` of `terms(*arrays)`, a row at a time so that none is stored."""
 
         def add(sums: tuple, row: tuple) -> tuple[tuple, None]:
             return tuple(map(operator.add, sums, terms(*row))), None
 
         zeros = tuple(map(jnp.zeros_like, terms(*jax.tree.map(lambda x: x[0], arrays))))
-        return list(map(self.sum, lax.scan(add, zeros, arrays)[0]))
+        return self.sums(*lax.scan(add, zeros, arrays)[0])
 
-    def sum_by_bin(self, values: Float[Array, "steps lanes"]) -> Float[Array, "members bins"]:
-        """The sum over each member's slots in each bin of the baseline."""
+    def sums_by_bin(self, *arrays: Float[Array, "steps lanes"]) -> list[Array]:
+        """The sum of each array over each member's slots in each bin of the baseline."""
         if self.bins is None:
-            return self.sum(values)[:, None]
-        return jax.ops.segment_sum(values.ravel(), self.bins.ravel(), self.exposures.size)[None]
+            return list(self.sums(*arrays)[..., None])
+        bins = self.bins.ravel()
+        return [jax.ops.segment_sum(x.ravel(), bins, self.exposures.size)[None] for x in arrays]
 
     def baselines(self, levels: Float[Array, "members bins"]) -> Array:
         """The baseline of each lane or, with bins, of each slot."""

@@ -30,8 +30,6 @@ from hawkes_jax.numerics.fast_math import log
 _NEWTON_STEPS = 100
 # A level that reaches this floor is zero.
 _FLOOR = 1e-14
-# Jumps that have faded by this many factors of e, all together, are below rounding.
-_FORGOTTEN = 55.0
 
 
 class Profile(NamedTuple):
@@ -62,15 +60,13 @@ def _sums_and_integrals(packed: PackedEvents, decay: Array, order: int) -> tuple
         return list(map(jnp.add, falls, own)), [each[0, 0] for each in gap.last]
 
     decays, zeros = packed.by_lane(decay), [jnp.zeros(len(packed.owners))] * (order + 1)
-    # Beside a level that is held at zero, no excitation is negligible.
-    memory = _FORGOTTEN + jnp.log1p(decays) if packed.levels is None else None
-    kinds = packed.in_blocks(packed.kinds)
     falls, sums, _ = scan_excitation(
-        record, zeros, decays[None], packed.lanes(), order=order, extras=kinds, memory=memory
+        record, zeros, decays[None], packed.lanes(), order=order, extras=packed.kinds[:, None]
     )
-    integrals = [packed.sum(falls[0]) / decay]
+    falls = packed.sums(*falls)
+    integrals = [falls[0] / decay]
     for m in range(1, order + 1):
-        integrals.append((m * integrals[-1] + packed.sum(falls[m])) / decay)
+        integrals.append((m * integrals[-1] + falls[m]) / decay)
     return [each.reshape(packed.gaps.shape) for each in sums], integrals
 
 
@@ -119,7 +115,7 @@ def _best_levels(packed: PackedEvents, excitation: Array, start: Array) -> Array
 
     def step(state: _Iterate) -> tuple[Array, Array]:
         inverse = packed.inverse_intensities(state.point, excitation)
-        total, squares = packed.sum_by_bin(inverse), packed.sum_by_bin(inverse**2)
+        total, squares = packed.sums_by_bin(inverse, inverse**2)
         moved = state.point + total * (total / packed.exposures - 1) / squares
         moved = jnp.where(total > 0, jnp.maximum(moved, _FLOOR), _FLOOR)
         return moved, ~jnp.any(jnp.abs(moved - state.point) > 1e-7 * moved, axis=1)
@@ -143,11 +139,11 @@ def _bracketed_fraction(packed: PackedEvents, relative: Array, levels: Array) ->
         fraction, levels, low, high = state.point
         levels = _best_levels(packed, fraction * relative, levels)
         inverse = packed.inverse_intensities(levels, fraction * relative)
-        score = packed.sum(relative * inverse) - jnp.sum(packed.exposures)
-        information = packed.sum((relative * inverse) ** 2)
+        score = jnp.sum(relative * inverse) - jnp.sum(packed.exposures)
+        information = jnp.sum((relative * inverse) ** 2)
         if packed.levels is None:  # Free levels follow the fraction: take the Schur complement.
-            shared = packed.sum_by_bin(relative * inverse**2) ** 2 / packed.sum_by_bin(inverse**2)
-            information -= jnp.sum(jnp.where(levels > _FLOOR, shared, 0))
+            mixed, of_levels = packed.sums_by_bin(relative * inverse**2, inverse**2)
+            information -= jnp.sum(jnp.where(levels > _FLOOR, mixed**2 / of_levels, 0))
         low, high = jnp.where(score > 0, fraction, low), jnp.where(score < 0, fraction, high)
         converged = (score**2 <= 1e-16 * information) | (high - low < 1e-13) | (score == 0)
         newton = fraction + score / information
@@ -214,11 +210,14 @@ def observed_information(
     jumps = packed.by_lane(jump)
     inverse = packed.inverse_intensities(levels, jumps * sums[0])
     by_jump, by_decay = sums[0] * inverse, -jumps * sums[1] * inverse
-    mixed = packed.sum(sums[1] * inverse) - integrals[1] + packed.sum(by_jump * by_decay)
-    of_decay = jump * (integrals[2] - packed.sum(sums[2] * inverse)) + packed.sum(by_decay**2)
-    corner = jnp.stack([packed.sum(by_jump**2), mixed, mixed, of_decay], axis=1).reshape(-1, 2, 2)
-    rows = jnp.stack([packed.sum_by_bin(x * inverse) for x in (by_jump, by_decay)], axis=1)
-    return jnp.block([[jax.vmap(jnp.diag)(packed.sum_by_bin(inverse**2)), rows.mT], [rows, corner]])
+    of_jump, mixed, of_decay = packed.sums(
+        by_jump**2, sums[1] * inverse + by_jump * by_decay, by_decay**2 - jumps * sums[2] * inverse
+    )
+    mixed, of_decay = mixed - integrals[1], of_decay + jump * integrals[2]
+    corner = jnp.stack([of_jump, mixed, mixed, of_decay], axis=1).reshape(-1, 2, 2)
+    of_levels, *rows = packed.sums_by_bin(inverse**2, by_jump * inverse, by_decay * inverse)
+    rows = jnp.stack(rows, axis=1)
+    return jnp.block([[jax.vmap(jnp.diag)(of_levels), rows.mT], [rows, corner]])
 
 
 def standard_errors(
