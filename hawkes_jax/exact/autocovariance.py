@@ -125,6 +125,7 @@ def _by_linear_drift(model: Model, earlier: Array, lag: Array, of: str, steady: 
         then, _, cov = closed_form(system, time, occupants_by_phase(model), steady=steady)
         with_state = system.totals(cov[system.state])[:, rows]
         with_itself = then.count_var if service is None else then.phase_cov
+        assert with_itself is not None
     transition = expm_metzler(system.drift, lag).matrix
     matrix = matmul(system.response(transition)[rows], with_state)
     if service is not None:

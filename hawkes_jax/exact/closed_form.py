@@ -161,6 +161,9 @@ def _with_occupants(result: Moments, occupants: Occupants, moves: Array, left: A
     Each moves on its own, so they are multinomial. One minus a probability is formed as the sum of
     the other probabilities, which keeps its digits at short times.
     """
+    assert result.queue_var is not None
+    assert result.phase_mean is not None
+    assert result.phase_cov is not None
     counts, first = occupants
     chances = matmul(moves, first.T)
     absent = 1 - jnp.sum(first, axis=1)
@@ -223,9 +226,8 @@ def window_autocovariance(
     new, state = _least(duration, lag), system.state
     whole, shared = _least(duration, earlier), _least(duration - new, earlier)
     ends = jnp.stack([earlier, earlier, earlier - shared])
-    of_whole, of_shared, of_old = jax.vmap(lambda *window: _window(system, *window, steady)[1])(
-        ends, jnp.stack([whole, shared, whole - shared])
-    )
+    windows = jax.vmap(lambda end, width: _window(system, end, width, steady)[1])
+    of_whole, of_shared, of_old = windows(ends, jnp.stack([whole, shared, whole - shared]))
     over_shared, over_gap, over_new = jax.vmap(lambda t: expm_metzler(system.drift, t).matrix)(
         jnp.stack([shared, lag - new, new])
     )

@@ -6,6 +6,7 @@ it, and the characteristic ODE takes every other model.
 
 import dataclasses
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -120,7 +121,7 @@ def _moments(model: Model, t: Times, method: str) -> Moments:
         system = LinearSystem(form, phases_of(model))
         if (duration := fixed_stay(model)) is None:
             return closed_form(system, time, occupants_by_phase(model), steady=steady).moments
-        result = window_moments(system, duration, time, steady=steady)
+        result: Any = window_moments(system, duration, time, steady=steady)
         if steady or not isinstance(model, Queue) or model.initial_ages is None:
             return result
         # With fixed stays only whether an occupant was there at all is uncertain.

@@ -126,6 +126,7 @@ def collocate(
         return _Iterate(change, jnp.max(rough_size(correction), axis=0), state.done + 1)
 
     def unconverged(state: _Iterate) -> Array:
+        assert rtol is not None
         large = jnp.any(state.error > rtol * rough_size(start + state.change[-1]))
         return (state.done == 0) | (state.done < iterations) & large
 
