@@ -167,7 +167,7 @@ def calibrate(
             point, state = best, initial_state(best.vector)
 
     converged = bool((verdict or check_minimum(evaluate, best)).is_minimum)
-    result, value = rebuild(best.vector), best.loss
+    result, value = rebuild(jnp.asarray(best.vector)), best.loss
     # A start on a bound was moved inside, so the model as given may be better still.
     moved = jax.tree.map(lambda a, b: not np.allclose(a, b, 1e-5, 0), given, rebuild(start))
     if any(jax.tree.leaves(moved)) and (as_given := float(loss(given))) <= value:

@@ -75,7 +75,7 @@ class Fit(Generic[Fitted]):
 
 def make_fit(
     model: Any,
-    errors: dict[str, Any],
+    errors: dict[Any, Any],
     notes: Iterable[Any],
     *,
     converged: Any,

@@ -256,7 +256,7 @@ def _global_fits(logs: Sequence[ScaledEvents], decay: float | None = None) -> Fi
     if decay_is_free and tried is not None:
         errors["decay"][:] = np.nan
     free = (first.levels is None) * int(visited.sum()) + (first.jump is None) + (tried is None)
-    rates, counts = np.array([(events.rate, events.count) for events in logs]).T
+    rates, counts = np.array([(events.rate, events.event_count) for events in logs]).T
     decays = np.where(is_excited | (not decay_is_free), np.exp(best.log_decay), 1)
     errors |= {name: (errors[name].T * rates).T for name in ("baseline", "jump", "decay")}
     return make_fit(

@@ -37,7 +37,7 @@ class ScaledEvents(NamedTuple):
         weights: The number of events at its end.
         kinds: Its kind.
         exposures: The time observed in each bin of the baseline.
-        count: The number of observed events.
+        event_count: The number of observed events.
         rate: What the log's own times were multiplied by.
         longest_window: The length of that window.
         bins: The bin in which each slot ends, if there are several.
@@ -49,7 +49,7 @@ class ScaledEvents(NamedTuple):
     weights: np.ndarray
     kinds: np.ndarray
     exposures: np.ndarray
-    count: int
+    event_count: int
     rate: float
     longest_window: float
     bins: np.ndarray | None = None

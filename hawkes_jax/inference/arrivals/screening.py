@@ -28,7 +28,7 @@ _derivatives = jax.jit(log_likelihood_and_derivatives, static_argnames="order")
 
 def screened_maximum(events: ScaledEvents) -> tuple[Profile, np.ndarray] | None:
     """What `maximize_profile_likelihood` gives for this log, or `None` if the short cut fails."""
-    if not events.is_plain or len(events.gaps) > events.count + 2:  # It takes one window.
+    if not events.is_plain or len(events.gaps) > events.event_count + 2:  # It takes one window.
         return None
     counts = (n for n in _RUN_COUNTS if 4 * n * (_RUN_LENGTH + _POOLS) < len(events.gaps))
     return next(filter(None, (_screen(events, runs) for runs in counts)), None)
@@ -42,7 +42,7 @@ def _screen(events: ScaledEvents, runs: int) -> tuple[Profile, np.ndarray] | Non
     points = profiles(pack([subsample], share=False), np.zeros(len(grid), int), grid)
     gains = points.log_likelihood - subsample.poisson_log_likelihood
     top = int(np.argmax(gains))
-    gain_per_event = gains[top] / subsample.count
+    gain_per_event = gains[top] / subsample.event_count
     sampled_gaps = subsample.gaps[subsample.kinds == EVENT] / subsample.rate
     missed = _gain_from_short_gaps(gaps) - _gain_from_short_gaps(sampled_gaps)
     if not _has_one_clear_peak(gains, points.decay_score, top) or missed > gain_per_event / 4:
@@ -56,7 +56,7 @@ def _screen(events: ScaledEvents, runs: int) -> tuple[Profile, np.ndarray] | Non
         return None
     gain = maximum[0].log_likelihood[0] - events.poisson_log_likelihood
     is_near = abs(maximum[0].log_decay[0] - math.log(decay)) < 1
-    return maximum if is_near and gain > 0.75 * gain_per_event * events.count else None
+    return maximum if is_near and gain > 0.75 * gain_per_event * events.event_count else None
 
 
 def _subsample(gaps: np.ndarray, runs: int) -> ScaledEvents:
@@ -79,7 +79,7 @@ def _subsample(gaps: np.ndarray, runs: int) -> ScaledEvents:
         weights=np.append(np.hstack([np.diff(edges), np.ones_like(observed)]), 0),
         kinds=np.append(kinds, UNOBSERVED),
         exposures=np.array([float(observed.size)]),
-        count=observed.size,
+        event_count=observed.size,
         rate=rate,
         longest_window=times[-1] * rate,
     )
@@ -107,8 +107,8 @@ def _newton(events: ScaledEvents, point: np.ndarray) -> tuple[Profile, np.ndarra
     Each step costs a pass over the log. A library's solver would spend one more on the last point,
     whose value the quadratic model already gives.
     """
-    gaps = jax.device_put(pad(events.gaps[:-1], padded_length(events.count + 1)))
-    sequence, horizon = EventSequence(gaps, events.count), events.exposures[0]
+    gaps = jax.device_put(pad(events.gaps[:-1], padded_length(events.event_count + 1)))
+    sequence, horizon = EventSequence(gaps, events.event_count), events.exposures[0]
     for _ in range(_NEWTON_STEPS):
         at_point = _derivatives(point[0], point[1:2], point[2:], sequence, order=2)
         value, gradient, hessian = jax.device_get(at_point)

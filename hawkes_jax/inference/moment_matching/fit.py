@@ -18,10 +18,9 @@ from hawkes_jax.inference.coordinates import Fixed, held_paths, is_held, with_fi
 from hawkes_jax.inference.moment_matching.estimation import match_moments
 from hawkes_jax.inference.moment_matching.statistics import Series
 from hawkes_jax.inference.results import Fit, for_caller
-from hawkes_jax.models.baselines.base import Baseline
 from hawkes_jax.models.hawkes import Hawkes
 from hawkes_jax.models.parameters import replaced
-from hawkes_jax.models.queue import Queue
+from hawkes_jax.models.queue import Queue, outline_of, state_space_of
 from hawkes_jax.numerics.phi_functions import phi1, phi2
 
 _SHORTEST = 50
@@ -97,7 +96,7 @@ def fit_occupancy(
         ValueError: If the readings are too few, all alike or not whole numbers, the baseline
             varies, or `fixed` leaves nothing free or no steady state.
     """
-    if not isinstance(guess, Queue) or isinstance(guess.arrivals.baseline, Baseline):
+    if not isinstance(guess, Queue) or outline_of(guess).has_varying_baseline:
         raise ValueError(f"guess is {show(guess)}. Pass a Queue with a constant baseline.")
     with in_float64():
         interval = in_unit("interval", interval, guess.arrivals.unit)
@@ -162,5 +161,5 @@ def _count_statistics(arrivals: Hawkes, width: Array, lags: Array) -> Array:
 @jax.jit
 def _queue_statistics(queue: Queue, lags: Array) -> Array:
     """The steady mean and auto-covariances of the number in the system."""
-    mean = queue.arrivals.mean_intensity * queue.service.mean
+    mean = state_space_of(queue).mean_intensity[0] * queue.service.mean
     return jnp.append(mean, autocovariance(queue, jnp.inf, lags))

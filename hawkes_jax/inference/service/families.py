@@ -97,7 +97,7 @@ class FamilySearch:
             columns += [pad(points, length), pad(counts / len(self.values), length)]
         return jax.device_put(Stays(*columns))
 
-    def _loss(self, family: Any, phases: int, stays: Stays) -> Loss:
+    def _loss(self, family: Any, phases: int, stays: Stays | Octaves) -> Loss:
         """Minus the mean log-likelihood, by way of a compiled family that contains this one."""
         if family is Exponential:
             ended = np.mean(~self.censored)
