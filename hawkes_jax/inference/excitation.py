@@ -37,11 +37,14 @@ class Lanes(NamedTuple):
             `[rows, streams, lanes]`.
         blocks: The number of blocks.
         first_block: For each lane, the first block that is not all padding.
+        kept: exp(−β × gap) as `[blocks, rows, decays, 1, lanes]`, if it is stored. Both passes then
+            read it, which spares short lanes an exponential for each slot.
     """
 
     read: Callable[[Int[Array, ""]], tuple[Array, Array]]
     blocks: int
     first_block: Int[Array, " lanes"] | int = 0
+    kept: Array | None = None
 
 
 class History(NamedTuple):
@@ -68,13 +71,16 @@ class Totals(NamedTuple):
     faded: Float[Array, "decays streams"]
 
 
-def _cross(history: History, decays: Array, gap: Array, weight: Any = 0) -> tuple[History, Gap]:
+def _cross(
+    history: History, decays: Array, gap: Array, weight: Any = 0, kept: Any = None
+) -> tuple[History, Gap]:
     """One step of the recursion: cross a gap, at whose end `weight` arrives.
 
     This is the rule for ties: events join the sums only when time moves on, so those of one instant
     do not excite each other. Otherwise rounded stamps would drive a fitted decay to infinity.
     """
-    joining, kept = jnp.where(gap > 0, history.tied, 0), jnp.exp(-decays * gap)
+    joining = jnp.where(gap > 0, history.tied, 0)
+    kept = jnp.exp(-decays * gap) if kept is None else kept
     first = history.sums[0] + joining, *history.sums[1:]
     last = [kept * each for each in first]
     # Every age grows by the gap, so the binomial theorem mixes the lower sums into the higher.
@@ -88,11 +94,12 @@ def _cross(history: History, decays: Array, gap: Array, weight: Any = 0) -> tupl
 class _LookBack(NamedTuple):
     """What the blocks from `block` on leave at the end of their lane, `span` after they begin.
 
-    `youngest` is the least positive age of their events then.
+    `youngest` is the least positive age of their events then, and `kept` the product of theirs.
     """
 
     block: Int[Array, ""]
     span: Float[Array, " lanes"]
+    kept: Array | None
     youngest: Float[Array, " lanes"]
     history: History
     seen: Float[Array, "streams lanes"]
@@ -105,25 +112,32 @@ def _look_back(decays: Array, lanes: Lanes, order: int, memory: Any) -> _LookBac
     zeros = jnp.zeros((len(decays), *weights.shape[1:]), gaps.dtype)
     empty = History((zeros,) * (order + 1), zeros[0])
 
+    def add_gap(later: tuple, gap: tuple) -> tuple[tuple, tuple]:
+        return (later[0] + gap[0], jax.tree.map(jnp.multiply, later[1], gap[1])), later
+
     def add_block(state: _LookBack) -> _LookBack:
         gaps, weights = lanes.read(state.block - 1)
-        span, ages = scan(lambda age, gap: (age + gap, age), state.span, gaps, reverse=True)
+        factors = None if lanes.kept is None else lanes.kept[state.block - 1]
+        (span, kept), (ages, kept_by_age) = scan(
+            add_gap, (state.span, state.kept), (gaps, factors), reverse=True
+        )
         # Each slot's weight crosses its age at the lane's end in one step.
         alone = History(empty.sums, weights[:, None].astype(gaps.dtype))
-        left, crossed = _cross(alone, decays, ages[:, None, None])
+        left, crossed = _cross(alone, decays, ages[:, None, None], kept=kept_by_age)
         rows = History(left.sums, left.tied[:, 0]), alone.tied[:, 0], crossed.faded
         so_far = state.history, state.seen, state.faded
         totals = jax.tree.map(lambda total, x: total + jnp.sum(x, axis=0), so_far, rows)
         youngest = jnp.min(jnp.where((ages > 0) & jnp.any(weights, axis=1), ages, jnp.inf), axis=0)
-        return _LookBack(state.block - 1, span, jnp.minimum(state.youngest, youngest), *totals)
+        return _LookBack(
+            state.block - 1, span, kept, jnp.minimum(state.youngest, youngest), *totals
+        )
 
     def remembers(state: _LookBack) -> Array:
         forgotten = (decays * (state.span - state.youngest) > memory) | ~(decays > 0)
         return jnp.any((lanes.first_block < state.block) & ~forgotten)
 
-    start = _LookBack(
-        jnp.int32(lanes.blocks), zeros[0, 0], zeros[0, 0] + jnp.inf, empty, zeros[0], zeros
-    )
+    span, kept = zeros[0, 0], None if lanes.kept is None else jnp.ones_like(lanes.kept[0, 0])
+    start = _LookBack(jnp.int32(lanes.blocks), span, kept, span + jnp.inf, empty, zeros[0], zeros)
     if memory is None:
         return fori_loop(0, lanes.blocks, lambda _, state: add_block(state), start)
     return while_loop(remembers, add_block, start)
@@ -178,14 +192,15 @@ def scan_excitation(
     inherited = _inherited(decays, own.history, own.span)
 
     def add_slot(state: tuple[History, Carry], slot: tuple) -> tuple[tuple, Any]:
-        gaps, weights, extra = slot
-        history, gap = _cross(state[0], decays, gaps, weights)
+        gaps, weights, kept, extra = slot
+        history, gap = _cross(state[0], decays, gaps, weights, kept)
         carry, output = visit(state[1], gap, weights, extra)
         return (history, carry), output
 
     def add_block(state: tuple[History, Carry], block: tuple[Array, Any]) -> tuple[tuple, Any]:
         own, reduce = per_block(block[0]) if per_block else (block[1], lambda outputs: outputs)
-        state, outputs = scan(add_slot, state, (*lanes.read(block[0]), own))
+        kept = None if lanes.kept is None else lanes.kept[block[0]]
+        state, outputs = scan(add_slot, state, (*lanes.read(block[0]), kept, own))
         return state, reduce(outputs)
 
     blocks = jnp.arange(lanes.blocks, dtype=jnp.int32), extras

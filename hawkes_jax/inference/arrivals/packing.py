@@ -139,9 +139,12 @@ class PackedEvents(NamedTuple):
     levels: Float[Array, "members bins"] | None
     jump: Float[Array, " members"] | None
 
-    def lanes(self) -> Lanes:
+    def lanes(self, decays: Float[Array, " lanes"]) -> Lanes:
         """The slots, as `scan_excitation` reads them. Blocks of one row compile fastest."""
-        return Lanes(lambda k: (self.gaps[k][None], self.weights[k][None, None]), len(self.gaps))
+        kept = jnp.exp(-decays * self.gaps)[:, None, None, None]
+        return Lanes(
+            lambda k: (self.gaps[k][None], self.weights[k][None, None]), len(kept), 0, kept
+        )
 
     def by_lane(self, values: Float[Array, " members"]) -> Float[Array, " lanes"]:
         """The value of each lane's owner."""
