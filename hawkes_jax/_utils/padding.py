@@ -20,14 +20,12 @@ def padded_length(length: int) -> int:
     return max(rounded_up(length), _SHORTEST)
 
 
-def pad(values: Any, length: int, fill: float = 0, *, front: bool = False) -> Any:
+def pad(values: Any, length: int, fill: float = 0) -> Any:
     """`values` filled up to `length`. NumPy pads its own arrays, which compiles nothing."""
-    spare = length - len(values)
     if not isinstance(values, np.ndarray):
-        return jnp.pad(values, (spare, 0) if front else (0, spare), constant_values=fill)
-    padded, first = aligned_empty(length, values.dtype), spare if front else 0
-    padded[:first] = padded[first + len(values) :] = fill
-    padded[first : first + len(values)] = values
+        return jnp.pad(values, (0, length - len(values)), constant_values=fill)
+    padded = aligned_empty(length, values.dtype)
+    padded[: len(values)], padded[len(values) :] = values, fill
     return padded
 
 

@@ -98,7 +98,8 @@ class StepSurvival(SurvivalFunction):
     def on_cell(self, t0: Array, t1: Array) -> Array:
         width, rounding = t1 - t0, jnp.finfo(t1.dtype).eps
         if len(self.stays) <= _EXACT_STEPS:
-            return jnp.full(len(POINTS), 1 - self._ended(t0 + width / 2) / self.count)
+            # 1 − ended / count would miss 0 when XLA fuses it into a multiply-add.
+            return jnp.full(len(POINTS), (self.count - self._ended(t0 + width / 2)) / self.count)
         # A stay that rounding has moved off an edge still counts as on it.
         margin = jnp.minimum(rounding**0.5 * width + 4 * rounding * t1, width / 2)
         first, last = self._ended(jnp.stack([t0 + margin, t1 - margin]))
