@@ -162,7 +162,10 @@ def _with_gradient(form: StateSpace, sequence: EventSequence) -> tuple[Array, St
         return arguments, _background_compensator(form, sequence)
 
     (arguments, compensator), pull_back = jax.vjp(parts, form)
-    value, gradient, _ = log_likelihood_and_derivatives(*arguments, sequence, order=1)
+    background, jumps, decays = arguments
+    value, gradient, _ = log_likelihood_and_derivatives(
+        background, jumps, decays, sequence, order=1
+    )
     return value - compensator, pull_back((gradient, -jnp.ones_like(compensator)))[0]
 
 

@@ -57,7 +57,7 @@ def event_sequence(events: Events, start: Array | None) -> EventSequence:
     if not is_traced(events):
         length = padded_length(len(gaps))
         gaps, ends = pad(np.asarray(gaps), length), tuple(pad(x, length, x[-1]) for x in ends)
-    return EventSequence(gaps, events.count, start, ends)
+    return EventSequence(gaps, events.count, start, ends)  # pyright: ignore[reportArgumentType]
 
 
 class LaneLayout(NamedTuple):

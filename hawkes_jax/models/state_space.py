@@ -187,7 +187,8 @@ class StateSpace(eqx.Module):
             power /= jnp.where(norm > 0, norm, 1)
             return matmul(power, power), weight * jnp.log(norm)
 
-        return jnp.exp(jnp.sum(lax.scan(square, self.branching_matrix, 0.5 ** np.arange(60))[1]))
+        weights = jnp.asarray(0.5 ** np.arange(60))
+        return jnp.exp(jnp.sum(lax.scan(square, self.branching_matrix, weights)[1]))
 
     def with_descendants(self, immigrants: Float[Array, " streams"]) -> Float[Array, " streams"]:
         """(I − G)⁻¹ `immigrants`: the mean size of their clusters, if the process is stable."""

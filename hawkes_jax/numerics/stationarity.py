@@ -114,7 +114,7 @@ def check_minimum(evaluate: Evaluate, point: Point) -> Verdict:
 
     margin = max(negligible, point.rounding)
     rise = max(1e-2 * curvatures.max(), margin)
-    flat = np.flatnonzero(curvatures <= 1e-2 * curvatures.max())
+    flat = np.flatnonzero(curvatures <= 1e-2 * curvatures.max()).tolist()
     tried = [other for k in flat for other in _along_plateau(evaluate, point, k, rise)]
     # Where one flat coordinate has moved, the slope of another may have turned: a jump of zero is
     # best only at the wrong decay.

@@ -85,8 +85,9 @@ def service_fit(
         raise ValueError(f"model is {show(model)}. Pass a service law or a Queue.")
     if isinstance(model, Queue):
         durations = as_time("durations", durations, model)
-    given: Any = time_served(durations) if isinstance(durations, Events) else (durations, censored)
-    stays, survival = kaplan_meier(*usable_stays(*given, None, lift_zeros=False)[:2])
+    if isinstance(durations, Events):
+        durations, censored = time_served(durations)
+    stays, survival = kaplan_meier(*usable_stays(durations, censored, None, lift_zeros=False)[:2])
     ranks = _thinned(len(stays))
     ranks = ranks[stays[ranks] > 0]
     ages = np.geomspace(stays[ranks[0]], stays[-1], 200)
