@@ -1,7 +1,5 @@
 """Pictures that show how well a fit holds."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib.axes import Axes
 from scipy import stats
