@@ -29,11 +29,15 @@ from hawkes_jax.io.serialization import load, save
 from hawkes_jax.models.baselines.sinusoid import SinusoidalBaseline
 from hawkes_jax.models.baselines.stepped import PeriodicBaseline, PiecewiseBaseline
 from hawkes_jax.models.hawkes import Hawkes
+from hawkes_jax.models.kernels import KernelHawkes, SumExpHawkes
 from hawkes_jax.models.parameters import bounded
+from hawkes_jax.models.power_law import PowerLawHawkes
 from hawkes_jax.models.queue import Queue
+from hawkes_jax.models.seasonality import Seasonality
 from hawkes_jax.models.service.base import Service
 from hawkes_jax.models.service.continuous import Gamma, LogNormal, Weibull
 from hawkes_jax.models.service.discrete import Deterministic, Empirical
+from hawkes_jax.models.service.periodic import PeriodicService
 from hawkes_jax.models.service.phase_type import (
     Coxian,
     Erlang,
@@ -64,17 +68,22 @@ __all__ = [
     "GoodnessOfFit",
     "Hawkes",
     "HyperExponential",
+    "KernelHawkes",
     "LogNormal",
     "Moments",
     "Paths",
     "PeriodicBaseline",
+    "PeriodicService",
     "PhaseType",
     "PiecewiseBaseline",
     "Plan",
+    "PowerLawHawkes",
     "Queue",
+    "Seasonality",
     "Service",
     "Settled",
     "SinusoidalBaseline",
+    "SumExpHawkes",
     "Weibull",
     "autocovariance",
     "batch_map",

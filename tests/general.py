@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 
 from hawkes_jax._utils.validation import NON_NEGATIVE, POSITIVE
@@ -18,10 +17,11 @@ class General(Arrivals):
     jumps: Any = parameter(NON_NEGATIVE.but(ndim=None))
     decays: Any = parameter(POSITIVE.but(ndim=1))
     initial_excitation: Any = parameter(NON_NEGATIVE.but(ndim=None))
-    origin: Any = eqx.field(static=True, default=None)
-    unit: Any = eqx.field(static=True, default=None)
 
-    def __init__(self, baselines, jumps, decays, initial_excitation=None):
+    def __init__(
+        self, baselines, jumps, decays, initial_excitation=None, *, marks=None, seasonality=None
+    ):
+        self.marks, self.seasonality = marks, seasonality
         self.baselines = (
             baselines if isinstance(baselines, tuple) else jnp.asarray(baselines, float)
         )

@@ -10,7 +10,14 @@ import numpy as np
 import numpy.typing as npt
 
 from hawkes_jax._utils.time_units import checked_unit, origin_kind, zone_key
-from hawkes_jax._utils.validation import check_length, float_type, is_traced, show, with_fields
+from hawkes_jax._utils.validation import (
+    check_length,
+    float_type,
+    host_floats,
+    is_traced,
+    show,
+    with_fields,
+)
 from hawkes_jax.data.timestamps import gaps_between, lengths, measure
 from hawkes_jax.numerics.double_word import float32_words
 
@@ -30,6 +37,8 @@ class Events(eqx.Module):
         end: When observation ended. The last event by default.
         durations: One stay for each time: numbers in `unit`, or timedeltas. NaN is unknown and
             `inf` is still in service at `end`.
+        marks: The size of each event, such as an order's volume: numbers that are not negative. A
+            model with `marks` multiplies each event's jumps by it.
         unit: `"ms"`, `"s"`, `"min"`, `"h"`, `"d"` and so on. Datetimes are measured in it (seconds
             by default); numbers are taken to be in it already.
         notes: Remarks to keep with the log.
@@ -39,14 +48,15 @@ class Events(eqx.Module):
         gaps: The waits before each event and after the last. Compiled code uses these, which
             float32 holds well even where it would merge the times.
         durations: In the order of `times`, or `None`.
+        marks: In the order of `times`, or `None`.
         horizon: The length of the window.
         origin: The moment of time 0, as a datetime or a number. `None` in a stack.
         unit: The unit of time, or `None` if it is not known.
         notes: What a user should know, such as rows that were left out of a file.
 
     Raises:
-        ValueError: If a time is missing or outside the window, a duration is negative, or a value
-            is traced.
+        ValueError: If a time is missing or outside the window, a duration or a mark is negative,
+            or a value is traced.
 
     Examples:
         >>> events = hj.Events([14, 11, 12], start=10, end=20, durations=[1, 5, 2])
@@ -67,6 +77,7 @@ class Events(eqx.Module):
     # In a stack the origins are data: three float32 words of `since_epoch`, and their one kind.
     _origin_words: npt.NDArray[np.float32] | None = eqx.field(repr=False)
     _origin_kind: str | None = eqx.field(static=True, repr=False)
+    marks: Floats | None
 
     def __init__(
         self,
@@ -75,10 +86,11 @@ class Events(eqx.Module):
         start: Any = None,
         end: Any = None,
         durations: Any = None,
+        marks: Any = None,
         unit: str | None = None,
         notes: Sequence[str] = (),
     ) -> None:
-        if is_traced((start, end, *(x for x in (times, durations) if hasattr(x, "dtype")))):
+        if is_traced((start, end, *(x for x in (times, durations, marks) if hasattr(x, "dtype")))):
             raise ValueError(
                 "Events cannot hold traced values. Build it outside jit and pass it in."
             )
@@ -97,6 +109,7 @@ class Events(eqx.Module):
             stays = lengths("durations", durations, self.unit)
             check_length("durations", stays, len(self), "one for each of times")
             self.durations = _frozen(stays[order])
+        self.marks = None if marks is None else _frozen(_checked_marks(marks, len(self))[order])
 
     # Equinox wraps bound methods on every access, which is most of the cost of reading a field.
     __getattribute__ = object.__getattribute__
@@ -114,12 +127,27 @@ class Events(eqx.Module):
             return eqx.tree_pformat(self)
         length = f"{self.horizon:.6g} {self.unit or 'time units'}"
         stays = "no durations" if self.durations is None else "with durations"
+        stays += "" if self.marks is None else ", with marks"
         notes = "".join(f"\n  {note}" for note in self.notes)
         return f"Events({len(self):,} in {length} from {self.origin}, {stays}){notes}"
 
 
 def _frozen(values: Floats) -> Floats:
     values.flags.writeable = False
+    return values
+
+
+def _checked_marks(marks: Any, count: int) -> Floats:
+    values = host_floats("marks", marks)
+    if values.ndim != 1:
+        raise ValueError(f"marks has shape {values.shape}. Pass one number for each of times.")
+    check_length("marks", values, count, "one for each of times")
+    if (bad := ~((values >= 0) & (values < np.inf))).any():
+        raise ValueError(
+            f"marks must be finite and not negative, got {values[bad][0]} at position "
+            f"{np.argmax(bad)}. A mark multiplies an event's jumps, so pass a size, or the "
+            "exponential of a magnitude."
+        )
     return values
 
 
@@ -184,8 +212,10 @@ def checked_events(events: Any, *, traceable: bool = False) -> Events:
     if traceable or events.times.dtype == np.float64 or is_traced(events):
         return events
     ends = np.append(events.times, events.horizon) + np.sum(np.asarray(events._low_words, float), 0)
-    stays = None if events.durations is None else np.asarray(events.durations, float)
-    return _with_times(events, ends[:-1], ends[-1], stays)
+    stays, marks = (
+        None if x is None else np.asarray(x, float) for x in (events.durations, events.marks)
+    )
+    return with_fields(_with_times(events, ends[:-1], ends[-1], stays), marks=marks)
 
 
 def checked_logs(events: Any, *, traceable: bool = False) -> list[Events]:
@@ -215,7 +245,10 @@ def _with_times(events: Events, times: Floats, horizon: float, durations: Floats
     )
 
 
-def adopted(times: Floats, horizon: float, durations: Floats | None) -> Events:
+def adopted(
+    times: Floats, horizon: float, durations: Floats | None, marks: Floats | None = None
+) -> Events:
     """A log that takes over sorted times from 0 to `horizon`, with no check or copy of them."""
     stays = None if durations is None else _frozen(lengths("durations", durations, None))
-    return _with_times(Events([], start=0, end=horizon), times, horizon, stays)
+    log = _with_times(Events([], start=0, end=horizon), times, horizon, stays)
+    return log if marks is None else with_fields(log, marks=_frozen(np.array(marks, float)))

@@ -45,6 +45,8 @@ def stack_events(logs: Sequence[Events], *, size: int | None = None) -> Events:
     unit, longest = common_unit("logs", logs), max(map(len, logs))
     if len(kinds := sorted({origin_kind(log.origin) for log in logs})) > 1:
         raise ValueError(f"logs has origins that are {' and '.join(kinds)}. Give all one kind.")
+    if len(marked := {log.marks is not None for log in logs}) > 1:
+        raise ValueError("logs has marks in some logs and not in others. Give all or none marks.")
     size = rounded_up(longest) if size is None else whole_number("size", size, least=0)
     if size < longest:
         raise ValueError(f"size is {size:,}, but a log has {longest:,} events. Pass that or more.")
@@ -54,6 +56,7 @@ def stack_events(logs: Sequence[Events], *, size: int | None = None) -> Events:
     low_words = np.zeros((len(logs), 2, size + 1), np.float32)
     has_stays = any(log.durations is not None for log in logs)
     durations = np.full(times.shape, np.nan) if has_stays else None
+    marks = np.zeros(times.shape) if marked == {True} else None
     for row, log in enumerate(logs):
         count = len(log)
         times[row, :count], gaps[row, : count + 1] = log.times, log.gaps
@@ -61,11 +64,14 @@ def stack_events(logs: Sequence[Events], *, size: int | None = None) -> Events:
         low_words[row, :, -1] = log._low_words[:, -1]
         if durations is not None and log.durations is not None:
             durations[row, :count] = log.durations
+        if marks is not None:
+            marks[row, :count] = log.marks
     return with_fields(
         logs[0],
         times=times,
         gaps=gaps,
         durations=durations,
+        marks=marks,
         horizon=np.array([log.horizon for log in logs]),
         origin=None,
         unit=unit,
@@ -85,7 +91,7 @@ def in_stacks(logs: Sequence[Events]) -> Iterator[tuple[Events, int]]:
     groups: dict[tuple, list[Events]] = {}
     for log in logs:
         size = max(1 << len(log).bit_length(), 64) - 1
-        key = size, origin_kind(log.origin), log.unit
+        key = size, origin_kind(log.origin), log.unit, log.marks is None
         groups.setdefault(key, []).append(with_fields(log, durations=None))
     for (size, *_), group in groups.items():
         spare = rounded_up(len(group)) - len(group)

@@ -41,7 +41,8 @@ def jittered(events: Events, key: jax.Array) -> tuple[Events, float]:
         moving = np.r_[False, events.gaps[1:-1] == 0]
     rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
     times = events.times + moving * rng.uniform(0, step, len(events))
-    spread = Events(times, start=0, end=max(events.horizon, events.times[-1] + step))
+    end = max(events.horizon, events.times[-1] + step)
+    spread = Events(times, start=0, end=end, marks=events.marks)
     return with_clock(spread, events.origin, events.unit), step
 
 

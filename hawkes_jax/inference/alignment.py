@@ -12,8 +12,8 @@ from hawkes_jax._utils.time_units import convert, describe_length, origin_kind, 
 from hawkes_jax._utils.validation import float_type
 from hawkes_jax.data.events import Events, is_padded, origin_kind_of, origin_words
 from hawkes_jax.inference.sequence import EventSequence, event_sequence
-from hawkes_jax.models.arrivals import with_shifted_baselines
 from hawkes_jax.models.queue import AnyModel, Model, Queue, arrivals_of, outline_of, prepared
+from hawkes_jax.models.time_varying import shifted, varies_in_time
 from hawkes_jax.numerics.double_word import compensated_sum, fraction_words
 
 
@@ -29,7 +29,7 @@ def _origin_to_place(model: Model, events: Events, *, with_state: bool) -> Any:
     Raises:
         ValueError: If the units differ, or the two origins cannot be compared.
     """
-    arrivals, varies = arrivals_of(model), outline_of(model).has_varying_baseline
+    arrivals, varies = arrivals_of(model), varies_in_time(model)
     if None not in (arrivals.unit, events.unit) and arrivals.unit != events.unit:
         raise ValueError(
             f"The model's unit is {arrivals.unit!r} and the events' is {events.unit!r}. Read the "
@@ -41,8 +41,8 @@ def _origin_to_place(model: Model, events: Events, *, with_state: bool) -> Any:
     if own != other:
         raise ValueError(
             f"The model's origin, {arrivals.origin}, is {own} and the events' is {other}, so the "
-            f"{'baseline' if varies else 'initial state'} cannot be placed. Give both as numbers, "
-            "or both as dates with a time zone or both without."
+            f"{'cycle or baseline' if varies else 'initial state'} cannot be placed. Give both "
+            "as numbers, or both as dates with a time zone or both without."
         )
     return arrivals.origin
 
@@ -104,6 +104,6 @@ def sequence_for(model: Model, events: Events, *, with_times: bool = True) -> Ev
 
 
 def aligned(model: AnyModel, events: Events) -> AnyModel:
-    """The prepared model with its baseline, but not its state, moved to the start of the log."""
+    """The prepared model with its time-varying parts, but not its state, moved to the log's start."""
     bare, shift = prepared(model), elapsed(model, events, ignore_state=True)
-    return with_shifted_baselines(bare, shift) if shift else bare
+    return shifted(bare, shift) if shift else bare

@@ -21,7 +21,7 @@ from hawkes_jax.data.stamps import moment_at
 from hawkes_jax.inference.alignment import elapsed, sequence_for
 from hawkes_jax.inference.intensity import final_excitation
 from hawkes_jax.inference.sequence import EventSequence
-from hawkes_jax.models.arrivals import Arrivals, with_excitation, with_shifted_baselines
+from hawkes_jax.models.arrivals import Arrivals, with_excitation
 from hawkes_jax.models.occupants import still_present
 from hawkes_jax.models.parameters import in_precision, replaced
 from hawkes_jax.models.queue import (
@@ -32,6 +32,7 @@ from hawkes_jax.models.queue import (
     prepared,
     state_space_of,
 )
+from hawkes_jax.models.time_varying import shifted
 
 # Occupants less likely than this are dropped. A billion of them would not add up to 1e-9.
 _NEGLIGIBLE = 1e-18
@@ -74,7 +75,7 @@ def condition(model: AnyModel, events: Events) -> AnyModel:
         arrivals, since_origin = arrivals_of(bare), elapsed(model, events) + horizon
         sequence = sequence_for(model, events, with_times=False)
         excitation = np.asarray(_final_excitation(arrivals, sequence, since_origin))
-        arrivals = jax.device_get(with_shifted_baselines(arrivals, since_origin))
+        arrivals = jax.device_get(shifted(arrivals, since_origin))
         occupants = _occupants(bare, events, since_origin) if isinstance(bare, Queue) else ()
 
     # The excitation is set after rounding, which may move the start across the edge of a bin.

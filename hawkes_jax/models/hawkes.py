@@ -6,23 +6,19 @@ It is the arrival process of Daw and Pender, *Queues Driven by Hawkes Processes*
 import datetime
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from hawkes_jax._utils.bijectors import Bijector, Interval
 from hawkes_jax._utils.nan_propagation import nan_unless
-from hawkes_jax._utils.time_units import checked_origin, checked_unit, zone_key
 from hawkes_jax._utils.validation import NON_NEGATIVE, POSITIVE, Numbers
-from hawkes_jax.models.arrivals import Arrivals
+from hawkes_jax.models.arrivals import BASELINE, Arrivals, long_run_baseline, one_stream
 from hawkes_jax.models.baselines.base import Baseline
 from hawkes_jax.models.parameters import parameter, replaced
+from hawkes_jax.models.seasonality import Seasonality
+from hawkes_jax.models.service.base import Service
 from hawkes_jax.models.state_space import StateSpace
-
-_BASELINE = NON_NEGATIVE.but(
-    remedy="Pass zero, a positive number or a baseline such as PeriodicBaseline."
-)
 
 
 class Hawkes(Arrivals):
@@ -39,6 +35,10 @@ class Hawkes(Arrivals):
         decay: The rate at which excitation fades, β.
         initial_intensity: The intensity at time 0, λ₀, above or below the baseline. `None` follows
             the baseline, in gradients too.
+        marks: A law, such as `Gamma` or `Empirical`. Each arrival's jump is multiplied by an
+            independent draw from it, its mark.
+        seasonality: A `Seasonality`, a cycle that multiplies the intensity. The baseline must then
+            be a number, and all else describes the process at an average level.
         origin: The moment of time 0, as a datetime or a number. A fit sets it.
         unit: The unit of time, such as `"h"`. A fit sets it, and events in another are refused.
 
@@ -51,12 +51,10 @@ class Hawkes(Arrivals):
         0.25
     """
 
-    baseline: Any = parameter(_BASELINE)
+    baseline: Any = parameter(BASELINE)
     jump: Float[Array, ""] = parameter(NON_NEGATIVE)
     decay: Float[Array, ""] = parameter(POSITIVE)
     initial_intensity: Float[Array, ""] | None = parameter(NON_NEGATIVE)
-    origin: datetime.datetime | float | None = eqx.field(static=True, default=None)
-    unit: str | None = eqx.field(static=True, default=None)
 
     def __init__(
         self,
@@ -65,26 +63,22 @@ class Hawkes(Arrivals):
         decay: Numbers,
         initial_intensity: Numbers | None = None,
         *,
+        marks: Service | None = None,
+        seasonality: Seasonality | None = None,
         origin: datetime.datetime | float | None = None,
         unit: str | None = None,
     ) -> None:
-        if isinstance(baseline, Baseline):
-            self.baseline = baseline
-        else:
-            self._assign(baseline=baseline)
+        self._assign_options(baseline, marks, seasonality, origin, unit)
         self._assign(jump=jump, decay=decay)
         self.initial_intensity = None
         if initial_intensity is not None:
             self._assign(initial_intensity=initial_intensity)
-        self.origin = checked_origin(origin)
-        self._zone = zone_key(self.origin)
-        self.unit = None if unit is None else checked_unit("unit", unit)
         self._check_relation()
 
     def _state_space(self) -> StateSpace:
-        baseline, initial = self.baseline, self.initial_intensity
+        initial = self.initial_intensity
         return StateSpace(
-            baselines=(baseline,) if isinstance(baseline, Baseline) else jnp.reshape(baseline, 1),
+            baselines=one_stream(self.baseline),
             jumps=jnp.reshape(self.jump, (1, 1, 1)),
             decays=jnp.reshape(self.decay, 1),
             initial_state=None if initial is None else jnp.reshape(initial, (1, 1)),
@@ -114,18 +108,18 @@ class Hawkes(Arrivals):
     @property
     def branching_ratio(self) -> Float[Array, ""]:
         """The mean number of arrivals that one arrival sets off directly."""
-        return self._nan_if_invalid(self.jump / self.decay)
+        return self._nan_if_invalid(self._mean_mark * self.jump / self.decay)
 
     @property
     def mean_intensity(self) -> Float[Array, ""]:
-        """The long-run arrival rate λ∞, averaged over any cycle. `inf` unless `jump < decay`."""
-        stable = self.jump < self.decay
-        rate = self._mean_baseline * (self.decay / jnp.where(stable, self.decay - self.jump, 1))
-        return self._nan_if_invalid(jnp.where(stable, rate, jnp.inf))
+        """The long-run arrival rate λ∞, averaged over any cycle. `inf` if it is not stable."""
+        margin = self.decay - self._mean_mark * self.jump
+        rate = self._mean_baseline * (self.decay / jnp.where(margin > 0, margin, 1))
+        return self._nan_if_invalid(jnp.where(margin > 0, rate, jnp.inf))
 
     @property
     def _mean_baseline(self) -> Array:
-        return self.baseline._long_run() if isinstance(self.baseline, Baseline) else self.baseline
+        return long_run_baseline(self.baseline)
 
     def _nan_if_invalid(self, value: Array) -> Array:
         # Member by member, and not through the form, so that a batch's properties can be read.

@@ -1,6 +1,7 @@
 """The base of every model. A class declares its constraints once, on its fields."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Iterator
 from typing import Any, TypeVar
@@ -30,13 +31,14 @@ Checked = TypeVar("Checked", bound="Parametrised")
 _UNDECLARED = ANY.but(bijector=Interval())
 
 
-def parameter(constraint: Constraint, *, free: bool = True) -> Any:
+def parameter(constraint: Constraint, *, free: bool = True, **options: Any) -> Any:
     """A field that holds a float array within `constraint`. Fits move it if it is `free`."""
-    return eqx.field(metadata={"constraint": constraint if free else constraint.but(bijector=None)})
+    constraint = constraint if free else constraint.but(bijector=None)
+    return eqx.field(metadata={"constraint": constraint}, **options)
 
 
 def bounded(*, above: float | None = None, below: float | None = None) -> Any:
-    """A field of your own service law whose values lie strictly between these bounds.
+    """A field of your own service law or kernel whose values lie strictly between these bounds.
 
     Every function checks it, and `calibrate` and `unconstrain` keep it there.
 
@@ -101,11 +103,24 @@ class Parametrised(eqx.Module):
                     raise ValueError(self._inconsistency())
 
 
+@functools.cache
+def _fields(kind: type) -> list[dataclasses.Field]:
+    """The fields of a class in the order of its constructor's arguments."""
+    return sorted(dataclasses.fields(kind), key=lambda field: field.kw_only is True)
+
+
+def _members(name: str, value: Any) -> list[tuple[str, Parametrised]]:
+    """The models that a field holds, alone or in a tuple, by their paths."""
+    if isinstance(value, tuple):
+        return [(f"{name}.{k}", x) for k, x in enumerate(value) if isinstance(x, Parametrised)]
+    return [(name, value)] if isinstance(value, Parametrised) else []
+
+
 def _parts(model: Parametrised) -> Iterator[Parametrised]:
     """A model and the models within it, the innermost first."""
-    for field in dataclasses.fields(model):
-        if isinstance(value := getattr(model, field.name), Parametrised):
-            yield from _parts(value)
+    for field in _fields(type(model)):
+        for _, member in _members(field.name, getattr(model, field.name)):
+            yield from _parts(member)
     yield model
 
 
@@ -116,10 +131,11 @@ def parameters(
 
     With `absent`, parameters that are `None` count too.
     """
-    for field in dataclasses.fields(model):
+    for field in _fields(type(model)):
         value = getattr(model, field.name)
-        if isinstance(value, Parametrised):
-            yield from parameters(value, f"{prefix}{field.name}.", absent=absent)
+        if members := _members(field.name, value):
+            for name, member in members:
+                yield from parameters(member, f"{prefix}{name}.", absent=absent)
         elif "constraint" in field.metadata:
             if value is not None or absent:
                 yield prefix + field.name, value, field.metadata["constraint"]
@@ -133,16 +149,18 @@ def bijector_of(model: Parametrised, name: str, free: set[str]) -> Bijector | No
 
 
 def at_path(model: Any, path: str) -> Any:
-    """The attribute of a model that a dotted path names."""
+    """The attribute of a model that a dotted path names. A number picks from a tuple."""
     for name in filter(None, path.split(".")):
-        model = getattr(model, name)
+        model = model[int(name)] if isinstance(model, tuple) else getattr(model, name)
     return model
 
 
 def replaced(model: Any, path: str, value: Any) -> Any:
     """A copy of the model with another value at a path. Nothing is checked."""
     name, _, rest = path.partition(".")
-    value = replaced(getattr(model, name), rest, value) if rest else value
+    value = replaced(at_path(model, name), rest, value) if rest else value
+    if isinstance(model, tuple):
+        return (*model[: int(name)], value, *model[int(name) + 1 :])
     return with_fields(model, **{name: value})
 
 

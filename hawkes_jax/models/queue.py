@@ -19,8 +19,9 @@ from hawkes_jax._utils.validation import (
     float_type,
     is_traced,
     show,
+    with_fields,
 )
-from hawkes_jax.models.arrivals import Arrivals
+from hawkes_jax.models.arrivals import Arrivals, form_of
 from hawkes_jax.models.parameters import Parametrised, in_precision, parameter
 from hawkes_jax.models.service.base import Service
 from hawkes_jax.models.service.phases import PhaseService
@@ -40,7 +41,7 @@ class Queue(Parametrised):
 
     Args:
         arrivals: The arrival process.
-        service: The law of a stay.
+        service: The law of a stay, or a `PeriodicService` if that depends on when it began.
         initial_phases: How many are in each phase at time 0, for phase-type service. `None` starts
             empty. They are not part of the count of arrivals.
         initial_ages: Instead, and for any service, how long each occupant has been in at time 0.
@@ -116,7 +117,7 @@ def arrivals_of(model: Model) -> Arrivals:
 
 def state_space_of(model: Model) -> StateSpace:
     """The state-space form of a model's arrivals. Call it inside compiled code where you can."""
-    return arrivals_of(model)._state_space()
+    return form_of(arrivals_of(model))
 
 
 def outline_of(model: Model) -> StateSpace:
@@ -154,9 +155,11 @@ def prepared(model: AnyModel, name: str = "model") -> AnyModel:
     if isinstance(model, Queue):
         model = _padded(model)  # pyright: ignore[reportAssignmentType]
     arrivals = arrivals_of(model)
-    if arrivals.origin is None and arrivals.unit is None:
-        return model
-    return eqx.tree_at(arrivals_of, model, with_clock(arrivals, None, None))
+    if arrivals.marks is not None:
+        arrivals = with_fields(arrivals, marks=arrivals.marks._padded_as_marks())
+    if arrivals.origin is not None or arrivals.unit is not None:
+        arrivals = with_clock(arrivals, None, None)
+    return with_fields(model, arrivals=arrivals) if isinstance(model, Queue) else arrivals  # pyright: ignore
 
 
 def _padded(queue: Queue) -> Queue:

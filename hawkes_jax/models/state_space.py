@@ -7,6 +7,9 @@ With K decays βₖ and D streams, the state is the excitation x, of shape (K, D
 So an arrival in stream j adds the kernel Σₖ Jₖᵢⱼ exp(−βₖ t) to stream i (Hawkes, "Spectra of some
 self-exciting and mutually exciting point processes", 1971). In matrix terms λ = μ + Cx, where C
 sums over k. `Hawkes` is the case K = D = 1. Results have the stream as their last axis.
+
+With marks, each arrival's jumps are multiplied by an independent Y. With a clock, all of the above
+holds in the operational time S(t), and every method here takes and gives operational time.
 """
 
 import dataclasses
@@ -19,6 +22,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from hawkes_jax.models.baselines.base import Baseline, Constant, Rate
+from hawkes_jax.models.marks import Marks
+from hawkes_jax.models.seasonality import Clock
 from hawkes_jax.numerics.double_word import DoubleWord
 from hawkes_jax.numerics.linalg import matmul, matvec
 from hawkes_jax.numerics.phi_functions import phi1, phi2
@@ -33,12 +38,16 @@ class StateSpace(eqx.Module):
         decays: β, all positive.
         initial_state: x(0) with μ(0) added to its first row, or `None` for x(0) = 0. No entry is
             negative, and an intensity that starts far below the baseline keeps its digits.
+        marks: The law of Y, or `None` for Y = 1.
+        clock: The change of time of a seasonality, or `None`. With one, μ is constant.
     """
 
     baselines: Float[Array, " streams"] | tuple[Baseline, ...]
     jumps: Float[Array, "decays streams streams"]
     decays: Float[Array, " decays"]
     initial_state: Float[Array, "decays streams"] | None = None
+    marks: Marks | None = None
+    clock: Clock | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -49,6 +58,15 @@ class StateSpace(eqx.Module):
     def streams(self) -> int:
         return self.shape[1]
 
+    @property
+    def mean_jumps(self) -> Float[Array, "decays streams streams"]:
+        """E[Y] J, which is all that the means read of the marks."""
+        return self.jumps if self.marks is None else self.marks.mean * self.jumps
+
+    def in_operational_time(self) -> "StateSpace":
+        """The form without its seasonality."""
+        return dataclasses.replace(self, clock=None)
+
     # The baseline.
 
     @property
@@ -57,7 +75,9 @@ class StateSpace(eqx.Module):
 
     @property
     def has_cycle(self) -> bool:
-        """Whether the baseline of some stream never settles on one level."""
+        """Whether it has a seasonality, or a baseline that never settles on one level."""
+        if self.clock is not None:
+            return True
         return isinstance(self.baselines, tuple) and any(b._is_cyclic for b in self.baselines)
 
     def _by_stream(self, read: Callable[[Rate], Array]) -> Array:
@@ -173,8 +193,8 @@ class StateSpace(eqx.Module):
 
     @property
     def branching_matrix(self) -> Float[Array, "streams streams"]:
-        """G = Σₖ Jₖ / βₖ: the mean offspring in stream i of an arrival in stream j."""
-        return jnp.sum(self.jumps / self.decays[:, None, None], axis=0)
+        """G = E[Y] Σₖ Jₖ / βₖ: the mean offspring in stream i of an arrival in stream j."""
+        return jnp.sum(self.mean_jumps / self.decays[:, None, None], axis=0)
 
     @property
     def branching_ratio(self) -> Float[Array, ""]:
@@ -192,9 +212,10 @@ class StateSpace(eqx.Module):
 
     def with_descendants(self, immigrants: Float[Array, " streams"]) -> Float[Array, " streams"]:
         """(I − G)⁻¹ `immigrants`: the mean size of their clusters, if the process is stable."""
-        identity, scaled = np.eye(self.streams), self.jumps / self.decays[:, None, None]
+        identity, jumps = np.eye(self.streams), self.mean_jumps
+        scaled = jumps / self.decays[:, None, None]
         # β − J is exact near criticality, where 1 − J / β is not.
-        gap = (self.decays[0] * identity - self.jumps[0]) / self.decays[0] - scaled[1:].sum(axis=0)
+        gap = (self.decays[0] * identity - jumps[0]) / self.decays[0] - scaled[1:].sum(axis=0)
         if self.streams == 1:
             return immigrants / jnp.where(gap[0] == 0, -1, gap[0])
         return jnp.linalg.solve(gap, immigrants)
@@ -218,7 +239,7 @@ class StateSpace(eqx.Module):
         For K = D = 1 that is 1 / (β − J).
         """
         totals = self.with_descendants(jnp.full(self.streams, jnp.sum(1 / self.decays)))
-        return jnp.max((1 + matvec(self.jumps, totals)) / self.decays[:, None])
+        return jnp.max((1 + matvec(self.mean_jumps, totals)) / self.decays[:, None])
 
     def in_the_long_run(self) -> "StateSpace":
         """A form with the same limit, whose baseline is constant unless it has a cycle.

@@ -10,7 +10,8 @@ from jaxtyping import Array, Float
 
 from hawkes_jax._utils.nan_propagation import nan_unless
 from hawkes_jax._utils.validation import FINITE, Numbers, host_floats, is_traced
-from hawkes_jax.models.parameters import Parametrised, check, is_valid
+from hawkes_jax.models.parameters import check, is_valid
+from hawkes_jax.models.time_varying import TimeVarying
 from hawkes_jax.numerics.double_word import DoubleWord, compensated_sum, host_words
 from hawkes_jax.numerics.radau import integrals
 
@@ -72,7 +73,7 @@ class Constant(Rate):
         return self.level
 
 
-class Baseline(Rate, Parametrised):
+class Baseline(Rate, TimeVarying):
     """An intensity without excitation that varies in time."""
 
     _is_cyclic: ClassVar[bool] = True
@@ -100,10 +101,6 @@ class Baseline(Rate, Parametrised):
     def _constant_from(self) -> Float[Array, ""] | None:
         """A time from which it no longer changes, or `None` for a cycle."""
         return None
-
-    @abc.abstractmethod
-    def _shifted(self, elapsed: float) -> "Baseline":
-        """The same baseline, with its time 0 this much later."""
 
     @abc.abstractmethod
     def _room(self, decay: Array) -> Float[Array, ""]:

@@ -15,6 +15,7 @@ from hawkes_jax._utils.validation import (
     Constraint,
     Numbers,
     check_length,
+    with_fields,
 )
 from hawkes_jax.models.baselines.base import Baseline
 from hawkes_jax.models.parameters import parameter
@@ -299,8 +300,7 @@ class PeriodicBaseline(Baseline):
         return jnp.mean(self.levels, axis=-1)
 
     def _shifted(self, elapsed: float) -> Baseline:
-        offset = (self.offset + remainder(elapsed, self.period)) % self.period
-        return eqx.tree_at(lambda self: self.offset, self, offset)
+        return with_fields(self, offset=later_offset(self.offset, self.period, elapsed))
 
     def _room(self, decay: Array) -> Array:
         first = self._cycle_position(jnp.zeros(()))[1]
@@ -318,3 +318,14 @@ class PeriodicBaseline(Baseline):
         near = (cycles == 0) & (reached == piece) & (self.levels[piece] > 0)
         wait = jnp.where(near, amount / self.levels[piece], jnp.maximum(wait, 0))
         return jnp.where(jnp.isfinite(amount / total), wait, jnp.inf), jnp.ones(())
+
+
+def cycle_of(levels: Array, period: Array, offset: Array) -> PeriodicBaseline:
+    """The step function of another cycle of equal bins. Nothing is checked."""
+    blank = object.__new__(PeriodicBaseline)
+    return with_fields(blank, levels=levels, period=period, offset=offset)
+
+
+def later_offset(offset: Array, period: Array, elapsed: float) -> Array:
+    """How far into a cycle time 0 lies once it has moved this much later."""
+    return (offset + remainder(elapsed, period)) % period

@@ -101,6 +101,10 @@ class Service(Parametrised):
         """The same law, with any data padded so that similar lengths share compiled code."""
         return self
 
+    def _padded_as_marks(self) -> "Service":
+        """`_padded`, for a law whose survival function will not be read."""
+        return self._padded()
+
     def _survival_function(self) -> SurvivalFunction:
         """The survival function, as the exact results read it."""
         return SmoothSurvival(self.survival)

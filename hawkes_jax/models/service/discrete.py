@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from hawkes_jax._utils.jax_settings import portable
 from hawkes_jax._utils.nan_propagation import nan_unless
-from hawkes_jax._utils.padding import padded_length
+from hawkes_jax._utils.padding import pad, padded_length
 from hawkes_jax._utils.time_units import without_unit
 from hawkes_jax._utils.validation import ANY, NON_NEGATIVE, Numbers, checked_key, is_traced
 from hawkes_jax.models.parameters import check, is_valid, parameter
@@ -99,15 +99,20 @@ class Empirical(Service):
         check(self)
         return self._padded().sample(checked_key(key), checked_shape(shape))
 
-    def _padded(self) -> Service:
+    def _padded_as_marks(self) -> Service:
+        count, values = len(self.durations), self.durations
+        values = pad(values if is_traced(values) else np.asarray(values), padded_length(count))
+        return PaddedSample(values, np.asarray(count, values.dtype))
+
+    def _padded(self, least: int = 0) -> Service:
         count, library = len(self.durations), jnp if is_traced(self) else np
         stays = library.sort(self.durations if library is jnp else np.asarray(self.durations))
-        stays = library.pad(stays, (0, padded_length(count) - count), mode="edge")
+        stays = library.pad(stays, (0, padded_length(max(count, least)) - count), mode="edge")
         return _SortedStays(stays, np.asarray(count, stays.dtype))
 
 
-class _SortedStays(Service):
-    """An `Empirical` for jitted code: sorted, and padded with its longest stay."""
+class PaddedSample(Service):
+    """An `Empirical` for jitted code. Only the first `count` of its values are its own."""
 
     durations: Float[Array, " padded"] = parameter(_DURATIONS, free=False)
     count: Float[Array, ""] = parameter(NON_NEGATIVE)
@@ -128,10 +133,19 @@ class _SortedStays(Service):
         return self._average((self.durations - self.mean) ** 2)
 
     def survival(self, x: Numbers) -> Float[Array, "..."]:
-        return _empirical_survival(self, ANY.check("x", without_unit("x", x)))
+        is_own = np.arange(len(self.durations)) < self.count
+        stays = jnp.sort(jnp.where(is_own, self.durations, jnp.max(self.durations)))
+        return _SortedStays(stays, self.count).survival(x)
 
     def sample(self, key: PRNGKeyArray, shape: int | tuple[int, ...] = ()) -> Float[Array, "..."]:
         return _resample(self, key, checked_shape(shape))
+
+
+class _SortedStays(PaddedSample):
+    """One that is sorted, and padded with its longest stay."""
+
+    def survival(self, x: Numbers) -> Float[Array, "..."]:
+        return _empirical_survival(self, ANY.check("x", without_unit("x", x)))
 
     def _survival_function(self) -> SurvivalFunction:
         return StepSurvival(self.durations, self.count)
@@ -146,6 +160,6 @@ def _empirical_survival(law: _SortedStays, x: Array) -> Array:
 
 @jax.jit(static_argnames="shape")
 @portable
-def _resample(law: _SortedStays, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
+def _resample(law: PaddedSample, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
     chosen = jax.random.randint(key, shape, 0, law.count.astype(jnp.int32))
     return nan_unless(is_valid(law), jnp.asarray(law.durations)[chosen])
