@@ -104,6 +104,6 @@ def sequence_for(model: Model, events: Events, *, with_times: bool = True) -> Ev
 
 
 def aligned(model: AnyModel, events: Events) -> AnyModel:
-    """The prepared model with its time-varying parts, but not its state, moved to the log's start."""
+    """The prepared model with what varies in time, but not its state, moved to the log's start."""
     bare, shift = prepared(model), elapsed(model, events, ignore_state=True)
     return shifted(bare, shift) if shift else bare
