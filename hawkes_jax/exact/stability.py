@@ -33,13 +33,16 @@ def concrete_form(model: Model) -> StateSpace:
 def check_stable(form: StateSpace) -> None:
     """Raise unless a `concrete_form` has a steady state. It uses NumPy, so nothing compiles."""
     jumps, decays = np.asarray(form.jumps), np.asarray(form.decays)
-    branching = (jumps / decays[:, None, None]).sum(axis=0)
+    mark = 1 if form.marks is None else np.asarray(form.marks.mean)
+    branching = (mark * jumps / decays[:, None, None]).sum(axis=0)
     ratio = branching.max()
     if form.streams > 1 and np.isfinite(ratio):
         ratio = np.abs(np.linalg.eigvals(branching)).max()
     if ratio >= 1:
         condition = f"the branching ratio is below 1, got {ratio:g}"
-        if jumps.size == 1:
+        if form.marks is not None:
+            condition += f" with a mean mark of {mark:g}"
+        elif jumps.size == 1:
             condition = f"jump < decay, got jump {jumps.item():g} and decay {decays.item():g}"
         raise ValueError(
             f"There is no steady state unless {condition}. Ask for a finite time instead."
@@ -57,14 +60,15 @@ def relative_decays(form: StateSpace) -> Float[Array, " decays"]:
 
 
 def stability_margin(form: StateSpace) -> Float[Array, "streams streams"]:
-    """β₀ (I − G). For one decay it is β − J, which is exact however near criticality is."""
-    others = jnp.sum(form.jumps[1:] / relative_decays(form)[1:, None, None], axis=0)
-    return form.decays[0] * np.eye(form.streams) - form.jumps[0] - others
+    """β₀ (I − G). For one decay it is β − E[Y] J, a difference that is exact near criticality."""
+    jumps = form.mean_jumps
+    others = jnp.sum(jumps[1:] / relative_decays(form)[1:, None, None], axis=0)
+    return form.decays[0] * np.eye(form.streams) - jumps[0] - others
 
 
 def fastest_rate(form: StateSpace) -> Float[Array, ""]:
     """A bound on the norm of the mean drift of the excitation."""
-    return jnp.sum(form.jumps) + jnp.max(form.decays)
+    return jnp.sum(form.mean_jumps) + jnp.max(form.decays)
 
 
 def settling_time(model: Model) -> Float[Array, ""]:
