@@ -17,6 +17,7 @@ from hawkes_jax.models.state_space import StateSpace
 from hawkes_jax.numerics.double_word import DoubleWord
 from hawkes_jax.numerics.fast_math import uniform
 from hawkes_jax.numerics.loops import scan
+from hawkes_jax.simulation.clock import after_wait
 from hawkes_jax.simulation.next_arrival import ProcessState, next_arrival, uniforms_needed
 
 
@@ -34,12 +35,13 @@ class Lanes(NamedTuple):
 class Block(NamedTuple):
     """Slots that may hold an arrival. In an empty slot `path` is past the last path.
 
-    `stream` is `None` if there is only one.
+    `stream` is `None` if there is only one, and `mark` if the process has no marks.
     """
 
     path: Int[Array, " slots"]
     time: DoubleWord
     stream: Int[Array, " slots"] | None = None
+    mark: Float[Array, " slots"] | None = None
 
 
 def block_shape(paths: int) -> tuple[int, int]:
@@ -106,19 +108,24 @@ def next_block(
 ) -> tuple[Lanes, Block]:
     """Advance every lane by `steps` draws, each of which gives at most one arrival."""
 
-    def advance(lanes: Lanes, uniforms: Array) -> tuple[Lanes, Block]:
-        process = lanes.process
+    def advance(lanes: Lanes, draws: tuple[Array, Array | None]) -> tuple[Lanes, Block]:
+        process, (uniforms, mark) = lanes.process, draws
         wait, accepted, stream = next_arrival(form, process, uniforms, thinning=thinning)
-        time = process.time.plus(wait)
+        time = after_wait(form, process.time, wait)
         in_window = time.is_at_most(horizon)
-        slot = Block(jnp.where(in_window & accepted, lanes.path, paths), time, stream)
-        jumps = accepted * (form.jumps if stream is None else form.jumps[:, :, stream])
+        slot = Block(jnp.where(in_window & accepted, lanes.path, paths), time, stream, mark)
+        size = accepted if mark is None else jnp.where(accepted, mark, 0)
+        jumps = size * (form.jumps if stream is None else form.jumps[:, :, stream])
         excitation = _decay_and_jump(process.excitation, form.decays[:, None, None] * wait, jumps)
         lanes = lanes._replace(process=ProcessState(time, process.baseline, excitation))
         return start_next_path(form, lanes, ~in_window, paths), slot
 
-    shape = steps, uniforms_needed(form, thinning=thinning), len(lanes.path)
-    lanes, slots = scan(advance, lanes, uniform(key, shape))
+    width, marks = len(lanes.path), None
+    if form.marks is not None:
+        key, mark_key = jax.random.split(key)
+        marks = form.marks.law.sample(mark_key, (steps * width,)).reshape(steps, width)
+    uniforms = uniform(key, (steps, uniforms_needed(form, thinning=thinning), width))
+    lanes, slots = scan(advance, lanes, (uniforms, marks))
     return _balance_load(lanes, lanes.path < paths), jax.tree.map(jnp.ravel, slots)
 
 

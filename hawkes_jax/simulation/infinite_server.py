@@ -21,6 +21,8 @@ from hawkes_jax.models.service.phases import PhaseService, choose, first_phases,
 from hawkes_jax.numerics.double_word import DoubleWord
 from hawkes_jax.numerics.loops import fori_loop, map_rows, while_loop
 from hawkes_jax.simulation.arrivals import Block
+from hawkes_jax.simulation.clock import operational_length
+from hawkes_jax.simulation.stays import draw_stays
 
 
 class Increments(NamedTuple):
@@ -28,7 +30,8 @@ class Increments(NamedTuple):
 
     Attributes:
         arrivals: The number of arrivals. With D streams, column jD + i is that of stream i.
-        decayed: Σ exp(−βₖ × age at time j) over those arrivals, in the same columns.
+        decayed: Σ mark × exp(−βₖ × age at time j) over those arrivals, in the same columns. Ages
+            are in operational time.
         phases: The change in the number in each phase. A law without phases counts as one phase.
         events: Arrivals so far on each path, or more than any limit if the path was given up.
     """
@@ -75,9 +78,11 @@ def record_arrivals(
 ) -> Increments:
     """Add a block of arrivals, and draw their stays. `times` is sorted."""
     form, interval = state_space_of(model), _interval(times, block.time)
-    age = block.time.subtracted_from(times[jnp.minimum(interval, len(times) - 1)])
+    age = operational_length(form, block.time, times[jnp.minimum(interval, len(times) - 1)])
     cell = block.path, interval if block.stream is None else interval * form.streams + block.stream
     terms, decayed = jnp.exp(-form.decays * age[:, None]), increments.decayed
+    if block.mark is not None:
+        terms *= block.mark[:, None]
     if terms.dtype == jnp.float32 and decayed.size <= 8 * terms.size:
         # Few cells can each get millions of terms, which float32 must add a block at a time.
         decayed += lax.optimization_barrier(
@@ -96,7 +101,7 @@ def record_arrivals(
         return _record_phases(increments, service, block, phase, key, times, limit)
     if not isinstance(model, Queue):
         return increments
-    leaves = _interval(times, block.time.plus(model.service.sample(key, block.path.shape)))
+    leaves = _interval(times, block.time.plus(draw_stays(model.service, key, block.time)))
     return increments._replace(
         phases=_with_stays(increments.phases, block.path, 0, interval, leaves)
     )

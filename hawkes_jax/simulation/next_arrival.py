@@ -11,6 +11,8 @@ E / μ, and that of term k is −log(1 − βₖE / Xₖ) / βₖ, or infinite i
 Thinning proposes at a constant rate that bounds the intensity, and accepts with the ratio of the
 two (Ogata, "On Lewis' simulation method for point processes", 1981).
 
+With a seasonality, every wait here is in operational time.
+
 Every array has the lanes, which draw independently, as its last axis.
 """
 
@@ -50,7 +52,7 @@ def uniforms_needed(form: StateSpace, *, thinning: bool) -> int:
     """How many uniform numbers a lane uses in one call of `next_arrival`."""
     decays, streams = form.shape
     if form.has_varying_baseline:
-        return streams + decays + 1 + (streams > 1)
+        return streams + (1 if thinning else decays) + 1 + (streams > 1)
     return (2 if thinning else 1 + decays) + (streams > 1)
 
 
@@ -138,17 +140,27 @@ def _propose_immigrant(
     return wait, chance * jnp.where(deficit > 0, 1 - deficit / form.baseline(then)[:, stream], 1)
 
 
+def _propose_offspring(
+    form: StateSpace, state: ProcessState, uniforms: Array, *, thinning: bool
+) -> tuple[Array, Array]:
+    """The wait for a proposal from the excitation, and the chance of accepting it."""
+    rates, decays = jnp.sum(state.excitation, axis=1), form.decays[:, None]
+    if not thinning:
+        return jnp.min(_decaying_wait(uniforms, rates, decays), axis=0), jnp.ones(())
+    bound = jnp.sum(rates, axis=0)
+    wait = _poisson_wait(uniforms[0], bound)
+    return wait, jnp.sum(rates / bound * jnp.exp(-decays * wait), axis=0)
+
+
 def _draw_with_varying_baseline(
     form: StateSpace, state: ProcessState, uniforms: Array, *, thinning: bool
 ) -> Draw:
-    """The earliest proposal of the D baselines and the K terms of the excitation."""
-    (rows, streams), decays = form.shape, form.decays[:, None]
-    own, rates = uniforms[streams : streams + rows], jnp.sum(state.excitation, axis=1)
-    waits = _poisson_wait(own, rates) if thinning else _decaying_wait(own, rates, decays)
-    chances = jnp.exp(-decays * waits) if thinning else jnp.ones_like(waits)
+    """The earliest proposal of the D baselines and the excitation."""
+    streams, rows = form.streams, 1 if thinning else len(form.decays)
+    offspring = _propose_offspring(form, state, uniforms[streams:][:rows], thinning=thinning)
     immigrants = [_propose_immigrant(form, state, i, uniforms[i]) for i in range(streams)]
-    (wait, chance), source = immigrants[0], jnp.zeros(waits.shape[1], jnp.int32)
-    for index, rival in enumerate([*immigrants[1:], *zip(waits, chances, strict=True)], start=1):
+    (wait, chance), source = immigrants[0], jnp.zeros(uniforms.shape[1], jnp.int32)
+    for index, rival in enumerate([*immigrants[1:], offspring], start=1):
         sooner = rival[0] < wait
         chance, source = jnp.where(sooner, rival[1], chance), jnp.where(sooner, index, source)
         wait = jnp.minimum(wait, rival[0])

@@ -18,6 +18,7 @@ from hawkes_jax._utils.validation import NON_NEGATIVE, checked_key, is_traced, o
 from hawkes_jax.models.parameters import is_valid
 from hawkes_jax.models.queue import Model, in_model_unit, phases_of, prepared, state_space_of
 from hawkes_jax.models.state_space import StateSpace
+from hawkes_jax.numerics.double_word import DoubleWord
 from hawkes_jax.numerics.linear_recurrence import exponential_filter
 from hawkes_jax.numerics.loops import while_loop
 from hawkes_jax.simulation.arrivals import (
@@ -27,6 +28,7 @@ from hawkes_jax.simulation.arrivals import (
     next_block,
     start_next_path,
 )
+from hawkes_jax.simulation.clock import both_words, operational_length, operational_time
 from hawkes_jax.simulation.infinite_server import (
     Increments,
     no_increments,
@@ -44,7 +46,7 @@ class Paths(eqx.Module):
     Attributes:
         intensity: The arrival intensity.
         count: The number of arrivals since time 0.
-        queue: The number in the system, or `None` for a `Hawkes`.
+        queue: The number in the system, or `None` without a queue.
         phases: The number in each phase, or `None` unless the service is phase-type.
     """
 
@@ -68,7 +70,7 @@ def simulate(
     Memory follows the size of the result, not the number of events. It has no derivative.
 
     Args:
-        model: A `Hawkes` or a `Queue`.
+        model: An arrival process or a `Queue`.
         key: A JAX random key.
         times: When to read each path, in any order. Results have shape `[paths, *times.shape]`.
         paths: The number of paths, which is static under `jit`.
@@ -147,7 +149,7 @@ def _simulate(
 
 def _mean_immigrants(form: StateSpace, t: Array) -> Array:
     """The mean number of arrivals by `t` that the baseline and x(0) bring, over all streams."""
-    decays = form.decays[:, None]
+    decays, t = form.decays[:, None], operational_time(form, t)
     from_start = -form.initial_excitation * jnp.expm1(-decays * t) / decays
     return jnp.sum(form.baseline_integral(t)) + jnp.sum(from_start)
 
@@ -193,9 +195,13 @@ def _read_paths(model: Model, increments: Increments, times: Array) -> Paths:
     """The paths at the sorted times, as totals over the streams."""
     form, shape = state_space_of(model), (len(increments.events), len(times), -1)
     decayed = increments.decayed.reshape(*shape, len(form.decays)).transpose(1, 0, 3, 2)
-    exponents = jnp.diff(times, prepend=0)[:, None, None, None] * form.decays[:, None]
+    lengths = operational_length(form, DoubleWord(jnp.pad(times[:-1], (1, 0)), None), times)
+    exponents = lengths[:, None, None, None] * form.decays[:, None]
     excitation = form.excitation(exponential_filter(exponents, decayed).swapaxes(0, 1))
-    intensity = form.background_intensity(times) + jnp.sum(excitation, axis=-2)
+    background = form.background_intensity(operational_time(form, times))
+    intensity = background + jnp.sum(excitation, axis=-2)
+    if form.clock is not None:
+        intensity *= form.clock.speed(both_words(times))[:, None]
     count = jnp.sum(increments.arrivals.reshape(shape), axis=-1, dtype=jnp.int32)
     phases = None if increments.phases is None else jnp.cumsum(increments.phases, axis=1)
     return Paths(

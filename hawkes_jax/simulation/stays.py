@@ -1,0 +1,43 @@
+"""The stays of arrivals, whose law may depend on when they come."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from hawkes_jax.models.service.base import Service
+from hawkes_jax.models.service.periodic import PeriodicService, bin_at, stacked_laws
+from hawkes_jax.numerics.double_word import DoubleWord
+from hawkes_jax.numerics.loops import fori_loop, scan
+from hawkes_jax.simulation.clock import both_words
+
+
+def draw_stays(service: Service, key: PRNGKeyArray, starts: DoubleWord) -> Float[Array, " slots"]:
+    """Independent stays that begin at these times."""
+    if not isinstance(service, PeriodicService):
+        return service.sample(key, starts.high.shape)
+    # An empty slot may have no finite time.
+    words = (jnp.where(jnp.isfinite(starts.high), word, 0) for word in both_words(starts))
+    return _stays_by_bin(service, key, bin_at(service, DoubleWord(*words)))
+
+
+def _stays_by_bin(service: PeriodicService, key: Array, bins: Int[Array, " slots"]) -> Array:
+    """Each law draws for its own slots, a chunk at a time, so many bins cost no more than few."""
+    slots, count = len(bins), len(service.laws)
+    chunk, order = -(-slots // (2 * count)), jnp.argsort(bins).astype(jnp.int32)
+    edges = jnp.searchsorted(bins[order], jnp.arange(count + 1, dtype=jnp.int32))
+
+    def fill(stays: Array, member: tuple[Array, Service]) -> tuple[Array, None]:
+        own, law = member
+        first, end = edges[own], edges[own + 1]
+
+        def draw(index: Array, stays: Array) -> Array:
+            ranks = first + index * chunk + jnp.arange(chunk, dtype=jnp.int32)
+            drawn = law.sample(jax.random.fold_in(key, ranks[0]), (chunk,))
+            return stays.at[jnp.where(ranks < end, order[ranks], slots)].set(drawn, mode="drop")
+
+        return fori_loop(jnp.int32(0), -((first - end) // chunk), draw, stays), None
+
+    stays = jnp.zeros(slots)
+    for group in stacked_laws(service):
+        stays = scan(fill, stays, group)[0]
+    return stays
