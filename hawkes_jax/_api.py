@@ -8,6 +8,7 @@ from hawkes_jax.exact.autocovariance import autocovariance
 from hawkes_jax.exact.distribution import pmf, tail_probability
 from hawkes_jax.exact.generating import cgf, cumulants, mgf
 from hawkes_jax.exact.moments import moments, steady_state
+from hawkes_jax.exact.next_arrival import time_to_next_arrival
 from hawkes_jax.exact.quantile import quantile
 from hawkes_jax.exact.quantities import Moments
 from hawkes_jax.exact.raw_moments import raw_moment
@@ -120,6 +121,7 @@ __all__ = [
     "stack_events",
     "steady_state",
     "tail_probability",
+    "time_to_next_arrival",
     "trainable",
     "unconstrain",
 ]

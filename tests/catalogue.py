@@ -1,4 +1,4 @@
-"""One model of every class. tests/saved/version_1 holds these, so never change or remove one."""
+"""One model of every class. tests/saved holds these, so never change or remove one."""
 
 import datetime
 import zoneinfo
@@ -8,7 +8,7 @@ import hawkes_jax as hj
 ORIGIN = datetime.datetime(2018, 10, 28, 1, 30, tzinfo=zoneinfo.ZoneInfo("Europe/London"), fold=1)
 ARRIVALS = hj.Hawkes(0.1, 1 / 3, 1.5, 0.0, origin=1.6e9, unit="s")
 CYCLE = hj.PeriodicBaseline([0.0, 4.75, 1.0], 24, 1.5)
-MODELS = {
+IN_VERSION_1 = {
     "Hawkes": ARRIVALS,
     "Queue": hj.Queue(
         hj.Hawkes(CYCLE, 0.5, 2.0, origin=ORIGIN, unit="h"),
@@ -41,4 +41,19 @@ MODELS = {
     "Gamma": hj.Gamma(shape=0.75, mean=2.1),
     "Weibull": hj.Weibull(shape=1.75, scale=2.1),
     "Empirical": hj.Empirical([6.0, 0.0, 0.1, 0.1]),
+}
+SEASONALITY = hj.Seasonality([3.0, 0.0, 0.1], 24, 1.5)
+STAYS = hj.PeriodicService([hj.Exponential(rate=0.7), hj.Empirical([6.0, 0.1])], 12, 0.3)
+MODELS = IN_VERSION_1 | {
+    "SumExpHawkes": hj.SumExpHawkes(
+        CYCLE, [0.9, 0.12], [3.0, 0.4], initial_excitation=[1.5, 0.0], origin=ORIGIN, unit="h"
+    ),
+    "PowerLawHawkes": hj.PowerLawHawkes(1.2, 0.7, 1.4, 0.02, marks=hj.Empirical([0.1, 2.5])),
+    "Seasonality": SEASONALITY,
+    "PeriodicService": STAYS,
+    "Queue with cycles": hj.Queue(
+        hj.Hawkes(1.2, 0.5, 1.25, marks=hj.Gamma(shape=2, mean=1.5), seasonality=SEASONALITY),
+        STAYS,
+        initial_ages=[0.25],
+    ),
 }

@@ -9,7 +9,9 @@ import hawkes_jax as hj
 
 POINT = np.array([1.25, 0.5, 1.5, 0.75])
 DIRECTION = np.array([1, -0.7, 0.4, 1.3])
-EVENTS = hj.Events([0.5, 1, 1, 3], start=0, end=4, durations=[1, 0.25, np.inf, np.nan])
+EVENTS = hj.Events(
+    [0.5, 1, 1, 3], start=0, end=4, durations=[1, 0.25, np.inf, np.nan], marks=[1, 2, 0, 3]
+)
 
 
 def queue(p, service=None):
@@ -19,6 +21,14 @@ def queue(p, service=None):
 def cyclic(p):
     arrivals = hj.Hawkes(hj.PeriodicBaseline([p[0], 0.25], p[3], 0.1), p[1], p[2])
     return hj.Queue(arrivals, hj.LogNormal(mean=p[3], variance=p[1]), initial_ages=[p[0]])
+
+
+def richer(p):
+    parts = {"marks": hj.Gamma(shape=p[0], mean=p[3]), "initial_excitation": [p[1], 0.5]}
+    cycle = hj.Seasonality([p[0], 0.25], 3 * p[3], 0.1)
+    arrivals = hj.SumExpHawkes(p[0], [p[1], 0.1], [p[2], p[3]], seasonality=cycle, **parts)
+    laws = [hj.Exponential(rate=p[3]), hj.Exponential(rate=p[0])]
+    return hj.Queue(arrivals, hj.PeriodicService(laws, 1.7), initial_ages=[p[1]])
 
 
 def club(p):
@@ -37,6 +47,8 @@ DIFFERENTIABLE = {
     "cgf and mgf": lambda p: hj.mgf(queue(p), 2.0, intensity=-0.25, queue=0.125),
     "dwell_time": lambda p: hj.dwell_time(queue(p), 2.0),
     "click_impact": lambda p: hj.click_impact(queue(p), 2.0).revenue,
+    "time_to_next_arrival": lambda p: hj.time_to_next_arrival(richer(p)),
+    "richer log_likelihood": lambda p: hj.log_likelihood(richer(p), EVENTS),
     "intensity": lambda p: hj.intensity(queue(p), EVENTS, 2.0),
     "pmf": lambda p: hj.pmf(cyclic(p), 2.0, 4)[3],
     "tail_probability": lambda p: hj.tail_probability(queue(p), 2.0, 9),
@@ -66,6 +78,7 @@ def _compiled(function, argument):
 
 # The derivatives of a solver take most of a minute each to compile.
 SLOW = {"pmf", "tail_probability", "solve_club", "moments by ODE", "cumulants", "cgf and mgf"}
+SLOW |= {"time_to_next_arrival", "richer log_likelihood"}
 
 
 @pytest.mark.parametrize(

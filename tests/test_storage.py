@@ -13,13 +13,19 @@ import pytz
 import hawkes_jax as hj
 from hawkes_jax.io import serialization
 from hawkes_jax.models.parameters import Parametrised
-from tests.catalogue import MODELS, ORIGIN
+from tests.catalogue import IN_VERSION_1, MODELS, ORIGIN
 
-SAVED = Path(__file__).parent / "saved" / "version_1"
+SAVED = Path(__file__).parent / "saved" / "version_2"
+
+
+@pytest.mark.parametrize("name", IN_VERSION_1)
+def test_a_version_1_file_opens_whole(name):
+    path = SAVED.with_name("version_1") / f"{name.replace(' ', '_')}.json"
+    assert eqx.tree_equal(hj.load(path), MODELS[name])
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_a_version_1_file_opens_whole_and_a_round_trip_is_exact(name, tmp_path):
+def test_a_version_2_file_opens_whole_and_a_round_trip_is_exact(name, tmp_path):
     assert eqx.tree_equal(hj.load(SAVED / f"{name.replace(' ', '_')}.json"), MODELS[name])
     hj.save(MODELS[name], tmp_path / "model.json")
     assert eqx.tree_equal(hj.load(tmp_path / "model.json"), MODELS[name])
@@ -28,7 +34,7 @@ def test_a_version_1_file_opens_whole_and_a_round_trip_is_exact(name, tmp_path):
 def test_every_public_model_class_has_a_saved_file():
     classes = {name for name in hj.__all__ if isinstance(getattr(hj, name), type)}
     models = {name for name in classes if issubclass(getattr(hj, name), Parametrised)}
-    assert models - {"Service"} <= set(MODELS)
+    assert models - {"Service", "KernelHawkes"} <= set(MODELS)
 
 
 def test_an_origin_keeps_its_zone_and_its_instant():
@@ -48,10 +54,11 @@ def test_float32_round_trips_exactly(tmp_path):
     [
         (lambda text: text[:60], "truncated"),
         (lambda text: "[]", "not a saved model"),
-        (lambda text: text.replace('"version": 1', '"version": 2'), "version 2.*upgrade"),
+        (lambda text: text.replace('"version": 2', '"version": 3'), "version 3.*upgrade"),
         (lambda text: text.replace('"Hawkes"', '"Path"'), "'Path' is not a class of model"),
         (lambda text: text.replace("1.5", "-1.5"), "decay must be positive"),
         (lambda text: text.replace('"initial_intensity": 0.0, ', ""), "lacks initial_intensity"),
+        (lambda text: text.replace('"marks": null, ', ""), "lacks marks"),
     ],
 )
 def test_a_bad_file_is_named(damage, message, tmp_path):
@@ -115,63 +122,13 @@ def test_no_class_changes_without_a_new_version_and_a_migration():
     assert sorted(serialization.MIGRATIONS) == list(range(1, serialization.VERSION))
 
 
-@pytest.fixture
-def later_release(monkeypatch):
-    """Version 2 gives `Hawkes` a field `delay`, and version 3 renames it `lag`."""
-
-    class Hawkes(hj.Hawkes):
-        lag: float = eqx.field(static=True, default=-1.0)
-
-        def __init__(self, *, lag, **arguments):
-            super().__init__(**arguments)
-            self.lag = lag
-
-    def migration(change):
-        def migrate(document):
-            for each in objects_in(document):
-                if each["class"] == "Hawkes":
-                    change(each)
-            return document
-
-        return migrate
-
-    migrations = {
-        1: migration(lambda each: each.update(delay=0.25)),
-        2: migration(lambda each: each.update(lag=each.pop("delay"))),
-    }
-    monkeypatch.setitem(serialization.CLASSES, "Hawkes", Hawkes)
-    monkeypatch.setattr(serialization, "VERSION", 3)
-    monkeypatch.setattr(serialization, "MIGRATIONS", migrations)
-
-
-@pytest.mark.parametrize("name", MODELS)
-@pytest.mark.usefixtures("later_release")
-def test_a_later_release_opens_each_version_1_file(name, tmp_path):
-    path = SAVED / f"{name.replace(' ', '_')}.json"
-    model = hj.load(path)
-    hj.save(model, tmp_path / "model.json")
-    old, new = (json.loads(each.read_text()) for each in (path, tmp_path / "model.json"))
-    lags = [each.pop("lag") for each in objects_in(new) if each["class"] == "Hawkes"]
-    assert lags == [0.25] * path.read_text().count('"Hawkes"')
-    assert new == old | {"version": 3}
-    assert eqx.tree_equal(hj.load(tmp_path / "model.json"), model)
-
-
-@pytest.mark.parametrize(
-    ("old", "new", "message"),
-    [
-        ('"initial_intensity": 0.0, ', "", "lacks initial_intensity"),
-        ('"version": 1', '"version": 2', "valid model.*delay"),
-        ('"version": 1', '"version": 3', "lacks lag"),
-    ],
-)
-@pytest.mark.usefixtures("later_release")
-def test_a_later_release_refuses_a_file_that_lacks_a_field_of_its_own(old, new, message, tmp_path):
-    (tmp_path / "bad.json").write_text((SAVED / "Hawkes.json").read_text().replace(old, new))
-    with pytest.raises(ValueError, match=f"bad.json.*{message}"):
+def test_the_migration_does_not_mend_a_damaged_file(tmp_path):
+    text = (SAVED.with_name("version_1") / "Hawkes.json").read_text()
+    (tmp_path / "bad.json").write_text(text.replace('"initial_intensity": 0.0, ', ""))
+    with pytest.raises(ValueError, match="bad.json.*lacks initial_intensity"):
         hj.load(tmp_path / "bad.json")
 
 
-@pytest.mark.usefixtures("later_release")
 def test_a_changed_class_is_noticed():
-    assert changed_classes(SAVED) == {"Hawkes"}
+    new = {"SumExpHawkes", "PowerLawHawkes", "Seasonality", "PeriodicService"}
+    assert changed_classes(SAVED.with_name("version_1")) == {"Hawkes", *new}

@@ -4,15 +4,18 @@ import datetime
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
+from hawkes_jax._utils.jax_settings import portable
 from hawkes_jax._utils.time_units import convert, describe_length, origin_kind, since_epoch
-from hawkes_jax._utils.validation import float_type
+from hawkes_jax._utils.validation import float_type, with_fields
 from hawkes_jax.data.events import Events, is_padded, origin_kind_of, origin_words
 from hawkes_jax.inference.sequence import EventSequence, event_sequence
 from hawkes_jax.models.queue import AnyModel, Model, Queue, arrivals_of, outline_of, prepared
+from hawkes_jax.models.service.periodic import PeriodicService, bin_at
 from hawkes_jax.models.time_varying import shifted, varies_in_time
 from hawkes_jax.numerics.double_word import compensated_sum, fraction_words
 
@@ -96,11 +99,34 @@ def start_words(model: Model, events: Events) -> Float[Array, " words"]:
 
 
 def sequence_for(model: Model, events: Events, *, with_times: bool = True) -> EventSequence:
-    """The log as compiled code reads it, placed on the clock of the model's arrivals."""
+    """The log as compiled code reads it, placed on the clock of the model's arrivals.
+
+    It has the log's marks only if the model has a law for them.
+    """
     if (streams := outline_of(model).streams) > 1:
         raise ValueError(f"model has {streams} streams, and events has one. Pass a model of one.")
-    start = start_words(arrivals_of(model), events)
-    return event_sequence(events, start if with_times else None)
+    arrivals = arrivals_of(model)
+    if arrivals.marks is not None and events.marks is None and len(events):
+        raise ValueError(
+            "model has marks and events has none, so the size of each jump is unknown. Pass "
+            "Events(..., marks=...) or read_events(..., mark=...), or a model without marks."
+        )
+    start, marks = start_words(arrivals, events), None if arrivals.marks is None else events.marks
+    return event_sequence(events, start if with_times else None, marks)
+
+
+def arrival_bins(queue: Queue, events: Events) -> Int[Array, " slots"]:
+    """The bin of a `PeriodicService` in which each event falls. Padding follows the events."""
+    assert isinstance(queue.service, PeriodicService)
+    empty = with_fields(queue, initial_ages=None, initial_phases=None)
+    cycle = with_fields(queue.service, laws=(None,) * len(queue.service.laws))
+    return _bins(cycle, event_sequence(events, start_words(empty, events)))
+
+
+@jax.jit
+@portable
+def _bins(service: PeriodicService, sequence: EventSequence) -> Array:
+    return bin_at(service, sequence.on_model_clock(sequence.ends))
 
 
 def aligned(model: AnyModel, events: Events) -> AnyModel:

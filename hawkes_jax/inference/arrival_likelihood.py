@@ -10,6 +10,7 @@ so the value and its derivatives are summed as the recursion runs, and nothing i
 streams, and any other derivative, take the definition and JAX's own differentiation.
 """
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -23,6 +24,7 @@ from jaxtyping import Array, Float
 from hawkes_jax._utils.jax_settings import portable
 from hawkes_jax.inference.excitation import Gap, scan_excitation
 from hawkes_jax.inference.sequence import EventSequence, decayed_sums, instantiated, lane_layout
+from hawkes_jax.inference.time_change import log_speeds, operational_sequence
 from hawkes_jax.models.state_space import StateSpace
 from hawkes_jax.numerics.fast_math import log
 from hawkes_jax.numerics.phi_functions import phi1
@@ -32,8 +34,8 @@ _FORGOTTEN = 45.0
 
 
 def needs_times(form: StateSpace) -> bool:
-    """Whether the background intensity varies, so that the gaps of a log are not enough."""
-    return form.has_varying_baseline or form.initial_state is not None
+    """Whether the background or the clock varies, so that the gaps of a log are not enough."""
+    return form.has_varying_baseline or form.initial_state is not None or form.clock is not None
 
 
 def _background_compensator(form: StateSpace, sequence: EventSequence) -> Float[Array, ""]:
@@ -84,6 +86,7 @@ def log_likelihood_and_derivatives(
     background intensity varies.
     """
     varies, layout = isinstance(background, StateSpace), lane_layout(sequence)
+    is_marked = sequence.marks is not None
 
     def background_of_block(block: Array) -> tuple[Array, Callable]:
         """Its values, and the function from 1 / λ at its events to their gradient in the form."""
@@ -102,7 +105,7 @@ def log_likelihood_and_derivatives(
         return parts, inverse
 
     def add_row(totals: list, gap: Gap, weights: Array, own: Any) -> tuple[list, Any]:
-        parts, inverse = terms(gap.last, weights[0], own if varies else background)
+        parts, inverse = terms(gap.last, weights[0] > 0, own if varies else background)
         return list(map(jnp.add, totals, parts)), inverse if varies and order else None
 
     blank = jnp.zeros((len(decays), 1, len(layout.firsts)))
@@ -116,10 +119,12 @@ def log_likelihood_and_derivatives(
         layout.lanes(1),
         order=order,
         per_block=background_of_block if varies else None,
-        memory=_FORGOTTEN + math.log(len(sequence.gaps)),
+        # A large mark may outlast any number of later small ones.
+        memory=None if is_marked else _FORGOTTEN + math.log(len(sequence.gaps)),
     )
     logs, *scores = (jnp.sum(total, axis=-1) for total in totals)
-    integrals = [(end.faded[:, 0] + (sequence.count - end.seen[0])) / decays]
+    forgotten = 0 if is_marked else sequence.count - end.seen[0]
+    integrals = [(end.faded[:, 0] + forgotten) / decays]
     for m in range(1, order + 1):
         integrals.append((m * integrals[-1] - end.history.sums[m][:, 0]) / decays)
     value = logs - jnp.sum(jumps * integrals[0])
@@ -189,5 +194,8 @@ def _with_gradient_jvp(primals: tuple, tangents: tuple) -> tuple:
 
 
 def arrival_log_likelihood(form: StateSpace, sequence: EventSequence) -> Float[Array, ""]:
-    """The log-likelihood of the arrival times. `sequence` has times if the form `needs_times`."""
-    return (_of_one_stream if form.streams == 1 else by_definition)(form, sequence)
+    """The log-likelihood of the times, given any marks. It needs times if `needs_times` says so."""
+    plain = dataclasses.replace(form, marks=None, clock=None)
+    method = _of_one_stream if form.streams == 1 else by_definition
+    value = method(plain, operational_sequence(form.clock, sequence))
+    return value if form.clock is None else value + log_speeds(form.clock, sequence)

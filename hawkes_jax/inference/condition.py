@@ -18,7 +18,7 @@ from hawkes_jax._utils.time_units import with_clock
 from hawkes_jax._utils.validation import float_type, is_traced
 from hawkes_jax.data.events import Events, checked_events
 from hawkes_jax.data.stamps import moment_at
-from hawkes_jax.inference.alignment import elapsed, sequence_for
+from hawkes_jax.inference.alignment import arrival_bins, elapsed, sequence_for
 from hawkes_jax.inference.intensity import final_excitation
 from hawkes_jax.inference.sequence import EventSequence
 from hawkes_jax.models.arrivals import Arrivals, with_excitation
@@ -32,6 +32,7 @@ from hawkes_jax.models.queue import (
     prepared,
     state_space_of,
 )
+from hawkes_jax.models.service.periodic import PeriodicService, by_bin
 from hawkes_jax.models.time_varying import shifted
 
 # Occupants less likely than this are dropped. A billion of them would not add up to 1e-9.
@@ -52,7 +53,7 @@ def condition(model: AnyModel, events: Events) -> AnyModel:
     result can be conditioned on the next log. Nobody is taken to arrive in a gap between the two.
 
     Args:
-        model: A `Hawkes` or a `Queue`.
+        model: An arrival process or a `Queue`.
         events: The log up to the present.
 
     Returns:
@@ -60,7 +61,8 @@ def condition(model: AnyModel, events: Events) -> AnyModel:
 
     Raises:
         ValueError: If the log starts before the model's state, the clocks cannot be compared, an
-            argument is traced, or some of the model's `initial_phases` may still be there.
+            argument is traced, the model has marks and the log has none, or some of the model's
+            `initial_phases` may still be there.
 
     Examples:
         >>> queue = hj.Queue(hj.Hawkes(1.3, 0.6, 1.1), hj.LogNormal(mean=1.5, variance=2.0))
@@ -73,38 +75,45 @@ def condition(model: AnyModel, events: Events) -> AnyModel:
     with in_float64():
         bare, horizon = prepared(model), float(events.horizon)
         arrivals, since_origin = arrivals_of(bare), elapsed(model, events) + horizon
-        sequence = sequence_for(model, events, with_times=False)
+        sequence = sequence_for(model, events, with_times=arrivals.seasonality is not None)
         excitation = np.asarray(_final_excitation(arrivals, sequence, since_origin))
-        arrivals = jax.device_get(shifted(arrivals, since_origin))
-        occupants = _occupants(bare, events, since_origin) if isinstance(bare, Queue) else ()
+        later = jax.device_get(shifted(in_precision(model), since_origin))
+        occupants = _occupants(model, events, since_origin) if isinstance(model, Queue) else ()
 
     # The excitation is set after rounding, which may move the start across the edge of a bin.
-    rounded = jax.tree.map(lambda leaf: np.asarray(leaf, float_type()), (arrivals, excitation))
-    arrivals = with_excitation(*jax.tree.map(jnp.asarray, rounded))
+    later, excitation = jax.tree.map(
+        lambda leaf: jnp.asarray(np.asarray(leaf, float_type())), (later, excitation)
+    )
+    arrivals = with_excitation(arrivals_of(later), excitation)
     unit = events.unit or arrivals_of(model).unit
     restarted: Any = with_clock(arrivals, moment_at(events, horizon), unit)
     if isinstance(model, Queue):
         fields = "arrivals", "initial_phases", "initial_ages", "initial_chances"
-        changes, restarted = zip(fields, (restarted, None, *occupants), strict=True), model
+        changes, restarted = zip(fields, (restarted, None, *occupants), strict=True), later
         for field, value in changes:
             restarted = replaced(restarted, field, value)
     return jax.tree.map(jnp.asarray, in_precision(restarted))
 
 
 @jax.jit
-def _final_excitation(arrivals: Arrivals, sequence: EventSequence, since_origin: float) -> Array:
+def _final_excitation(arrivals: Arrivals, sequence: EventSequence, since_origin: Any) -> Array:
     return final_excitation(state_space_of(arrivals), sequence, since_origin)
 
 
-def _occupants(queue: Queue, events: Events, since_origin: float) -> tuple[np.ndarray, np.ndarray]:
+def _occupants(model: Queue, events: Events, since_origin: float) -> tuple[np.ndarray, np.ndarray]:
     """The ages at the end of the window of those who may be there, and their chances."""
-    ages, horizon = events.horizon - events.times, events.horizon
+    queue, ages, horizon = prepared(model), events.horizon - events.times, events.horizon
     durations = np.full(len(ages), np.nan) if events.durations is None else events.durations
     # A stay that ends with the window, to rounding, has ended.
     chances = 1.0 * (durations - ages > 4 * np.spacing(horizon))
     if (unknown := np.isnan(durations)).any():
         padded = pad(ages[unknown], padded_length(int(unknown.sum())))
-        chances[unknown] = np.asarray(queue.service.survival(padded))[: unknown.sum()]
+        if isinstance(queue.service, PeriodicService):
+            bins = pad(np.asarray(arrival_bins(model, events))[: len(ages)][unknown], len(padded))
+            survival = _survival_by_bin(queue.service, bins, padded)
+        else:
+            survival = queue.service.survival(padded)
+        chances[unknown] = np.asarray(survival)[: unknown.sum()]
     if queue.initial_ages is not None:
         ages = np.append(np.asarray(queue.initial_ages) + since_origin, ages)
         chances = np.append(jax.jit(still_present)(queue, jnp.asarray(since_origin)), chances)
@@ -115,6 +124,11 @@ def _occupants(queue: Queue, events: Events, since_origin: float) -> tuple[np.nd
         )
     kept = ~(chances <= _NEGLIGIBLE)
     return ages[kept], np.minimum(chances[kept], 1)
+
+
+@jax.jit
+def _survival_by_bin(service: PeriodicService, bins: Array, ages: Array) -> Array:
+    return by_bin(service, bins, lambda law, _: law.survival(ages))
 
 
 def _left_in_phases(queue: Queue, time: float) -> float:

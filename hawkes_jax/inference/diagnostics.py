@@ -53,7 +53,7 @@ def residuals(model: Model, events: Events | Sequence[Events]) -> Float[Array, "
     Under the model these are independent unit exponentials.
 
     Args:
-        model: A `Hawkes` or a `Queue`.
+        model: An arrival process or a `Queue`.
         events: The log, or a list of logs, which gives theirs end to end.
 
     Returns:
@@ -97,7 +97,7 @@ def goodness_of_fit(model: Model, events: Events | Sequence[Events]) -> Goodness
     left of one after its last event is added to the next one's first residual, and a note says so.
 
     Args:
-        model: A `Hawkes` or a `Queue`.
+        model: An arrival process or a `Queue`.
         events: The log, or a list of logs.
 
     Returns:

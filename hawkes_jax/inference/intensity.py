@@ -18,11 +18,12 @@ from hawkes_jax._utils.time_units import Lengths, in_unit
 from hawkes_jax._utils.validation import ANY, host_floats, is_traced, show
 from hawkes_jax.data.events import Events, checked_events
 from hawkes_jax.inference.alignment import sequence_for
-from hawkes_jax.inference.sequence import EventSequence, decayed_sums
+from hawkes_jax.inference.sequence import DecayedSums, EventSequence, decayed_sums
+from hawkes_jax.inference.time_change import operational_sequence, since_origin
 from hawkes_jax.models.parameters import is_valid
 from hawkes_jax.models.queue import Model, arrivals_of, prepared, state_space_of
 from hawkes_jax.models.state_space import StateSpace
-from hawkes_jax.numerics.double_word import compensated_sum, count_below, host_words
+from hawkes_jax.numerics.double_word import DoubleWord, compensated_sum, count_below, host_words
 from hawkes_jax.numerics.phi_functions import phi1
 
 
@@ -34,7 +35,7 @@ def intensity(model: Model, events: Events, t: Lengths) -> Float[Array, "..."]:
     event's, and the result is NaN where the rounding could move it by more than 1 %.
 
     Args:
-        model: A `Hawkes` or a `Queue`.
+        model: An arrival process or a `Queue`.
         events: The log.
         t: Times of any shape within the window, measured from its start like `events.times`.
 
@@ -101,24 +102,42 @@ def intensity_at(
         times += tuple(jnp.where(ends[0][slot] == times[0], word[slot], 0) for word in ends[1:])
     pairs = zip(times, (-jnp.pad(word, (1, 0))[slot] for word in ends), strict=True)
     since = compensated_sum(*itertools.chain(*pairs)).high
-    (sums,) = decayed_sums(form.decays, sequence, form.streams, 0).by_gap
+    now, speed = sequence.on_model_clock(times), jnp.ones_like(since)
+    if (clock := form.clock) is not None:
+        began = DoubleWord(*(word[slot] for word in sequence.gap_starts))
+        speed, since = clock.speed(now), clock.increments(began, now, since)
+        now = since_origin(clock, now)
+    sums = _sums(form, sequence).by_gap[0]
     excitation = form.excitation(sums[slot]) * jnp.exp(-form.decays * since[..., None])[..., None]
-    total = form.background_intensity(sequence.on_model_clock(times)) + jnp.sum(excitation, -2)
+    total = form.background_intensity(now) + jnp.sum(excitation, -2)
     if is_rounded:
-        error = _rounding_error(*lax.stop_gradient((form, ends, times[0], slot, excitation)))
+        arguments = form, sequence, times[0], slot, excitation, speed
+        error = _rounding_error(*lax.stop_gradient(arguments))
         inside &= ~(error > 0.01 * jnp.sum(total, axis=-1))
-    return nan_unless(inside[..., None], total)
+    return nan_unless(inside[..., None], speed[..., None] * total)
+
+
+def _sums(form: StateSpace, sequence: EventSequence) -> DecayedSums:
+    return decayed_sums(form.decays, operational_sequence(form.clock, sequence), form.streams, 0)
 
 
 def _rounding_error(
-    form: StateSpace, ends: tuple, t: Array, slot: Array, excitation: Array
+    form: StateSpace,
+    sequence: EventSequence,
+    t: Array,
+    slot: Array,
+    excitation: Array,
+    speed: Array,
 ) -> Float[Array, "..."]:
     """How far the total intensity may move within the rounding of a float32 `t` in this slot."""
+    ends = sequence.ends
     last = jnp.searchsorted(ends[0], t, side="right") - 1
     at_one_instant = jnp.all(jnp.stack([word[slot] == word[last] for word in ends]), axis=0)
-    change = jnp.expm1(jnp.minimum(form.decays * jnp.spacing(t)[..., None] / 2, 80))
+    change = jnp.expm1(jnp.minimum(form.decays * (speed * jnp.spacing(t))[..., None] / 2, 80))
     drift = jnp.sum(excitation * change[..., None], axis=(-2, -1))
     jump = jnp.max(jnp.sum(form.jumps, axis=(0, 1)))
+    if sequence.marks is not None:
+        jump *= jnp.max(sequence.marks)
     return jnp.where(ends[0][slot] == t, jnp.where(at_one_instant, 0, drift + jump), drift)
 
 
@@ -126,18 +145,20 @@ def compensator_increments(
     form: StateSpace, sequence: EventSequence
 ) -> Float[Array, "slots streams"]:
     """The integral of λ over each gap g: that of the background, and Σₖ xₖ g φ₁(−βₖ g)."""
+    sequence = operational_sequence(form.clock, sequence)
     gaps, (sums,) = sequence.gaps, decayed_sums(form.decays, sequence, form.streams, 0).by_gap
-    starts = sequence.on_model_clock(tuple(jnp.pad(word[:-1], (1, 0)) for word in sequence.ends))
-    background = form.background_compensator(starts, sequence.on_model_clock(sequence.ends), gaps)
+    edges = sequence.gap_starts, sequence.on_model_clock(sequence.ends)
+    background = form.background_compensator(*edges, gaps)
     lasting = gaps[:, None] * phi1(-form.decays * gaps[:, None])
     return background + jnp.sum(form.excitation(sums) * lasting[..., None], axis=1)
 
 
 def final_excitation(
-    form: StateSpace, sequence: EventSequence, since_origin: Array | float
+    form: StateSpace, sequence: EventSequence, elapsed: Array
 ) -> Float[Array, "decays streams"]:
-    """x at the end of a log, `since_origin` after the model's time 0, with any event just then."""
-    excitation = form.excitation(decayed_sums(form.decays, sequence, form.streams, 0).at_end[0])
+    """x at the end of a log, `elapsed` after the model's time 0, with any event just then."""
+    excitation = form.excitation(_sums(form, sequence).at_end[0])
     if form.initial_state is None:
         return excitation
-    return excitation + form.initial_excitation * jnp.exp(-form.decays * since_origin)[:, None]
+    elapsed = elapsed if form.clock is None else form.clock.operational_time(elapsed)
+    return excitation + form.initial_excitation * jnp.exp(-form.decays * elapsed)[:, None]

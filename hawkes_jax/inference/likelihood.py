@@ -3,6 +3,7 @@
 import functools
 import operator
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,21 +13,35 @@ from jaxtyping import Array, Float
 from hawkes_jax._utils.jax_settings import portable
 from hawkes_jax._utils.nan_propagation import nan_unless
 from hawkes_jax._utils.padding import pad, padded_length
-from hawkes_jax._utils.validation import float_type, is_traced
+from hawkes_jax._utils.validation import (
+    NON_NEGATIVE,
+    Numbers,
+    check_length,
+    float_type,
+    is_traced,
+    show,
+    with_fields,
+)
 from hawkes_jax.data.events import Events, checked_logs, is_padded, time_words
 from hawkes_jax.data.stacking import in_stacks
-from hawkes_jax.inference.alignment import elapsed, sequence_for
+from hawkes_jax.inference.alignment import arrival_bins, elapsed, sequence_for
 from hawkes_jax.inference.arrival_likelihood import arrival_log_likelihood, needs_times
 from hawkes_jax.inference.sequence import EventSequence
 from hawkes_jax.inference.service.censoring import Stays, stay_log_likelihood, takes_zeros
 from hawkes_jax.models.arrivals import Arrivals
 from hawkes_jax.models.parameters import is_valid
 from hawkes_jax.models.queue import Model, Queue, arrivals_of, outline_of, prepared, state_space_of
+from hawkes_jax.models.service.base import Service
+from hawkes_jax.models.service.periodic import PeriodicService, stacked_laws
+from hawkes_jax.numerics.loops import map_rows
 
 _FEW_LOGS = 4
+_MARKS = NON_NEGATIVE.but(ndim=1, remedy="Pass the factor of each event's jumps.")
 
 
-def log_likelihood(model: Model, events: Events | Sequence[Events]) -> Float[Array, ""]:
+def log_likelihood(
+    model: Model, events: Events | Sequence[Events], *, marks: Numbers | None = None
+) -> Float[Array, ""]:
     """The log-likelihood Σ log λ(tᵢ) − ∫ λ(t) dt over the window, with no constant dropped.
 
     Events with the same time do not excite each other; all of them excite what follows. For a
@@ -34,16 +49,21 @@ def log_likelihood(model: Model, events: Events | Sequence[Events]) -> Float[Arr
     and the survival to the window's end of each one still in service. A stay of zero counts as in
     `fit_service`. The cost is linear in the number of events.
 
+    It is conditional on the marks: their own density is left out. A model without `marks` ignores
+    the log's.
+
     Args:
-        model: A `Hawkes` or a `Queue`. If it has a unit, the events must not have another.
+        model: An arrival process or a `Queue`. If it has a unit, the events must not have another.
         events: The log, or a list of logs, whose log-likelihoods are added. No log excites another.
+        marks: Marks in place of the log's, in the order of `events.times`; for a list of logs, a
+            list of them. They may be traced, so a function that gives them can be fitted too.
 
     Returns:
         A scalar, which is `-inf` if the model rules the log out.
 
     Raises:
-        ValueError: If the units differ, the origins cannot be compared, or a log starts before the
-            model's initial state.
+        ValueError: If the units differ, the origins cannot be compared, a log starts before the
+            model's initial state, or the model has marks and a log has none.
 
     Examples:
         >>> events = hj.Events([1.0, 2.0, 4.0], start=0, end=5)
@@ -51,11 +71,28 @@ def log_likelihood(model: Model, events: Events | Sequence[Events]) -> Float[Arr
         -6.932
     """
     logs, bare = checked_logs(events, traceable=True), prepared(model)
+    if marks is not None:
+        logs = _with_marks(model, logs, marks if isinstance(events, list | tuple) else [marks])
     total = _of_arrivals(arrivals_of(model), logs)
     timed = [log for log in logs if log.durations is not None]
     if not isinstance(bare, Queue):
         return total
-    return _with_stays(total, bare, _padded_stays(timed) if timed else None)
+    return _with_stays(total, bare, _padded_stays(model, timed) if timed else None)  # pyright: ignore
+
+
+def _with_marks(model: Model, logs: list[Events], marks: Any) -> list[Events]:
+    """The logs with these marks, one array for each."""
+    if arrivals_of(model).marks is None:
+        raise ValueError(
+            "marks is given, but the model has no marks and would ignore them. Give it their law, "
+            "as in Hawkes(..., marks=Empirical(values))."
+        )
+    if not hasattr(marks, "__len__") or len(marks) != len(logs):
+        raise ValueError(f"marks is {show(marks)}. Pass a list with an array for each log.")
+    marks = [_MARKS.check("marks", each) for each in marks]
+    for each, log in zip(marks, logs, strict=True):
+        check_length("marks", each, len(log), "one for each event")
+    return [with_fields(log, marks=each) for each, log in zip(marks, logs, strict=True)]
 
 
 def _of_arrivals(arrivals: Arrivals, logs: list[Events]) -> Array:
@@ -77,9 +114,10 @@ def _of_arrivals(arrivals: Arrivals, logs: list[Events]) -> Array:
 @jax.jit
 @portable
 def _of_sequence(arrivals: Arrivals, sequence: EventSequence) -> Array:
-    return nan_unless(
-        is_valid(arrivals), arrival_log_likelihood(state_space_of(arrivals), sequence)
-    )
+    valid = is_valid(arrivals)
+    if sequence.marks is not None:
+        valid &= jnp.all(_MARKS.holds(sequence.marks) | ~sequence.is_event)
+    return nan_unless(valid, arrival_log_likelihood(state_space_of(arrivals), sequence))
 
 
 @jax.jit
@@ -90,26 +128,41 @@ def _of_stack(arrivals: Arrivals, sequences: EventSequence, count: int) -> Array
     return jnp.sum(jnp.where(jnp.arange(len(each)) < count, each, 0))
 
 
-def _padded_stays(logs: Sequence[Events]) -> tuple[Array, Array]:
-    """The durations of some logs and their ages at each window's end, in one of a few shapes."""
+def _padded_stays(queue: Queue, logs: Sequence[Events]) -> tuple[Array, Array, Array | None]:
+    """The durations of some logs, their ages at each window's end and any bins, padded."""
     library = jnp if is_traced(logs) else np
     ages = [sum(word[-1] - word[:-1] for word in time_words(log)) for log in logs]
     durations = library.concatenate([library.asarray(log.durations, float_type()) for log in logs])
     length = padded_length(len(durations))
-    return pad(durations, length, np.nan), pad(library.concatenate(ages), length)
+    bins = None
+    if isinstance(queue.service, PeriodicService):
+        each = [arrival_bins(queue, log) for log in logs]
+        join = jnp if is_traced(each) else np
+        parts = [join.asarray(x)[: len(log)] for x, log in zip(each, logs, strict=True)]
+        bins = pad(join.concatenate(parts), length)
+    return pad(durations, length, np.nan), pad(library.concatenate(ages), length), bins
+
+
+def _of_stays(law: Service, durations: Array, ages: Array, counted: Any = True) -> Array:
+    """The log-likelihood of the stays that are `counted`."""
+    is_open = jnp.isinf(durations)
+    if not takes_zeros(type(law)):
+        served = jnp.where(is_open, ages, durations)
+        shortest = jnp.min(jnp.where(served > 0, served, jnp.inf))
+        durations = jnp.where((durations == 0) & (shortest < jnp.inf), shortest / 2, durations)
+    ended, censored = (1.0 * (counted & kind) for kind in (jnp.isfinite(durations), is_open))
+    return stay_log_likelihood(law, Stays(durations, ended, ages, censored))
 
 
 @jax.jit
 @portable
 def _with_stays(total: Array, queue: Queue, stays: tuple | None) -> Array:
     """`total` plus the log-likelihood of the `_padded_stays`, or NaN if the queue is not valid."""
-    if stays is not None:
-        durations, ages = stays
-        is_open = jnp.isinf(durations)
-        if not takes_zeros(type(queue.service)):
-            served = jnp.where(is_open, ages, durations)
-            shortest = jnp.min(jnp.where(served > 0, served, jnp.inf))
-            durations = jnp.where((durations == 0) & (shortest < jnp.inf), shortest / 2, durations)
-        weighted = Stays(durations, 1.0 * jnp.isfinite(durations), ages, 1.0 * is_open)
-        total += stay_log_likelihood(queue.service, weighted)
+    if stays is not None and isinstance(queue.service, PeriodicService):
+        durations, ages, bins = stays
+        for group in stacked_laws(queue.service):
+            each = map_rows(lambda x: _of_stays(x[1], durations, ages, bins == x[0]), group)
+            total += jnp.sum(each)
+    elif stays is not None:
+        total += _of_stays(queue.service, *stays[:2])
     return nan_unless(is_valid(queue), total)

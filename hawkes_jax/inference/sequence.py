@@ -27,6 +27,7 @@ class EventSequence(NamedTuple):
         start: The log's start on the model's clock, as `start_words` gives it.
         ends: When each gap ends, as `time_words` gives it. Empty if no time is needed.
         streams: The stream of each event, or `None` if there is one.
+        marks: The weight of each event, or `None` for weights of 1.
     """
 
     gaps: Float[Array, " slots"]
@@ -34,10 +35,16 @@ class EventSequence(NamedTuple):
     start: Float[Array, " words"] | None = None
     ends: tuple[Float[Array, " slots"], ...] = ()
     streams: Int[Array, " slots"] | None = None
+    marks: Float[Array, " slots"] | None = None
 
     @property
     def is_event(self) -> Array:
         return jnp.arange(len(self.gaps)) < self.count
+
+    @property
+    def gap_starts(self) -> DoubleWord:
+        """When each gap begins, on the model's clock."""
+        return self.on_model_clock(tuple(jnp.pad(word[:-1], (1, 0)) for word in self.ends))
 
     def on_model_clock(self, words: tuple[Array, ...]) -> DoubleWord:
         """Times of the log, given as sums of `words`, measured from the model's origin."""
@@ -50,14 +57,16 @@ class EventSequence(NamedTuple):
         return jnp.take_along_axis(values, self.streams[:, None], axis=1)[:, 0]
 
 
-def event_sequence(events: Events, start: Array | None) -> EventSequence:
+def event_sequence(events: Events, start: Array | None, marks: Any = None) -> EventSequence:
     """A log in one of a few shapes. Without a `start` it has gaps and no times."""
     # A traced log already has a shape of its own, so padding it would share nothing.
     gaps, ends = events.gaps, () if start is None else time_words(events)
     if not is_traced(events):
         length = padded_length(len(gaps))
         gaps, ends = pad(np.asarray(gaps), length), tuple(pad(x, length, x[-1]) for x in ends)
-    return EventSequence(gaps, events.count, start, ends)  # pyright: ignore[reportArgumentType]
+    if marks is not None:
+        marks = pad(marks if is_traced(marks) else np.asarray(marks), len(gaps))
+    return EventSequence(gaps, events.count, start, ends, marks=marks)  # pyright: ignore
 
 
 class LaneLayout(NamedTuple):
@@ -75,7 +84,10 @@ class LaneLayout(NamedTuple):
         return self.firsts + (block * self.rows + jnp.arange(self.rows, dtype=jnp.int32))[:, None]
 
     def lanes(self, streams: int) -> Lanes:
-        """The slots, read in place. An event has weight 1 in its own stream."""
+        """The slots, read in place. An event's weight, in its own stream, is its mark or 1.
+
+        A mark of zero is raised to the least float, so that every event has a positive weight.
+        """
         sequence = self.sequence
 
         def read(block: Array) -> tuple[Array, Array]:
@@ -83,6 +95,9 @@ class LaneLayout(NamedTuple):
             weights = ((slots >= 0) & (slots < sequence.count))[:, None]
             if sequence.streams is not None:
                 weights &= _at(sequence.streams, slots)[:, None] == np.arange(streams)[:, None]
+            if sequence.marks is not None:
+                marks = _at(sequence.marks, slots)[:, None]
+                weights = jnp.where(weights, marks + jnp.finfo(marks.dtype).tiny, 0)
             return jnp.where(slots < 0, 0, _at(sequence.gaps, slots)), weights
 
         return Lanes(read, self.blocks, jnp.maximum(-self.firsts, 0) // self.rows)
@@ -145,8 +160,8 @@ def decayed_sums(decays: Array, sequence: EventSequence, streams: int, order: in
 
 @functools.partial(decayed_sums.defjvp, symbolic_zeros=True)
 def _decayed_sums_jvp(streams: int, order: int, primals: tuple, tangents: tuple) -> tuple:
-    """∂Sₘ/∂β = −Sₘ₊₁. If the gaps have tangents too, JAX differentiates the recursion itself."""
-    if not isinstance(tangents[1].gaps, SymbolicZero):
+    """∂Sₘ/∂β = −Sₘ₊₁. In the gaps or the marks, JAX differentiates the recursion itself."""
+    if not all(isinstance(x, SymbolicZero | None) for x in (tangents[1].gaps, tangents[1].marks)):
         plain = functools.partial(_decayed_sums, streams=streams, order=order)
         return jax.jvp(plain, primals, instantiated(primals, tangents))
     higher = decayed_sums(*primals, streams, order + 1)

@@ -19,14 +19,28 @@ from hawkes_jax.control.club import Club
 from hawkes_jax.models.baselines.sinusoid import SinusoidalBaseline
 from hawkes_jax.models.baselines.stepped import PeriodicBaseline, PiecewiseBaseline
 from hawkes_jax.models.hawkes import Hawkes
+from hawkes_jax.models.kernels import SumExpHawkes
 from hawkes_jax.models.parameters import Parametrised, check
+from hawkes_jax.models.power_law import PowerLawHawkes
 from hawkes_jax.models.queue import Queue
+from hawkes_jax.models.seasonality import Seasonality
 from hawkes_jax.models.service import continuous, discrete, phase_type
+from hawkes_jax.models.service.periodic import PeriodicService
 
-FORMAT, VERSION = "hawkes_jax model", 1
+FORMAT, VERSION = "hawkes_jax model", 2
+
+
+def _add_marks_and_seasonality(node: Any) -> Any:
+    """From version 1 to 2: every `Hawkes` gains two fields, which are null."""
+    if not isinstance(node, dict):
+        return node
+    added = {"marks": None, "seasonality": None} if node.get("class") == "Hawkes" else {}
+    return added | {key: _add_marks_and_seasonality(value) for key, value in node.items()}
+
+
 # MIGRATIONS[n] turns a parsed file of version n into one of version n + 1. Each version below
 # VERSION has an entry, which is never changed once it is released.
-MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {}
+MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {1: _add_marks_and_seasonality}
 _MOST_BYTES = 2**30
 CLASSES = {
     kind.__name__: kind
@@ -35,6 +49,7 @@ CLASSES = {
         *(phase_type.PhaseType, phase_type.Exponential, phase_type.Erlang, phase_type.Coxian),
         *(phase_type.HyperExponential, continuous.LogNormal, continuous.Gamma, continuous.Weibull),
         *(discrete.Deterministic, discrete.Empirical),
+        *(SumExpHawkes, PowerLawHawkes, Seasonality, PeriodicService),
     )
 }
 
@@ -42,8 +57,8 @@ CLASSES = {
 def save(model: Parametrised, path: str | os.PathLike[str]) -> None:
     """Write a model, a service law, a baseline or a club as JSON, with its origin and unit.
 
-    The file is replaced in one step, so a failed save leaves an old one whole. A law of your own
-    class cannot be saved, because loading runs no code.
+    The file is replaced in one step, so a failed save leaves an old one whole. A law or a kernel
+    of your own class cannot be saved, because loading runs no code.
 
     Args:
         model: What to save, such as `fit.model`.
@@ -132,6 +147,8 @@ def _encoded(value: Any) -> Any:
             raise ValueError(f"{name} is not a class of the library. Save its parameters yourself.")
         fields = _arguments(type(value))
         return {"class": name, **{field: _encoded(getattr(value, field)) for field in fields}}
+    if isinstance(value, tuple):
+        return [_encoded(member) for member in value]
     if isinstance(value, datetime.datetime):
         return {"datetime": value.isoformat(), "zone": zone_name(value)}
     if value is None or isinstance(value, str):
@@ -142,6 +159,8 @@ def _encoded(value: Any) -> Any:
 
 def _decoded(value: Any) -> Any:
     """The inverse of `_encoded`. Each model goes through its constructor, which checks it."""
+    if isinstance(value, list) and value and isinstance(value[0], dict):
+        return [_decoded(member) for member in value]
     if not isinstance(value, dict):
         return np.inf if value == "inf" else value
     if "datetime" in value:

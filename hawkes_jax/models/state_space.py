@@ -80,6 +80,22 @@ class StateSpace(eqx.Module):
             return True
         return isinstance(self.baselines, tuple) and any(b._is_cyclic for b in self.baselines)
 
+    def _varying_rates(self) -> tuple[Baseline, ...]:
+        if self.clock is not None:
+            return (self.clock.cycle,)
+        return self.baselines if isinstance(self.baselines, tuple) else ()
+
+    @property
+    def period(self) -> Float[Array, ""]:
+        """The length of the cycle of a form of one stream that `has_cycle`."""
+        (cycle,) = self._varying_rates()
+        return cycle.period  # pyright: ignore[reportAttributeAccessIssue]
+
+    @property
+    def rate_edges(self) -> Float[Array, " edges"]:
+        """Times between which the baseline and the clock are smooth; of a cycle, in its first."""
+        return jnp.concatenate([jnp.zeros(0), *(rate._edges() for rate in self._varying_rates())])
+
     def _by_stream(self, read: Callable[[Rate], Array]) -> Array:
         rates = self.baselines
         each = rates if isinstance(rates, tuple) else map(Constant, rates)

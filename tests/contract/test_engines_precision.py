@@ -34,6 +34,7 @@ COVERED = {
     "solve_club",
     "steady_state",
     "tail_probability",
+    "time_to_next_arrival",
 }
 RATES = 1e-4, 1.0, 1e5
 
@@ -86,6 +87,26 @@ def stepped(s):
     return hj.Queue(arrivals(s, steps), stays, initial_ages=[s.stay / 4])
 
 
+def slow_and_fast(s, **options):
+    decays, state = [s.decay, s.decay / 1024], [s.baseline, s.baseline / 2]
+    jumps = [s.jump / 2, s.jump / 2048]
+    return hj.SumExpHawkes(s.baseline, jumps, decays, initial_excitation=state, **options)
+
+
+def marked_power_law(s):
+    arrivals = hj.PowerLawHawkes(
+        s.baseline, 0.625, 1.5, 1 / s.decay, marks=hj.Gamma(shape=2, mean=3)
+    )
+    return hj.Queue(arrivals, hj.Exponential(rate=1 / s.stay))
+
+
+def seasonal(s):
+    cycle = hj.Seasonality([2, 0, 5, 1], s.day, s.day / 4)
+    laws = [hj.Weibull(shape=1.5, scale=s.stay), hj.Weibull(shape=1, scale=2 * s.stay)]
+    arrivals = slow_and_fast(s, seasonality=cycle, marks=hj.Empirical([0.25, 1.75]))
+    return hj.Queue(arrivals, hj.PeriodicService(laws, s.day), initial_ages=[s.stay])
+
+
 def _spreads(found):
     return found.intensity_var, found.count_mean, found.count_var, found.queue_mean, found.queue_var
 
@@ -135,6 +156,11 @@ EXACT = {
     "moments by ODE": (lambda s: _spreads(hj.moments(phased(s), s.times, method="ode")), 1e-4, 0),
     "moments of fixed stays": (lambda s: hj.moments(fixed(s), s.times), 1e-4, 0),
     "moments of a cycle": (lambda s: _spreads(hj.moments(daily(s), s.times)), 1e-3, 0),
+    "time_to_next_arrival": (
+        lambda s: [hj.time_to_next_arrival(m(s)) for m in (phased, stepped, wavy, seasonal)],
+        1e-5,
+        0,
+    ),
     "steady_state": (lambda s: hj.steady_state(phased(s)), 1e-4, 0),
     "autocovariance": (lambda s: [_correlation(m(s), s) for m in (phased, fixed)], 1e-4, 1e-6),
     "autocovariance of a cycle": (lambda s: _correlation(daily(s), s), 1e-3, 1e-5),

@@ -6,6 +6,7 @@ The logs are simulated and last a year, in seconds. Their bursts run at rates fr
 import functools
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -37,18 +38,31 @@ def year_long(rate):
     firsts = np.r_[rng.uniform(0, YEAR - 1e6, CLUSTERS - 400), edges, edges - 1e-3]
     times = (firsts[:, None] + np.c_[0 * firsts, rng.exponential(1 / rate, (CLUSTERS, 2))]).ravel()
     stays = np.where(times > times.max() - 3 / rate, np.inf, rng.gamma(2, 1 / rate, len(times)))
-    return hj.Events(times, start=0, end=times.max() + 1 / rate, durations=stays, unit="s")
+    end, marks = times.max() + 1 / rate, rng.gamma(2, 0.5, len(times))
+    return hj.Events(times, start=0, end=end, durations=stays, marks=marks, unit="s")
 
 
 def model(kind, rate):
     levels = rounded(1e-4 * np.random.default_rng(1).uniform(0.1, 3, 24))
     baseline = {
         "constant": lambda: levels[0],
+        "seasonal": lambda: levels[0],
         "periodic": lambda: hj.PeriodicBaseline(levels, DAY, 7200),
         "piecewise": lambda: hj.PiecewiseBaseline(rounded(15 * DAY * np.arange(1, 24)), levels),
         "sinusoidal": lambda: hj.SinusoidalBaseline(*rounded([2e-4, 1.5e-4, DAY, 0.5])),
     }[kind]()
     jump, decay, mean = rounded([0.6 * rate, rate, 2 / rate])
+    if kind == "seasonal":
+        arrivals = hj.SumExpHawkes(
+            baseline,
+            [jump, 2.0**-24],
+            [decay, 2.0**-20],
+            initial_excitation=[jump, 2.0**-10],
+            marks=hj.Gamma(shape=2.0, mean=1.0),
+            seasonality=hj.Seasonality(levels, DAY, 7200),
+            origin=0.0,
+        )
+        return hj.Queue(arrivals, hj.Gamma(shape=2.5, mean=mean))
     initial = None if kind in ("constant", "piecewise") else jump + 2.0**-10
     arrivals = hj.Hawkes(baseline, jump, decay, initial, origin=-UNIX * (initial is None))
     return hj.Queue(arrivals, hj.Gamma(shape=2.5, mean=mean))
@@ -56,11 +70,12 @@ def model(kind, rate):
 
 def results(queue, events, t):
     value, gradient = jax.value_and_grad(hj.log_likelihood)(queue, events)
-    pairs = [(queue.arrivals, gradient.arrivals, name) for name in ("jump", "decay")]
+    names = ("jump", "decay") if isinstance(queue.arrivals, hj.Hawkes) else ("jumps", "decays")
+    pairs = [(queue.arrivals, gradient.arrivals, name) for name in names]
     pairs.append((queue.service, gradient.service, "mean"))
     return {
         "log_likelihood": value,
-        "elasticities": [getattr(a, name) * getattr(b, name) for a, b, name in pairs],
+        "elasticities": jnp.hstack([getattr(a, name) * getattr(b, name) for a, b, name in pairs]),
         "residuals": hj.residuals(queue, events),
         "intensity at the events": hj.intensity(queue, events, events.times),
         "intensity": hj.intensity(queue, events, t),
@@ -77,7 +92,7 @@ def assert_agree(got, expected, count):
         np.testing.assert_allclose(values, wanted, 2e-5, atol, equal_nan=False, err_msg=name)
 
 
-@pytest.mark.parametrize("kind", ["constant", "periodic", "piecewise", "sinusoidal"])
+@pytest.mark.parametrize("kind", ["constant", "periodic", "piecewise", "sinusoidal", "seasonal"])
 def test_traceable_functions_agree(kind):
     # The times of `intensity` must be concrete to keep their digits, so all rates share them.
     t = np.concatenate([year_long(rate).times[:-300:97] + 0.5 / rate for rate in RATES])

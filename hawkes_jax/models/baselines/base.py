@@ -103,6 +103,10 @@ class Baseline(Rate, TimeVarying):
         return None
 
     @abc.abstractmethod
+    def _edges(self) -> Float[Array, " edges"]:
+        """Times between which it is close to a polynomial. For a cycle, those in the first."""
+
+    @abc.abstractmethod
     def _room(self, decay: Array) -> Float[Array, ""]:
         """The least of μ(t) exp(decay·t) over t ≥ 0: how far below μ(0) the intensity may start."""
 

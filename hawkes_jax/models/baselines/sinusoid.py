@@ -87,6 +87,9 @@ class SinusoidalBaseline(Baseline):
         wave = wave_moments(angle, 2 * math.pi * width / self.period, share)
         return self.mean * integrals(share) + self.amplitude * wave
 
+    def _edges(self) -> Array:
+        return self.period / 16 * jnp.arange(16, dtype=self.period.dtype)
+
     def _long_run(self) -> Array:
         return self.mean
 

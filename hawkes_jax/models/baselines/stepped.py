@@ -169,6 +169,9 @@ class PiecewiseBaseline(Baseline):
     def _long_run(self) -> Array:
         return self.levels[..., -1]
 
+    def _edges(self) -> Array:
+        return self.breaks
+
     def _constant_from(self) -> Array:
         return self._starts()[-1]
 
@@ -298,6 +301,9 @@ class PeriodicBaseline(Baseline):
 
     def _long_run(self) -> Array:
         return jnp.mean(self.levels, axis=-1)
+
+    def _edges(self) -> Array:
+        return (self._starts() - self.offset) % self.period
 
     def _shifted(self, elapsed: float) -> Baseline:
         return with_fields(self, offset=later_offset(self.offset, self.period, elapsed))
