@@ -57,7 +57,7 @@ def test_float32_round_trips_exactly(tmp_path):
         (lambda text: text.replace('"version": 2', '"version": 3'), "version 3.*upgrade"),
         (lambda text: text.replace('"Hawkes"', '"Path"'), "'Path' is not a class of model"),
         (lambda text: text.replace("1.5", "-1.5"), "decay must be positive"),
-        (lambda text: text.replace('"initial_intensity": 0.0, ', ""), "lacks initial_intensity"),
+        (lambda text: text.replace('"jump"', '"leap"'), "lacks jump"),
         (lambda text: text.replace('"marks": null, ', ""), "lacks marks"),
     ],
 )

@@ -45,6 +45,7 @@ def log_likelihood_by_pairs(model, marks):
     return jnp.log(intensity[:-1]).sum() - compensator[-1]
 
 
+@pytest.mark.slow
 def test_the_likelihood_and_its_gradient_in_the_parameters_and_the_marks():
     def ours(model, marks):
         return hj.log_likelihood(model, LOG, marks=marks)
@@ -92,7 +93,8 @@ def test_a_marked_power_law_and_its_gradient_follow_the_formula():
     model = hj.PowerLawHawkes(1.2, 0.7, 1.3, 0.02, marks=PARTS["marks"])
     value, slope = jax.jit(jax.value_and_grad(hj.log_likelihood))(model, LOG)
     wanted, wanted_slope = jax.jit(jax.value_and_grad(by_formula))(model)
-    assert_allclose(value, wanted, rtol=1e-5)
+    # The kernel's relative error is an absolute one in each event's logarithm.
+    assert_allclose(value, wanted, rtol=0, atol=1e-6 * len(TIMES))
     for name in ("baseline", "branching_ratio", "exponent", "cutoff"):
         assert_allclose(getattr(slope, name), getattr(wanted_slope, name), rtol=1e-4)
 
@@ -108,7 +110,7 @@ def test_many_marked_logs_add_up_and_a_bad_traced_mark_gives_nan():
 
 
 def test_each_stay_has_the_law_of_the_bin_in_which_it_began():
-    laws = [hj.Exponential(mean=2.0), hj.Gamma(shape=2.0, mean=6.0), hj.Exponential(mean=0.5)]
+    laws = [hj.Exponential(rate=0.5), hj.Gamma(shape=2.0, mean=6.0), hj.Exponential(rate=2.0)]
     peers = [stats.expon(scale=2), stats.gamma(2, scale=3), stats.expon(scale=0.5)]
     arrivals = hj.Hawkes(1.0, 0.0, 1.0, origin=100.0)
     queue = hj.Queue(arrivals, hj.PeriodicService(laws, 6.0, 1.0))

@@ -57,7 +57,7 @@ def test_the_power_law_holds_its_stated_accuracy(exponent):
 
 
 def test_a_periodic_service_by_itself_is_the_mixture(key):
-    service = hj.PeriodicService([hj.Exponential(mean=1.0), hj.Gamma(shape=2.0, mean=6.0)], 24)
+    service = hj.PeriodicService([hj.Exponential(rate=1.0), hj.Gamma(shape=2.0, mean=6.0)], 24)
     assert_allclose([service.mean, service.variance], [3.5, (2 + 54) / 2 - 3.5**2])
 
     def cdf(x):

@@ -47,9 +47,9 @@ class PeriodicService(Service, TimeVarying):
         ValueError: If `laws` is not a list of laws, or `period` is not positive.
 
     Examples:
-        >>> day, night = hj.Exponential(mean=1.0), hj.Exponential(mean=7.0)
+        >>> day, night = hj.Exponential(rate=1.0), hj.Exponential(rate=0.125)
         >>> float(hj.PeriodicService([day, night], period=24).mean)
-        4.0
+        4.5
     """
 
     laws: tuple[Service, ...]
