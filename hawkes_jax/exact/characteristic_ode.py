@@ -1,24 +1,24 @@
 """The characteristic ODE of the generating function, written in the age a of an arrival.
 
 It is Theorem 3.17 of Daw and Pender ("Queues Driven by Hawkes Processes", 2018), for any service
-law, baseline, decays and streams. Let gⱼ(a) be the generating function of what one arrival of age a
-in stream j adds to the quantities asked about. With h of the shape of the excitation x,
+law, baseline, marks Y, decays and streams. Let gⱼ(a) be the generating function of what one arrival
+of age a in stream j adds to the quantities asked about. With h of the shape of the excitation x,
 
-    hₖⱼ' = uⱼ − βₖ hₖⱼ,    uⱼ = gⱼ exp(eⱼ) − 1,    eⱼ = Σₖᵢ Jₖᵢⱼ hₖᵢ,    h(0) = δ,
+    hₖⱼ' = uⱼ − βₖ hₖⱼ,    uⱼ = gⱼ E[exp(Y eⱼ)] − 1,    eⱼ = Σₖᵢ Jₖᵢⱼ hₖᵢ,    h(0) = δ,
 
 and the cumulant generating function is
 
     Σⱼ δ₀ⱼ μⱼ(t) + Σₖⱼ xₖⱼ(0) hₖⱼ(t) + Σⱼ ∫₀ᵗ μⱼ(t − a) uⱼ(a) da.
 
-The ODE holds neither t nor the baseline μ, so one solve serves every time. It is solved as
-h' = v + Lh, where both the linear part (Lh)ₖⱼ = eⱼ − βₖ hₖⱼ and the rest v = u − e are formed
-without cancellation near criticality. For one decay and one stream L is J − β.
+The ODE holds neither t nor the baseline μ, so one solve serves every time. But a seasonality s
+multiplies h' and the integrand by s(t − a), and under a `PeriodicService` g has the law of the bin
+of t − a. Then each time has a solve of its own, with a `Timetable`.
 
 The last axis of h and u holds the components of the argument: independent values, or the
 coefficients of a power series.
 """
 
-from collections.abc import Callable
+import functools
 from typing import NamedTuple
 
 import equinox as eqx
@@ -28,21 +28,26 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
 
-from hawkes_jax._utils.nan_propagation import undefined_slope
-from hawkes_jax._utils.validation import constant
-from hawkes_jax.exact.occupancy_probabilities import OccupancyProbabilities
-from hawkes_jax.exact.stability import (
-    fastest_rate,
-    reaches_every_stream,
-    stability_margin,
+from hawkes_jax._utils.nan_propagation import nan_unless, undefined_slope
+from hawkes_jax._utils.runtime import tuning
+from hawkes_jax.exact.characteristic_field import Offspring, by_source, linear_part, newton_solver
+from hawkes_jax.exact.occupancy_probabilities import (
+    OccupancyProbabilities,
+    by_law,
+    periodic_system,
 )
+from hawkes_jax.exact.stability import fastest_rate, reaches_every_stream
+from hawkes_jax.exact.timetable import Cycles, Timetable, has_bins
 from hawkes_jax.models.occupants import Occupants
 from hawkes_jax.models.state_space import StateSpace
 from hawkes_jax.numerics import radau
 from hawkes_jax.numerics.linalg import rough_size
-from hawkes_jax.numerics.loops import map_rows
+from hawkes_jax.numerics.loops import map_batches, map_rows
 from hawkes_jax.numerics.ode import Problem, Span, resolution, solve, tolerance
 from hawkes_jax.numerics.power_series import Algebra, Series
+
+# How far past the tolerance a cell may be if only its end is read.
+_SLACK = 1e3
 
 
 class Argument(eqx.Module):
@@ -51,6 +56,7 @@ class Argument(eqx.Module):
     Attributes:
         state: δ, the factor of the excitation with the baseline added to its first row. It
             broadcasts over decays and streams, so one value for all is the intensity's factor.
+            With a seasonality, the caller multiplies that by s(t).
         count: exp(δ_N) − 1.
         compartments: exp(δ_Q) − 1 for each compartment in which an arrival may be.
         algebra: What the components are.
@@ -81,51 +87,10 @@ class _State(NamedTuple):
 
     h: Inexact[Array, "decays streams components"]
     u: Inexact[Array, "streams components"]
-    occupancy_integral: Float[Array, " compartments"]
+    occupancy_integral: Float[Array, "*laws compartments"]
     h_peak: Float[Array, "decays streams components"]
     u_norm: Float[Array, "streams components"]
     values: Inexact[Array, "times components"]
-
-
-def _by_source(matrices: Array, h: Inexact[Array, "... k i components"]) -> Array:
-    """Σₖᵢ matrices[k, i, j] hₖᵢ for each stream j. With the jumps, that is the exponent e."""
-    return jnp.sum(matrices[..., None] * h[..., None, :], axis=(-4, -3))
-
-
-def _linear_part(form: StateSpace, h: Inexact[Array, "... decays streams components"]) -> Array:
-    """Lh, from the stability margin and the differences βₖhₖ − β₀h₀, which vanish as h settles."""
-    first, decays = h[..., :1, :, :], form.decays[1:, None, None]
-    common = -_by_source(stability_margin(form)[None], first)[..., None, :, :]
-    if not len(decays):
-        return common
-    differences = decays * h[..., 1:, :, :] - form.decays[0] * first
-    common += _by_source(form.jumps[1:] / decays, differences)[..., None, :, :]
-    return jnp.concatenate([common, common - differences], axis=-3)
-
-
-def _newton_solver(form: StateSpace, u: Array, width: Array) -> Callable[[Array], Array]:
-    """What applies (I − z × Jacobian)⁻¹ to each stage, with z = width × its eigenvalue.
-
-    The Jacobian at `u` is the diagonal −β plus a term of rank D, so the Woodbury identity leaves a
-    D × D system for the change in e.
-    """
-    z = width * constant(radau.EIGENVALUES)[:, None, None, None]
-    margin = stability_margin(form)
-    if form.shape == (1, 1):
-        return lambda rows: rows / (1 - z * (lax.stop_gradient(form.jumps) * u - margin))
-    decays = form.decays[:, None, None]
-    diagonal = 1 / (1 + z * decays)
-    # I − Σₖ z Jₖ (1 + u) / (1 + zβₖ), with I − G taken out. Its axes are (stage, component, j, i).
-    constant_part = margin / form.decays[0] + jnp.sum(form.jumps / decays * diagonal, axis=1)
-    coupling = jnp.sum(z * form.jumps * diagonal, axis=1)
-    capacitance = constant_part.mT[:, None] - coupling.mT[:, None] * u.T[:, None]
-    inverse = 1 / capacitance if form.streams == 1 else jnp.linalg.inv(capacitance)
-
-    def apply_inverse(rows: Array) -> Array:
-        exponent = jnp.sum(inverse * _by_source(form.jumps, diagonal * rows).mT[:, :, None], -1)
-        return diagonal * (rows + z * (1 + u) * exponent.mT[:, None])
-
-    return apply_inverse
 
 
 class _CharacteristicODE(Problem):
@@ -134,6 +99,7 @@ class _CharacteristicODE(Problem):
     Attributes:
         ages: How far each of `times` looks back.
         floor: The least size against which the error of each component is measured.
+        timetable: The bins before the one time, if the equation depends on them.
     """
 
     form: StateSpace
@@ -142,15 +108,19 @@ class _CharacteristicODE(Problem):
     times: Float[Array, " times"]
     ages: Float[Array, " times"]
     floor: Float[Array, " components"]
+    offspring: Offspring
+    timetable: Timetable | None
     accumulate: bool = eqx.field(static=True)
+
+    def _g_less_one(self, probabilities: Array) -> Array:
+        return (self.argument.count + radau.apply(probabilities, self.argument.gains()))[:, None]
 
     def _sources(self, h: Array, probabilities: Array) -> tuple[Array, Array]:
         """v and u at the collocation points, from h and the compartments' probabilities there."""
-        algebra, exponent = self.argument.algebra, _by_source(self.form.jumps, h)
-        g_less_one = self.argument.count + radau.apply(probabilities, self.argument.gains())
-        g_less_one, tail = g_less_one[:, None], algebra.exp_tail(exponent)
-        v = tail + g_less_one + algebra.product(exponent + tail, g_less_one)
-        return v, v + exponent
+        linear, tail = self.offspring.parts(by_source(self.form.jumps, h))
+        g_less_one = self._g_less_one(probabilities)
+        v = tail + g_less_one + self.argument.algebra.product(linear + tail, g_less_one)
+        return v, v + linear
 
     def _collocate(
         self, start: Array, width: Array, probabilities: Array, fixed_mesh: bool
@@ -159,10 +129,16 @@ class _CharacteristicODE(Problem):
 
         def field(h: Array) -> tuple:
             v, u = self._sources(h, probabilities)
-            # A series is linearised at its constant term, where u is zero.
-            u = jnp.zeros((self.form.streams, 1)) if isinstance(algebra, Series) else u.mean(axis=0)
-            slopes = v[:, None] + _linear_part(self.form, h)
-            return slopes, _newton_solver(self.form, lax.stop_gradient(u), width)
+            if isinstance(algebra, Series):  # It is linearised at its constant term.
+                u = jnp.zeros((self.form.streams, 1))
+            elif self.form.marks is None:
+                u = u.mean(axis=0)
+            else:
+                offspring, mean = lax.stop_gradient((self.offspring, h.mean(axis=0)))
+                slope = offspring.slope(lax.stop_gradient(by_source(self.form.jumps, mean)))
+                u = (1 + self._g_less_one(probabilities).mean(axis=0)) * slope - 1
+            slopes = v[:, None] + linear_part(self.form, h)
+            return slopes, newton_solver(self.form, lax.stop_gradient(u), width)
 
         # Each iteration settles one more order of a series. Float32 needs one more for rounding.
         iterations = algebra.order + 2 if isinstance(algebra, Series) else 7
@@ -170,11 +146,16 @@ class _CharacteristicODE(Problem):
         rtol = None if fixed_mesh else tolerance() / 10
         return radau.collocate(field, start, width, iterations, rtol)
 
-    def _increments(self, t0: Array, t1: Array, h: Array, u_terms: Array) -> Array:
-        """What the cell adds to the result at each time: its part of ∫μu, and x(0)·h."""
-        form, width = self.form, t1 - t0
+    def _increments(self, t0: Array, t1: Array, width: Array, h: Array, u_terms: Array) -> Array:
+        """What the cell adds to the result at each time: its part of ∫μu, and x(0)·h.
+
+        `width` is the cell's in operational time.
+        """
+        form = self.form
         inside, share = radau.locate(self.ages, t0, t1)
-        weights = jax.vmap(form.baseline_moments, (0, None, None, 0))(self.times, t0, width, share)
+        weights = jax.vmap(form.baseline_moments, (0, None, None, 0))(
+            self.times, t0, t1 - t0, share
+        )
         if (early := _is_early(form, self.ages)) is None:
             return width * radau.apply(weights, u_terms, 2)
         # From a start far below the baseline, ∫u and h₀ nearly cancel. They differ by β₀∫h₀.
@@ -187,32 +168,65 @@ class _CharacteristicODE(Problem):
         at_age = jnp.sum(start[..., None] * radau.interpolate(h, share), axis=(1, 2))
         return width * (radau.apply(weights, u_terms, 2) - form.decays[0] * decayed) + at_age
 
+    def _cell(self, t0: Array, t1: Array, before: Array) -> tuple[Array, Array, Array, Array | int]:
+        """A cell's operational width, its probabilities, their integrals so far and their error."""
+        width, timetable = t1 - t0, self.timetable
+        if timetable is None:
+            probabilities = self.occupancy.on_cell(t0, t1)
+            integral = before + width * radau.running_integral(probabilities)
+            return width, integral if self.accumulate else probabilities, integral[-1], 0
+        each = by_law(self.occupancy, lambda occupancy: occupancy.on_cell(t0, t1))
+        integrals = before[:, None] + width * jax.vmap(radau.running_integral)(each)
+        errors = width * rough_size(jax.vmap(radau.coefficients)(each)[:, -1])
+        errors /= jnp.max(integrals[:, -1]) + 1e-3 * lax.stop_gradient(self.occupancy.mean_stay())
+        own = timetable.own(integrals if self.accumulate else each, t0)
+        error = jnp.max(jnp.where(errors > 0, lax.stop_gradient(errors), 0))
+        return timetable.speed(t0) * width, own, integrals[:, -1], error
+
     def step(
         self, t0: Array, t1: Array, state: _State, *, fixed_mesh: bool
     ) -> tuple[_State, Array]:
-        width, decays = t1 - t0, self.form.decays[:, None, None]
-        probabilities = self.occupancy.on_cell(t0, t1)
-        integral = state.occupancy_integral + width * radau.running_integral(probabilities)
-        probabilities = integral if self.accumulate else probabilities
+        decays = self.form.decays[:, None, None]
+        width, probabilities, integral, forcing_error = self._cell(t0, t1, state.occupancy_integral)
         h, newton_error = self._collocate(state.h, width, probabilities, fixed_mesh)
         _, u = self._sources(h, probabilities)
         u_terms = radau.coefficients(u)
-        values = state.values + self._increments(t0, t1, h, u_terms)
+        values = state.values + self._increments(t0, t1, width, h, u_terms)
 
         size = jnp.max(rough_size(h), axis=0)
         if len(decays) > 1:
-            # `_linear_part` gives every entry the rounding of β₀h₀.
+            # `linear_part` gives every entry the rounding of β₀h₀.
             size = jnp.maximum(size, decays[0] * size[0].max(0) * jnp.minimum(width, 1 / decays))
         peak = lax.stop_gradient(jnp.maximum(state.h_peak, size))
         u_norm = state.u_norm + rough_size(width * u_terms[0])
         # Below this share of its peak, a fading h is no longer followed to relative accuracy.
         faint = 1e-6 if size.dtype == jnp.float64 else 1e-3
-        h_error = rough_size(radau.coefficients(h)[-1]) + newton_error
-        h_error /= size + faint * peak + self.floor
+        h_error = rough_size(radau.coefficients(h)[-1])
         u_error = width * rough_size(u_terms[-1]) / (u_norm + peak.max(axis=0) + self.floor)
+        if self.timetable is not None and size.dtype == jnp.float64:
+            # Only the last cell's polynomial is read. The ends of cells are of twice the order.
+            slack = jnp.where(t1 < self.ages[0], _SLACK, 1)
+            h_error, u_error = h_error / slack, u_error / slack
+        h_error += newton_error
+        h_error /= size + faint * peak + self.floor
+        u_error += forcing_error
+        if (abscissa := self.offspring.abscissa) is not None:
+            # Marks with no generating function allow e no more above 0 than its error.
+            exponent = by_source(self.form.jumps, h.real).max(axis=0)
+            is_past = exponent > faint * by_source(self.form.jumps, peak)
+            u_error += jnp.where(
+                (abscissa == 0) & is_past & _may_diverge(self.argument), jnp.inf, 0
+            )
         # `max` may drop a NaN, so a failed component is made infinite first.
         error = jnp.max(jnp.nan_to_num(h_error + u_error, nan=jnp.inf, posinf=jnp.inf))
-        return _State(h[-1], u[-1], integral[-1], peak, u_norm, values), error / tolerance()
+        return _State(h[-1], u[-1], integral, peak, u_norm, values), error / tolerance()
+
+
+def _may_diverge(argument: Argument) -> Bool[Array, " components"]:
+    """Whether some factor of a plain argument is outside the unit circle."""
+    states = jnp.reshape(argument.state, (-1, len(argument.count))).real
+    excess = jnp.concatenate([argument.count[None], argument.compartments])
+    return jnp.any(states > 0, axis=0) | jnp.any(excess.real > 0, axis=0)
 
 
 def _is_early(form: StateSpace, ages: Array) -> Bool[Array, "times streams"] | None:
@@ -243,7 +257,9 @@ def _span(form: StateSpace, occupancy: OccupancyProbabilities, ages: Array) -> S
     return Span(first, lax.stop_gradient(jnp.max(ages, initial=first)), occupancy.breaks())
 
 
-def _error_floor(form: StateSpace, argument: Argument, start: Array, first: Array) -> Array:
+def _error_floor(
+    form: StateSpace, offspring: Offspring, argument: Argument, start: Array, first: Array
+) -> Array:
     """A thousandth of what h could gain in the first cell, whose width is `first`.
 
     Errors are held to a share of this at least, since h may leave zero like a power of the age.
@@ -251,9 +267,15 @@ def _error_floor(form: StateSpace, argument: Argument, start: Array, first: Arra
     forcing = jnp.abs(argument.count) + jnp.max(jnp.abs(argument.gains()), axis=0, initial=0)
     forcing, algebra = jnp.minimum(forcing, 1), argument.algebra
     if isinstance(algebra, Series):
-        exponent = jnp.max(_by_source(form.jumps, start + first * forcing), axis=0)
-        forcing += algebra.exp_tail(exponent) + algebra.product(exponent, forcing)
+        exponent = jnp.max(by_source(form.jumps, start + first * forcing), axis=0)
+        linear, tail = offspring.parts(exponent)
+        forcing += tail + algebra.product(linear, forcing)
     return lax.stop_gradient(1e-3 * first * forcing + 1e9 * jnp.finfo(forcing.dtype).tiny)
+
+
+def solves_at_once(form: StateSpace, argument: Argument) -> int:
+    """How many solves fill the device. They take as long as the slowest, so more would not help."""
+    return max(tuning().path_lanes // (len(argument.count) * len(form.decays) * form.streams), 1)
 
 
 def log_transform(
@@ -277,28 +299,62 @@ def log_transform(
         accumulate: Replace each probability by its integral over age, which integrates a mean over
             time.
     """
-    ages = times
+    offspring = Offspring(argument.algebra, form.marks)
+    form = form.in_the_long_run() if steady else form
+    solved = functools.partial(_solved, form, occupancy, argument, offspring, steady, accumulate)
+    if not has_bins(form, occupancy):
+        is_seasonal = form.clock is not None and not steady
+        return solved(form.clock.operational_time(times) if is_seasonal else times, None)  # pyright: ignore[reportOptionalMemberAccess]
+    cycles = Cycles(form, occupancy, accumulate=accumulate)
+    each = map_batches(lambda t: solved(t[None], cycles), times, solves_at_once(form, argument))
+    return Transform(each.values[:, 0], each.diverged[:, 0])
+
+
+def _solved(
+    form: StateSpace,
+    occupancy: OccupancyProbabilities,
+    argument: Argument,
+    offspring: Offspring,
+    steady: bool,
+    accumulate: bool,
+    times: Array,
+    cycles: Cycles | None,
+) -> Transform:
+    """`log_transform` by one solve. With `cycles` there is one time."""
+    ages, timetable, in_reach = times, None, True
+    integral = jnp.zeros(occupancy.compartments)
     if steady:
-        form = form.in_the_long_run()
         memory = 1e6 * form.relaxation_time + 2 * occupancy.truncation_age()
         ages = jnp.full_like(times, lax.stop_gradient(jnp.where(form.is_stable, memory, 0)))
+    if cycles is not None:
+        ages = jnp.where(in_reach := cycles.can_follow(ages[0]), ages, 0)
+        timetable = cycles.timetable(times[0], ages[0], steady=steady)
+        system = periodic_system(occupancy)
+        integral = jnp.tile(integral, (1 if system is None else len(system.positions), 1))
     span = _span(form, occupancy, ages)
+    if timetable is not None:
+        span = span._replace(breaks=timetable.breaks(occupancy, ages[0], every_law=accumulate))
     start = jnp.broadcast_to(argument.state, (*form.shape, len(argument.count)))
-    floor = _error_floor(form, argument, start, span.first)
-    problem = _CharacteristicODE(form, occupancy, argument, times, ages, floor, accumulate)
+    floor = _error_floor(form, offspring, argument, start, span.first)
+    problem = _CharacteristicODE(
+        form, occupancy, argument, times, ages, floor, offspring, timetable, accumulate
+    )
     rates = form.baseline(times)
     if (early := _is_early(form, ages)) is not None:
         rates = jnp.where(early, _from_start(form, rates, jnp.ones_like(rates)), rates)
     zeros, values = jnp.zeros(start.shape), jnp.sum(rates[..., None] * start[0], axis=1)
-    integral = jnp.zeros(occupancy.compartments)
     state = _State(start, jnp.zeros_like(start[0]), integral, zeros, zeros[0], values)
     state, reached, stalled = solve(problem, state, span)
 
     values = state.values
     if steady:
         rate = jnp.sum(form.mean_intensity)
-        tail = radau.apply(occupancy.tail_integral(state.occupancy_integral), argument.gains())
-        values += jnp.where(rate > 0, tail, 0) * rate
+        integral = state.occupancy_integral
+        if cycles is None:
+            tail = occupancy.tail_integral(integral)
+        else:
+            tail = by_law(occupancy, lambda each, own: each.tail_integral(own), integral).mean(0)
+        values += jnp.where(rate > 0, radau.apply(tail, argument.gains()), 0) * rate
     # Nothing was added if the first step failed, but time 0 needs no step.
     at_start = jnp.sum(form.initial_excitation[..., None] * start, axis=(0, 1))
     values += jnp.where(((ages == 0) & (reached == 0))[:, None], at_start, 0)
@@ -311,6 +367,8 @@ def log_transform(
     values += undefined_slope(ages > reached, (form.baselines, form.initial_state))[:, None]
     blew_up = stalled & _is_blowing_up(*lax.stop_gradient((problem, state, span, reached)))
     diverged = failed & blew_up & reaches_every_stream(form, seeded)
+    if cycles is not None:
+        values = nan_unless(in_reach, values, (form, occupancy, times))
     return Transform(values * jnp.where(failed, jnp.nan, 1)[:, None], diverged)
 
 
@@ -321,10 +379,18 @@ def _is_blowing_up(problem: _CharacteristicODE, state: _State, span: Span, age: 
         return jnp.array(False)
     # Before any step u is unknown, and overflow is the only way to fail there.
     forcing = jnp.abs(argument.count) + jnp.sum(jnp.abs(argument.gains()), axis=0)
-    at_start = jnp.exp(_by_source(form.jumps, state.h.real)) * (1 + forcing)
-    u = jnp.where(age > 0, state.u.real, at_start)
-    growth = _by_source(form.jumps, 1 + u[None]) - jnp.max(form.decays)
-    return jnp.any(~jnp.isfinite(forcing) | (growth * resolution(span, age) > 100))
+    exponent = by_source(form.jumps, state.h.real)
+    slope = problem.offspring.slope(exponent)
+    if (abscissa := problem.offspring.abscissa) is None:
+        slope, at_limit = jnp.where(age > 0, 1 + state.u.real, slope * (1 + forcing)), False
+    else:
+        slope *= 1 + forcing
+        margin = 1e-2 * by_source(form.jumps, state.h_peak)
+        at_limit = (exponent + margin >= abscissa) & _may_diverge(argument)
+    growth = by_source(form.mean_jumps, slope[None]) - jnp.max(form.decays)
+    speed = 1 if problem.timetable is None else problem.timetable.speed(age)
+    is_fast = growth * speed * resolution(span, age) > 100
+    return jnp.any(~jnp.isfinite(forcing) | is_fast | at_limit)
 
 
 def occupant_transform(occupants: Occupants, argument: Argument) -> Inexact[Array, " components"]:

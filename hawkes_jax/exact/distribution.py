@@ -30,6 +30,7 @@ from hawkes_jax.exact.times import (
     prepared_with,
 )
 from hawkes_jax.models.queue import Model, arrivals_of, state_space_of
+from hawkes_jax.models.state_space import StateSpace
 from hawkes_jax.numerics.loops import map_rows, while_loop
 from hawkes_jax.numerics.pgf_inversion import (
     HIGHEST_LEVEL,
@@ -211,6 +212,13 @@ def _saddle_point(
     return while_loop(wide, halve, _Bracket(jnp.zeros_like(step), top)).low
 
 
+def _has_heavy_marks(form: StateSpace) -> Array | bool:
+    """Whether the marks make P(z) infinite everywhere outside the unit circle."""
+    if form.marks is None:
+        return False
+    return (form.marks.abscissa == 0) & jnp.any(form.jumps > 0)
+
+
 @within_memory("Ask for fewer t and level at once, or use batch_map.")
 @jax.jit
 @portable
@@ -223,11 +231,12 @@ def tail_at(model: Model, t: Times, level: Array) -> Array:
         # With no arrivals there is a most that can be there, and no saddle point.
         form, occupants = state_space_of(model), None if steady else occupancy.occupants(time)
         most = 0 if occupants is None else jnp.sum(occupants.counts * (occupants.chances[:, 0] > 0))
-        arriving = jnp.sum(time * form.initial_intensity + form.baseline_integral(time))
+        elapsed = time if form.clock is None else form.clock.operational_time(time)
+        arriving = jnp.sum(elapsed * form.initial_intensity + form.baseline_integral(elapsed))
         full = (not steady) & (arriving == 0) & (whole >= most)
         whole = jnp.where(full, 0, whole)
         held = lax.stop_gradient((model, occupancy, time))
-        saddle = _saddle_point(*held, whole, steady, skip=full)
+        saddle = _saddle_point(*held, whole, steady, skip=full | _has_heavy_marks(form))
         contour = tail_contour(saddle, whole)
         excess = z_minus_one(contour.log_radius, contour.angles())
         log_values = _log_pgf(model, occupancy, excess, time[None], steady)[0]

@@ -4,6 +4,7 @@ Both come from the characteristic ODE: on plain numbers for the first, and on tr
 for the second, so that no cumulant is a difference of raw moments.
 """
 
+import dataclasses
 import itertools
 from collections.abc import Sequence
 
@@ -17,7 +18,13 @@ from hawkes_jax._utils.nan_propagation import nan_unless
 from hawkes_jax._utils.runtime import within_memory
 from hawkes_jax._utils.time_units import Lengths
 from hawkes_jax._utils.validation import FINITE, Numbers, is_traced, whole_number
-from hawkes_jax.exact.characteristic_ode import Argument, log_transform, with_occupants
+from hawkes_jax.exact.characteristic_ode import (
+    Argument,
+    Transform,
+    log_transform,
+    solves_at_once,
+    with_occupants,
+)
 from hawkes_jax.exact.occupancy_probabilities import OccupancyProbabilities, occupancy_of
 from hawkes_jax.exact.quantities import (
     COMPARTMENTS,
@@ -31,6 +38,7 @@ from hawkes_jax.exact.quantities import (
 from hawkes_jax.exact.stability import never_stops
 from hawkes_jax.exact.times import Settled, Times, checked_times, over_times, prepared_with
 from hawkes_jax.models.queue import Model, phases_of, state_space_of
+from hawkes_jax.numerics.loops import map_batches
 from hawkes_jax.numerics.power_series import Plain, Series, factorial
 
 HIGHEST_ORDER = 24
@@ -133,8 +141,18 @@ def _cgf(model: Model, t: Times, intensity: Array, count: Array, queue: Array) -
         Plain(),
     )
 
+    def seasonal(time: Array) -> Transform:
+        assert form.clock is not None
+        state = argument.state.at[0].multiply(form.clock.speed(time))
+        scaled = dataclasses.replace(argument, state=state)
+        values, diverged = log_transform(form, occupancy, scaled, time[None], steady=steady)
+        return Transform(values[0], diverged[0])
+
     def at(times: Array) -> Array:
-        values, diverged = log_transform(form, occupancy, argument, times, steady=steady)
+        if form.clock is None:
+            values, diverged = log_transform(form, occupancy, argument, times, steady=steady)
+        else:
+            values, diverged = map_batches(seasonal, times, solves_at_once(form, argument))
         if not steady:
             values = with_occupants(values, occupancy, argument, times)
             return _infinite_where(diverged, values[:, 0], 1)
@@ -217,7 +235,7 @@ def cumulant_series(
     """The Taylor coefficients of the cumulant generating function. See `log_transform`.
 
     `members` gives the variables that count each compartment, if not just its own. `state` gives a
-    variable to each entry of the excitation.
+    variable to each entry of the excitation, which unlike the intensity no seasonality multiplies.
     """
     form, factors = state_space_of(model), series.variable(INTENSITY)
     if state:
@@ -228,6 +246,9 @@ def cumulant_series(
         jnp.asarray(factors), jnp.asarray(series.expm1({COUNT})), jnp.asarray(gains), series
     )
     values = log_transform(form, occupancy, argument, times, steady=steady).values
+    if form.clock is not None:
+        speeds = form.clock.speed(times)
+        values *= jnp.stack([speeds ** term.count(INTENSITY) for term in series.terms], axis=-1)
     return values if steady else with_occupants(values, occupancy, argument, times)
 
 

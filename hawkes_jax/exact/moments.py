@@ -13,9 +13,10 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from hawkes_jax._utils.jax_settings import portable
+from hawkes_jax._utils.nan_propagation import nan_unless
 from hawkes_jax._utils.runtime import within_memory
 from hawkes_jax._utils.time_units import Lengths
-from hawkes_jax._utils.validation import one_of
+from hawkes_jax._utils.validation import FINITE, one_of, with_fields
 from hawkes_jax.exact import moment_ode
 from hawkes_jax.exact.closed_form import LinearSystem, closed_form, window_moments
 from hawkes_jax.exact.generating import series_moments
@@ -27,10 +28,13 @@ from hawkes_jax.exact.times import (
     at_times,
     checked_times,
     over_times,
+    plain_times,
     prepared_with,
 )
 from hawkes_jax.models.occupants import occupants_by_phase, still_present
+from hawkes_jax.models.parameters import is_valid
 from hawkes_jax.models.queue import Model, Queue, outline_of, phases_of, state_space_of
+from hawkes_jax.models.seasonality import Clock
 from hawkes_jax.models.service.discrete import Deterministic
 from hawkes_jax.models.state_space import StateSpace
 
@@ -62,10 +66,11 @@ def moments(model: Model, t: Lengths | Settled, *, method: str = "auto") -> Mome
     """
     model, t = prepared_with(model, t)
     one_of("method", method, ("auto", "expm", "ode"))
-    if method == "expm" and not has_closed_form(model, outline_of(model)):
+    plain = _without_seasonality(model)
+    if method == "expm" and not has_closed_form(plain, outline_of(plain)):
         raise ValueError(
-            "method='expm' needs a constant baseline, and phase-type or fixed service. Leave "
-            "method out."
+            "method='expm' needs a constant baseline, and for a queue phase-type or fixed service "
+            "and no seasonality. Leave method out."
         )
     return _moments(model, checked_times(model, t), method)
 
@@ -95,7 +100,7 @@ def steady_state(model: Model) -> Moments:
 def is_markov(model: Model, form: StateSpace) -> bool:
     """Whether the state, the count and the phases are a Markov process with constant rates."""
     has_phases = not isinstance(model, Queue) or phases_of(model) is not None
-    return has_phases and not form.has_varying_baseline
+    return has_phases and not form.has_varying_baseline and form.clock is None
 
 
 def fixed_stay(model: Model) -> Array | None:
@@ -108,7 +113,35 @@ def fixed_stay(model: Model) -> Array | None:
 def has_closed_form(model: Model, form: StateSpace) -> bool:
     """Whether matrix exponentials give the moments."""
     is_fixed = fixed_stay(model) is not None and not form.has_varying_baseline
-    return is_fixed or is_markov(model, form)
+    return (is_fixed and form.clock is None) or is_markov(model, form)
+
+
+def _without_seasonality(model: Model) -> Model:
+    """Arrivals in their operational time. A queue has no such form, and stays as it is."""
+    if isinstance(model, Queue) or model.seasonality is None:
+        return model
+    return with_fields(model, seasonality=None)
+
+
+def _by_change_of_time(model: Model, clock: Clock, t: Times, method: str) -> Moments:
+    """The moments of the plain process at S(t), with the intensity multiplied by s(t)."""
+    times, steady = plain_times(t), isinstance(t, Settled)
+    is_time = FINITE.holds(times) & (steady | (times >= 0))
+    safe = jnp.where(is_time, times, 0)
+    speed, elapsed = clock.speed(safe), jnp.where(is_time, clock.operational_time(safe), times)
+    plain = _moments(_without_seasonality(model), t if steady else elapsed, method)
+
+    def scaled(moment: Array, factor: Array) -> Array:
+        # While the clock stands still the intensity is zero, even after an overflow.
+        return factor * jnp.where((factor == 0) & jnp.isinf(moment), 0, moment)
+
+    result = dataclasses.replace(
+        plain,
+        intensity_mean=scaled(plain.intensity_mean, speed),
+        intensity_var=scaled(plain.intensity_var, speed**2),
+        intensity_count_cov=scaled(plain.intensity_count_cov, speed),
+    )
+    return nan_unless(is_valid(model), result, (model, times))
 
 
 @within_memory("Ask for fewer t at once, or use fewer phases.")
@@ -116,6 +149,8 @@ def has_closed_form(model: Model, form: StateSpace) -> bool:
 @portable
 def _moments(model: Model, t: Times, method: str) -> Moments:
     form, steady = state_space_of(model), isinstance(t, Settled)
+    if form.clock is not None and not isinstance(model, Queue):
+        return _by_change_of_time(model, form.clock, t, method)
 
     def by_expm(time: Array) -> Moments:
         system = LinearSystem(form, phases_of(model))

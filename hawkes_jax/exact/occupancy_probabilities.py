@@ -2,19 +2,25 @@
 
 A compartment is a set of states in which an arrival is counted: the whole system, where the
 probability is the survival function of the service, or one phase, where it is an entry of θ
-exp(Sa).
+exp(Sa). A `PeriodicService` has a survival function for each bin, and `by_law` reads them.
 """
 
 import abc
+from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
+from hawkes_jax._utils.validation import with_fields
 from hawkes_jax.models.occupants import Occupants, occupants_by_phase, still_present
 from hawkes_jax.models.queue import Model, Queue, phases_of
-from hawkes_jax.models.service.base import survival_function_of
+from hawkes_jax.models.service.base import Service, survival_function_of
+from hawkes_jax.models.service.periodic import PeriodicService, stacked_laws
 from hawkes_jax.models.service.phases import PhaseService, longest_mean_stay, phase_drift
 from hawkes_jax.models.service.survival import SurvivalFunction, cell_ages
 from hawkes_jax.numerics.expm import expm_metzler, expm_multiply
@@ -78,14 +84,54 @@ def _phase_occupants(queue: Queue, t: Array) -> Occupants | None:
     )
 
 
+class SurvivalByBin(SurvivalFunction):
+    """The survival functions of a `PeriodicService`.
+
+    Attributes:
+        service: That service.
+        groups: Its laws and their survival functions, in a batch for each kind.
+        positions: Where the law of each bin lies among the groups, taken end to end.
+    """
+
+    service: PeriodicService
+    groups: tuple[tuple[Service, SurvivalFunction], ...]
+    positions: Int[Array, " bins"]
+
+    def __init__(self, service: PeriodicService) -> None:
+        bins, batches = zip(*stacked_laws(service), strict=True)
+        self.groups = tuple((laws, jax.vmap(survival_function_of)(laws)) for laws in batches)
+        self.positions = jnp.asarray(np.argsort(np.concatenate(bins)), jnp.int32)
+        self.service = service
+
+    @property
+    def breaks(self) -> Array:
+        each = (jax.vmap(lambda one: one.breaks)(batch).ravel() for _, batch in self.groups)
+        return jnp.sort(jnp.concatenate([*each]))
+
+    def on_cell(self, t0: Array, t1: Array) -> Array:
+        raise TypeError("A PeriodicService has a survival function for each bin. Use by_law.")
+
+    def truncation_age(self, mean: Array) -> Array:
+        return jnp.max(jnp.concatenate([jax.vmap(_truncation_age)(*x) for x in self.groups]))
+
+
+def _truncation_age(law: Service, survival: SurvivalFunction) -> Array:
+    if isinstance(law, PhaseService):
+        return 200 * longest_mean_stay(law)
+    return survival.truncation_age(law.mean)
+
+
 class InSystem(OccupancyProbabilities):
-    """One compartment: the system."""
+    """One compartment: the system. `law` is the queue's service, or within `by_law` one bin's."""
 
     queue: Queue
+    law: Service
     survival: SurvivalFunction
 
     def __init__(self, queue: Queue) -> None:
-        self.queue, self.survival = queue, survival_function_of(queue.service)
+        self.queue, self.law = queue, (law := queue.service)
+        is_periodic = isinstance(law, PeriodicService)
+        self.survival = SurvivalByBin(law) if is_periodic else survival_function_of(law)
 
     @property
     def compartments(self) -> int:
@@ -98,15 +144,13 @@ class InSystem(OccupancyProbabilities):
         return self.survival.breaks
 
     def mean_stay(self) -> Array:
-        return self.queue.service.mean
+        return self.law.mean
 
     def truncation_age(self) -> Array:
-        if (service := phases_of(self.queue)) is not None:
-            return 200 * longest_mean_stay(service)
-        return self.survival.truncation_age(self.mean_stay())
+        return _truncation_age(self.law, self.survival)
 
     def tail_integral(self, integral: Array) -> Array:
-        if phases_of(self.queue) is not None:
+        if isinstance(self.law, PhaseService):
             return jnp.zeros_like(integral)
         # A power tail outlasts any truncation. For a light one the difference would only be error.
         heavy = lax.stop_gradient(self.truncation_age() > 2.0**60 * self.mean_stay())
@@ -144,6 +188,48 @@ class InPhases(OccupancyProbabilities):
 
     def occupants(self, t: Array) -> Occupants | None:
         return _phase_occupants(self.queue, t)
+
+
+def _is_system(node: Any) -> bool:
+    return isinstance(node, InSystem)
+
+
+def periodic_system(occupancy: OccupancyProbabilities) -> SurvivalByBin | None:
+    """The survival functions of any `InSystem` within an occupancy, if they are by bin."""
+    systems = filter(_is_system, jax.tree.leaves(occupancy, is_leaf=_is_system))
+    return next((x.survival for x in systems if isinstance(x.survival, SurvivalByBin)), None)
+
+
+def by_law(
+    occupancy: OccupancyProbabilities,
+    function: Callable[..., Array],
+    *rows: Float[Array, "laws ..."],
+) -> Float[Array, "laws ..."]:
+    """`function(occupancy, *row)` if all stays had the law of one bin, stacked over the bins.
+
+    A plain service has one law. Vectors of different lengths are padded with `inf`.
+    """
+    if (system := periodic_system(occupancy)) is None:
+        return function(occupancy, *(row[0] for row in rows))[None]
+
+    def of_one(law: Service, survival: SurvivalFunction, *row: Array) -> Array:
+        def with_law(node: Any) -> Any:
+            return with_fields(node, law=law, survival=survival) if _is_system(node) else node
+
+        return function(jax.tree.map(with_law, occupancy, is_leaf=_is_system), *row)
+
+    results, done = [], 0
+    for group in system.groups:
+        count = len(jax.tree.leaves(group)[0])
+        results.append(jax.vmap(of_one)(*group, *(row[done : done + count] for row in rows)))
+        done += count
+    if results[0].ndim == 2:
+        longest = max(result.shape[1] for result in results)
+        pads = ([(0, 0), (0, longest - result.shape[1])] for result in results)
+        results = [
+            jnp.pad(x, pad, constant_values=jnp.inf) for x, pad in zip(results, pads, strict=True)
+        ]
+    return jnp.concatenate(results)
 
 
 def occupancy_of(model: Model, of: str) -> OccupancyProbabilities:

@@ -13,7 +13,9 @@ from hawkes_jax._utils.nan_propagation import nan_unless, zero_with_tangent
 from hawkes_jax._utils.validation import FINITE, NON_NEGATIVE, host_floats, is_traced
 from hawkes_jax.exact.stability import check_stable, concrete_form, settling_time
 from hawkes_jax.models.parameters import is_valid, replaced
-from hawkes_jax.models.queue import AnyModel, Model, in_model_unit, prepared, state_space_of
+from hawkes_jax.models.queue import AnyModel, Model, Queue, in_model_unit, prepared, state_space_of
+from hawkes_jax.models.service.periodic import PeriodicService
+from hawkes_jax.models.state_space import StateSpace
 
 Result = TypeVar("Result")
 
@@ -69,14 +71,24 @@ def checked_times(model: Model, t: Any, *, any_baseline: bool = False) -> Times:
     else:
         limit = Settled(FINITE.check("t", 0))
     form = concrete_form(model)
-    if form.has_cycle and not (any_baseline or isinstance(t, Settled)):
-        cycle = next(b for b in form.baselines if replaced(form, "baselines", (b,)).has_cycle)
+    if not (any_baseline or isinstance(t, Settled)) and (cycle := _cycle_name(model, form)):
         raise ValueError(
-            f"A {type(cycle).__name__} has no steady state. Ask for a finite time, or for the "
-            "settled cycle with t=Settled(times)."
+            f"A {cycle} has no steady state. Ask for a finite time, or for the settled cycle with "
+            "t=Settled(times)."
         )
     check_stable(form)
     return limit
+
+
+def _cycle_name(model: Model, form: StateSpace) -> str | None:
+    """The class of a part of the model that never settles, if there is one."""
+    if form.clock is not None:
+        return "Seasonality"
+    if form.has_cycle:
+        cycle = next(b for b in form.baselines if replaced(form, "baselines", (b,)).has_cycle)
+        return type(cycle).__name__
+    is_periodic = isinstance(model, Queue) and isinstance(model.service, PeriodicService)
+    return "PeriodicService" if is_periodic else None
 
 
 def _validity(model: Model, t: Times) -> tuple[Array, Array]:

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from hawkes_jax.models.queue import Model, Queue, phases_of
+from hawkes_jax.models.service.periodic import PeriodicService, bin_at, by_bin
 from hawkes_jax.models.service.phases import phase_drift
 from hawkes_jax.models.service.survival import past_zero
 from hawkes_jax.numerics.expm import expm_multiply
@@ -32,11 +33,21 @@ def occupants_by_phase(model: Model) -> Occupants | None:
     return Occupants(jnp.ones_like(model.initial_ages), chances.T)
 
 
+def _log_survival(queue: Queue, ages: Float[Array, " occupants"]) -> Float[Array, " occupants"]:
+    """log G at these ages, for each occupant by the law of the bin in which its stay began."""
+    service, ages = queue.service, past_zero(ages)
+    if not isinstance(service, PeriodicService):
+        return service.log_survival(ages)
+    assert queue.initial_ages is not None
+    bins = bin_at(service, -queue.initial_ages)
+    return by_bin(service, bins, lambda law, is_own: law.log_survival(jnp.where(is_own, ages, -1)))
+
+
 def staying_weights(queue: Queue) -> tuple[Array, Array]:
     """The chance and the log survival of each of `initial_ages`; both 0 if it is ruled out."""
     assert queue.initial_ages is not None
     assert queue.initial_chances is not None
-    log_survival = queue.service.log_survival(past_zero(queue.initial_ages))
+    log_survival = _log_survival(queue, queue.initial_ages)
     ruled_out = log_survival == -jnp.inf
     return jnp.where(ruled_out, 0, queue.initial_chances), jnp.where(ruled_out, 0, log_survival)
 
@@ -49,7 +60,7 @@ def still_present(queue: Queue, t: Float[Array, ""]) -> Float[Array, " occupants
     assert queue.initial_ages is not None
     assert queue.initial_chances is not None
     chances, log_survival = staying_weights(queue)
-    log_ratio = queue.service.log_survival(past_zero(queue.initial_ages + t)) - log_survival
+    log_ratio = _log_survival(queue, queue.initial_ages + t) - log_survival
     if log_ratio.dtype == jnp.float32:
         # Far out in the tail, float32 leaves nothing of that difference but its rounding.
         rounding = 2 * jnp.finfo(log_ratio.dtype).eps * -log_survival

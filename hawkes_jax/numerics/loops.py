@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Int
@@ -51,6 +52,20 @@ def scan(
 def map_rows(function: Callable[[Any], Any], rows: Any) -> Any:
     """`lax.map`, which may have no rows."""
     return scan(lambda _, row: (None, function(row)), None, rows)[1]
+
+
+def map_batches(function: Callable[[Array], Any], rows: Array, most: int) -> Any:
+    """`map_rows`, with up to `most` rows at once under `vmap`. Reverse mode redoes each batch."""
+    if len(rows) == 1:
+        return jax.tree.map(lambda x: x[None], function(rows[0]))
+    if (batches := -(-len(rows) // most)) <= 1:
+        return jax.vmap(function)(rows)
+    size = -(-len(rows) // batches)
+    if size == 1:
+        return map_rows(jax.checkpoint(function), rows)  # pyright: ignore[reportPrivateImportUsage]
+    padded = rows[np.minimum(np.arange(batches * size), len(rows) - 1).reshape(batches, size)]
+    results = map_rows(jax.checkpoint(jax.vmap(function)), padded)  # pyright: ignore[reportPrivateImportUsage]
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[: len(rows)], results)
 
 
 def while_loop(

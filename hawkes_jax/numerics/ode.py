@@ -23,7 +23,8 @@ from hawkes_jax.numerics.loops import bounded_loop
 from hawkes_jax.numerics.radau import STAGES
 
 _MOST_STEPS = 2048
-_BLOCK = 16
+# Reverse mode keeps one state for each block of steps, so a long mesh has long blocks.
+_BLOCK, _LONG_BLOCK = 16, 64
 
 
 def tolerance() -> float:
@@ -157,7 +158,7 @@ class _Controller(diffrax.AbstractStepSizeController):
 
 
 def _most_steps(span: Span) -> int:
-    return _MOST_STEPS + _BLOCK * -(-2 * len(span.breaks) // _BLOCK)
+    return _MOST_STEPS + _LONG_BLOCK * -(-2 * len(span.breaks) // _LONG_BLOCK)
 
 
 def _solve_adaptive(
@@ -199,7 +200,8 @@ def _solve_on_mesh(ends: Array, problem: Problem, state: Any, span: Span) -> Any
         index = jnp.clip(count - 1, 0, index)
         return problem.step(edges[index], edges[index + 1], state, fixed_mesh=True)[0]
 
-    return bounded_loop(step, state, count, blocks=len(ends) // _BLOCK, block_size=_BLOCK)
+    block = _BLOCK if len(ends) < 8 * _MOST_STEPS else _LONG_BLOCK
+    return bounded_loop(step, state, count, blocks=len(ends) // block, block_size=block)
 
 
 @eqx.filter_custom_jvp

@@ -111,7 +111,7 @@ class Series:
 
         return jnp.sum(factors(left, 0) * factors(right, 1), axis=-1)
 
-    def _from_square(self, x: Array, weights: list[float]) -> Array:
+    def _from_square(self, x: Array, weights: list) -> Array:
         """Σ weights[k] xᵏ⁺², by Horner's rule."""
         if len(weights) < 2:
             return sum(weights) * self.product(x, x)
@@ -121,9 +121,11 @@ class Series:
 
         return scan(horner, jnp.zeros_like(x), jnp.array(weights[::-1]))[0]
 
-    def exp_tail(self, x: Array) -> Array:
-        """eˣ − 1 − x."""
-        return self._from_square(x, [1 / math.factorial(k) for k in range(2, self.order + 1)])
+    def exp_tail(self, x: Array, moments: Array | None = None) -> Array:
+        """eˣ − 1 − x, or the mean of that at Yx if Y has these raw `moments` from order 0 on."""
+        factors = [1] * (self.order + 1) if moments is None else moments
+        orders = range(2, self.order + 1)
+        return self._from_square(x, [factors[k] / float(math.factorial(k)) for k in orders])
 
     def log1p(self, x: Array) -> Array:
         return x + self._from_square(x, [-((-1) ** k) / k for k in range(2, self.order + 1)])
