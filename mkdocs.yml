@@ -22,7 +22,9 @@ plugins:
             show_source: false
 nav:
   - index.md
-  - The model: models.md
+  - The model:
+      - models.md
+      - arrivals.md
   - Jobs:
       - planning.md
       - command.md

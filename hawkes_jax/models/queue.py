@@ -74,7 +74,9 @@ class Queue(Parametrised):
         initial_chances: Numbers | None = None,
     ) -> None:
         if not isinstance(arrivals, Arrivals):
-            raise ValueError(f"arrivals is {show(arrivals)}. Pass a Hawkes.")
+            raise ValueError(
+                f"arrivals is {show(arrivals)}. Pass a Hawkes or another arrival process."
+            )
         if not isinstance(service, Service):
             raise ValueError(f"service is {show(service)}. Pass a law such as Exponential(rate=1).")
         self.arrivals, self.service = arrivals, service
@@ -150,7 +152,9 @@ def prepared(model: AnyModel, name: str = "model") -> AnyModel:
     The clock is static, so compiled code that saw it would compile again for each origin.
     """
     if not isinstance(model, Arrivals | Queue):
-        raise ValueError(f"{name} is {show(model)}. Pass a Hawkes or a Queue.")
+        raise ValueError(
+            f"{name} is {show(model)}. Pass a Hawkes, another arrival process or a Queue."
+        )
     model = in_precision(model)
     if isinstance(model, Queue):
         model = _padded(model)  # pyright: ignore[reportAssignmentType]

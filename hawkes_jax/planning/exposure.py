@@ -123,8 +123,10 @@ def _clock_changes(events: Events) -> Iterator[float]:
 def between(events: Events, start: float, end: float) -> Events:
     """The part of a log from `start` to `end`, on the same clock."""
     kept = (start <= events.times) & (events.times <= end)
-    stays = None if events.durations is None else events.durations[kept]
-    part = Events(events.times[kept] - start, start=0, end=end - start, durations=stays)
+    stays, marks = (None if x is None else x[kept] for x in (events.durations, events.marks))
+    part = Events(
+        events.times[kept] - start, start=0, end=end - start, durations=stays, marks=marks
+    )
     origin = moment_after(events.origin, float(start), events.unit) if start else events.origin
     return with_clock(part, origin, events.unit)
 

@@ -12,6 +12,7 @@ from hawkes_jax.exact.moments import moments
 from hawkes_jax.exact.quantile import quantile
 from hawkes_jax.inference.condition import condition
 from hawkes_jax.models.queue import Model, Queue, arrivals_of, outline_of
+from hawkes_jax.models.time_varying import varies_in_time
 from hawkes_jax.planning.exposure import exposure_of
 
 
@@ -42,7 +43,8 @@ def forecast(
         notes.append("The model has no stays, so this counts the arrivals since the log's end.")
     elif events.durations is None:
         notes.append("The log has no stays, so who is still there is taken from the model's law.")
-    if outline_of(model).has_cycle and _clocks_moved(arrivals_of(model).origin, events):
+    has_cycle = outline_of(model).has_cycle or varies_in_time(getattr(model, "service", None))
+    if has_cycle and _clocks_moved(arrivals_of(model).origin, events):
         notes.append(
             "The clocks have changed since the model was fitted, and its cycle keeps the old "
             "clock. Fit it again on a log from after the change."

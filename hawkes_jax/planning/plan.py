@@ -98,6 +98,7 @@ def plan_without(
 ) -> Plan:
     """`plan`, leaving out only these of the `PARTS` that a log can have."""
     checked_windows(checked_events(events))
+    events = with_fields(events, marks=None)
     notify = checked_function("progress", (lambda _: None) if progress is None else progress)
     if choose is not None:
         one_of("choose", choose, [spec.name for spec in SPECIFICATIONS])
