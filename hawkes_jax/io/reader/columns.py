@@ -1,4 +1,4 @@
-"""Which columns of a table hold the arrival times and the stays."""
+"""Which columns of a table hold the arrival times, the stays and the marks."""
 
 import itertools
 from collections.abc import Iterable, Sequence
@@ -35,10 +35,11 @@ class Layout(NamedTuple):
     time: Parts
     end_time: Parts | None
     duration: str | None
+    mark: str | None = None
 
     @property
     def names(self) -> list[str]:
-        """Each of them once."""
+        """Each of those of the times and the stays, once."""
         every = *self.time, *(self.end_time or ()), self.duration
         return list(dict.fromkeys(filter(None, every)))
 
@@ -289,19 +290,29 @@ def find_layout(
     time: Columns | None,
     duration: Column | None,
     end_time: Columns | None,
+    mark: Column | None,
     notes: list[str],
 ) -> Layout:
-    """The columns that the caller named, and the rest by their names and their values."""
+    """The columns that the caller named, and the rest by their names and their values.
+
+    The marks are never searched for, and their column is not taken for anything else unasked.
+    """
     if duration is not None and end_time is not None:
         raise ValueError(marked("Both `duration` and `end_time` are given. Pass one of them."))
     head = table.head
     begins = None if time is None else _time_columns(head, "time", time)
     ends = None if end_time is None else _time_columns(head, "end_time", end_time)
     stays = None if duration is None else _column(head, "duration", duration)
+    marks = None if mark is None else _column(head, "mark", mark)
     if begins and (ends or stays):
-        return Layout(begins, ends, stays)
+        return Layout(begins, ends, stays, marks)
     # A date that goes with the end may go with the start too.
-    search = _ColumnSearch(table, begins, {*(begins or ()), *(ends or ())[-1:], stays}, notes)
+    taken = {*(begins or ()), *(ends or ())[-1:], stays, marks}
+    search = _ColumnSearch(table, begins, taken, notes)
     first, last = search.pair(begins, ends) or (None, None)
     begins = begins or search.start(first)
-    return Layout(begins, ends, stays) if ends or stays else search.stays(begins, last)
+    layout = Layout(begins, ends, stays) if ends or stays else search.stays(begins, last)
+    if marks and names.is_stay(marks) and not (layout.end_time or layout.duration):
+        remedy = marked("If it holds the stays too, pass `duration`.")
+        notes.append(f"Column {_shown((marks,))} is read as the marks alone. " + remedy)
+    return layout._replace(mark=marks)

@@ -17,6 +17,7 @@ from hawkes_jax.io.reader.cells import Texts
 from hawkes_jax.io.reader.clocks import checked_zone
 from hawkes_jax.io.reader.columns import Column, Columns, Layout, as_list, find_layout
 from hawkes_jax.io.reader.kinds import sample
+from hawkes_jax.io.reader.marks import read_marks
 from hawkes_jax.io.reader.names import named_unit, words
 from hawkes_jax.io.reader.numbers import Notation, read_numbers, typical_size
 from hawkes_jax.io.reader.table import Table, open_table
@@ -46,6 +47,7 @@ def read_events(
     time: Columns | None = None,
     duration: Column | None = None,
     end_time: Columns | None = None,
+    mark: Column | None = None,
     unit: str = "s",
     time_unit: str = _SECONDS,
     duration_unit: str = _SECONDS,
@@ -69,6 +71,8 @@ def read_events(
             date column and a clock column.
         duration: The column of stays, as numbers or as h:mm:ss.
         end_time: The column of departure times, in place of `duration`.
+        mark: The column of marks, such as sizes. It is never guessed. Every row that is kept must
+            have a number there that is not negative.
         unit: The unit of the result: `"ms"`, `"s"`, `"min"`, `"h"`, `"d"` and so on.
         time_unit: The unit of numeric times. If it is not passed, a unit in the column's name or
             under it counts, as in "time_ms".
@@ -85,7 +89,8 @@ def read_events(
 
     Raises:
         ValueError: If the file is damaged or no table, a column or a format could be taken two
-            ways, or too many values cannot be read. The message names the argument that settles it.
+            ways, too many values cannot be read, or a mark is missing, negative or unreadable. The
+            message names the argument that settles it.
         OSError: If the file cannot be opened.
         ImportError: If a workbook or a Parquet file needs an extra that is not installed.
 
@@ -96,7 +101,7 @@ def read_events(
     """
     time_in, stays_in = (None if each is _SECONDS else each for each in (time_unit, duration_unit))
     columns, units = (time, duration, end_time), (checked_unit("unit", unit), time_in, stays_in)
-    return read_log(path, *columns, *units, time_format, timezone, start, end, decimal).events
+    return read_log(path, *columns, *units, time_format, timezone, start, end, decimal, mark).events
 
 
 def read_log(
@@ -112,6 +117,7 @@ def read_log(
     start: Any,
     end: Any,
     decimal: str | None,
+    mark: Column | None = None,
 ) -> ParsedLog:
     """`read_events`, with an account of the reading. A `unit` of `None` picks a readable one."""
     stated = {"unit": unit, "time_unit": time_unit, "duration_unit": duration_unit}
@@ -122,14 +128,15 @@ def read_log(
         raise bad_argument("time_format", time_format, ". Pass one like '%d/%m/%Y %H:%M'.")
     decimal = None if decimal is None else one_of("decimal", decimal, (".", ","))
     zone, notes = checked_zone(timezone), []
-    given = [c for each in (time, duration, end_time) for c in as_list(each) if isinstance(c, str)]
+    named = time, duration, end_time, mark
+    given = [c for each in named for c in as_list(each) if isinstance(c, str)]
     table = open_table(path, [part for name in given for part in name.split(" + ")], notes)
-    layout = find_layout(table, time, duration, end_time, notes)
-    texts = table.read(layout.names)
+    layout = find_layout(table, *named, notes)
+    texts = table.read([*dict.fromkeys(filter(None, [*layout.names, layout.mark]))])
     last = layout.names[-1]
     if duration is None and end_time is None and last not in layout.time and not any(texts[last]):
         notes.append(f"Column {last!r} is empty, so the log has no stays.")
-        layout = Layout(layout.time, None, None)
+        layout = layout._replace(end_time=None, duration=None)
 
     if table.kind == "workbook" and not all(map(all, texts.values())):
         notes.append("A workbook's error cells, such as #N/A and #VALUE!, count as empty.")
@@ -161,7 +168,8 @@ def read_log(
             notes.append(f"Column {name!r} is read in minutes. " + remedy)
         text = texts[name][keep]
         lengths, stay_unit = stays.from_durations(text, notation, own_unit, unit, notes)
-    events = Events(times, start=start, end=end, durations=lengths, unit=unit)
+    marks = None if layout.mark is None else read_marks(texts[layout.mark], keep, notation)
+    events = Events(times, start=start, end=end, durations=lengths, marks=marks, unit=unit)
     events = with_fields(events, notes=(*dict.fromkeys(notes), *coverage_notes(events)))
     return ParsedLog(events, len(keep), layout, arrivals.epoch and arrivals.epoch.unit, stay_unit)
 
