@@ -9,6 +9,7 @@ except ImportError as error:
 
 from hawkes_jax.plots.distribution import forecast_fan, pmf
 from hawkes_jax.plots.fits import loss_history, residual_quantiles, service_fit
+from hawkes_jax.plots.kernels import kernel
 from hawkes_jax.plots.over_time import autocovariance, club_solution, mean_band, sample_path
 from hawkes_jax.plots.page import plan_page
 
@@ -16,6 +17,7 @@ __all__ = [
     "autocovariance",
     "club_solution",
     "forecast_fan",
+    "kernel",
     "loss_history",
     "mean_band",
     "plan_page",

@@ -3,6 +3,7 @@
 import itertools
 from typing import Any
 
+import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import numpy.typing as npt
@@ -11,8 +12,13 @@ from matplotlib.axes import Axes
 from hawkes_jax._utils.time_units import in_unit
 from hawkes_jax._utils.validation import host_floats
 from hawkes_jax.data.events import Events
+from hawkes_jax.inference.alignment import aligned
 from hawkes_jax.inference.intensity import intensity
-from hawkes_jax.models.queue import Model, arrivals_of
+from hawkes_jax.models.parameters import in_precision
+from hawkes_jax.models.queue import Model, Queue, arrivals_of
+from hawkes_jax.models.service.base import Service
+from hawkes_jax.models.service.periodic import PeriodicService, bin_at
+from hawkes_jax.numerics.double_word import DoubleWord
 from hawkes_jax.planning.exposure import occupancy_steps
 
 NAMES = {"queue": "number in system", "count": "arrivals so far", "intensity": "intensity"}
@@ -53,6 +59,23 @@ def with_legend(ax: Axes, *others: Axes, columns: int = 4) -> Axes:
     above = {"loc": "lower left", "bbox_to_anchor": (0, 1)}
     ax.legend(handles, labels, ncols=columns, frameon=False, **above)
     return ax
+
+
+def mixed_as_in(
+    model: Queue | Service, events: Events, times: np.ndarray
+) -> list[tuple[float, Service]]:
+    """The laws of the stays that begin at these times of a log, each with its share of them."""
+    service = model.service if isinstance(model, Queue) else model
+    if not isinstance(service, PeriodicService):
+        return [(1.0, service)]
+    with jax.enable_x64(True):
+        placed: Any = (
+            aligned(model, events).service if isinstance(model, Queue) else in_precision(service)
+        )
+        bins = np.asarray(bin_at(placed, DoubleWord(times, np.zeros_like(times))))
+    return [
+        (count / len(bins), service.laws[k]) for k, count in enumerate(np.bincount(bins)) if count
+    ]
 
 
 def observed(

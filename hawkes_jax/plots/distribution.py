@@ -34,7 +34,7 @@ def pmf(
     """The exact distribution at one time, beside the Poisson one of the same mean.
 
     Args:
-        model: A `Hawkes` or a `Queue`.
+        model: An arrival process or a `Queue`.
         t: One time, which may be `math.inf` or `Settled`.
         size: How many values to show. By default enough for 99.9 % of the mass.
         of: `"queue"` or `"count"`, by default as in `hawkes_jax.pmf`.
@@ -74,7 +74,7 @@ def forecast_fan(
     """The end of a log, and then the median and central bands of the exact forecast.
 
     Args:
-        model: A `Hawkes` or a `Queue`. It is conditioned on the log here.
+        model: An arrival process or a `Queue`. It is conditioned on the log here.
         events: The log. Its end is time 0 of the picture.
         horizon: How far ahead to forecast. As much of the past is shown.
         bands: The chance that each band holds.

@@ -12,7 +12,8 @@ from hawkes_jax.inference.fit_queue import time_served
 from hawkes_jax.inference.service.censoring import kaplan_meier, usable_stays
 from hawkes_jax.models.queue import Model, Queue
 from hawkes_jax.models.service.base import Service
-from hawkes_jax.plots.canvas import as_time, axes, time_label, with_legend
+from hawkes_jax.models.service.periodic import PeriodicService
+from hawkes_jax.plots.canvas import as_time, axes, mixed_as_in, time_label, with_legend
 
 
 def _thinned(count: int) -> np.ndarray:
@@ -25,7 +26,7 @@ def residual_quantiles(model: Model, events: Events, *, ax: Axes | None = None) 
     """The Q-Q plot of the residuals. Under the model each point is in the band 95 % of the time.
 
     Args:
-        model: A `Hawkes` or a `Queue`.
+        model: An arrival process or a `Queue`.
         events: The log.
         ax: Where to draw.
 
@@ -66,6 +67,9 @@ def service_fit(
 ) -> Axes:
     """The survival function of a law beside the Kaplan-Meier one of the stays, on log scales.
 
+    The laws of a `PeriodicService` are mixed as the arrivals of the log fall in their bins. Bare
+    stays do not show that, so for them the bins count alike.
+
     Args:
         model: A service law, or a `Queue` that has one.
         durations: The stays, or a log that has them.
@@ -83,8 +87,12 @@ def service_fit(
         raise ValueError(f"model is {show(model)}. Pass a service law or a Queue.")
     if isinstance(model, Queue):
         durations = as_time("durations", durations, model)
-    if isinstance(durations, Events):
-        durations, censored = time_served(durations)
+    laws, label = [(1.0, law)], type(law).__name__
+    if isinstance(events := durations, Events):
+        durations, censored = time_served(events)
+        laws = mixed_as_in(model, events, events.times[~np.isnan(durations)])
+    elif isinstance(law, PeriodicService):
+        label += ", bins alike"
     stays, survival = kaplan_meier(*usable_stays(durations, censored, None, lift_zeros=False)[:2])
     ranks = _thinned(len(stays))
     ranks = ranks[stays[ranks] > 0]
@@ -92,7 +100,7 @@ def service_fit(
     ax = axes(ax)
     before = np.r_[1, survival][ranks]
     ax.plot(stays[ranks], before, "k", drawstyle="steps-pre", linewidth=0.8, label="observed")
-    ax.plot(ages, law.survival(ages), label=type(law).__name__)
+    ax.plot(ages, sum(share * each.survival(ages) for share, each in laws), label=label)
     ax.set(
         xscale="log", yscale="log", ylim=(before.min() / 3, 1.3), ylabel="share that stay longer"
     )

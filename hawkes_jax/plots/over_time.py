@@ -30,7 +30,7 @@ def sample_path(
     If the log has durations, the number in the system is shaded against a second scale.
 
     Args:
-        model: A `Hawkes` or a `Queue`.
+        model: An arrival process or a `Queue`.
         events: A real log, or one from `sample_events`.
         span: The times to show, from the log's start. By default all of it.
         ax: Where to draw.
@@ -75,7 +75,7 @@ def mean_band(
     """The exact mean over time, in a band of standard deviations that is cut at zero.
 
     Args:
-        model: A `Hawkes` or a `Queue`.
+        model: An arrival process or a `Queue`.
         times: A rising vector of times.
         of: `"queue"`, `"count"` or `"intensity"`, by default as in `autocovariance`.
         deviations: The half-width of the band, in standard deviations.
@@ -122,7 +122,7 @@ def autocovariance(
     """The exact auto-covariance against whichever of `t` and `lag` is a vector.
 
     Args:
-        model: A `Hawkes` or a `Queue`.
+        model: An arrival process or a `Queue`.
         t: The later time, which may be `math.inf`, or a rising vector of times.
         lag: A rising vector of lags, or one lag if `t` is a vector.
         of: `"queue"`, `"count"` or `"intensity"`, by default as in `hawkes_jax.autocovariance`.

@@ -21,7 +21,7 @@ from hawkes_jax.planning.exposure import Exposure, occupancy_steps
 from hawkes_jax.planning.quantiles import quantiles_of
 from hawkes_jax.planning.results import Plan
 from hawkes_jax.planning.verdict import percent
-from hawkes_jax.plots.canvas import NAMES, time_label, with_legend
+from hawkes_jax.plots.canvas import NAMES, mixed_as_in, time_label, with_legend
 from hawkes_jax.plots.fits import exponential_quantiles
 
 _COLUMNS = 1500
@@ -129,7 +129,8 @@ def _distribution(plan: Plan, ax: Axes) -> None:
     exposure = Exposure(plan.events, plan.outages)
     (observed,) = exposure.time_shares()
     last = max(np.flatnonzero(observed)[-1], *plan.capacity.values()) + 1
-    load = exposure.arrivals / exposure.length * float(plan.model.service.mean)
+    laws = mixed_as_in(plan.model, plan.events, plan.events.times)
+    load = exposure.arrivals / exposure.length * sum(share * float(x.mean) for share, x in laws)
     edges, floor = np.arange(last + 2) - 0.5, observed.max() * 1e-4
 
     def shown(chances: np.ndarray) -> np.ndarray:
@@ -170,8 +171,11 @@ def _residuals(plan: Plan, ax: Axes) -> None:
 
 def _cycle(plan: Plan, ax: Axes) -> None:
     """The capacity in each hour of the cycle, or without stays the baseline."""
-    cycle: Any = state_space_of(plan.model).baselines[0]
-    rates = np.asarray(cycle.levels)
+    form: Any = state_space_of(plan.model)
+    if form.clock is None:
+        rates = np.asarray(form.baselines[0].levels)
+    else:
+        rates = np.asarray(form.baselines[0] * form.clock.cycle.levels)
     edges = np.arange(len(rates) + 1)
     if plan.hourly is None:
         ax.stairs(rates, edges, baseline=None, label="baseline")
