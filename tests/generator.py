@@ -107,24 +107,62 @@ class Process:
         return flow @ self.mean_and_cov(mp.mpf(t) - lag)[1]
 
     def moments(self, t):
-        mean, cov = self.mean_and_cov(t)
-        fields = {
-            "intensity_mean": mean[0],
-            "intensity_var": cov[0, 0],
-            "count_mean": mean[1],
-            "count_var": cov[1, 1],
-            "intensity_count_cov": cov[0, 1],
+        return _fields(*self.mean_and_cov(t))
+
+
+def _fields(mean, cov):
+    fields = {
+        "intensity_mean": mean[0],
+        "intensity_var": cov[0, 0],
+        "count_mean": mean[1],
+        "count_var": cov[1, 1],
+        "intensity_count_cov": cov[0, 1],
+    }
+    if len(mean) > 2:
+        fields |= {
+            "queue_mean": mean[2:].sum(),
+            "queue_var": cov[2:, 2:].sum(),
+            "intensity_queue_cov": cov[0, 2:].sum(),
+            "phase_mean": mean[2:],
+            "phase_cov": cov[2:, 2:],
+            "intensity_phase_cov": cov[0, 2:],
         }
-        if len(mean) > 2:
-            fields |= {
-                "queue_mean": mean[2:].sum(),
-                "queue_var": cov[2:, 2:].sum(),
-                "intensity_queue_cov": cov[0, 2:].sum(),
-                "phase_mean": mean[2:],
-                "phase_cov": cov[2:, 2:],
-                "intensity_phase_cov": cov[0, 2:],
-            }
-        return fields
+    return fields
+
+
+class MarkedProcess(Process):
+    """One with several decays and marks. Each excitation after the first comes last in the state.
+
+    `marks` holds E[Y⁰], E[Y¹] and so on.
+    """
+
+    def __init__(self, baseline, jumps, decays, excitation, marks, *service):
+        jumps, self.decays, excitation = exact(jumps), exact(decays), exact(excitation)
+        super().__init__(baseline, sum(jumps), decays[0], baseline + sum(excitation), *service)
+        self.first_extra, self.marks = len(self.state), exact(marks)
+        self.state += list(excitation[1:])
+        for variable, _, shifts in self.moves:
+            shifts += list(jumps[1:] * (variable == 0))
+
+    def generate(self, powers):
+        terms, extras = defaultdict(mp.mpf), range(self.first_extra, len(powers))
+        if powers[0]:
+            lowered = _raised(powers, 0, -1)
+            terms[lowered] += powers[0] * self.decay * self.baseline
+            terms[powers] -= powers[0] * self.decay
+            for k, decay in zip(extras, self.decays[1:], strict=True):
+                terms[_raised(lowered, k)] += powers[0] * (self.decay - decay)
+        terms[powers] -= sum(powers[k] * b for k, b in zip(extras, self.decays[1:], strict=True))
+        for variable, rate, shifts in self.moves:
+            for lower, factor in _shifted(powers, shifts):
+                mark = self.marks[sum(powers[k] - lower[k] for k in (0, *extras))]
+                terms[_raised(lower, variable)] += rate * factor * mark
+        return terms
+
+    def moments(self, t):
+        mean, cov = self.mean_and_cov(t)
+        kept = slice(self.first_extra)
+        return _fields(mean[kept], cov[kept, kept])
 
 
 def derivatives(function, point):

@@ -23,7 +23,7 @@ class Club(Parametrised):
         r_O·u·Q_O + r_I·Q_I − c·(u·Q_O − k)² − w·u².
 
     Args:
-        arrivals: Arrivals to the line, with one decay and one stream.
+        arrivals: Arrivals to the line, with one decay. They may have marks and a seasonality.
         leave_rate: The rate at which each person inside leaves, μ_I.
         cover: The revenue from each admission, r_O.
         spend: The revenue from each person inside for each unit of time, r_I.
@@ -80,9 +80,17 @@ class Club(Parametrised):
 
 
 class Excitation(NamedTuple):
-    """The scalars of the arrivals in the club's equations: α, κ = β − α, and x(0)."""
+    """The scalars of the arrivals in the club's equations, with J the jump and Y the mark.
+
+    Attributes:
+        jump: α = E[Y] J.
+        square_jump: E[Y²] J².
+        relaxation_rate: κ = β − α.
+        initial: x(0).
+    """
 
     jump: Float[Array, ""]
+    square_jump: Float[Array, ""]
     relaxation_rate: Float[Array, ""]
     initial: Float[Array, ""]
 
@@ -93,10 +101,14 @@ def excitation_of(club: Club) -> Excitation:
     if form.shape != (1, 1):
         raise ValueError(
             f"club.arrivals has {form.shape[0]} decay(s) and {form.streams} stream(s), but the "
-            "club's equations are for one of each. Pass a Hawkes."
+            "club's equations are for one of each. Pass a Hawkes. One with the jump, decay and marks "
+            "of these arrivals has their branching ratio."
         )
-    jump = form.jumps[0, 0, 0]
-    return Excitation(jump, form.decays[0] - jump, form.initial_excitation[0, 0])
+    jump = form.mean_jumps[0, 0, 0]
+    square = jump**2
+    if form.marks is not None:
+        square += form.marks.variance * form.jumps[0, 0, 0] ** 2
+    return Excitation(jump, square, form.decays[0] - jump, form.initial_excitation[0, 0])
 
 
 def prepared_club(club: Club) -> Club:
@@ -104,6 +116,6 @@ def prepared_club(club: Club) -> Club:
     if not isinstance(club, Club):
         raise ValueError(f"club is {show(club)}. Pass a Club.")
     club = in_precision(club)
-    if club.arrivals.origin is None and club.arrivals.unit is None:
+    if club.arrivals.origin is None and club.arrivals.unit is None and club.arrivals.marks is None:
         return club
     return eqx.tree_at(lambda club: club.arrivals, club, prepared(club.arrivals))

@@ -4,6 +4,8 @@ With x the mean excitation, κ = β − α and λ = μ(t) + x the mean intensity
 
     x′ = α μ(t) − κ x,    Q_O′ = λ − u Q_O,    Q_I′ = u Q_O − μ_I Q_I.
 
+With marks α is the mean jump. A seasonality s(t) multiplies λ and the right side for x.
+
 The rate is linear between its nodes, and the grid divides each such piece into cells. A cell is
 crossed in two steps. In a step u and λ are held at their values 1/6 or 5/6 of the way through the
 cell, and the equations are solved exactly. This is the commutator-free Magnus method of order four
@@ -20,6 +22,7 @@ from jaxtyping import Array, Float
 
 from hawkes_jax.control.club import Club, excitation_of
 from hawkes_jax.models.queue import state_space_of
+from hawkes_jax.numerics.double_word import DoubleWord
 from hawkes_jax.numerics.linear_recurrence import exponential_recurrence, solve_linear_ode
 from hawkes_jax.numerics.phi_functions import exp_divided_differences, exp_variance, phi1, phi2
 
@@ -28,10 +31,15 @@ FINE, COARSE = 1600, 400
 
 
 class Grid(NamedTuple):
-    """The width of a step, and the mean intensity λ that is held in each."""
+    """The width of a step, the mean intensity λ held in each, and any seasonality's mean there."""
 
     width: Float[Array, ""]
     intensity: Float[Array, " steps"]
+    speed: Float[Array, " steps"] | None = None
+
+    def times_speed(self, values: Array) -> Array:
+        """The values times the seasonality in each step, if there is one."""
+        return values if self.speed is None else self.speed * values
 
 
 class Trajectory(NamedTuple):
@@ -63,8 +71,15 @@ def _held_values(averages: Array) -> Array:
 def make_grid(club: Club, pieces: int, cells: int) -> Grid:
     """The grid for a rate with this many linear pieces. It has at least `cells` cells."""
     steps = 2 * pieces * -(-cells // pieces)
-    width, (jump, relaxation_rate, initial) = club.horizon / steps, excitation_of(club)
+    width, (jump, _, relaxation_rate, initial) = club.horizon / steps, excitation_of(club)
     form = state_space_of(club.arrivals)
+    if (clock := form.clock) is not None:
+        starts, zeros = width * np.arange(steps), jnp.zeros(steps)
+        ends = DoubleWord(width * np.arange(1, steps + 1), zeros)
+        speed = clock.increments(DoubleWord(starts, zeros), ends, zeros + width) / width
+        forcing = speed * jump * form.mean_baseline[0]
+        _, excitation = solve_linear_ode(speed * relaxation_rate, forcing, width, initial)
+        return Grid(width, _held_values(speed * (form.mean_baseline[0] + excitation)), speed)
 
     def average_baseline(end: Array) -> Array:
         return form.baseline_moments(end, jnp.zeros(()), width, jnp.ones(()))[0, 0]
@@ -112,7 +127,7 @@ def _step(
     club: Club, grid: Grid, held: Array, outside: Array | float, inside: Array | float
 ) -> _Step:
     """The exact solution of every step at once, from these states at their starts."""
-    width, intensity = grid
+    width, intensity, _ = grid
     x, y = held * width, club.leave_rate * width
     (first, second, third), still_outside = exp_divided_differences(x, y), phi1(-x)
     average_outside = outside * still_outside + width * intensity * phi2(-x)
@@ -171,9 +186,9 @@ def integrate_costates(
 
         γ₁′ = −u (r_O − 2c (u Q_O − k) − γ₁ + γ₂),    γ₂′ = μ_I γ₂ − r_I,    γ₃′ = κ γ₃ − γ₁.
 
-    γ₁ and γ₂ are the exact adjoints of `_step`.
+    A seasonality multiplies the right side for γ₃. γ₁ and γ₂ are the exact adjoints of `_step`.
     """
-    held, (width, intensity), outside = held_rates(grid, rate), grid, trajectory.outside[:-1]
+    held, (width, intensity, _), outside = held_rates(grid, rate), grid, trajectory.outside[:-1]
     time_left = width * np.arange(len(held), -1, -1)
     of_inside = club.spend * time_left * phi1(-club.leave_rate * time_left)
 
@@ -189,8 +204,9 @@ def integrate_costates(
     source = x * marginal + correction * average_outside * still_outside
     of_outside = exponential_recurrence(x, source, reverse=True)
 
-    z = excitation_of(club).relaxation_rate * width
-    source = width * (of_outside[:-1] * phi2(-z) + of_outside[1:] * (phi1(-z) - phi2(-z)))
+    elapsed = grid.times_speed(width)
+    z = excitation_of(club).relaxation_rate * elapsed
+    source = elapsed * (of_outside[:-1] * phi2(-z) + of_outside[1:] * (phi1(-z) - phi2(-z)))
     of_intensity = exponential_recurrence(z, source, reverse=True)
     return jnp.stack([of_outside, of_inside, of_intensity], axis=1)
 

@@ -55,7 +55,8 @@ class ClubSolution(eqx.Module):
         outside_var: The variance of the number in the line.
         inside_var: The variance of the number in the club.
         costates: γ₁, γ₂ and γ₃ on the last axis: what one more person outside, one more inside and
-            one more unit of intensity would add to the profit, with the rate held.
+            one more unit of intensity would add to the profit, with the rate held. With a
+            seasonality the last is a unit before the seasonality multiplies it.
         profit: The profit of `rate`, as `club_profit` gives it.
         residual: The estimated profit still to be gained, as a share of the revenue and penalties
             that the rate can change.

@@ -8,6 +8,9 @@ and Pender, "Queues driven by Hawkes processes", 2018) at a varying rate u are t
     C_λO′ = C_λλ + α λ − (κ + u) C_λO       C_OI′ = u V_O + C_λI − (u + μ_I) C_OI
     C_λI′ = u C_λO − (κ + μ_I) C_λI         V_I′  = 2u C_OI − 2μ_I V_I
 
+With marks α is the mean jump and α² its mean square. With a seasonality s, C_λ· is a covariance of
+the excitation, and s multiplies κ and each C_λ· that stands alone on a right side.
+
 Each is solved in turn, with those before it held at their averages over a step. Those present at
 time 0 move independently, and add binomial variances.
 """
@@ -31,13 +34,14 @@ def _bernoulli_variance(hazard: Array) -> Array:
 
 def variances(club: Club, grid: Grid, rate: Array, trajectory: Trajectory) -> tuple[Array, Array]:
     """The variances of the numbers outside and inside, at the nodes."""
-    jump, kappa, _ = excitation_of(club)
-    (width, intensity), admit, leave = grid, held_rates(grid, rate), club.leave_rate
-    _, intensity_var = solve_linear_ode(2 * kappa, jump**2 * intensity, width)
-    _, with_outside = solve_linear_ode(kappa + admit, intensity_var + jump * intensity, width)
+    jump, square_jump, kappa, _ = excitation_of(club)
+    (width, intensity, _), admit, leave = grid, held_rates(grid, rate), club.leave_rate
+    sped, kappa = grid.times_speed, grid.times_speed(kappa)
+    _, intensity_var = solve_linear_ode(2 * kappa, square_jump * intensity, width)
+    _, with_outside = solve_linear_ode(kappa + admit, sped(intensity_var) + jump * intensity, width)
     _, with_inside = solve_linear_ode(kappa + leave, admit * with_outside, width)
-    outside, outside_average = solve_linear_ode(2 * admit, 2 * with_outside, width)
-    _, between = solve_linear_ode(admit + leave, admit * outside_average + with_inside, width)
+    outside, outside_average = solve_linear_ode(2 * admit, 2 * sped(with_outside), width)
+    _, between = solve_linear_ode(admit + leave, admit * outside_average + sped(with_inside), width)
     inside, _ = solve_linear_ode(2 * leave, 2 * admit * between, width)
 
     # One who is in the line at time 0 has met this cumulative hazard, and is inside by this chance.

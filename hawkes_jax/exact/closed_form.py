@@ -14,9 +14,10 @@ on its diagonal. It obeys the differential Lyapunov equation
 
     F' = AF + FAᵀ + Σⱼ E[λⱼ] Bⱼ,
 
-where Δⱼ is the mean jump of z at an arrival in stream j, and Bⱼ is ΔⱼΔⱼᵀ without its block for the
-phases. No term is negative and nothing is divided by a difference of rates, so resonance and
-criticality are ordinary points.
+where Δⱼ is the jump of z at an arrival in stream j, and Bⱼ is E[ΔⱼΔⱼᵀ] without its block for the
+phases. So a mark Y enters A through E[Y], and the state's block of Bⱼ through E[Y²]. No term is
+negative and nothing is divided by a difference of rates, so resonance and criticality are ordinary
+points.
 """
 
 import dataclasses
@@ -50,11 +51,12 @@ class LinearSystem:
         phase_count: The number of phases of each stream.
         first_phases: Those of the first stream. All streams move through theirs alike.
         weights: What a unit of each entry of the state adds to the intensity of its stream.
-        jumps: Δ, with a column for each stream.
+        jumps: E[Δ], with a column for each stream.
         drift: A.
     """
 
     def __init__(self, form: StateSpace, service: PhaseService | None = None) -> None:
+        assert form.clock is None, "A seasonality makes the drift vary."
         (decays, streams), identity = form.shape, np.eye(form.streams)
         self.form, self.phase_count = form, 0 if service is None else service.phases
         self.state = slice(streams, streams + decays * streams)
@@ -64,7 +66,7 @@ class LinearSystem:
         self.weights = jnp.repeat(relative_decays(form), streams)
 
         zeros, margin = jnp.zeros(streams), jnp.sum(stability_margin(form), axis=0)
-        jumps = [0 * identity, form.jumps.reshape(-1, streams) / self.weights[:, None], identity]
+        jumps = [0 * identity, self._scaled(form.mean_jumps), identity]
         rates = [jnp.diag(jnp.concatenate([zeros, -jnp.repeat(form.decays, streams), zeros]))]
         leaks = [zeros, self.weights * jnp.tile(margin, decays), zeros]
         if service is not None:
@@ -80,6 +82,9 @@ class LinearSystem:
         block = np.repeat(np.arange(len(sizes)), sizes)
         same_block = jnp.asarray(block[:, None] == block)
         self.drift = MetzlerMatrix(matrix, same_block, jnp.concatenate(leaks))
+
+    def _scaled(self, jumps: Array) -> Float[Array, "state streams"]:
+        return jumps.reshape(-1, self.form.streams) / self.weights[:, None]
 
     @property
     def initial_state(self) -> Float[Array, " state"]:
@@ -101,28 +106,28 @@ class LinearSystem:
         """What a unit of each entry of the state adds to the `totals`, through exp(At)."""
         return self.totals(transition[:, self.state].T).T
 
-    def solve(self, t: Float[Array, ""]) -> "Solution":
-        """Solve both equations over a time `t`."""
-        decays, streams = self.form.shape
+    def solve(
+        self, t: Float[Array, ""], *starts: Float[Array, " sources"]
+    ) -> tuple[TransitionMatrix, list[tuple[Float[Array, " z"], Float[Array, "z z"]]]]:
+        """exp(At), and z's mean and covariance from each of these `sources` and an empty system."""
+        form, (decays, streams) = self.form, self.form.shape
         noise = self.jumps.T[:, :, None] * self.jumps.T[:, None, :]
+        if form.marks is not None:
+            jumps = self._scaled(form.jumps).T
+            spread = form.marks.variance * jumps[:, :, None] * jumps[:, None, :]
+            noise = noise.at[:, self.state, self.state].add(spread)
         noise = jnp.tile(noise.at[:, self.phases, self.phases].set(0), (decays, 1, 1))
         noise = jnp.pad(noise * self.weights[:, None, None], [(streams, 0), (0, 0), (0, 0)])
-        return Solution(*solve_differential_lyapunov(self.drift, noise, t), self.phases)
+        transition, excesses = solve_differential_lyapunov(
+            self.drift, noise, jnp.stack(starts, axis=1), t, depth=streams + self.phase_count + 2
+        )
 
+        def moments(sources: Array, excess: Array) -> tuple[Array, Array]:
+            mean = matmul(transition.matrix[:, : len(sources)], sources[:, None])[:, 0]
+            poisson = jnp.diag(mean.at[: self.phases.start].set(0))
+            return mean, (excess + excess.T) / 2 + poisson
 
-class Solution(NamedTuple):
-    """exp(At), and the F that a unit of each of the `sources` at time 0 produces."""
-
-    transition: TransitionMatrix
-    responses: Float[Array, "sources z z"]
-    phases: slice
-
-    def moments(self, sources: Array) -> tuple[Float[Array, " z"], Float[Array, "z z"]]:
-        """The mean and covariance of z, from these `sources` and an empty system."""
-        mean = matmul(self.transition.matrix[:, : len(sources)], sources[:, None])[:, 0]
-        excess = sum(source * self.responses[i] for i, source in enumerate(sources))
-        poisson = jnp.diag(mean.at[: self.phases.start].set(0))
-        return mean, (excess + jnp.transpose(excess)) / 2 + poisson
+        return transition, [moments(start, excesses[i]) for i, start in enumerate(starts)]
 
 
 class ClosedForm(NamedTuple):
@@ -142,15 +147,16 @@ def closed_form(
         cov = system.totals(system.totals(cov).T)
         return moments_from(system.totals(mean), cov, by_phase=True)
 
-    solution = system.solve(t)
-    mean, cov = solution.moments(system.sources(0.0 if steady else system.initial_state))
-    result = totals(mean, cov)
+    starts = [system.sources(system.initial_state)]
     if steady:
         # Without a baseline only the initial state brings arrivals, and finitely many.
-        finite = totals(*solution.moments(system.sources(system.initial_state, baseline=False)))
-        result = with_endless_count(system.form, result, finite)
+        starts = [system.sources(0.0), system.sources(system.initial_state, baseline=False)]
+    transition, solutions = system.solve(t, *starts)
+    (mean, cov), result = solutions[0], totals(*solutions[0])
+    if steady:
+        result = with_endless_count(system.form, result, totals(*solutions[1]))
     elif occupants is not None:
-        (matrix, lost), first = solution.transition, system.first_phases
+        (matrix, lost), first = transition, system.first_phases
         result = _with_occupants(result, occupants, matrix[first, first], lost[first])
     return ClosedForm(result, mean, cov)
 
@@ -190,9 +196,7 @@ def _with_occupants(result: Moments, occupants: Occupants, moves: Array, left: A
 def _window(system: LinearSystem, end: Array, width: Array, steady: bool) -> tuple[Array, Array]:
     """The mean of the count in a window, and its covariance with z restarted at the window."""
     before, state = closed_form(system, end - width, steady=steady), system.state
-    solution = system.solve(width)
-    mean, cov = solution.moments(system.sources(before.mean[state]))
-    transition = solution.transition.matrix
+    (transition, _), [(mean, cov)] = system.solve(width, system.sources(before.mean[state]))
     inherited = matvec(before.cov[state, state], system.response(transition)[COUNT])
     cov = system.totals(cov)[:, COUNT] + matvec(transition[:, state], inherited)
     return system.totals(mean)[COUNT], cov

@@ -3,7 +3,7 @@
 They are Proposition 2.1 and Corollary 3.8 of Daw and Pender ("Queues Driven by Hawkes Processes",
 2018). The vector z = (state / decay, counts, phases) has each part by stream, and all its entries
 are numbers of arrivals. The state is the excitation with the baseline μ added to its first row.
-With Δ the jump of z at an arrival or a move between phases,
+With Δ the jump of z at an arrival, whose mark is random, or at a move between phases,
 
     E[z]' = A E[z] + μ,    Cov[z]' = A Cov[z] + Cov[z] Aᵀ + Σ E[rate × ΔΔᵀ].
 
@@ -74,7 +74,7 @@ class _MomentODE(Problem):
     def derivative(self, y: Array) -> Array:
         form, first, streams = self.form, self.first_phase, self.form.streams
         mean, cov = _unpack(y, self.size)
-        decays, jumps = jnp.repeat(form.decays, streams), form.jumps.reshape(-1, streams)
+        decays, jumps = jnp.repeat(form.decays, streams), form.mean_jumps.reshape(-1, streams)
         state, tile = len(decays), (1, len(form.decays))
         entering = block_diag(*[self.initial[:, None]] * streams)
         jump = jnp.concatenate([jumps / decays[:, None], jnp.eye(streams), entering])
@@ -90,6 +90,10 @@ class _MomentODE(Problem):
         entered = matvec(entering, intensity) + jnp.sum(moves, axis=0)
         noise = matmul(jump * intensity, jump.T)
         noise = noise.at[first:, first:].set(jnp.diag(entered) - moves - moves.T)
+        if form.marks is not None:
+            unit = form.jumps.reshape(-1, streams) / decays[:, None]
+            spread = form.marks.variance * matmul(unit * intensity, unit.T)
+            noise = noise.at[:state, :state].add(spread)
         carried = matmul(drift, cov)
         slopes = matvec(drift, mean).at[:streams].add(form.mean_baseline)
         return _pack(slopes, carried + carried.T + noise)
@@ -131,6 +135,7 @@ class _MomentODE(Problem):
 def ode_moments(model: Model, times: Float[Array, " times"], *, steady: bool) -> Moments:
     """The moments at each time, for a constant baseline and phase-type service or none."""
     form, service, size = state_space_of(model), phases_of(model), entries(model)
+    assert form.clock is None, "A seasonality makes the drift vary."
     initial = jnp.zeros(0) if service is None else service.initial
     generator = jnp.zeros((0, 0)) if service is None else service.generator
     ends = jnp.full_like(times, settling_time(model)) if steady else times

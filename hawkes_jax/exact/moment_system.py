@@ -2,7 +2,8 @@
 
 It is Proposition 2.1 and Theorem 3.7 of Daw and Pender ("Queues Driven by Hawkes Processes", 2018).
 Its unknowns are the means of λᵃ C(N, b) Π C(Qᵢ, cᵢ), with C the binomial coefficient. In that basis
-its matrix is Metzler, so `expm_metzler` solves it to rounding.
+its matrix is Metzler, so `expm_metzler` solves it to rounding. A mark Y turns each power αᵏ of the
+jump into E[Yᵏ] αᵏ.
 """
 
 import dataclasses
@@ -104,7 +105,7 @@ def _drift(model: Model, unknowns: list[_Unknown]) -> MetzlerMatrix:
     jump, decay = form.jumps[0, 0, 0], form.decays[0]
     index, table = {unknown: i for i, unknown in enumerate(unknowns)}, np.array(unknowns)
     rates = jnp.array([1, decay * form.mean_baseline[0]])
-    leak = outflow = (decay - jump) * table[:, 0]
+    leak = outflow = (decay - form.mean_jumps[0, 0, 0]) * table[:, 0]
     if service is not None:
         rates = jnp.concatenate([rates, service.initial, service.generator.ravel()])
         leak = leak + matvec(jnp.asarray(table[:, 2:]), service.exit_rates)
@@ -116,13 +117,15 @@ def _drift(model: Model, unknowns: list[_Unknown]) -> MetzlerMatrix:
     ]
     rows, columns, numbers, exponents, which = np.array(flows).T
     jumps = jnp.stack([jump**k for k in range(exponents.max() + 1)])
+    if form.marks is not None:
+        jumps *= form.marks.raw_moments(len(jumps) - 1)
     matrix = jnp.diag(-outflow).at[rows, columns].add(numbers * jumps[exponents] * rates[which])
     blocks = np.c_[table[:, :2], table[:, 2:].sum(axis=1)]
     return MetzlerMatrix(matrix, jnp.asarray((blocks[:, None] == blocks).all(axis=-1)), leak)
 
 
 def system_moment(model: Model, powers: Powers, t: Array, *, steady: bool) -> Float[Array, ""]:
-    """One raw moment, for a constant baseline and phase-type service or none."""
+    """One raw moment in operational time, for a constant baseline and phases or no service."""
     service = phases_of(model)
     phases = 0 if service is None else service.phases
     unknowns = _unknowns(powers, phases)

@@ -38,7 +38,8 @@ def check_stable(form: StateSpace) -> None:
     ratio = branching.max()
     if form.streams > 1 and np.isfinite(ratio):
         ratio = np.abs(np.linalg.eigvals(branching)).max()
-    if ratio >= 1:
+    # The rounding of a sum must not pass a critical kernel.
+    if ratio >= 1 - 4 * np.finfo(branching.dtype).eps * (len(decays) > 1):
         condition = f"the branching ratio is below 1, got {ratio:g}"
         if form.marks is not None:
             condition += f" with a mean mark of {mark:g}"

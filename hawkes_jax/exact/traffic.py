@@ -5,8 +5,6 @@ Processes", 2018). Both are integrals of a mean over time: one more row of the m
 for a Markov model, and otherwise the linear term of the characteristic ODE.
 """
 
-import dataclasses
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -220,8 +218,9 @@ def _click_impact(model: Model, t: Times, rate: Array) -> ClickImpact:
             f"The model has {form.streams} streams, and the impact of an arrival depends on which "
             "it is in. Pass a model of one stream."
         )
-    # The arrivals that one arrival at time 0 sets off.
-    offspring = dataclasses.replace(form, baselines=jnp.zeros(1), initial_state=form.jumps[..., 0])
+    # The arrivals that one arrival at time 0 sets off. Their means read only the mean mark.
+    jumps = form.mean_jumps
+    offspring = StateSpace(jnp.zeros(1), jumps, form.decays, jumps[..., 0], clock=form.clock)
 
     def count(time: Array) -> Array:
         if isinstance(t, Settled):

@@ -14,10 +14,12 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from hawkes_jax.numerics.linalg import matmul
-from hawkes_jax.numerics.loops import repeat, scan
+from hawkes_jax.numerics.loops import batch_max, repeat, scan
 
 # The Taylor step keeps (rate × time + length of the longest chain) / steps below this.
 _STEP = 1 / 8
+# With more sources than this, the times of a Lyapunov equation share their squarings.
+_FEW_SOURCES = 8
 
 
 class MetzlerMatrix(NamedTuple):
@@ -95,12 +97,19 @@ class _Squaring(NamedTuple):
     responses: Float[Array, "k n n"] | None = None
 
 
+def _mixed(matrices: Float[Array, "k n n"], weights: Float[Array, "k m"]) -> Array:
+    """Σⱼ weights[j, i] matrices[j], for each i."""
+    if len(matrices) > _FEW_SOURCES:
+        return jnp.tensordot(weights, matrices, (0, 0), precision=lax.Precision.HIGHEST)
+    return sum(matrices[j] * weights[j, :, None, None] for j in range(len(matrices)))  # pyright: ignore
+
+
 def _double_time(state: _Squaring) -> _Squaring:
     """From t to 2t. F(2t) is F(t) carried by exp(At), plus the F(t) that x(t) produces."""
     matrix, responses = state.transition.matrix, state.responses
     if responses is not None:
         sources = len(responses)
-        fresh = sum(responses[j] * matrix[j, :sources, None, None] for j in range(sources))
+        fresh = _mixed(responses, matrix[:sources, :sources])
         responses = matmul(matmul(matrix, responses), matrix.T) + fresh
     return _Squaring(_squared(state.transition, state.same_block > 0), state.same_block, responses)
 
@@ -116,36 +125,91 @@ def expm_metzler(
     ).transition
 
 
-def solve_differential_lyapunov(
-    drift: MetzlerMatrix, noise: Float[Array, "k n n"], t: Float[Array, ""]
-) -> tuple[TransitionMatrix, Float[Array, "k n n"]]:
-    """Solve x' = Ax and F' = AF + FAᵀ + Σⱼ xⱼ noise[j] from F = 0, in O(n³ log t).
-
-    The sum is over the first k entries of x, which no other entry may transition into.
-
-    Returns:
-        exp(At), and the F that one unit of each of the first k entries of x(0) produces.
-    """
-    sources, order = len(noise), _taylor_order(drift)
-    step, count = _split(t, 2 * (_fastest(drift) * t + len(drift.leak)))
-    scaled = step * drift.matrix
-    identity = jnp.eye(sources, dtype=step.dtype)
+def _taylor_responses(
+    drift: MetzlerMatrix, noise: Array, starts: Float[Array, "k m"], step: Array, order: int
+) -> tuple[Float[Array, "k m"], Float[Array, "m n n"]]:
+    """The sources and F after one step from each column of `starts`, by Taylor polynomials."""
+    sources, scaled = len(noise), step * drift.matrix
 
     def horner(total: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], None]:
         x, responses = total
-        half = matmul(scaled, responses)
-        fed = sum(step * noise[j] * x[j, :, None, None] for j in range(sources))
-        x = identity + matmul(scaled[:sources, :sources], x) / k
+        half, fed = matmul(scaled, responses), _mixed(step * noise, x)
+        x = starts + matmul(scaled[:sources, :sources], x) / k
         return (x, (half + half.mT + fed) / k), None
 
-    terms = jnp.arange(order, 0, -1, dtype=step.dtype)
-    (_, responses), _ = scan(horner, (identity, jnp.zeros_like(noise)), terms)
-    first = _Squaring(
-        _taylor_step(drift, step, order), drift.same_block.astype(step.dtype), responses
+    zeros = jnp.zeros_like(noise, shape=(starts.shape[1], *scaled.shape))
+    return scan(horner, (starts, zeros), jnp.arange(order, 0, -1, dtype=step.dtype))[0]
+
+
+def _first_squaring(drift: MetzlerMatrix, noise: Array, step: Array, order: int) -> _Squaring:
+    _, responses = _taylor_responses(
+        drift, noise, jnp.eye(len(noise), dtype=step.dtype), step, order
     )
-    last = repeat(_double_time, first, count)
+    transition = _taylor_step(drift, step, order)
+    return _Squaring(transition, drift.same_block.astype(step.dtype), responses)
+
+
+class _LyapunovDigits(NamedTuple):
+    """The solution over a power of two, and the sources and F over the lower digits of a time."""
+
+    power: _Squaring
+    sources: Float[Array, "k m"]
+    solutions: Float[Array, "m n n"]
+    digits: Float[Array, ""]
+
+
+def _next_lyapunov_digit(state: _LyapunovDigits) -> _LyapunovDigits:
+    power, sources, solutions, digits = state
+    assert power.responses is not None
+    matrix, odd = power.transition.matrix, digits % 2 == 1
+    moved = matmul(matrix[: len(sources), : len(sources)], sources)
+    carried = matmul(matmul(matrix, solutions), matrix.T) + _mixed(power.responses, sources)
+    return _LyapunovDigits(
+        _double_time(power),
+        jnp.where(odd, moved, sources),
+        jnp.where(odd, carried, solutions),
+        jnp.floor(digits / 2),
+    )
+
+
+def _by_binary_digits(
+    drift: MetzlerMatrix, noise: Array, starts: Array, t: Array, depth: int
+) -> Array:
+    """F at `t` from powers of two that do not depend on it, so that `vmap` forms them only once."""
+    fastest = _fastest(drift)
+    step = jnp.ldexp(jnp.ones_like(fastest), jnp.frexp(_STEP / 2 / fastest)[1] - 1)
+    digits = jnp.floor(lax.stop_gradient(t) / step)
+    order = _taylor_order(drift) + 2 * depth  # One step has to reach the end of the longest chain.
+    rest = _taylor_responses(drift, noise, starts, t - digits * step, order)
+    state = _LyapunovDigits(_first_squaring(drift, noise, step, order), *rest, digits)
+    count = jnp.where(jnp.isfinite(digits), jnp.frexp(digits)[1], 0)
+    return repeat(_next_lyapunov_digit, state, batch_max(count)).solutions
+
+
+def solve_differential_lyapunov(
+    drift: MetzlerMatrix,
+    noise: Float[Array, "k n n"],
+    starts: Float[Array, "k m"],
+    t: Float[Array, ""],
+    *,
+    depth: int,
+) -> tuple[TransitionMatrix, Float[Array, "m n n"]]:
+    """Solve x' = Ax and F' = AF + FAᵀ + Σⱼ xⱼ noise[j] from F = 0, in O(k n³ log t).
+
+    The sum is over the first k entries of x, the sources, which no other entry may transition
+    into. With many of them, each further time under `vmap` costs only O(n³ log t). `depth` bounds
+    the length of the chains of flows in A.
+
+    Returns:
+        exp(At), and the F that each column of `starts` produces as the sources at time 0.
+    """
+    if len(noise) > _FEW_SOURCES:
+        solutions = _by_binary_digits(drift, noise, starts, t, depth)
+        return expm_metzler(drift, t, depth=depth), solutions
+    step, count = _split(t, 2 * (_fastest(drift) * t + len(drift.leak)))
+    last = repeat(_double_time, _first_squaring(drift, noise, step, _taylor_order(drift)), count)
     assert last.responses is not None
-    return last.transition, last.responses
+    return last.transition, _mixed(last.responses, starts)
 
 
 class _BinaryPowers(NamedTuple):

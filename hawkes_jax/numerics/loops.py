@@ -81,14 +81,14 @@ def fori_loop(first: Any, last: Any, step: Callable[[Any, State], State], state:
 
 
 @custom_vmap
-def _batch_max(count: Int[Array, ""]) -> Int[Array, ""]:
+def batch_max(count: Int[Array, ""]) -> Int[Array, ""]:
     """The largest count under every enclosing `vmap`, which keeps a `cond` on it a real branch."""
     return count
 
 
-@_batch_max.def_vmap
+@batch_max.def_vmap
 def _batch_max_rule(size: int, batched: list[bool], count: Array) -> tuple[Array, bool]:
-    return _batch_max(jnp.max(count, initial=0)), False
+    return batch_max(jnp.max(count, initial=0)), False
 
 
 def bounded_loop(
@@ -104,7 +104,7 @@ def bounded_loop(
     Blocks that no member of the batch needs are skipped. Reverse mode stores one state a block and
     recomputes the rest.
     """
-    longest = _batch_max(count)
+    longest = batch_max(count)
 
     def masked_step(state: State, index: Array) -> tuple[State, None]:
         # A step past the end is cut off from the gradient, which its overflow would make NaN.
