@@ -48,7 +48,7 @@ def main() -> None:
         model, marks = etas(vector)
         return -hj.log_likelihood(model, log, marks=marks)
 
-    optimiser = optax.adam(optax.cosine_decay_schedule(0.2, 400))
+    optimiser = optax.adam(optax.cosine_decay_schedule(0.2, 200))
 
     @jax.jit
     def step(vector: jax.Array, state: optax.OptState) -> tuple:
@@ -58,9 +58,9 @@ def main() -> None:
 
     vector = jnp.append(0.0, kernel)
     state = optimiser.init(vector)
-    for count in range(401):
+    for count in range(201):
         vector, state, value = step(vector, state)
-        if count % 80 == 0:
+        if count % 40 == 0:
             model = etas(vector)[0]
             print(
                 f"step {count:3}  log-likelihood {-value:8.1f}  baseline {model.baseline:.3f}  "
