@@ -85,7 +85,7 @@ def log_likelihood_and_derivatives(
     It takes one pass of the recursion. `background`, b, is a constant, or a `StateSpace` whose
     background intensity varies.
     """
-    varies, layout = isinstance(background, StateSpace), lane_layout(sequence)
+    varies, layout = isinstance(background, StateSpace), lane_layout(sequence, len(decays))
     is_marked = sequence.marks is not None
 
     def background_of_block(block: Array) -> tuple[Array, Callable]:

@@ -106,6 +106,16 @@ class _LookBack(NamedTuple):
     faded: Float[Array, "decays streams lanes"]
 
 
+def _sum_rows(rows: Array) -> Array:
+    """The sum over the first axis, by halves. XLA vectorises this, and not its own reduction."""
+    rest = 0
+    while len(rows) > 1:
+        half = len(rows) // 2
+        rest = rest + rows[-1] if len(rows) % 2 else rest
+        rows = rows[:half] + rows[half : 2 * half]
+    return rows[0] + rest
+
+
 def _look_back(decays: Array, lanes: Lanes, order: int, memory: Any) -> _LookBack:
     """The first pass, from the last block back until all before it is negligible by `memory`."""
     gaps, weights = jax.eval_shape(lanes.read, jnp.int32(0))
@@ -126,7 +136,7 @@ def _look_back(decays: Array, lanes: Lanes, order: int, memory: Any) -> _LookBac
         left, crossed = _cross(alone, decays, ages[:, None, None], kept=kept_by_age)
         rows = History(left.sums, left.tied[:, 0]), alone.tied[:, 0], crossed.faded
         so_far = state.history, state.seen, state.faded
-        totals = jax.tree.map(lambda total, x: total + jnp.sum(x, axis=0), so_far, rows)
+        totals = jax.tree.map(lambda total, x: total + _sum_rows(x), so_far, rows)
         youngest = jnp.min(jnp.where((ages > 0) & jnp.any(weights, axis=1), ages, jnp.inf), axis=0)
         return _LookBack(
             state.block - 1, span, kept, jnp.minimum(state.youngest, youngest), *totals

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 from hawkes_jax._utils.jax_settings import portable
 from hawkes_jax._utils.padding import pad, padded_length
 from hawkes_jax._utils.runtime import tuning
-from hawkes_jax._utils.validation import is_traced
+from hawkes_jax._utils.validation import float_type, is_traced
 from hawkes_jax.data.events import Events, time_words
 from hawkes_jax.inference.excitation import Gap, Lanes, scan_excitation
 from hawkes_jax.numerics.double_word import DoubleWord, compensated_sum
@@ -117,10 +117,11 @@ def _at(values: Array, slots: Array) -> Array:
     return jnp.asarray(values).at[slots].get(mode="clip", wrap_negative_indices=False)
 
 
-def lane_layout(sequence: EventSequence) -> LaneLayout:
-    """About √slots lanes, so that no chain of roundings is long."""
-    slots = len(sequence.gaps)
-    lanes = min(tuning().series_lanes, 1 << slots.bit_length() // 2)
+def lane_layout(sequence: EventSequence, decays: int) -> LaneLayout:
+    """About √slots lanes, so that no chain of roundings is long, or as many as stay in cache."""
+    slots, most_halvings = len(sequence.gaps), 3 if float_type() == np.float64 else 2
+    in_cache = tuning().series_lanes >> min((decays - 1).bit_length(), most_halvings)
+    lanes = min(in_cache, 1 << slots.bit_length() // 2)
     steps = -(-slots // lanes)
     # Lanes that are a power of two apart would evict each other from the cache.
     blocks = -(-steps // tuning().series_rows) | 1
@@ -146,7 +147,7 @@ def _decayed_sums(decays: Array, sequence: EventSequence, streams: int, order: i
     def record(carry: None, gap: Gap, *_: Any) -> tuple[None, tuple]:
         return carry, gap.first
 
-    layout = lane_layout(sequence)
+    layout = lane_layout(sequence, len(decays))
     _, by_gap, totals = scan_excitation(record, None, decays, layout.lanes(streams), order=order)
     sums, tied = totals.history
     return DecayedSums(tuple(map(layout.from_lanes, by_gap)), (sums[0] + tied, *sums[1:]))
