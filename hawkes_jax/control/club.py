@@ -101,8 +101,8 @@ def excitation_of(club: Club) -> Excitation:
     if form.shape != (1, 1):
         raise ValueError(
             f"club.arrivals has {form.shape[0]} decay(s) and {form.streams} stream(s), but the "
-            "club's equations are for one of each. Pass a Hawkes. One with the jump, decay and marks "
-            "of these arrivals has their branching ratio."
+            "club's equations are for one of each. Pass a Hawkes. One with the jump, decay and "
+            "marks of these arrivals has their branching ratio."
         )
     jump = form.mean_jumps[0, 0, 0]
     square = jump**2

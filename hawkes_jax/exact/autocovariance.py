@@ -2,12 +2,15 @@
 
 For the arrivals and for phase-type service, E[z(t) | z(s)] is linear in z(s), so Cov[z(t), z(s)] =
 exp(A(t − s)) Cov[z(s)], with z and A as in `closed_form.py`. That is Lemma 2.5 and Proposition 3.14
-of Daw and Pender ("Queues Driven by Hawkes Processes", 2018). For any other service it is a mixed
-cumulant of the characteristic ODE.
+of Daw and Pender ("Queues Driven by Hawkes Processes", 2018). Under a seasonality it holds for the
+arrivals in operational time. For any other queue it is a mixed cumulant of the characteristic ODE.
 """
+
+import itertools
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -15,7 +18,7 @@ from hawkes_jax._utils.jax_settings import portable
 from hawkes_jax._utils.nan_propagation import nan_unless
 from hawkes_jax._utils.runtime import within_memory
 from hawkes_jax._utils.time_units import Lengths
-from hawkes_jax._utils.validation import NON_NEGATIVE, broadcast_shape
+from hawkes_jax._utils.validation import NON_NEGATIVE, broadcast_shape, constant, with_fields
 from hawkes_jax.exact.characteristic_ode import Argument, log_transform
 from hawkes_jax.exact.closed_form import LinearSystem, closed_form, window_autocovariance
 from hawkes_jax.exact.generating import joint_cumulants, variables_of
@@ -31,7 +34,8 @@ from hawkes_jax.exact.times import (
     plain_times,
     prepared_with,
 )
-from hawkes_jax.models.occupants import occupants_by_phase, still_present
+from hawkes_jax.models.arrivals import Arrivals
+from hawkes_jax.models.occupants import occupants_by_phase
 from hawkes_jax.models.queue import (
     Model,
     Queue,
@@ -40,8 +44,10 @@ from hawkes_jax.models.queue import (
     phases_of,
     state_space_of,
 )
+from hawkes_jax.models.service.phases import phase_drift
+from hawkes_jax.numerics.double_word import DoubleWord, two_sum
 from hawkes_jax.numerics.expm import expm_metzler
-from hawkes_jax.numerics.linalg import matmul
+from hawkes_jax.numerics.linalg import matmul, matvec
 from hawkes_jax.numerics.power_series import Series
 
 _LAGS = NON_NEGATIVE.but(ndim=None, remedy="Pass the later time as t, and how far to look back.")
@@ -53,10 +59,10 @@ def autocovariance(
     """Cov[X(t), X(t − lag)], which is 0 for `lag > t`.
 
     Args:
-        model: A `Hawkes` or a `Queue`. Its arrivals may be unstable at finite times.
-        t: The later times. A scalar `math.inf` is the steady state.
+        model: An arrival process or a `Queue`. It may be unstable at finite times.
+        t: The later times. A scalar `math.inf` is the steady state, and `Settled` its cycle.
         lag: How far back to look, τ. It broadcasts with `t`, and that shape leads the result.
-        of: X: `"queue"` (the default for a `Queue`), `"count"` (the default for a `Hawkes`),
+        of: X: `"queue"` (the default for a `Queue`), `"count"` (the default for arrivals),
             `"intensity"`, or `"phases"` for a matrix whose rows belong to time `t`.
 
     Returns:
@@ -88,17 +94,14 @@ def _autocovariance(model: Model, t: Times, lag: Array, of: str) -> Array:
         begun = steady | (lag <= time)
         lag = jnp.where(begun, lag, 0)
         earlier = time - lag
-        if not isinstance(model, Queue) or phases_of(model) is not None:
-            value = _by_linear_drift(model, earlier, lag, of, steady)
-            return jnp.where(begun, overflow_as_inf(form, value), 0)
-        if has_closed_form(model, form) and (duration := fixed_stay(model)) is not None:
-            end = settling_time(model) if steady else earlier
-            value = window_autocovariance(LinearSystem(form), duration, end, lag, steady=steady)
-            value = overflow_as_inf(form, value)
+        if form.clock is None and (not isinstance(model, Queue) or phases_of(model) is not None):
+            value = overflow_as_inf(form, _by_linear_drift(model, earlier, lag, of, steady))
+        elif not isinstance(model, Queue):
+            value = _by_change_of_time(model, time, lag, of, steady)
+        elif of == "phases":
+            value = _of_seasonal_phases(model, time, lag, steady)
         else:
-            value = _by_joint_transform(model, time, lag, steady)
-        if model.initial_ages is not None and not steady:
-            value += jnp.sum(still_present(model, time) * (1 - still_present(model, earlier)))
+            value = _of_whole_queue(model, time, lag, steady)
         return jnp.where(begun, value, 0)
 
     return at_times(at, model, t, lag, late=False)
@@ -135,15 +138,29 @@ def _by_linear_drift(model: Model, earlier: Array, lag: Array, of: str, steady: 
     return matrix if of == "phases" else jnp.sum(matrix)
 
 
-class _AtTwoTimes(OccupancyProbabilities):
-    """Three compartments: in the system now, in it `lag` ago, and both."""
+def _by_change_of_time(arrivals: Arrivals, t: Array, lag: Array, of: str, steady: bool) -> Array:
+    """That of the plain process at S(t) and S(t − lag). The intensity is multiplied by s."""
+    form, plain = state_space_of(arrivals), with_fields(arrivals, seasonality=None)
+    clock, earlier = form.clock, DoubleWord(*two_sum(t, -lag))
+    assert clock is not None
+    elapsed = clock.increments(earlier, DoubleWord(t, jnp.zeros_like(t)), lag)
+    value = _by_linear_drift(plain, clock.operational_time(earlier.high), elapsed, of, steady)
+    value = overflow_as_inf(form, value)
+    if of == "count":
+        return value
+    speeds = clock.speed(t) * clock.speed(earlier.high)
+    return speeds * jnp.where((speeds == 0) & jnp.isinf(value), 0, value)
 
-    system: InSystem
+
+class _AtTwoTimes(OccupancyProbabilities):
+    """The compartments of `system` three times: now, `lag` ago, and now for those who had come."""
+
+    system: OccupancyProbabilities
     lag: Float[Array, ""]
 
     @property
     def compartments(self) -> int:
-        return 3
+        return 3 * self.system.compartments
 
     def on_cell(self, t0: Array, t1: Array) -> Array:
         had_come = t0 + t1 > 2 * self.lag
@@ -162,18 +179,60 @@ class _AtTwoTimes(OccupancyProbabilities):
         return self.system.truncation_age() + self.lag
 
     def tail_integral(self, integral: Array) -> Array:
-        return jnp.broadcast_to(self.system.tail_integral(integral[:1]), 3)
+        return jnp.tile(self.system.tail_integral(integral[: self.system.compartments]), 3)
 
 
-def _by_joint_transform(queue: Queue, t: Array, lag: Array, steady: bool) -> Array:
-    """The mixed term of the joint generating function of the queue at two times."""
-    form, zeros, system = state_space_of(queue), jnp.zeros(3), InSystem(queue)
+def _joint_series(
+    queue: Queue, of: str, series: Series, gains: np.ndarray, t: Array, lag: Array, steady: bool
+) -> Float[Array, " terms"]:
+    """The cumulant series of the arrivals since time 0, given the `gains` of `_AtTwoTimes`."""
+    form, zeros, system = (
+        state_space_of(queue),
+        jnp.zeros(len(series.terms)),
+        occupancy_of(queue, of),
+    )
     # A lag of zero is made tiny, so that it still ends a cell and has its derivative.
     eps, stay = jnp.finfo(lag.dtype).eps, system.mean_stay()
     lag += lax.stop_gradient(jnp.maximum(eps**2 / jnp.max(form.decays) - lag, 0))
-    argument = Argument(zeros, zeros, jnp.eye(3), Series.up_to([(0, 1)]))
+    argument = Argument(zeros, zeros, constant(gains), series)
     transform = log_transform(form, _AtTwoTimes(system, lag), argument, t[None], steady=steady)
     # The floats near a long lag may be too far apart for a stay. That matters until bursts fade.
     coarse = (eps * lag > 0.01 * stay) & (stay > 0)
-    faded = form.is_stable & (lag - system.truncation_age() > 80 * form.relaxation_time)
-    return nan_unless(~coarse | faded | jnp.all(form.jumps == 0), transform.values[0, 2])
+    memory = 80 * form.relaxation_time + (0 if form.clock is None else form.period)
+    faded = form.is_stable & (lag - system.truncation_age() > memory)
+    return nan_unless(~coarse | faded | jnp.all(form.mean_jumps == 0), transform.values[0])
+
+
+def _of_whole_queue(queue: Queue, t: Array, lag: Array, steady: bool) -> Array:
+    """That of the number in the system. Whoever had come and is there now was there before."""
+    form = state_space_of(queue)
+    if has_closed_form(queue, form) and (duration := fixed_stay(queue)) is not None:
+        end = settling_time(queue) if steady else t - lag
+        value = window_autocovariance(LinearSystem(form), duration, end, lag, steady=steady)
+        value = overflow_as_inf(form, value)
+    else:
+        value = _joint_series(queue, "queue", Series.up_to([(0, 1)]), np.eye(3), t, lag, steady)[2]
+    system = InSystem(queue)
+    if (
+        steady
+        or (now := system.occupants(t)) is None
+        or (then := system.occupants(t - lag)) is None
+    ):
+        return value
+    return value + jnp.sum(now.counts * now.chances[:, 0] * (1 - then.chances[:, 0]))
+
+
+def _of_seasonal_phases(queue: Queue, t: Array, lag: Array, steady: bool) -> Float[Array, "n n"]:
+    """That of pairs of different arrivals, plus that of each one with itself as it moves on."""
+    service = phases_of(queue)
+    assert service is not None
+    now, then = range(service.phases), range(service.phases, 2 * service.phases)
+    series = Series.up_to(itertools.product(now, then))
+    gains = np.pad([series.variable(v) for v in (*now, *then)], [(0, len(now)), (0, 0)])
+    values = _joint_series(queue, "phases", series, gains, t, lag, steady)
+    own = jnp.diag(values[then.start : then.stop])
+    if not steady and (occupants := occupancy_of(queue, "phases").occupants(t - lag)) is not None:
+        counts, chances = occupants
+        own += jnp.diag(matvec(chances.T, counts)) - matmul(chances.T * counts, chances)
+    moves = expm_metzler(phase_drift(service), lag).matrix
+    return series.quadratic_part(values, now, then) + matmul(moves, own)

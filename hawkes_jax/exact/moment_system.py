@@ -125,7 +125,7 @@ def _drift(model: Model, unknowns: list[_Unknown]) -> MetzlerMatrix:
 
 
 def system_moment(model: Model, powers: Powers, t: Array, *, steady: bool) -> Float[Array, ""]:
-    """One raw moment in operational time, for a constant baseline and phases or no service."""
+    """One raw moment, for a model that `is_markov`."""
     service = phases_of(model)
     phases = 0 if service is None else service.phases
     unknowns = _unknowns(powers, phases)

@@ -1,7 +1,7 @@
 """Mixed moments of any order.
 
 They solve the linear system of `moment_system.py` where that applies and is small. Otherwise, as
-for several decays or streams, they are Taylor coefficients of the moment generating function.
+for several decays or a cycle, they are Taylor coefficients of the moment generating function.
 """
 
 import math
@@ -52,7 +52,7 @@ def raw_moment(
     moment equations and more than 256 terms of the generating function is refused.
 
     Args:
-        model: A `Hawkes` or a `Queue`.
+        model: An arrival process or a `Queue`.
         t: Times of any shape, which the result has. A scalar `math.inf` is the steady state.
         intensity: The power of the intensity.
         count: The power of the number of arrivals.
@@ -138,7 +138,10 @@ def _raw_moment(model: Model, t: Times, powers: Powers) -> Array:
         return jnp.where(endless, jnp.inf, value)
 
     def by_series(times: Array) -> Array:
-        return jnp.where(endless, jnp.inf, _series_moment(model, powers, times, steady))
+        value = _series_moment(model, powers, times, steady)
+        # While a seasonality is at zero, so is the intensity, however large the count.
+        is_idle = powers.intensity > 0 and form.clock is not None and form.clock.speed(times) == 0
+        return jnp.where(endless & jnp.logical_not(is_idle), jnp.inf, value)
 
     if _fits_system(model, form, powers):
         return at_times(by_system, model, t)

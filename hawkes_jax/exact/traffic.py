@@ -15,12 +15,19 @@ from hawkes_jax._utils.nan_propagation import nan_unless
 from hawkes_jax._utils.runtime import within_memory
 from hawkes_jax._utils.time_units import Lengths
 from hawkes_jax._utils.validation import FINITE, Numbers
-from hawkes_jax.exact.characteristic_ode import Argument, log_transform
 from hawkes_jax.exact.closed_form import LinearSystem
 from hawkes_jax.exact.moments import is_markov
-from hawkes_jax.exact.occupancy_probabilities import InSystem, OccupancyProbabilities
+from hawkes_jax.exact.occupancy_probabilities import InSystem
 from hawkes_jax.exact.quantities import COUNT, require
-from hawkes_jax.exact.stability import never_stops, overflow_as_inf, starting_state
+from hawkes_jax.exact.stability import never_stops, overflow_as_inf
+from hawkes_jax.exact.time_in_system import (
+    mean_by_ode,
+    occupant_time,
+    sum_over_laws,
+    time_spent,
+    total_stay,
+    unit_poisson,
+)
 from hawkes_jax.exact.times import (
     Settled,
     Times,
@@ -29,14 +36,11 @@ from hawkes_jax.exact.times import (
     over_times,
     prepared_with,
 )
-from hawkes_jax.models.occupants import occupants_by_phase, staying_weights, still_present
 from hawkes_jax.models.queue import Model, Queue, phases_of, state_space_of
-from hawkes_jax.models.service.phases import phase_drift, remaining_means
-from hawkes_jax.models.service.survival import cell_ages
+from hawkes_jax.models.service.periodic import PeriodicService
 from hawkes_jax.models.state_space import StateSpace
-from hawkes_jax.numerics.expm import MetzlerMatrix, expm_metzler
+from hawkes_jax.numerics.expm import expm_metzler
 from hawkes_jax.numerics.linalg import matvec
-from hawkes_jax.numerics.power_series import Series
 
 
 class ClickImpact(eqx.Module):
@@ -44,7 +48,7 @@ class ClickImpact(eqx.Module):
 
     Attributes:
         arrivals: The extra arrivals, the first one included.
-        revenue: Their time in the system times the revenue rate, or `None` for a `Hawkes`.
+        revenue: Their time in the system times the revenue rate, or `None` without a queue.
     """
 
     arrivals: Float[Array, "*t"]
@@ -80,10 +84,12 @@ def dwell_time(queue: Queue, t: Lengths | Settled) -> Float[Array, "..."]:
 def click_impact(model: Model, t: Lengths | Settled, *, revenue_rate: Numbers = 1.0) -> ClickImpact:
     """What one extra arrival at time 0 adds by time `t`, itself and all that it sets off.
 
-    Neither the baseline nor the state at time 0 matters.
+    Neither the baseline nor the state at time 0 matters, and its mark is random. Where time 0 lies
+    in a seasonality or a `PeriodicService` does matter. With the second, the long-run revenue is
+    NaN if the excitation outlasts 8,192 bins, as a power law does: ask for a finite time.
 
     Args:
-        model: A `Hawkes` or a `Queue`.
+        model: An arrival process or a `Queue`.
         t: Times of any shape, which the results have. A scalar `math.inf` is the long run.
         revenue_rate: What one arrival earns for each unit of time in the system, m.
 
@@ -103,87 +109,6 @@ def click_impact(model: Model, t: Lengths | Settled, *, revenue_rate: Numbers = 
     return _click_impact(model, checked_times(model, t, any_baseline=True), rate)
 
 
-def _unit_poisson(form: StateSpace) -> StateSpace:
-    """Poisson arrivals of rate one, whose mean number present integrates a probability."""
-    return StateSpace(jnp.ones(1), jnp.zeros((1, 1, 1)), form.decays[:1])
-
-
-def _total_arrivals(form: StateSpace) -> Array:
-    """The mean number of all arrivals, for a stable form whose baseline is zero."""
-    return jnp.sum(form.with_descendants(matvec(starting_state(form).T, 1 / form.decays)))
-
-
-def _time_spent(drift: MetzlerMatrix, counted: slice, t: Array) -> Array:
-    """For a unit of each entry of the state at time 0, the integral of the counted entries."""
-    size = len(drift.leak)
-    extended = MetzlerMatrix(
-        jnp.pad(drift.matrix, (0, 1)).at[size, :size].set(jnp.zeros(size).at[counted].set(1)),
-        jnp.pad(drift.same_block, (0, 1)).at[size, size].set(True),
-        jnp.pad(drift.leak, (0, 1)),
-    )
-    return expm_metzler(extended, t).matrix[size, :size]
-
-
-def _mean_by_ode(
-    form: StateSpace,
-    occupancy: OccupancyProbabilities,
-    times: Array,
-    *,
-    steady: bool = False,
-    accumulate: bool = False,
-) -> Array:
-    """The mean number in the first compartment, by the characteristic ODE."""
-    zero = jnp.zeros(1)
-    argument = Argument(zero, zero, jnp.eye(occupancy.compartments, 1), Series.up_to([(0,)]))
-    transform = log_transform(
-        form, occupancy, argument, times, steady=steady, accumulate=accumulate
-    )
-    return transform.values[:, 0]
-
-
-class _RemainingOccupants(OccupancyProbabilities):
-    """Two compartments: the mean number of `initial_ages` still there, and the survival."""
-
-    system: InSystem
-
-    @property
-    def compartments(self) -> int:
-        return 2
-
-    def on_cell(self, t0: Array, t1: Array) -> Array:
-        there = jax.vmap(lambda t: still_present(self.system.queue, t))(cell_ages(t0, t1))
-        return jnp.hstack([jnp.sum(there, axis=1, keepdims=True), self.system.on_cell(t0, t1)])
-
-    def mean_stay(self) -> Array:
-        return self.system.mean_stay()
-
-    def truncation_age(self) -> Array:
-        return 2 * self.system.truncation_age()
-
-    def tail_integral(self, integral: Array) -> Array:
-        chances, log_survival = staying_weights(self.system.queue)
-        weight = jnp.sum(chances * jnp.exp(-jnp.maximum(log_survival, -80)))
-        return self.system.tail_integral(integral[1:]) * jnp.array([weight, 1])
-
-
-def _occupant_time(queue: Queue, times: Array, *, for_ever: bool) -> Array:
-    """The time that those present at time 0 spend in the system."""
-    service, occupants = phases_of(queue), occupants_by_phase(queue)
-    if service is not None and occupants is not None:
-        spent = remaining_means(service)
-        if not for_ever:
-            spent = jax.vmap(lambda t: _time_spent(phase_drift(service), slice(None), t))(times)
-        return matvec(spent, matvec(occupants.chances.T, occupants.counts))
-    if (ages := queue.initial_ages) is None:
-        return jnp.zeros_like(times)
-    system, (chances, log_survival) = InSystem(queue), staying_weights(queue)
-    spans = jnp.full_like(times, jnp.inf) if for_ever else times
-    if (left := jax.vmap(lambda t: system.survival.integral(ages, t))(spans)) is not None:
-        return matvec(left, chances * jnp.exp(-log_survival))
-    poisson = _unit_poisson(state_space_of(queue))
-    return _mean_by_ode(poisson, _RemainingOccupants(system), times, steady=for_ever)
-
-
 @within_memory("Ask for fewer t at once, or use batch_map.")
 @jax.jit
 @portable
@@ -192,18 +117,17 @@ def _dwell_time(queue: Queue, t: Times) -> Array:
 
     def by_expm(time: Array) -> Array:
         system = LinearSystem(form, phases_of(queue))
-        spent = _time_spent(system.drift, system.phases, time)[: system.state.stop]
+        spent = time_spent(system.drift, system.phases, time)[: system.state.stop]
         return overflow_as_inf(form, matvec(spent, system.sources(system.initial_state)))
 
     def at(times: Array) -> Array:
-        of_occupants = _occupant_time(queue, times, for_ever=isinstance(t, Settled))
+        of_occupants = occupant_time(queue, times, for_ever=isinstance(t, Settled))
         if isinstance(t, Settled):
-            stay = queue.service.mean
-            total = jnp.full_like(times, _total_arrivals(form.in_the_long_run()) * stay)
-            return jnp.where(never_stops(form) & (stay > 0), jnp.inf, total + of_occupants)
+            total = jnp.full_like(times, total_stay(form, queue)) + of_occupants
+            return jnp.where(never_stops(form) & (queue.service.mean > 0), jnp.inf, total)
         if is_markov(queue, form):
             return of_occupants + jax.vmap(by_expm)(times)
-        return of_occupants + _mean_by_ode(form, InSystem(queue), times, accumulate=True)
+        return of_occupants + mean_by_ode(form, InSystem(queue), times, accumulate=True)
 
     return over_times(at, queue, t)
 
@@ -225,19 +149,27 @@ def _click_impact(model: Model, t: Times, rate: Array) -> ClickImpact:
     def count(time: Array) -> Array:
         if isinstance(t, Settled):
             return form.with_descendants(jnp.ones(1))[0]
-        system = LinearSystem(offspring)
+        system = LinearSystem(offspring.in_operational_time())
+        time = time if form.clock is None else form.clock.operational_time(time)
         response = system.response(expm_metzler(system.drift, time).matrix)[COUNT]
         return 1 + overflow_as_inf(offspring, matvec(response, system.initial_state))
 
     def stays(queue: Queue, times: Array) -> Array:
-        if isinstance(t, Settled):
+        def own(plain: Queue, is_own: Array) -> Array:
+            if isinstance(t, Settled):
+                return jnp.full_like(times, is_own * plain.service.mean)
+            spent = mean_by_ode(unit_poisson(form), InSystem(plain), jnp.where(is_own, times, 0))
+            return jnp.where(is_own, spent, 0)
+
+        if isinstance(t, Settled) and not isinstance(queue.service, PeriodicService):
             return queue.service.mean * jax.vmap(count)(times)
-        if service is None:
-            in_system = InSystem(queue)
-            own = _mean_by_ode(_unit_poisson(form), in_system, times)
-            return own + _mean_by_ode(offspring, in_system, times, accumulate=True)
+        if isinstance(t, Settled):
+            return sum_over_laws(queue, jnp.zeros(()), own) + total_stay(offspring, queue)
+        if service is None or form.clock is not None:
+            others = mean_by_ode(offspring, InSystem(queue), times, accumulate=True)
+            return sum_over_laws(queue, jnp.zeros(()), own) + others
         system = LinearSystem(offspring, service)
-        spent = jax.vmap(lambda time: _time_spent(system.drift, system.phases, time))(times)
+        spent = jax.vmap(lambda time: time_spent(system.drift, system.phases, time))(times)
         total = matvec(spent[:, system.phases], service.initial)
         total += matvec(spent[:, system.state], system.initial_state)
         return overflow_as_inf(offspring, total)
