@@ -14,7 +14,8 @@ from hawkes_jax.exact.quantities import Moments
 from hawkes_jax.exact.raw_moments import raw_moment
 from hawkes_jax.exact.times import Settled
 from hawkes_jax.exact.traffic import ClickImpact, click_impact, dwell_time
-from hawkes_jax.inference.arrivals.fit import fit_arrivals, fit_many
+from hawkes_jax.inference.arrivals.fit import fit_arrivals
+from hawkes_jax.inference.arrivals.many import fit_many
 from hawkes_jax.inference.calibrate import Calibration, calibrate
 from hawkes_jax.inference.condition import condition
 from hawkes_jax.inference.coordinates import trainable, unconstrain

@@ -13,6 +13,9 @@ from hawkes_jax.inference.arrivals.fit import checked_windows, fit_arrivals
 from hawkes_jax.inference.coordinates import Fixed, held_paths
 from hawkes_jax.inference.results import Fit, StandardErrors
 from hawkes_jax.inference.service.fit import fit_service
+from hawkes_jax.models.arrivals import Arrivals
+from hawkes_jax.models.hawkes import Hawkes
+from hawkes_jax.models.kernels import KernelHawkes
 from hawkes_jax.models.parameters import parameters
 from hawkes_jax.models.queue import Queue
 from hawkes_jax.models.service.base import Service
@@ -23,10 +26,13 @@ def fit_queue(
     family: type[Service] | None = None,
     *,
     phases: int | None = None,
+    arrival_family: type[Hawkes | KernelHawkes] | None = None,
+    components: int | None = None,
     guess: Queue | None = None,
     fixed: Fixed = None,
     period: Lengths | None = None,
     bins: int = 24,
+    cycle: str = "additive",
     ties: str = "strict",
     key: PRNGKeyArray | None = None,
 ) -> Fit[Queue]:
@@ -38,10 +44,13 @@ def fit_queue(
         events: A log with durations, or several windows that share one model.
         family: A class of service law, as in `fit_service`.
         phases: Its number of phases, as in `fit_service`.
+        arrival_family: A class of arrivals, the `family` of `fit_arrivals`.
+        components: Its number of decays, as in `fit_arrivals`.
         guess: A `Queue` of the wanted form, with the values that `fixed` holds.
         fixed: Paths to hold, such as `"service.mean"`, or a dict of paths to set and hold.
-        period: The period of a `PeriodicBaseline`, as in `fit_arrivals`.
+        period: The period of a cycle in the arrivals, as in `fit_arrivals`.
         bins: The number of its bins.
+        cycle: `"additive"` or `"multiplicative"`, as in `fit_arrivals`.
         ties: `"strict"` or `"jitter"`, as in `fit_arrivals`.
         key: The random key of the jitter.
 
@@ -60,6 +69,11 @@ def fit_queue(
     served, censored = map(np.concatenate, zip(*map(time_served, windows), strict=True))
     if guess is not None and not isinstance(guess, Queue):
         raise ValueError(f"guess is {show(guess)}. Pass a Queue.")
+    if isinstance(family, type) and issubclass(family, Arrivals):
+        raise ValueError(
+            f"family is {family.__name__}, but it names the service law. Pass that class as "
+            "arrival_family."
+        )
     parts = {name: getattr(guess, name, None) for name in ("arrivals", "service")}
     held: dict[str, Any] = {name: {} for name in parts}
     for path in held_paths(fixed):
@@ -87,10 +101,13 @@ def fit_queue(
     )
     arrivals = fit_arrivals(
         windows,
+        family=arrival_family,
+        components=components,
         guess=parts["arrivals"],
         fixed=held["arrivals"],
         period=period,
         bins=bins,
+        cycle=cycle,
         ties=ties,
         key=key,
     )

@@ -11,16 +11,19 @@ import jax.numpy as jnp
 import numpy as np
 
 from hawkes_jax._utils.reporting import table
+from hawkes_jax.models.arrivals import Arrivals
 from hawkes_jax.models.hawkes import Hawkes
+from hawkes_jax.models.kernels import KernelHawkes
 from hawkes_jax.models.parameters import at_path, in_precision, parameters
 from hawkes_jax.models.queue import Queue, arrivals_of
+from hawkes_jax.models.service.discrete import Empirical
 
 Fitted = TypeVar("Fitted", covariant=True)
 _MOST_SHOWN = 6
 
 
 class StandardErrors(types.SimpleNamespace):
-    """Standard errors under the model's attribute paths, and `branching_ratio` beside `decay`.
+    """Standard errors under the model's attribute paths, and those of `branching_ratio`.
 
     One is 0 for a parameter that was held, and NaN where it does not apply.
     """
@@ -129,8 +132,18 @@ def estimates(model: Any) -> dict[str, Any]:
 def _derived(part: Any) -> dict[str, Any]:
     """What a fit reports of this type of model beside its parameters. It may be a batch."""
     if isinstance(part, Hawkes):
-        return {"branching_ratio": np.asarray(part.jump, float) / np.asarray(part.decay, float)}
+        jump, decay = np.asarray(part.jump, float), np.asarray(part.decay, float)
+        return {"branching_ratio": mean_mark(part) * jump / decay}
+    if isinstance(part, KernelHawkes):
+        return {"branching_ratio": part.branching_ratio}
     return {}
+
+
+def mean_mark(arrivals: Arrivals) -> Any:
+    """The mean of the marks, or 1 with none. Nothing is compiled for the length of a sample."""
+    if isinstance(arrivals.marks, Empirical):
+        return np.mean(np.asarray(arrivals.marks.durations, float), axis=-1)
+    return 1.0 if arrivals.marks is None else np.asarray(arrivals.marks.mean, float)[()]
 
 
 def format_value(value: Any, digits: int = 4) -> str:
@@ -154,9 +167,11 @@ def _format_error(error: Any) -> str:
 
 
 def _title(model: Any) -> str:
-    if not isinstance(model, Hawkes | Queue):
+    if not isinstance(model, Arrivals | Queue):
         phases = getattr(model, "phases", 1)
         return f"{type(model).__name__} service" + (f" of {phases} phases" if phases > 1 else "")
-    unit = arrivals_of(model).unit
+    arrivals = arrivals_of(model)
+    parts = [name for name in ("marks", "seasonality") if getattr(arrivals, name) is not None]
+    title = f"{type(arrivals).__name__} arrivals" + " with " * bool(parts) + " and ".join(parts)
     service = f", {_title(model.service)}" if isinstance(model, Queue) else ""
-    return f"Hawkes arrivals{service}" + (f" (time in {unit})" if unit else "")
+    return title + service + (f" (time in {arrivals.unit})" if arrivals.unit else "")

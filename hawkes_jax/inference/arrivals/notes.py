@@ -1,6 +1,7 @@
 """What a fit of arrivals would otherwise leave unsaid about its model and its log."""
 
 import math
+import operator
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -11,6 +12,13 @@ from hawkes_jax._utils.time_units import convert, describe_length, describe_mome
 from hawkes_jax.data.events import Events
 from hawkes_jax.data.stamps import clocks_change, resolution, tied
 from hawkes_jax.inference.arrivals.packing import ScaledEvents
+from hawkes_jax.models.hawkes import Hawkes
+from hawkes_jax.models.kernels import KernelHawkes
+from hawkes_jax.models.queue import prepared
+
+# Simulated Poisson logs seldom gain this much over the Poisson fit, with the decay free or held.
+CHANCE_GAIN, CHANCE_GAIN_AT_HELD_DECAY = 3.0, 1.35
+IMPOSSIBLE = "The events are impossible with the fixed values. Free the baseline."
 
 POISSON_NOTE = Note(
     "The excitation is no more than chance gives, so the data are consistent with Poisson arrivals "
@@ -43,22 +51,78 @@ def bin_notes(events: ScaledEvents, levels: np.ndarray) -> Iterator[str]:
         )
 
 
-class ModelSummary(NamedTuple):
-    """A fitted model in plain floats. `period` is that of its baseline, if it has one."""
+def seasonal_notes(events: ScaledEvents) -> Iterator[str]:
+    """Notes on the bins of a fitted seasonality that have no events, or are never visited."""
+    bins, visited = len(events.exposures), events.exposures > 0
+    if empty := np.sum((events.counts == 0) & visited):
+        yield Note(
+            f"{empty} of {bins} bins have no arrivals. Their levels are above zero, by the prior.",
+            NoteKind.FIT_ADVICE,
+        )
+    if not visited.all():
+        yield (
+            f"The log never visits {np.sum(~visited)} of {bins} bins. Their levels are those of the "
+            "prior, with no standard error."
+        )
 
-    jump: float
-    decay: float
+
+class ModelSummary(NamedTuple):
+    """A fitted model in plain floats, with the jumps of a mean mark.
+
+    `period` is that of its cycle, if it has one, and `mark_dispersion` the variance of the marks
+    over their squared mean. A branching ratio from `near_critical` upwards gets a note.
+    """
+
+    jumps: Sequence[float]
+    decays: Sequence[float]
     period: float | None = None
     origin: Any = None
+    mark_dispersion: float = 0.0
+    near_critical: float = 1.0
+
+    @property
+    def branching_ratio(self) -> float:
+        return sum(map(operator.truediv, self.jumps, self.decays))
+
+    @property
+    def speed(self) -> float:
+        """The rate at which the kernel first falls."""
+        return sum(map(operator.mul, self.jumps, self.decays)) / sum(self.jumps)
+
+    def spectrum(self, frequency: Any) -> Any:
+        """The Bartlett spectrum over that of Poisson arrivals, from the kernel's transform."""
+        poles = np.add.outer(1j * frequency, self.decays)
+        transform = np.sum(np.divide(self.jumps, poles), axis=-1)
+        return (1 + self.mark_dispersion * abs(transform) ** 2) / abs(1 - transform) ** 2
+
+
+def summary_of(model: Hawkes | KernelHawkes) -> ModelSummary:
+    """The `ModelSummary` of a fitted model."""
+    cycle: Any = model.seasonality or model.baseline
+    period, dispersion = float(cycle.period) if hasattr(cycle, "period") else None, 0.0
+    bare = model if model.marks is None else prepared(model)
+    jumps, decays = (bare.jump, bare.decay) if isinstance(bare, Hawkes) else bare.exponentials()
+    if bare.marks is not None:
+        mean = float(bare.marks.mean)
+        jumps, dispersion = np.asarray(jumps) * mean, float(bare.marks.variance) / mean**2
+    # Several time scales let a fit follow a drift, and so approach 1 without reaching it.
+    near_critical = 1.0 if isinstance(model, Hawkes) and model.seasonality is None else 0.95
+    terms = np.ravel(jumps).tolist(), np.ravel(decays).tolist()
+    return ModelSummary(*terms, period, model.origin, dispersion, near_critical)
 
 
 def data_notes(windows: Sequence[Events], model: ModelSummary) -> Iterator[str]:
     """Notes on instability, the stamps, empty stretches and cycles."""
     unit = windows[0].unit
-    if model.jump >= model.decay:
+    if (ratio := model.branching_ratio) >= 1:
         yield (
-            f"The branching ratio is {model.jump / model.decay:.3g}. From 1 upwards arrivals grow "
-            "without bound, and there is no steady state."
+            f"The branching ratio is {ratio:.3g}. From 1 upwards arrivals grow without bound, and "
+            "there is no steady state. Forecasts over a finite horizon are still valid."
+        )
+    elif ratio >= model.near_critical:
+        yield (
+            f"The branching ratio is {ratio:.4g}, which is nearly critical, so the steady state is "
+            "far off and poorly known. Forecasts over a finite horizon are still valid."
         )
     ties, longest = sum(map(tied, windows)), max(windows, key=len)
     if ties:
@@ -67,7 +131,7 @@ def data_notes(windows: Sequence[Events], model: ModelSummary) -> Iterator[str]:
             "do not excite each other, so bursts faster than the clock go unseen. ties='jitter' "
             "spreads them out."
         )
-    coarse = 0.1 / model.decay if model.jump else 0 if ties > 0.1 * len(longest) else math.inf
+    coarse = 0.1 / model.speed if ratio else 0 if ties > 0.1 * len(longest) else math.inf
     if (step := resolution(longest, above=coarse)) is not None:
         yield (
             f"The stamps are rounded to {describe_length(step, unit)}, which is coarse beside "
@@ -108,7 +172,7 @@ def _empty_stretch(events: Events, model: ModelSummary) -> int | None:
     index = int(events.gaps.argmax())
     gap, rate = events.gaps[index], len(events) / events.horizon
     # Bursts leave gaps, so the rate of the immigrants, which start them, is the fair measure.
-    immigrant_rate = rate * max(1 - model.jump / model.decay, 0)
+    immigrant_rate = rate * max(1 - model.branching_ratio, 0)
     unlikely = gap * immigrant_rate > math.log(len(events)) + 8
     unlikely |= gap > 0.1 * events.horizon and gap * rate > 50
     return index if unlikely and gap > (model.period or 0) else None
@@ -117,8 +181,7 @@ def _empty_stretch(events: Events, model: ModelSummary) -> int | None:
 def _ignores_cycle(events: Events, model: ModelSummary, period: float) -> bool:
     """Whether the periodogram has a line at a harmonic of the period, which the model lacks.
 
-    A line stands out from its neighbours and from the model's Bartlett spectrum, which relative to
-    that of Poisson arrivals is (β² + ω²) / ((β − α)² + ω²).
+    A line stands out from its neighbours and from the model's Bartlett spectrum.
     """
     cycles, own = int(events.horizon / period), model.period
     if (
@@ -131,11 +194,8 @@ def _ignores_cycle(events: Events, model: ModelSummary, period: float) -> bool:
     power = np.abs(np.fft.rfft(counts)) ** 2 / max(counts.sum(), 1)
     for harmonic in (1, 2, 3):
         frequency, line = 2 * math.pi * harmonic / period, harmonic * cycles
-        expected = (model.decay**2 + frequency**2) / (
-            (model.decay - model.jump) ** 2 + frequency**2
-        )
         near = np.arange(max(line - 8, 1), line + 9)
         around = np.median(power[near[near % cycles != 0]]) / math.log(2)
-        if power[line] > 9 * max(expected, around):
+        if power[line] > 9 * max(model.spectrum(frequency), around):
             return True
     return False

@@ -34,7 +34,7 @@ class ScaledEvents(NamedTuple):
 
     Attributes:
         gaps: The length of each slot.
-        weights: The number of events at its end.
+        weights: The number of events at its end, or the event's mark over the mean mark.
         kinds: Its kind.
         exposures: The time observed in each bin of the baseline.
         event_count: The number of observed events.
@@ -43,6 +43,7 @@ class ScaledEvents(NamedTuple):
         bins: The bin in which each slot ends, if there are several.
         levels: The baseline's levels, if they are held.
         jump: The jump, if it is held.
+        is_marked: Whether the weights are marks.
     """
 
     gaps: np.ndarray
@@ -55,6 +56,7 @@ class ScaledEvents(NamedTuple):
     bins: np.ndarray | None = None
     levels: np.ndarray | None = None
     jump: np.ndarray | None = None
+    is_marked: bool = False
 
     @property
     def is_plain(self) -> bool:
@@ -62,13 +64,23 @@ class ScaledEvents(NamedTuple):
         return self.bins is None and self.levels is None and self.jump is None
 
     @property
+    def counts(self) -> np.ndarray:
+        """The number of events in each bin."""
+        if self.bins is None:
+            return np.array([float(self.event_count)])
+        return np.bincount(self.bins, self.kinds == EVENT, len(self.exposures))
+
+    @property
+    def poisson_levels(self) -> np.ndarray:
+        """The best levels with no jump."""
+        return self.counts / np.maximum(self.exposures, 1e-300)
+
+    @property
     def poisson_log_likelihood(self) -> float:
         """The greatest log-likelihood with no jump."""
         if self.is_plain:
             return -self.exposures[0]
-        bins = np.zeros(len(self.gaps), int) if self.bins is None else self.bins
-        counts = np.bincount(bins, self.kinds == EVENT, len(self.exposures))
-        levels = counts / np.maximum(self.exposures, 1e-300) if self.levels is None else self.levels
+        counts, levels = self.counts, self.poisson_levels if self.levels is None else self.levels
         with np.errstate(divide="ignore"):
             return float(counts @ np.log(np.where(counts > 0, levels, 1)) - levels @ self.exposures)
 
@@ -99,10 +111,22 @@ def mean_rate(windows: Sequence[Events]) -> float:
     return sum(map(len, windows)) / sum(float(events.horizon) for events in windows)
 
 
+def all_marks(windows: Sequence[Events]) -> np.ndarray:
+    """The marks of all the windows, in order."""
+    return np.concatenate([events.marks for events in windows if events.marks is not None])
+
+
 def scaled_events(
-    windows: Sequence[Events], cycle: Cycle | None = None, *, levels: Any = None, jump: Any = None
+    windows: Sequence[Events],
+    cycle: Cycle | None = None,
+    *,
+    levels: Any = None,
+    mean_mark: float | None = None,
 ) -> ScaledEvents:
-    """The windows of a log as `ScaledEvents`. `levels` and `jump` are any held values."""
+    """The windows of a log as `ScaledEvents`. `levels` are any held ones.
+
+    With a `mean_mark` the events weigh as their marks do, and a jump is that of the mean mark.
+    """
     rate, count = mean_rate(windows), sum(map(len, windows))
     gaps = np.zeros(count + 2 * len(windows))
     kinds = np.full(len(gaps), EVENT, np.int8)
@@ -119,9 +143,14 @@ def scaled_events(
     if bins is not None:
         # An event at the very end may be alone in a bin in which no time was spent.
         bins = np.where(is_event & (exposures[bins] == 0), (bins - 1) % len(exposures), bins)
-    held = (None if x is None else np.asarray(x, float) / rate for x in (levels, jump))
+    held = None if levels is None else np.asarray(levels, float) / rate
     longest = rate * max(float(events.horizon) for events in windows)
-    return ScaledEvents(gaps, is_event, kinds, exposures, count, rate, longest, bins, *held)
+    weights = is_event
+    if mean_mark is not None:
+        weights = np.zeros(len(gaps))
+        weights[is_event] = all_marks(windows) / mean_mark
+    events = ScaledEvents(gaps, weights, kinds, exposures, count, rate, longest, bins, held)
+    return events._replace(is_marked=mean_mark is not None)
 
 
 class PackedEvents(NamedTuple):
@@ -224,6 +253,6 @@ def _side_by_side(logs: list[ScaledEvents], steps: int, lanes: int, members: int
     owners[: widths.sum()] = np.repeat(range(len(logs)), widths)
     held: Any = [None if x is None else x[None] for x in (logs[0].levels, logs[0].jump)]
     bins = None if logs[0].bins is None else in_lanes("bins", np.int32)
-    weights, kinds = in_lanes("weights", np.float32), in_lanes("kinds", np.float32)
-    gaps = in_lanes("gaps", float, SEPARATOR)
+    weights = in_lanes("weights", float if logs[0].is_marked else np.float32)
+    gaps, kinds = in_lanes("gaps", float, SEPARATOR), in_lanes("kinds", np.float32)
     return PackedEvents(gaps, weights, kinds, bins, owners, exposures, *held)

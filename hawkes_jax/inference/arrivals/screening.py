@@ -28,7 +28,8 @@ _derivatives = jax.jit(log_likelihood_and_derivatives, static_argnames="order")
 
 def screened_maximum(events: ScaledEvents) -> tuple[Profile, np.ndarray] | None:
     """What `maximize_profile_likelihood` gives for this log, or `None` if the short cut fails."""
-    if not events.is_plain or len(events.gaps) > events.event_count + 2:  # It takes one window.
+    is_one_window = len(events.gaps) == events.event_count + 2
+    if not (events.is_plain and is_one_window) or events.is_marked:
         return None
     counts = (n for n in _RUN_COUNTS if 4 * n * (_RUN_LENGTH + _POOLS) < len(events.gaps))
     return next(filter(None, (_screen(events, runs) for runs in counts)), None)

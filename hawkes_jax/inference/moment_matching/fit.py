@@ -21,6 +21,7 @@ from hawkes_jax.inference.results import Fit, for_caller
 from hawkes_jax.models.hawkes import Hawkes
 from hawkes_jax.models.parameters import replaced
 from hawkes_jax.models.queue import Queue, outline_of, state_space_of
+from hawkes_jax.models.time_varying import varies_in_time
 from hawkes_jax.numerics.phi_functions import phi1, phi2
 
 _SHORTEST = 50
@@ -86,18 +87,25 @@ def fit_occupancy(
     Args:
         levels: At least 50 readings.
         interval: The time between two readings.
-        guess: A queue with a constant baseline. The search starts there, and at other decays.
+        guess: A queue of a `Hawkes` with no marks, in which nothing varies in time. The search
+            starts there, and at other decays.
         fixed: Attribute paths of `guess` to hold, or a dict of paths to set and hold.
 
     Returns:
         A `Fit` without a likelihood. Its standard errors come from blocks of the series.
 
     Raises:
-        ValueError: If the readings are too few, all alike or not whole numbers, the baseline
-            varies, or `fixed` leaves nothing free or no steady state.
+        ValueError: If the readings are too few, all alike or not whole numbers, `guess` is not such a
+            queue, or `fixed` leaves nothing free or no steady state.
     """
     if not isinstance(guess, Queue) or outline_of(guess).has_varying_baseline:
         raise ValueError(f"guess is {show(guess)}. Pass a Queue with a constant baseline.")
+    arrivals: Any = guess.arrivals
+    if not isinstance(arrivals, Hawkes) or arrivals.marks is not None or varies_in_time(guess):
+        raise ValueError(
+            "guess has more than a Hawkes and one service law, and readings cannot identify other "
+            "kernels, marks or cycles. Leave those out, or with event times call fit_queue."
+        )
     with in_float64():
         interval = in_unit("interval", interval, guess.arrivals.unit)
         series, step = _series("levels", levels), float(POSITIVE.check("interval", interval))

@@ -1,0 +1,168 @@
+"""From the options of a fit to a model of the wanted form, with the values that are to be held."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from hawkes_jax._utils.time_units import in_unit, with_clock
+from hawkes_jax._utils.validation import POSITIVE, one_of, show, whole_number, with_fields
+from hawkes_jax.data.events import Events
+from hawkes_jax.data.stamps import place_in_cycle
+from hawkes_jax.inference.alignment import aligned
+from hawkes_jax.inference.arrivals.kernel_search import MOST_COMPONENTS
+from hawkes_jax.inference.arrivals.packing import all_marks, mean_rate
+from hawkes_jax.inference.coordinates import Fixed, held_paths, with_fixed
+from hawkes_jax.models.baselines.base import Baseline
+from hawkes_jax.models.baselines.stepped import PeriodicBaseline
+from hawkes_jax.models.hawkes import Hawkes
+from hawkes_jax.models.kernels import KernelHawkes, SumExpHawkes
+from hawkes_jax.models.parameters import replaced
+from hawkes_jax.models.power_law import PowerLawHawkes
+from hawkes_jax.models.seasonality import Seasonality
+from hawkes_jax.models.service.discrete import Empirical
+
+FAMILIES = Hawkes, SumExpHawkes, PowerLawHawkes
+
+
+def varies(model: Any) -> bool:
+    """Whether the baseline is more than a number."""
+    return isinstance(model.baseline, Baseline)
+
+
+def baseline_levels(model: Any) -> tuple[str, Any]:
+    """The path and the value of a constant or periodic baseline's levels."""
+    if varies(model):
+        return "baseline.levels", model.baseline.levels
+    return "baseline", model.baseline
+
+
+def holds_marks(fixed: Fixed) -> bool:
+    """Whether `fixed` names the law of the marks, or a part of it."""
+    return any(path.partition(".")[0] == "marks" for path in held_paths(fixed))
+
+
+def starting_model(
+    windows: Sequence[Events],
+    *,
+    family: Any,
+    components: Any,
+    guess: Any,
+    fixed: Fixed,
+    period: Any,
+    bins: int,
+    cycle: Any,
+) -> Any:
+    """A model of the kind to fit, with the held values, on the clock of the first window."""
+    first, is_additive = (
+        windows[0],
+        one_of("cycle", cycle, ("additive", "multiplicative")) == "additive",
+    )
+    if guess is None and held_paths(fixed) and not isinstance(fixed, Mapping):
+        raise ValueError(f"fixed is {show(fixed)}, with no values. Pass a dict, or a guess too.")
+    family = _checked_family(family, guess)
+    count = _checked_components(components, family, guess, fixed)
+    model = _default(family, count, mean_rate(windows)) if guess is None else aligned(guess, first)
+    model = with_fields(model, marks=_marks(windows, guess, fixed))
+    unit = next((each.unit for each in (*windows, guess or model) if each.unit), None)
+    if not is_additive and varies(model):
+        raise ValueError(
+            f"cycle is 'multiplicative', but guess has a {type(model.baseline).__name__}, and a "
+            "seasonality needs a constant baseline. Leave one out."
+        )
+    if period is not None:
+        length = float(POSITIVE.check("period", in_unit("period", period, unit)))
+        model = _with_cycle(model, length, bins, place_in_cycle(first, length), is_additive)
+    elif not is_additive and model.seasonality is None:
+        raise ValueError("cycle is 'multiplicative', with no period. Pass period, such as 24.")
+    model = with_fixed(model, fixed)
+    if model.seasonality is not None and varies(model):
+        raise ValueError("fixed sets a varying baseline beside a seasonality. Pass a number.")
+    return with_clock(model, first.origin, unit)
+
+
+def _checked_family(family: Any, guess: Any) -> Any:
+    if guess is not None and not isinstance(guess, Hawkes | KernelHawkes):
+        raise ValueError(
+            f"guess is {show(guess)}. Pass a Hawkes, a SumExpHawkes, a PowerLawHawkes or a "
+            "KernelHawkes of your own."
+        )
+    if family is None:
+        return Hawkes if guess is None else type(guess)
+    name = family.__name__ if isinstance(family, type) else show(family)
+    if guess is not None and type(guess) is not family:
+        raise ValueError(f"family is {name}, but guess is a {type(guess).__name__}. Leave one out.")
+    if guess is None and not any(family is each for each in FAMILIES):
+        raise ValueError(
+            f"family is {name}. Pass the class Hawkes, SumExpHawkes or PowerLawHawkes, or a model "
+            "of your own KernelHawkes as guess."
+        )
+    return family
+
+
+def _checked_components(components: Any, family: Any, guess: Any, fixed: Fixed) -> int:
+    """The number of decays that the options agree on, or 1 if none names one."""
+    if components is not None:
+        components = whole_number("components", components, least=1)
+    if family is not SumExpHawkes:
+        if components is not None and not (family is Hawkes and components == 1):
+            raise ValueError(
+                f"components is {components}, but a {family.__name__} has no number of decays to "
+                "choose. Pass family=SumExpHawkes, or leave components out."
+            )
+        return 1
+    counts = {} if guess is None else {"guess": np.shape(guess.jumps)[-1]}
+    held = [name for name in ("jumps", "decays") if name in held_paths(fixed)]
+    if isinstance(fixed, Mapping):
+        counts |= {f"fixed {name}": max(np.size(fixed[name]), 1) for name in held}
+    counts |= {} if components is None else {"components": components}
+    if len(set(counts.values())) > 1:
+        listed = ", ".join(f"{name} gives {count}" for name, count in counts.items())
+        raise ValueError(f"The number of decays is unclear: {listed}. Make them agree.")
+    if (count := next(iter(counts.values()), 1)) > MOST_COMPONENTS and "decays" not in held:
+        raise ValueError(
+            f"components is {count}, and no log tells more than {MOST_COMPONENTS} decays apart. "
+            "Pass fewer, hold the decays with fixed, or fit a PowerLawHawkes."
+        )
+    return count
+
+
+def _default(family: Any, count: int, rate: float) -> Any:
+    """Any model of the family."""
+    if family is SumExpHawkes:
+        return SumExpHawkes(rate / 2, np.full(count, rate / 2 / count), np.full(count, rate))
+    if family is PowerLawHawkes:
+        return PowerLawHawkes(rate / 2, 0.5, 2.0, 1 / rate)
+    return Hawkes(rate / 2, rate / 2, rate)
+
+
+def _marks(windows: Sequence[Events], guess: Any, fixed: Fixed) -> Any:
+    """The logs' marks as a law, unless the guess has a law that is held."""
+    marked, law = sum(events.marks is not None for events in windows), getattr(guess, "marks", None)
+    if 0 < marked < len(windows):
+        raise ValueError(
+            f"events has marks in {marked} of its {len(windows)} logs. Give marks to all or to none."
+        )
+    if not marked and (law is not None or holds_marks(fixed)):
+        raise ValueError(
+            f"{'fixed' if law is None else 'guess'} has marks, and events has none. Pass "
+            "Events(..., marks=...), or a model without marks."
+        )
+    if marked and not all_marks(windows).any():
+        raise ValueError("The marks of events are all zero, so nothing excites. Leave them out.")
+    if not marked or (law is not None and holds_marks(fixed)):
+        return law
+    return Empirical(all_marks(windows))
+
+
+def _with_cycle(model: Any, period: float, bins: int, offset: float, is_additive: bool) -> Any:
+    """The model with a flat cycle, unless it has one of this period."""
+    if model.seasonality is not None or varies(model):
+        name = "baseline" if varies(model) else "seasonality"
+        if getattr(getattr(model, name), "period", None) != period:
+            raise ValueError(f"period is {period:g}, but guess has its own {name}. Leave one out.")
+        return model
+    if is_additive:
+        levels = np.full(bins, model.baseline)
+        return replaced(model, "baseline", PeriodicBaseline(levels, period, offset))
+    return replaced(model, "seasonality", Seasonality(np.ones(bins), period, offset))
