@@ -81,7 +81,7 @@ def _moved(point: np.ndarray, step: np.ndarray, box: Box) -> np.ndarray:
 
 
 def _best_step(here: Expansion, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, float]:
-    """The step between these limits that a concave model of the function likes best, and its gain."""
+    """The best step between these limits under a concave quadratic model, and its gain."""
     gradient, step = here.gradient, np.zeros(len(low))
     free = np.where(gradient > 0, high > 0, (low < 0) & (gradient < 0))
     if not free.any():

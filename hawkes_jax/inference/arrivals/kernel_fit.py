@@ -166,7 +166,7 @@ def _gain(events: ScaledEvents, peak: Peak) -> float:
 
 
 def _standard_errors(events: ScaledEvents, peak: Peak, report: Report) -> dict[str, Any]:
-    """Those of what is reported, and of the `levels`, with the coordinates on a bound held there."""
+    """Those of what is reported, and of the `levels`. A coordinate on a bound is held there."""
     if not math.isfinite(peak.value):
         raise ValueError(IMPOSSIBLE)
     (point, _, information, _), bins = peak.maximum, len(events.exposures)

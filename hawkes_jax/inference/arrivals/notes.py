@@ -61,8 +61,8 @@ def seasonal_notes(events: ScaledEvents) -> Iterator[str]:
         )
     if not visited.all():
         yield (
-            f"The log never visits {np.sum(~visited)} of {bins} bins. Their levels are those of the "
-            "prior, with no standard error."
+            f"The log never visits {np.sum(~visited)} of {bins} bins. Their levels are those of "
+            "the prior, with no standard error."
         )
 
 

@@ -10,7 +10,6 @@ arrivals, and no level is zero.
 """
 
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -26,7 +25,7 @@ _WEEKS = 7, 168, 10_080, 604_800
 
 
 def _shrunk(counts: np.ndarray, expected: np.ndarray) -> np.ndarray:
-    """Factors on the expected counts. The prior is weaker, down to one arrival, if they vary much."""
+    """Factors on the expected counts. If they vary much, the prior falls to one arrival."""
     variance = np.sum((counts - expected) ** 2 - counts) / np.sum(expected**2)
     prior = 1 / np.clip(variance, 1 / _PRIOR_ARRIVALS, 1)
     return (counts + prior) / (expected + prior)

@@ -141,7 +141,7 @@ def _marks(windows: Sequence[Events], guess: Any, fixed: Fixed) -> Any:
     marked, law = sum(events.marks is not None for events in windows), getattr(guess, "marks", None)
     if 0 < marked < len(windows):
         raise ValueError(
-            f"events has marks in {marked} of its {len(windows)} logs. Give marks to all or to none."
+            f"events has marks in {marked} of its {len(windows)} logs. Give them to all or none."
         )
     if not marked and (law is not None or holds_marks(fixed)):
         raise ValueError(
