@@ -84,8 +84,10 @@ class Empirical(Service):
 
     @property
     def mean(self) -> Float[Array, ""]:
-        valid = jnp.all(_DURATIONS.holds(self.durations), axis=-1)
-        return nan_unless(valid, jnp.mean(self.durations, axis=-1))
+        # NumPy compiles nothing for a new length.
+        values: Any = self.durations if is_traced(self) else np.asarray(self.durations)
+        valid = _DURATIONS.holds(values).all(axis=-1)
+        return nan_unless(jnp.asarray(valid), jnp.asarray(values.mean(axis=-1)))
 
     @property
     def variance(self) -> Float[Array, ""]:
