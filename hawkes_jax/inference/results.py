@@ -7,7 +7,6 @@ from collections.abc import Iterable
 from typing import Any, Generic, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from hawkes_jax._utils.reporting import table
@@ -115,7 +114,7 @@ def with_notes(fit: Fit, *, before: Iterable[str] = (), after: Iterable[str] = (
 
 def for_caller(model: Any) -> Any:
     """A model that was fitted in float64, in the caller's precision."""
-    return jax.tree.map(jnp.asarray, in_precision(jax.device_get(model)))
+    return jax.device_put(in_precision(jax.device_get(model)))
 
 
 def estimates(model: Any) -> dict[str, Any]:

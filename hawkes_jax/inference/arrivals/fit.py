@@ -32,6 +32,7 @@ from hawkes_jax.inference.arrivals.starting_model import (
     baseline_levels,
     starting_model,
     varies,
+    with_own_marks,
 )
 from hawkes_jax.inference.coordinates import Fixed, free_paths, held_paths, is_held, with_free
 from hawkes_jax.inference.likelihood import log_likelihood
@@ -120,9 +121,10 @@ def fit_arrivals(
         by_bic = components is None and guess is None and not {"jumps", "decays"} & set(held)
         search = _plain_fit if start.seasonality is None else _seasonal_fit
         fit = search(windows, start, held, by_bic)
-        summary = summary_of(fit.model)
+        model = with_own_marks(fit.model, windows, fixed)
+        summary = summary_of(model)
     fit = with_notes(fit, after=[*notes, *data_notes(windows, summary)])
-    return dataclasses.replace(fit, model=for_caller(fit.model))
+    return dataclasses.replace(fit, model=for_caller(model))
 
 
 def checked_windows(events: Any) -> list[Events]:
@@ -158,8 +160,6 @@ def _plain_fit(windows: list[Events], start: Any, held: list[str], by_bic: bool 
     if not _has_global_search(start):
         return _local_fit(windows, start, held, windows)
     (path, levels), mean = baseline_levels(start), mean_mark(start)
-    if not mean > 0:
-        raise ValueError("fixed holds marks with a mean of zero. Hold a law of positive marks.")
     events = scaled_events(
         windows,
         _cycle_of(start.baseline, start, windows) if varies(start) else None,
@@ -196,7 +196,9 @@ def _seasonal_fit(windows: list[Events], start: Any, held: list[str], by_bic: bo
     else:
         fit = _local_fit(windows, start, [*held, "seasonality"], warped)
         model, log_speeds = fit.model, 0.0
-    errors = level_errors(binned, levels, cycle.period, summary_of(model).spectrum)
+    errors = level_errors(
+        binned, levels, cycle.period, summary_of(with_own_marks(model, windows, ())).spectrum
+    )
     of_levels = StandardErrors(levels=errors if is_free else np.zeros(cycle.bins))
     return dataclasses.replace(
         with_notes(fit, after=seasonal_notes(binned) if is_free else ()),

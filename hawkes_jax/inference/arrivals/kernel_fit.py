@@ -127,7 +127,7 @@ def fit_power_law(
     is_chance = held["branching_ratio"] is None and _gain(events, peak) <= 1.5 * CHANCE_GAIN
     notes, unknown = [POISSON_NOTE] if is_chance else [], []
     if size == 0:
-        unknown = list(errors)
+        unknown = list(values)
     elif held["exponent"] is None and inverse == 1 / LEAST_EXPONENT:
         unknown = ["exponent", "branching_ratio", "decay"]
         notes.append(
@@ -153,7 +153,7 @@ def fit_power_law(
             )
         )
     if held["cutoff"] is None and size > 0 and log_speed in (search.slowest, search.fastest):
-        unknown = list(errors)
+        unknown = list(values)
         notes.append("The cutoff is at an end of the time scales that the log can show.")
     errors |= {name: np.nan for name in unknown if not is_held(name, fixed)}
     free = sum(x is None for x in held.values())

@@ -20,7 +20,8 @@ from hawkes_jax.models.kernels import KernelHawkes, SumExpHawkes
 from hawkes_jax.models.parameters import replaced
 from hawkes_jax.models.power_law import PowerLawHawkes
 from hawkes_jax.models.seasonality import Seasonality
-from hawkes_jax.models.service.discrete import Empirical
+from hawkes_jax.models.service.base import Service
+from hawkes_jax.models.service.discrete import Deterministic, Empirical
 
 FAMILIES = Hawkes, SumExpHawkes, PowerLawHawkes
 
@@ -76,6 +77,10 @@ def starting_model(
     elif not is_additive and model.seasonality is None:
         raise ValueError("cycle is 'multiplicative', with no period. Pass period, such as 24.")
     model = with_fixed(model, fixed)
+    if model.marks is not None and not (isinstance(model.marks, Service) and model.marks.mean > 0):
+        raise ValueError(
+            f"fixed holds the marks {show(model.marks)}. Pass a law of positive marks."
+        )
     if model.seasonality is not None and varies(model):
         raise ValueError("fixed sets a varying baseline beside a seasonality. Pass a number.")
     return with_clock(model, first.origin, unit)
@@ -137,7 +142,7 @@ def _default(family: Any, count: int, rate: float) -> Any:
 
 
 def _marks(windows: Sequence[Events], guess: Any, fixed: Fixed) -> Any:
-    """The logs' marks as a law, unless the guess has a law that is held."""
+    """The guess's law if it is held, or else the mean of the logs' marks: a fit needs no more."""
     marked, law = sum(events.marks is not None for events in windows), getattr(guess, "marks", None)
     if 0 < marked < len(windows):
         raise ValueError(
@@ -150,9 +155,18 @@ def _marks(windows: Sequence[Events], guess: Any, fixed: Fixed) -> Any:
         )
     if marked and not all_marks(windows).any():
         raise ValueError("The marks of events are all zero, so nothing excites. Leave them out.")
+    if holds_marks(fixed) and law is None and not (isinstance(fixed, Mapping) and "marks" in fixed):
+        raise ValueError("fixed names marks, with no law. Pass fixed={'marks': law}, or a guess.")
     if not marked or (law is not None and holds_marks(fixed)):
         return law
-    return Empirical(all_marks(windows))
+    return Deterministic(np.mean(all_marks(windows)))
+
+
+def with_own_marks(model: Any, windows: Sequence[Events], fixed: Fixed) -> Any:
+    """A fitted model with the logs' marks as its law, unless it has none or that is held."""
+    if model.marks is None or holds_marks(fixed):
+        return model
+    return with_fields(model, marks=Empirical(all_marks(windows)))
 
 
 def _with_cycle(model: Any, period: float, bins: int, offset: float, is_additive: bool) -> Any:

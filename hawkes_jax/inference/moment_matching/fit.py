@@ -95,8 +95,8 @@ def fit_occupancy(
         A `Fit` without a likelihood. Its standard errors come from blocks of the series.
 
     Raises:
-        ValueError: If the readings are too few, all alike or not whole numbers, `guess` is not such a
-            queue, or `fixed` leaves nothing free or no steady state.
+        ValueError: If the readings are too few, all alike or not whole numbers, `guess` is not
+            such a queue, or `fixed` leaves nothing free or no steady state.
     """
     if not isinstance(guess, Queue) or outline_of(guess).has_varying_baseline:
         raise ValueError(f"guess is {show(guess)}. Pass a Queue with a constant baseline.")
