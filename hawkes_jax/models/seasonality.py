@@ -6,9 +6,11 @@ is N(t) = N₀(S(t)), and its intensity is s(t) λ₀(S(t)), where N₀ is the p
 """
 
 import math
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
 from hawkes_jax._utils.nan_propagation import nan_unless
@@ -75,6 +77,19 @@ class Seasonality(TimeVarying):
         return with_fields(self, offset=later_offset(self.offset, self.period, elapsed))
 
 
+class _SharpCycle(PeriodicBaseline):
+    """A cycle in which a time just before an edge lies in the bin before it."""
+
+    def _locate(self, t: DoubleWord) -> Any:
+        at, bins = super()._locate(t), len(self.levels)
+        early = at.since < 0
+        return at._replace(
+            piece=jnp.where(early, at.piece - 1, at.piece) % bins,
+            since=jnp.where(early, self.period / bins + at.since, at.since),
+            until=jnp.where(early, -at.since, at.until),
+        )
+
+
 class Clock(eqx.Module):
     """A seasonality as the engines read it.
 
@@ -103,9 +118,36 @@ class Clock(eqx.Module):
         """∫ s(t − age − width·x) Pₙ(x) dx from 0 to `share`, for each Legendre polynomial Pₙ."""
         return self.cycle._weights(t, age, width, share)
 
+    def speed_from(self, t: Float[Array, "..."]) -> Float[Array, "..."]:
+        """s(t) at a time that a user gave. If an edge rounds to it, the later bin counts."""
+        half_step = (jnp.nextafter(t, jnp.inf) - t) / 2
+        return self.cycle.levels[self.cycle._locate(DoubleWord(t, half_step)).piece]
+
+    def of_paths(self) -> "Clock":
+        """The clock for simulated times, which are not stamps and are never taken to an edge."""
+        fields = {name: getattr(self.cycle, name) for name in ("levels", "period", "offset")}
+        return Clock(with_fields(object.__new__(_SharpCycle), **fields))
+
     def wait(self, t: Array, t_low: Array, amount: Array) -> Float[Array, ""]:
-        """How long from the double word `t + t_low` it takes S to grow by `amount`."""
-        return self.cycle._propose(t, t_low, amount)[0]
+        """How long from the double word `t + t_low` it takes S to grow by `amount`.
+
+        It is counted from the end of the present bin, so a wait far shorter than the period keeps
+        its digits across an edge.
+        """
+        levels, period = self.cycle.levels, self.cycle.period
+        bins, width = len(levels), period / len(levels)
+        piece, _, until, _ = self.of_paths().cycle._locate(DoubleWord(t, t_low))
+        # Over two cycles, and exactly level across the bins that are closed.
+        twice = jnp.tile(levels, 2)
+        totals = jnp.pad(lax.cummax(jnp.where(twice > 0, jnp.cumsum(twice) * width, 0)), (1, 0))
+        beyond = amount - levels[piece] * until
+        cycles, rest = jnp.divmod(jnp.maximum(beyond, 0), totals[bins])
+        reached = jnp.searchsorted(totals[1:-1], totals[piece + 1] + rest, side="right")
+        inside = (rest - (totals[reached] - totals[piece + 1])) / twice[reached]
+        inside = jnp.where(inside > 0, jnp.minimum(inside, width), 0)
+        far = until + inside + (reached - piece - 1).astype(width.dtype) * width + cycles * period
+        far = jnp.where(amount == jnp.inf, jnp.inf, far)
+        return jnp.where(beyond < 0, amount / levels[piece], far)
 
 
 def clock_of(seasonality: Seasonality) -> Clock:
