@@ -19,7 +19,7 @@ def both_words(time: DoubleWord | Array) -> DoubleWord:
 
 def operational_time(form: StateSpace, t: Float[Array, "..."]) -> Float[Array, "..."]:
     """S(t)."""
-    return t if form.clock is None else jnp.maximum(form.clock.operational_time(t), 0)
+    return t if form.clock is None else jnp.maximum(form.clock.of_paths().operational_time(t), 0)
 
 
 def operational_length(form: StateSpace, start: DoubleWord, end: Array) -> Float[Array, "..."]:
@@ -27,7 +27,8 @@ def operational_length(form: StateSpace, start: DoubleWord, end: Array) -> Float
     length = start.subtracted_from(end)
     if form.clock is None:
         return length
-    return jnp.maximum(form.clock.increments(both_words(start), both_words(end), length), 0)
+    clock = form.clock.of_paths()
+    return jnp.maximum(clock.increments(both_words(start), both_words(end), length), 0)
 
 
 def after_wait(form: StateSpace, start: DoubleWord, wait: Array) -> DoubleWord:

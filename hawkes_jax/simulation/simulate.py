@@ -28,7 +28,7 @@ from hawkes_jax.simulation.arrivals import (
     next_block,
     start_next_path,
 )
-from hawkes_jax.simulation.clock import both_words, operational_length, operational_time
+from hawkes_jax.simulation.clock import operational_length, operational_time
 from hawkes_jax.simulation.infinite_server import (
     Increments,
     no_increments,
@@ -201,7 +201,7 @@ def _read_paths(model: Model, increments: Increments, times: Array) -> Paths:
     background = form.background_intensity(operational_time(form, times))
     intensity = background + jnp.sum(excitation, axis=-2)
     if form.clock is not None:
-        intensity *= form.clock.speed(both_words(times))[:, None]
+        intensity *= form.clock.speed_from(times)[:, None]
     count = jnp.sum(increments.arrivals.reshape(shape), axis=-1, dtype=jnp.int32)
     phases = None if increments.phases is None else jnp.cumsum(increments.phases, axis=1)
     return Paths(

@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 import hawkes_jax as hj
+from hawkes_jax.models.seasonality import Clock, clock_of
 from tests.cases import assert_mean
 
 TIMES = np.array([0.4, 1.0, 1.3, 1.9, 4.0])
@@ -140,6 +141,20 @@ def test_float32_keeps_the_cycles_at_late_times(key):
 
 
 @pytest.mark.slow
+def test_float32_crosses_the_edges_of_a_long_cycle_in_short_waits(key):
+    # A week in seconds, which float32 resolves to 1/64 s, and a thousand arrivals a second.
+    times = np.array([0.875, 1.0, 1.125, 2.0])
+    for before, after in [(0.5, 1.5), (1.5, 0.5), (2.0, 0.0)]:
+        season = hj.Seasonality([before, after] * 2, 604800.0, offset=151199.0)
+        arrivals = hj.Hawkes(500.0, 500.0, 1000.0, 1000.0, seasonality=season)
+        with jax.enable_x64(False):
+            paths = hj.simulate(arrivals, key, times, paths=100, max_events=10_000)
+        lengths = before * np.minimum(times, 1) + after * np.maximum(times - 1, 0)
+        assert_mean(paths.count, 1000 * lengths)
+        assert_mean(paths.intensity, 1000 * np.where(times < 1, before, after))
+
+
+@pytest.mark.slow
 def test_a_bad_traced_part_gives_nan(key):
     def count(levels):
         arrivals = hj.Hawkes(1.0, 0.5, 1.0, seasonality=hj.Seasonality(levels, 2.0))
@@ -153,6 +168,15 @@ def test_a_bad_traced_part_gives_nan(key):
 def test_closed_hours_do_not_count_against_the_limit(key):
     arrivals = hj.Hawkes(1e6, 0.5, 1.0, seasonality=hj.Seasonality([0.0, 1.0], 2.0))
     assert hj.simulate(arrivals, key, 0.9, max_events=100).count[0] == 0
+
+
+def test_a_wait_inverts_the_operational_time():
+    rng = np.random.default_rng(0)
+    starts, amounts = rng.uniform(0, 9, 2000), 10 ** rng.uniform(-6, 1.5, 2000)
+    starts[:12] = 0.25 + 0.75 * np.arange(12)
+    ends = starts + np.asarray(jax.jit(Clock.wait)(clock_of(SEASON), starts, 0 * starts, amounts))
+    np.testing.assert_allclose(operational(ends) - operational(starts), amounts, rtol=0, atol=1e-13)
+    assert speed(ends).min() > 0
 
 
 def rescaled_gaps(arrivals, events):
