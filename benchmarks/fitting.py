@@ -44,7 +44,7 @@ def _intensify_in_scipy(times: np.ndarray, horizon: float) -> float:
     return -len(times) * minimize(loss, start, jac=True, method="L-BFGS-B", options=options).fun
 
 
-def _no_lower(ours: hj.Fit, theirs: Any) -> None:
+def no_lower(ours: hj.Fit, theirs: Any) -> None:
     """Every fit of ours is as likely as the peer's, and the typical one is the same fit."""
     assert_array_less(theirs, ours.log_likelihood + 1e-6)
     assert np.median(ours.log_likelihood - theirs) < 1e-2
@@ -105,7 +105,7 @@ def long_fit(scale: int) -> Contest:
             estimator.fit(times, [0, horizon])
             return estimator.L
 
-        return Peer(fit, _no_lower)
+        return Peer(fit, no_lower)
 
     return Contest(
         "Fit, 1e6 events, no guess",
@@ -113,7 +113,7 @@ def long_fit(scale: int) -> Contest:
         {
             "Hawkes": peer,
             "intensify in L-BFGS-B": lambda: Peer(
-                lambda: _intensify_in_scipy(times, horizon), _no_lower
+                lambda: _intensify_in_scipy(times, horizon), no_lower
             ),
         },
     )
@@ -129,9 +129,9 @@ def many_fits(scale: int) -> Contest:
         "1,000 fits of 500 events",
         lambda: hj.fit_many([_events(*log) for log in logs]),
         {
-            "hawkes-rs": lambda: Peer(fit, _no_lower),
+            "hawkes-rs": lambda: Peer(fit, no_lower),
             "intensify in L-BFGS-B": lambda: Peer(
-                lambda: np.array([_intensify_in_scipy(*log) for log in logs]), _no_lower
+                lambda: np.array([_intensify_in_scipy(*log) for log in logs]), no_lower
             ),
         },
     )

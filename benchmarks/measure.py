@@ -11,7 +11,7 @@ import jax
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_enable_compilation_cache", False)
 
-from benchmarks import fitting, simulating, solving  # noqa: E402
+from benchmarks import fitting, kernels, simulating, solving  # noqa: E402
 
 TASKS = {
     task.__name__: task
@@ -21,6 +21,10 @@ TASKS = {
         fitting.periodic_likelihood,
         fitting.long_fit,
         fitting.many_fits,
+        kernels.three_decays,
+        kernels.three_decays_fit,
+        kernels.power_law,
+        kernels.power_law_fit,
         simulating.paths,
         simulating.long_path,
         simulating.queue,

@@ -9,8 +9,9 @@ few coordinates θ, the intensity is λ = μ_b + Σₖ Jₖ S₀ₖ, and
 The outer product is taken in θ, so the cost is linear in the number of exponentials.
 """
 
+import functools
+import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +19,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from hawkes_jax._utils.jax_settings import portable
+from hawkes_jax._utils.runtime import tuning
 from hawkes_jax.inference.arrivals.packing import EVENT, LAST_GAP, UNOBSERVED, PackedEvents
 from hawkes_jax.inference.excitation import Gap, Lanes, scan_excitation
 from hawkes_jax.numerics.fast_math import log
@@ -52,50 +54,53 @@ def unit_responses(
 
 @jax.jit
 @portable
-def _one_pass(packed: PackedEvents, levels: Array, point: Array, terms: Terms) -> tuple:
-    """ℓ without the baseline's integral, and the pieces of its derivatives."""
-    (jumps, decays), (of_jumps, of_decays) = terms(point), jax.jacfwd(terms)(point)
-    # Their first rows give the excitation, and the others its gradient.
-    by_sums = jnp.vstack([jumps, of_jumps.T]), jnp.vstack([0 * jumps, -jumps * of_decays.T])
+def _expanded(terms: Terms, point: Array) -> tuple[Array, Array, Array]:
+    """The jumps over the decays, `[2, decays]`, and their first and second derivatives."""
 
-    def visit(totals: list, gap: Gap, _: Array, slot: tuple) -> tuple[list, Any]:
+    def stacked(point: Array) -> Array:
+        return jnp.stack(terms(point))
+
+    return stacked(point), jax.jacfwd(stacked)(point), jax.jacfwd(jax.jacfwd(stacked))(point)
+
+
+def _product(left: Array, right: Array) -> Array:
+    """left @ right. A library's call costs more than a short sum that is written out."""
+    if len(right) > tuning().unrolled_product:
+        return left @ right
+    return functools.reduce(jnp.add, (left[:, k, None] * right[k] for k in range(len(right))))
+
+
+@jax.jit
+@portable
+def _one_pass(packed: PackedEvents, levels: Array, decays: Array, by_sums: Array) -> tuple:
+    """Σ log λ, β I₀ and each gₘ + m! I₀ / βᵐ; and at each slot 1 / λ and the kernel's scores.
+
+    `by_sums` has two matrices, which take S₀ and S₁ to the excitation and then its gradient.
+    """
+
+    def visit(totals: list, gap: Gap, _: Array, slot: tuple) -> tuple[list, Array]:
         (kind, bins), sums = slot, [each[:, 0] for each in gap.last]
-        rows = by_sums[0] @ sums[0] + by_sums[1] @ sums[1]
+        rows = _product(by_sums[0], sums[0]) + _product(by_sums[1], sums[1])
         intensity = jnp.where(kind == EVENT, levels[0 if bins is None else bins] + rows[0], 1)
-        scores = rows.at[0].set(1) * jnp.where(kind == EVENT, 1 / intensity, 0)
-        weights = jnp.stack([scores[0], kind == LAST_GAP], axis=1)
+        inverse = jnp.where(kind == EVENT, 1 / intensity, 0)
+        # As β Iₘ = m Iₘ₋₁ − Sₘ(T), a window's end adds Sₘ / β to gₘ.
+        weights = inverse + jnp.where(kind == LAST_GAP, 1 / decays[:, None], 0)
         parts = (
             log(intensity),
-            scores[0],
-            scores @ scores.T,
-            gap.faded[:, 0] @ (kind != UNOBSERVED).astype(float),
-            *(each @ weights for each in sums),
+            jnp.where(kind == UNOBSERVED, 0, gap.faded[:, 0]),
+            sums[0] * inverse,
+            sums[1] * weights,
+            sums[2] * weights + jnp.where(kind == LAST_GAP, 2 * sums[1] / decays[:, None] ** 2, 0),
         )
-        return list(map(jnp.add, totals, parts)), None if bins is None else scores
+        scores = jnp.where(np.arange(len(rows))[:, None] == 0, 1, rows) * inverse
+        return list(map(jnp.add, totals, parts)), scores
 
-    lanes, size = len(packed.owners), (len(decays),)
-    shapes = lanes, lanes, (len(point) + 1,) * 2, size, *[(*size, 2)] * 3
+    zeros = jnp.zeros((len(decays), len(packed.owners)))
     slots = jax.tree.map(lambda x: x[:, None], (packed.kinds, packed.bins))
-    (logs, inverses, outer, faded, *sums), scores, _ = scan_excitation(
-        visit, list(map(jnp.zeros, shapes)), decays, _lanes(packed), order=2, extras=slots
+    totals, scores, _ = scan_excitation(
+        visit, [zeros[0], *[zeros] * 4], decays, _lanes(packed), order=2, extras=slots
     )
-    integrals = [faded / decays]
-    for m in (1, 2):
-        integrals.append((m * integrals[-1] - sums[m][:, 1]) / decays)
-    g = [each[:, 0] - integral for each, integral in zip(sums, integrals, strict=True)]
-
-    def linear_part(point: Array) -> Array:
-        own, change = terms(point)[0], terms(point)[1] - decays
-        return own @ (g[0] - change * (g[1] - change * g[2] / 2))
-
-    by_bin = jnp.append(jnp.sum(inverses), outer[0])[None]
-    if packed.bins is not None:
-        scores = jnp.moveaxis(scores, 2, -1).reshape(packed.bins.size, -1)
-        columns = scores[:, :1] * jnp.pad(scores, ((0, 0), (1, 0)), constant_values=1)
-        by_bin = jax.ops.segment_sum(columns, packed.bins.ravel(), len(levels))
-    gradient = g[0] @ of_jumps - (jumps * g[1]) @ of_decays
-    curvature = jax.jacfwd(jax.jacfwd(linear_part))(point)
-    return jnp.sum(logs) - jumps @ integrals[0], gradient, curvature, outer[1:, 1:], by_bin
+    return [jnp.sum(each, axis=-1) for each in totals], scores[:, 0]
 
 
 def expansion(
@@ -103,12 +108,26 @@ def expansion(
 ) -> Expansion:
     """ℓ and its derivatives at a vector of the baseline's levels and then the coordinates."""
     bins = len(exposures)
-    pieces = _one_pass(packed, vector[:bins], vector[bins:], terms)
-    value, gradient, curvature, corner, by_bin = map(np.asarray, pieces)
-    outer = np.diag(np.append(by_bin[:, 1], np.zeros(len(corner))))
-    outer[:bins, bins:], outer[bins:] = by_bin[:, 2:], np.hstack([by_bin[:, 2:].T, corner])
-    information = outer.copy()
-    with np.errstate(invalid="ignore"):  # The events may be impossible.
-        information[bins:, bins:] -= curvature
-    gradient = np.append(by_bin[:, 0] - exposures, gradient)
-    return Expansion(float(value - vector[:bins] @ exposures), gradient, information, outer)
+    (jumps, decays), (of_jumps, of_decays), second = map(
+        np.asarray, _expanded(terms, vector[bins:])
+    )
+    by_sums = np.array([[jumps, *of_jumps.T], [0 * jumps, *-jumps * of_decays.T]])
+    (logs, faded, *sums), scores = jax.device_get(_one_pass(packed, vector[:bins], decays, by_sums))
+    value = float(logs - jumps @ (faded / decays) - vector[:bins] @ exposures)
+    if not np.isfinite(value):
+        return Expansion(-np.inf, vector * np.nan, *np.full((2, len(vector), len(vector)), np.nan))
+    g = [sums[m] - math.factorial(m) * faded / decays ** (m + 1) for m in range(3)]
+    mixed = (of_jumps.T * g[1]) @ of_decays
+    curvature = np.tensordot([g[0], -jumps * g[1]], second) - mixed - mixed.T
+    curvature += (of_decays.T * jumps * g[2]) @ of_decays
+
+    products, inverses = np.sum(scores @ scores.mT, axis=0), scores[:, 0]
+    totals, by_bin = np.sum(inverses), products[:1]
+    if packed.bins is not None:
+        own = np.asarray(packed.bins).ravel()
+        columns = inverses, *(inverses * each for each in scores.swapaxes(0, 1))
+        totals, *rows = (np.bincount(own, each.ravel(), bins) for each in columns)
+        by_bin = np.transpose(rows)
+    outer = np.block([[np.diag(by_bin[:, 0]), by_bin[:, 1:]], [by_bin[:, 1:].T, products[1:, 1:]]])
+    gradient = np.append(totals - exposures, g[0] @ of_jumps - (jumps * g[1]) @ of_decays)
+    return Expansion(value, gradient, outer - np.pad(curvature, (bins, 0)), outer)
