@@ -35,6 +35,7 @@ from hawkes_jax.exact.occupancy_probabilities import (
     OccupancyProbabilities,
     by_law,
     periodic_system,
+    thinned,
 )
 from hawkes_jax.exact.stability import fastest_rate, reaches_every_stream
 from hawkes_jax.exact.timetable import Cycles, Timetable, has_bins
@@ -47,7 +48,7 @@ from hawkes_jax.numerics.ode import Problem, Span, resolution, solve, tolerance
 from hawkes_jax.numerics.power_series import Algebra, Series
 
 # How far past the tolerance a cell may be if only its end is read.
-_SLACK = 1e3
+_SLACK = 1e4
 
 
 class Argument(eqx.Module):
@@ -120,6 +121,9 @@ class _CharacteristicODE(Problem):
         linear, tail = self.offspring.parts(by_source(self.form.jumps, h))
         g_less_one = self._g_less_one(probabilities)
         v = tail + g_less_one + self.argument.algebra.product(linear + tail, g_less_one)
+        if len(self.form.decays) > 1:
+            # XLA would work v out again for each decay. It fuses nothing into a matrix product.
+            v = radau.apply(np.eye(len(v)), v)
         return v, v + linear
 
     def _collocate(
@@ -301,10 +305,14 @@ def log_transform(
     """
     offspring = Offspring(argument.algebra, form.marks)
     form = form.in_the_long_run() if steady else form
-    solved = functools.partial(_solved, form, occupancy, argument, offspring, steady, accumulate)
     if not has_bins(form, occupancy):
-        is_seasonal = form.clock is not None and not steady
-        return solved(form.clock.operational_time(times) if is_seasonal else times, None)  # pyright: ignore[reportOptionalMemberAccess]
+        if form.clock is not None and not steady:
+            times = form.clock.operational_time(times)
+        return _solved(form, occupancy, argument, offspring, steady, accumulate, times, None)
+    if not form.has_varying_baseline:  # Its steps lie inside the cells.
+        top_speed = 1 if form.clock is None else jnp.max(form.clock.cycle.levels)
+        occupancy = thinned(occupancy, top_speed * fastest_rate(form))
+    solved = functools.partial(_solved, form, occupancy, argument, offspring, steady, accumulate)
     cycles = Cycles(form, occupancy, accumulate=accumulate)
     each = map_batches(lambda t: solved(t[None], cycles), times, solves_at_once(form, argument))
     return Transform(each.values[:, 0], each.diverged[:, 0])

@@ -4,6 +4,8 @@ The characteristic ODE gives log P(z), the logarithm of the probability generati
 contour, and `numerics/pgf_inversion.py` inverts it.
 """
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -21,6 +23,7 @@ from hawkes_jax.exact.occupancy_probabilities import OccupancyProbabilities, occ
 from hawkes_jax.exact.quantities import checked_quantity
 from hawkes_jax.exact.stability import concrete_form, never_stops
 from hawkes_jax.exact.times import (
+    Result,
     Settled,
     Times,
     at_times,
@@ -36,9 +39,11 @@ from hawkes_jax.numerics.pgf_inversion import (
     HIGHEST_LEVEL,
     Contour,
     Samples,
+    invert_cdf,
     invert_pmf,
     invert_tail,
     pmf_contour,
+    sparse_contour,
     tail_contour,
     z_minus_one,
 )
@@ -152,25 +157,37 @@ def _samples(
     return Samples(log_values + size, jnp.exp(of_occupants - size - 1j * winding * angles), winding)
 
 
+def _inverted(
+    model: Model, t: Times, contour: Contour, invert: Callable[[Contour, Samples], Result]
+) -> Result:
+    """An inversion of the generating function on one contour, at each time."""
+    occupancy, steady = occupancy_of(model, "queue"), isinstance(t, Settled)
+
+    @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+    def of_row(row: tuple[Array, Array]) -> Result:
+        return invert(contour, _samples(occupancy, contour, *row, steady))
+
+    def at(times: Array) -> Result:
+        excess = z_minus_one(contour.log_radius, contour.angles())
+        return map_rows(of_row, (_log_pgf(model, occupancy, excess, times, steady), times))
+
+    return over_times(at, model, t)
+
+
 @within_memory("Ask for fewer t at once, or a smaller size.")
 @jax.jit(static_argnames="size")
 @portable
 def pmf_at(model: Model, t: Times, size: int) -> Array:
     """The compiled part of `pmf`."""
-    occupancy, steady = occupancy_of(model, "queue"), isinstance(t, Settled)
-    contour = pmf_contour(size)
+    return _inverted(model, t, pmf_contour(size), functools.partial(invert_pmf, size=size))
 
-    @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
-    def invert(row: tuple[Array, Array]) -> Array:
-        return invert_pmf(contour, _samples(occupancy, contour, *row, steady), size)
 
-    def at(times: Array) -> Array:
-        log_values = _log_pgf(
-            model, occupancy, z_minus_one(contour.log_radius, contour.angles()), times, steady
-        )
-        return map_rows(invert, (log_values, times))
-
-    return over_times(at, model, t)
+@within_memory("Ask for fewer t at once.")
+@jax.jit(static_argnames="size")
+@portable
+def rough_cdf_at(model: Model, t: Times, size: int) -> tuple[Array, Array]:
+    """The sums of `pmf_at` at a third of its cost, and an estimate of the error of each."""
+    return _inverted(model, t, sparse_contour(size), functools.partial(invert_cdf, size=size))
 
 
 class _Bracket(NamedTuple):

@@ -114,6 +114,10 @@ class SurvivalByBin(SurvivalFunction):
     def truncation_age(self, mean: Array) -> Array:
         return jnp.max(jnp.concatenate([jax.vmap(_truncation_age)(*x) for x in self.groups]))
 
+    def thinned(self, rate: Array) -> SurvivalFunction:
+        thin = jax.vmap(lambda survival: survival.thinned(rate))
+        return with_fields(self, groups=tuple((laws, thin(batch)) for laws, batch in self.groups))
+
 
 def _truncation_age(law: Service, survival: SurvivalFunction) -> Array:
     if isinstance(law, PhaseService):
@@ -198,6 +202,15 @@ def periodic_system(occupancy: OccupancyProbabilities) -> SurvivalByBin | None:
     """The survival functions of any `InSystem` within an occupancy, if they are by bin."""
     systems = filter(_is_system, jax.tree.leaves(occupancy, is_leaf=_is_system))
     return next((x.survival for x in systems if isinstance(x.survival, SurvivalByBin)), None)
+
+
+def thinned(occupancy: OccupancyProbabilities, rate: Array) -> OccupancyProbabilities:
+    """The occupancy with `SurvivalFunction.thinned` in any `InSystem` within it."""
+
+    def thin(node: Any) -> Any:
+        return with_fields(node, survival=node.survival.thinned(rate)) if _is_system(node) else node
+
+    return jax.tree.map(thin, occupancy, is_leaf=_is_system)
 
 
 def by_law(

@@ -8,12 +8,14 @@ import numpy as np
 import numpy.typing as npt
 
 from hawkes_jax._utils.jax_settings import on_the_host
+from hawkes_jax._utils.runtime import tuning
 from hawkes_jax._utils.time_units import Lengths
 from hawkes_jax._utils.validation import Constraint, Numbers, broadcast_shape, is_traced
-from hawkes_jax.exact.distribution import checked_request, pmf_at, tail_at
+from hawkes_jax.exact.distribution import checked_request, pmf_at, rough_cdf_at, tail_at
 from hawkes_jax.exact.generating import cumulants
-from hawkes_jax.exact.times import Settled, plain_times, prepared_with
-from hawkes_jax.models.queue import Model
+from hawkes_jax.exact.times import Settled, Times, plain_times, prepared_with
+from hawkes_jax.models.queue import Model, Queue
+from hawkes_jax.models.service.periodic import PeriodicService
 from hawkes_jax.numerics.pgf_inversion import HIGHEST_LEVEL
 
 _FIRST_SIZE = 128
@@ -84,21 +86,42 @@ def _too_large() -> ValueError:
     )
 
 
+def _solves_each_time(model: Model) -> bool:
+    """Whether each time costs a solve of its own."""
+    return isinstance(model, Queue) and (
+        model.arrivals.seasonality is not None or isinstance(model.service, PeriodicService)
+    )
+
+
+def _sums(model: Model, t: Times, size: int, chances: list[np.ndarray]) -> np.ndarray:
+    """Sums of the pmf at each time, which are on the right side of each of that time's `chances`."""
+    if _solves_each_time(model):
+        sums, errors = map(np.asarray, rough_cdf_at(model, t, size))
+        if np.isfinite(sums).all() and all(
+            np.all(np.abs(row - wanted[wanted > 0, None]) > 4 * error + 1e-8)
+            for row, error, wanted in zip(sums, errors, chances, strict=False)
+        ):
+            return np.maximum.accumulate(np.maximum(sums, 0), axis=1)
+    return np.cumsum(_without_nan(pmf_at(model, t, size)), 1)
+
+
 def _by_pmf(
     model: Model, times: np.ndarray, steady: bool, rows: np.ndarray, chances: np.ndarray
 ) -> npt.NDArray[np.int64]:
     """The quantile of each chance, at the time of its row."""
-    quantiles, size = np.full(len(rows), -1), _FIRST_SIZE
+    quantiles, size, most = np.full(len(rows), -1), _FIRST_SIZE, 2**20
+    if _solves_each_time(model):
+        # A second size would solve again, and so would each time that pads a batch.
+        size, most = 4 * size, max(tuning().path_lanes // 256, 1)
     while True:
         # Batches of one length share compiled code, and bound the memory.
-        batch = min(1 << max(len(times) - 1, 0).bit_length(), max(2**20 // size, 1))
+        batch = min(1 << max(len(times) - 1, 0).bit_length(), max(2**20 // size, 1), most)
         waiting = np.unique(rows[quantiles < 0])
         for start in range(0, len(waiting), batch):
             some = waiting[start : start + batch]
             padded = np.resize(times[some], batch)
-            sums = np.cumsum(
-                _without_nan(pmf_at(model, Settled(padded) if steady else padded, size)), 1
-            )
+            wanted = [chances[rows == row] for row in some]
+            sums = _sums(model, Settled(padded) if steady else padded, size, wanted)
             for row, cumulative in zip(some, sums, strict=False):
                 levels = np.searchsorted(cumulative, chances[rows == row] - _ERROR)
                 quantiles[rows == row] = np.where(levels < size, levels, -1)

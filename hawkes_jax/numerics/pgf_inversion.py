@@ -116,15 +116,34 @@ def pmf_contour(size: int) -> Contour:
     return Contour(jnp.full((), -gap), jnp.full((), 0.8 * gap), math.ceil(math.log2(4 / gap)) + 1)
 
 
-def invert_pmf(contour: Contour, samples: Samples, size: int) -> Float[Array, " size"]:
-    """P(X = 0 … size − 1) by an FFT, or NaN if the interpolation is not accurate."""
+def sparse_contour(size: int) -> Contour:
+    """The circle of `pmf_contour` with about a third of the panels."""
+    finest = min(48 / size, 0.5)
+    panels = math.ceil(math.log(math.pi / finest, 6)) + 1
+    return Contour(pmf_contour(size).log_radius, jnp.full((), finest), panels)
+
+
+def _coefficients(contour: Contour, samples: Samples, size: int) -> Float[Array, " size"]:
+    """P(X = 0 … size − 1) by an FFT."""
     points, levels = _points(size), jnp.arange(size, dtype=float)
     angle = (jnp.arange(points // 2, dtype=float) + 0.5) * (2 * math.pi / points)
     log_values, factor = _interpolated(contour, samples, angle)
     sums = jnp.fft.fft(jnp.exp(log_values) * factor, points)[:size]
-    pmf = (sums * jnp.exp(-levels * (contour.log_radius + 1j * math.pi / points))).real * (
-        2 / points
-    )
+    turned = sums * jnp.exp(-levels * (contour.log_radius + 1j * math.pi / points))
+    return turned.real * (2 / points)
+
+
+def invert_cdf(contour: Contour, samples: Samples, size: int) -> tuple[Array, Array]:
+    """P(X ≤ k), the coefficients of P(z) / (1 − z), for k below `size`, and the error of each."""
+    distances = jnp.abs(z_minus_one(contour.log_radius, contour.edges()[:-1]))
+    error = jnp.sum(_error_estimate(contour, samples, 0.0) / distances)
+    growth = jnp.exp(-contour.log_radius * jnp.arange(size, dtype=float))
+    return jnp.cumsum(_coefficients(contour, samples, size)), error * growth
+
+
+def invert_pmf(contour: Contour, samples: Samples, size: int) -> Float[Array, " size"]:
+    """P(X = 0 … size − 1), or NaN if the interpolation is not accurate."""
+    pmf = _coefficients(contour, samples, size)
     error = jnp.sum(_error_estimate(contour, samples, size * contour.log_radius))
     pmf -= lax.stop_gradient(pmf - jnp.clip(pmf, 0, 1))
     return pmf * jnp.where(error < (1e-8 if pmf.dtype == jnp.float64 else 1e-3), 1, jnp.nan)

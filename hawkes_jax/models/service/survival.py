@@ -33,6 +33,10 @@ class SurvivalFunction(eqx.Module):
         """The integral of G from each age over a further `t`, if there is a formula."""
         return None
 
+    def thinned(self, rate: Float[Array, ""]) -> "SurvivalFunction":
+        """G with fewer breaks, for a solve that is read only at its end and has no faster rate."""
+        return self
+
 
 def past_zero(ages: Array) -> Array:
     """The ages, stepping over 0, where the slope of a survival function may be infinite."""
@@ -85,7 +89,8 @@ class StepSurvival(SurvivalFunction):
     def __init__(self, stays: Array, count: Array) -> None:
         self.stays, self.count = stays, lax.stop_gradient(count)
         few = len(stays) <= _EXACT_STEPS
-        self.edges = stays if few else stays[_chosen_breaks(lax.stop_gradient(stays), self.count)]
+        fixed = lax.stop_gradient(stays)
+        self.edges = stays if few else stays[_chosen_breaks(fixed, _needs(fixed, self.count))]
 
     @property
     def breaks(self) -> Array:
@@ -103,7 +108,11 @@ class StepSurvival(SurvivalFunction):
         # A stay that rounding has moved off an edge still counts as on it.
         margin = jnp.minimum(rounding**0.5 * width + 4 * rounding * t1, width / 2)
         first, last = self._ended(jnp.stack([t0 + margin, t1 - margin]))
-        indices = first + np.arange(len(self.stays) // _EXACT_STEPS + 3)
+        return self._projected(t0, width, first, last, len(self.stays) // _EXACT_STEPS)
+
+    def _projected(self, t0: Array, width: Array, first: Array, last: Array, most: int) -> Array:
+        """G on a cell that holds the stays from `first` to before `last`, which are about `most`."""
+        indices = first + np.arange(most + 3)
         inside = self.stays.at[indices.astype(jnp.int32)].get(mode="clip")
         moments = jnp.sum(integrals(jnp.where(indices < last, inside - t0, 0) / width), axis=0)
         projected = apply(LEGENDRE[:, :5] * (2 * np.arange(5) + 1), moments[:5])
@@ -111,6 +120,9 @@ class StepSurvival(SurvivalFunction):
 
     def truncation_age(self, mean: Array) -> Array:
         return self.stays[-1]
+
+    def thinned(self, rate: Array) -> SurvivalFunction:
+        return self if len(self.stays) == 1 else _ThinnedSurvival(self.stays, self.count, rate)
 
     def integral(self, ages: Array, t: Array) -> Array:
         stays = jnp.where(np.arange(len(self.stays)) < self.count, self.stays, 0)
@@ -124,20 +136,59 @@ class StepSurvival(SurvivalFunction):
         return (served + span * (self.count - ended[1])) / self.count
 
 
-def _chosen_breaks(stays: Array, count: Array) -> Array:
-    """The indices of the stays that end a cell.
+class _ThinnedSurvival(StepSurvival):
+    """A `StepSurvival` whose cells hold as many stays as leave an error near 1e-9 at their ends.
+
+    A cell of width w with m drops of size p errs by about (rate·w·p)² m / 5000 through the square of
+    what the projection leaves out, and by a fifth power of rate·w through that remainder itself.
+    """
+
+    most: int = eqx.field(static=True)
+
+    def __init__(self, stays: Array, count: Array, rate: Array) -> None:
+        self.stays, self.count = stays, count
+        self.most = max(min(len(stays) // 8, 64), len(stays) // _EXACT_STEPS)
+        fixed = lax.stop_gradient(stays)
+        drops, gaps = _drops_and_gaps(fixed, count)
+        widths = jnp.where(drops > 0, lax.stop_gradient(rate) * gaps, 0)
+        needs = jnp.maximum(widths / 3, (widths * drops / count / 2e-3) ** (2 / 3)) + 1 / self.most
+        before = 1 if len(stays) <= _EXACT_STEPS else _needs(fixed, count)
+        self.edges = stays[_chosen_breaks(fixed, jnp.minimum(needs, before))]
+
+    def on_cell(self, t0: Array, t1: Array) -> Array:
+        width, rounding = t1 - t0, jnp.finfo(t1.dtype).eps
+        # Only a break counts as on an edge of the cell. Other stays do not move with that edge.
+        margin = jnp.minimum(rounding**0.5 * width + 4 * rounding * t1, width / 2)
+        breaks = jnp.concatenate([jnp.zeros(1), self.edges, jnp.full(1, jnp.inf)])
+        low, high = jnp.searchsorted(self.edges, jnp.stack([t0 + margin, t1 - margin]), "right")
+        end = jnp.nextafter(lax.stop_gradient(jnp.minimum(t1, breaks[high + 1])), 0)
+        first, last = self._ended(jnp.stack([jnp.maximum(t0, breaks[low]), end]))
+        return self._projected(t0, width, first, jnp.maximum(first, last), self.most)
+
+
+def _drops_and_gaps(stays: Array, count: Array) -> tuple[Array, Array]:
+    """How many stays tie with each that is the first of its value, and the gap around it."""
+    first, after = (jnp.searchsorted(stays, stays, side=side) for side in ("left", "right"))
+    drops = jnp.where(np.arange(len(stays)) == first, jnp.minimum(after, count) - first, 0)
+    return drops, stays[jnp.minimum(after, len(stays) - 1)] - stays[jnp.maximum(first - 1, 0)]
+
+
+def _needs(stays: Array, count: Array) -> Array:
+    """The share of a break that each stay needs.
 
     A time inside a cell sees an error of about its width times its drop in G. Breaks are spread to
     keep that near 1e-7 of the integral of G so far, and so that no cell holds too many stays.
     """
-    indices = np.arange(len(stays))
-    first, after = (jnp.searchsorted(stays, stays, side=side) for side in ("left", "right"))
-    drops = jnp.where(indices == first, jnp.minimum(after, count) - first, 0)
-    gaps = stays[jnp.minimum(after, len(stays) - 1)] - stays[jnp.maximum(first - 1, 0)]
-    covered = jnp.cumsum(stays) + stays * (count - 1 - indices)
+    drops, gaps = _drops_and_gaps(stays, count)
+    covered = jnp.cumsum(stays) + stays * (count - 1 - np.arange(len(stays)))
     needs = jnp.where(drops * gaps > 0, drops * gaps / (1e-5 * covered), 0)
     needs = jnp.minimum(needs ** (2 / 3), 1)
     needs /= jnp.maximum(jnp.sum(needs) / (3 * _EXACT_STEPS - 2), 1)
-    passed = jnp.cumsum(jnp.minimum(needs + _EXACT_STEPS / len(stays), 1))
-    chosen = jnp.searchsorted(passed, 0.5 + np.arange(min(len(stays), 4 * _EXACT_STEPS)))
+    return jnp.minimum(needs + _EXACT_STEPS / len(stays), 1)
+
+
+def _chosen_breaks(stays: Array, needs: Array) -> Array:
+    """The indices of the stays that end a cell: one each time that the needs add up to a break."""
+    chosen = jnp.searchsorted(jnp.cumsum(needs), 0.5 + np.arange(min(len(stays), 4 * _EXACT_STEPS)))
+    first = jnp.searchsorted(stays, stays)
     return first[jnp.minimum(chosen, len(stays) - 1).at[-1].set(len(stays) - 1)]
