@@ -8,16 +8,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Bool, Float, Inexact
 
-from hawkes_jax._utils.nan_propagation import nan_unless
+from hawkes_jax._utils.nan_propagation import nan_unless, undefined_slope
 from hawkes_jax._utils.validation import constant
 from hawkes_jax.models.service.base import Service
 from hawkes_jax.models.service.continuous import Gamma, LogNormal, Weibull
 from hawkes_jax.models.service.discrete import Deterministic, Empirical, PaddedSample
 from hawkes_jax.models.service.phase_type import Erlang, Exponential
 from hawkes_jax.models.service.phases import PhaseService, remaining_means, until_leaving
-from hawkes_jax.numerics.atoms import Atoms, atoms_from_survival, on_panels, quantiles
+from hawkes_jax.numerics.atoms import (
+    Atoms,
+    atoms_from_survival,
+    exp_tail_parts,
+    on_bands,
+    on_panels,
+    quantiles,
+)
 from hawkes_jax.numerics.linalg import matmul, matvec, rough_size
 from hawkes_jax.numerics.loops import fori_loop, scan
 from hawkes_jax.numerics.power_series import Plain
@@ -25,6 +32,8 @@ from hawkes_jax.numerics.power_series import Plain
 _exp_tail = Plain().exp_tail
 # This many of a sample's largest values, which lie far apart, are summed as they are.
 _LARGEST = 32
+# From this many means on, a tail keeps only its mass and two moments.
+_FAR = 2e4
 
 
 class MarkTransform(eqx.Module):
@@ -76,20 +85,23 @@ class _OfPanels(MarkTransform):
     """A sum over the points of `on_panels`, which is NaN where they do not resolve exp(Yz).
 
     Attributes:
-        atoms: The points, by panel.
-        errors: The weights that estimate the error of each panel.
+        values: The points.
+        weights: A column for the law, then one that estimates the error of each panel.
         is_far: Whether a panel lies so far out that, for Re z ≤ 0, its error only moves a little
             mass among very large counts.
     """
 
-    atoms: Atoms
-    errors: Float[Array, "panels nodes"]
-    is_far: Array
+    values: Float[Array, " points"]
+    weights: Float[Array, "points 1+panels"]
+    is_far: Bool[Array, " panels"]
 
     def __call__(self, z: Array) -> Array:
-        terms = _exp_tail(z[..., None, None] * self.atoms.values)
-        value = jnp.sum(terms * self.atoms.weights, axis=(-2, -1))
-        errors = rough_size(jnp.sum(terms * self.errors, axis=-1))
+        a, b = z.real[..., None] * self.values, z.imag[..., None] * self.values
+        if jnp.iscomplexobj(z):
+            sums = lax.complex(*(matmul(part, self.weights) for part in exp_tail_parts(a, b)))
+        else:
+            sums = matmul(_exp_tail(a), self.weights)
+        value, errors = sums[..., 0], rough_size(sums[..., 1:])
         error = jnp.sum(jnp.where(self.is_far & (z.real <= 0)[..., None], 0, errors), axis=-1)
         most = 1e-6 if error.dtype == jnp.float64 else 1e-4
         return value * jnp.where(error <= most * rough_size(value) + 1e-30, 1, jnp.nan)
@@ -123,6 +135,14 @@ def _sample_atoms(law: Empirical | PaddedSample) -> Atoms:
     return Atoms(jnp.where(is_own, values, 0), is_own.astype(values.dtype) / count)
 
 
+def _survival_atoms(law: Service) -> Atoms:
+    """Fine atoms. If G jumps, their derivatives in the law are NaN, since the jump may move."""
+    atoms, jumps = atoms_from_survival(law.survival, law.mean)
+    if isinstance(law, LogNormal | Weibull):
+        return atoms
+    return atoms._replace(weights=atoms.weights + undefined_slope(jumps, law))
+
+
 def _compressed(abscissa: Array, body: Atoms, rest: Atoms, doubt: Array, mean: Array) -> _OfPanels:
     """`body` on panels, and `rest` as it is, with the weights `doubt` for its error."""
     mean = jnp.where(mean > 0, mean, 1)
@@ -131,7 +151,10 @@ def _compressed(abscissa: Array, body: Atoms, rest: Atoms, doubt: Array, mean: A
         jnp.concatenate([rows, more.reshape(-1, rows.shape[1])])
         for rows, more in zip((*atoms, errors), (*rest, doubt), strict=True)
     )
-    return _OfPanels(abscissa, Atoms(values, weights), errors, values.max(axis=1) > 40 * mean)
+    is_far = (values.max(axis=1) > 40 * mean).at[len(atoms.values) :].set(True)
+    by_panel = constant(np.repeat(np.eye(len(errors)), errors.shape[1], axis=0))
+    columns = jnp.hstack([weights.reshape(-1, 1), errors.reshape(-1, 1) * by_panel])
+    return _OfPanels(abscissa, values.ravel(), columns, is_far)
 
 
 def _of_sample(law: Empirical | PaddedSample) -> MarkTransform:
@@ -161,15 +184,18 @@ def _of_survival(law: Service) -> _OfPanels:
     else:
         abscissa = _abscissa_from_survival(law)
     mean = law.mean
-    values, weights = atoms_from_survival(law.survival, mean)
+    values, weights = _survival_atoms(law)
     beyond = lax.stop_gradient(jnp.cumsum(jnp.abs(weights)[::-1])[::-1])
-    in_body = (beyond > jnp.finfo(mean.dtype).eps ** 2) & (values < 2e4 * mean)
-    # What is left becomes one point with its mass and its mean, all of which is in doubt.
-    left = jnp.where(in_body, 0, weights)
-    mass = jnp.sum(left)
-    centre = jnp.sum(left * values) / jnp.where(mass > 0, mass, 1)
-    rest = Atoms(*(jnp.pad(jnp.where(mass > 0, x, 0)[None], (0, 15)) for x in (centre, mass)))
-    body = Atoms(values, jnp.where(in_body, weights, 0))
+    start = lax.stop_gradient(_FAR * mean)
+    last = jnp.max(jnp.where(beyond > jnp.finfo(mean.dtype).eps ** 2, values, 0))
+    is_far, is_faint = values >= start, values > 1.00001 * last
+    # A light tail ends in one point with its mass and its mean.
+    faint = jnp.where(is_faint & ~is_far, weights, 0)
+    mass = jnp.sum(faint)
+    centre = lax.stop_gradient(jnp.where(mass > 0, jnp.sum(faint * values) / mass, 0))
+    far = on_bands(Atoms(values, jnp.where(is_far, weights, 0)), start)
+    rest = Atoms(jnp.append(far.values, centre), jnp.append(far.weights, mass))
+    body = Atoms(values, jnp.where(is_far | is_faint, 0, weights))
     return _compressed(lax.stop_gradient(abscissa), body, rest, rest.weights, mean)
 
 
@@ -205,9 +231,7 @@ def raw_moments_of(law: Service, order: int) -> Float[Array, " orders"]:
         by_phase = scan(lambda x, k: (k * until_leaving(law, x),) * 2, jnp.ones(law.phases), powers)
         return matvec(by_phase[1], law.initial)[2:]
     is_sample = isinstance(law, Empirical | PaddedSample)
-    values, weights = (
-        _sample_atoms(law) if is_sample else atoms_from_survival(law.survival, law.mean)
-    )
+    values, weights = _sample_atoms(law) if is_sample else _survival_atoms(law)
     # A tail that was cut off shows as a share of the moment in the last octave, where G is tiny.
     octave = (values > values[-1] / 2) & (values > 1e3 * law.mean)
     is_cut = False if is_sample else octave & (law.survival(values[-1] / 2) < 1e-12)

@@ -3,7 +3,7 @@
 A survival function G becomes points by E f(Y) = f(0) + ∫ f′G, with a Gauss rule on each of many
 cells. Many points become few by product integration: on each of a few panels f is replaced by its
 interpolant at the Gauss nodes (Davis and Rabinowitz, "Methods of Numerical Integration", 1984).
-Nodes have no derivative and weights are linear in the law, so derivatives are as good as values.
+Nodes have no derivative and weights are linear in the law, so derivatives in it need no more points.
 """
 
 import math
@@ -20,6 +20,7 @@ from numpy.polynomial import legendre
 from hawkes_jax._utils.validation import constant
 from hawkes_jax.numerics.linalg import matvec
 from hawkes_jax.numerics.loops import fori_loop, scan
+from hawkes_jax.numerics.power_series import Plain
 
 _CELL_NODES, _PANEL_NODES = 8, 16
 
@@ -53,10 +54,11 @@ def quantiles(survival: Callable[[Array], Array], mean: Array, levels: Array) ->
     ]
 
 
-def atoms_from_survival(survival: Callable[[Array], Array], mean: Array) -> Atoms:
-    """Some thousands of points in ascending order, out to where G underflows.
+def atoms_from_survival(survival: Callable[[Array], Array], mean: Array) -> tuple[Atoms, Array]:
+    """Some thousands of points in ascending order, out to where G underflows, and whether G jumps.
 
-    Cells end at quantiles, which find the ends of the support and any large jump of G.
+    Cells end at quantiles, which find the ends of the support and any large jump of G. The
+    weights have no derivative in where a jump lies, and no second one in where a kink does.
     """
     deepest = math.log(jnp.finfo(mean.dtype).tiny) + 10
     levels = [1 - 8.0 ** -np.arange(3, 18), np.arange(1, 128) / 128]
@@ -68,12 +70,18 @@ def atoms_from_survival(survival: Callable[[Array], Array], mean: Array) -> Atom
 
     nodes, weights, series = _lagrange(_CELL_NODES)
     values = edges[:-1, None] + jnp.diff(edges)[:, None] * constant(np.r_[0, (nodes + 1) / 2])
-    chances = survival(jnp.append(values.ravel(), edges[-1]))
+    # G ends on a constant zero, so that the end of a bounded support keeps its derivative.
+    chances = jnp.append(survival(values.ravel()), 0)
     inside = chances[:-1].reshape(values.shape) - chances[_CELL_NODES + 1 :: _CELL_NODES + 1, None]
     # By parts, the mean of a Lagrange polynomial ℓ over a cell is ℓ G at its start plus ∫ ℓ′G.
     slopes = legendre.legval(nodes, legendre.legder(series.T)) * weights
     by_parts = constant(np.c_[legendre.legval(-1, series.T), slopes])
-    return Atoms(values[:, 1:].ravel(), matvec(by_parts, inside[:, None]).ravel())
+    atoms = Atoms(values[:, 1:].ravel(), matvec(by_parts, inside[:, None]).ravel())
+
+    eps = jnp.finfo(mean.dtype).eps
+    around = ends * constant(1 - eps * np.array([[0.0], [8], [800]]))
+    at, near, far = survival(around.ravel()).reshape(around.shape)
+    return atoms, jnp.any((near - at > 100 * eps) & (near - at > (far - at) / 2))
 
 
 def on_panels(atoms: Atoms, panels: int, scale: Array) -> tuple[Atoms, Array]:
@@ -109,3 +117,34 @@ def on_panels(atoms: Atoms, panels: int, scale: Array) -> tuple[Atoms, Array]:
     points = low[:, None] + half[:, None] * (nodes + 1)
     last = lax.stop_gradient(jnp.max(jnp.abs(moments[:, -2:]), axis=1, keepdims=True))
     return Atoms(points, matvec(series, moments[:, None])), last * series[:, -1]
+
+
+def on_bands(atoms: Atoms, start: Array) -> Atoms:
+    """A tail from `start` on as 15 points, which keep its mass and two moments in five bands."""
+    starts, nodes = start * constant(64.0 ** np.arange(6)), np.array([1.0, 8.0, 64.0])
+    # What lies past the last band keeps its share of the mean.
+    weights = atoms.weights * jnp.maximum(atoms.values / starts[-1], 1)
+    band = jnp.sum(atoms.values[:, None] >= starts[1:-1], axis=1)
+    x = jnp.minimum(atoms.values / starts[band], 64)
+    moments = jax.ops.segment_sum(jnp.stack([weights, weights * x, weights * x * x], 1), band, 5)
+    weights = matvec(constant(np.linalg.inv(np.vander(nodes, increasing=True)).T), moments[:, None])
+    values = jnp.where(weights == 0, 0, starts[:-1, None] * constant(nodes))
+    return Atoms(values.ravel(), weights.ravel())
+
+
+def exp_tail_parts(a: Array, b: Array) -> tuple[Array, Array]:
+    """The real and imaginary parts of eᶻ − 1 − z at z = a + ib, accurate near zero.
+
+    They are in real polynomials, which a CPU vectorises as it does not a complex exponential.
+    """
+    terms = 14 if b.dtype == jnp.float64 else 9
+    turns = 2 * math.pi * jnp.round(b / (2 * math.pi))
+    angle = jnp.clip(b - turns, -4, 4)
+    square, cos_tail, sin_tail = angle * angle, 0, 0
+    for k in range(terms, 0, -1):
+        cos_tail = (cos_tail + (-1) ** k / math.factorial(2 * k)) * square
+        sin_tail = (sin_tail + (-1) ** k / math.factorial(2 * k + 1)) * square
+    tail, exp = Plain().exp_tail(a), jnp.exp(a)
+    sine, is_reduced = angle + angle * sin_tail, (turns != 0) | (a < -1)
+    imaginary = jnp.where(is_reduced, exp * sine - b, (tail + a) * sine + angle * sin_tail)
+    return tail + exp * cos_tail, imaginary

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from hawkes_jax._utils.nan_propagation import nan_unless
 from hawkes_jax.numerics.linalg import matmul
 from hawkes_jax.numerics.loops import batch_max, repeat, scan
 
@@ -150,7 +151,7 @@ def _first_squaring(drift: MetzlerMatrix, noise: Array, step: Array, order: int)
 
 
 class _LyapunovDigits(NamedTuple):
-    """The solution over a power of two, and the sources and F over the lower digits of a time."""
+    """The solution over half a digit, and the sources and F over the lower digits of a time."""
 
     power: _Squaring
     sources: Float[Array, "k m"]
@@ -159,13 +160,13 @@ class _LyapunovDigits(NamedTuple):
 
 
 def _next_lyapunov_digit(state: _LyapunovDigits) -> _LyapunovDigits:
-    power, sources, solutions, digits = state
+    power, (_, sources, solutions, digits) = _double_time(state.power), state
     assert power.responses is not None
     matrix, odd = power.transition.matrix, digits % 2 == 1
     moved = matmul(matrix[: len(sources), : len(sources)], sources)
     carried = matmul(matmul(matrix, solutions), matrix.T) + _mixed(power.responses, sources)
     return _LyapunovDigits(
-        _double_time(power),
+        power,
         jnp.where(odd, moved, sources),
         jnp.where(odd, carried, solutions),
         jnp.floor(digits / 2),
@@ -181,9 +182,11 @@ def _by_binary_digits(
     digits = jnp.floor(lax.stop_gradient(t) / step)
     order = _taylor_order(drift) + 2 * depth  # One step has to reach the end of the longest chain.
     rest = _taylor_responses(drift, noise, starts, t - digits * step, order)
-    state = _LyapunovDigits(_first_squaring(drift, noise, step, order), *rest, digits)
-    count = jnp.where(jnp.isfinite(digits), jnp.frexp(digits)[1], 0)
-    return repeat(_next_lyapunov_digit, state, batch_max(count)).solutions
+    state = _LyapunovDigits(_first_squaring(drift, noise, step / 2, order), *rest, digits)
+    longest = batch_max(lax.stop_gradient(jnp.where(jnp.isfinite(t), t, 0)))
+    count = jnp.where(longest >= step, jnp.frexp(longest)[1] - jnp.frexp(step)[1] + 1, 0)
+    last = repeat(_next_lyapunov_digit, state, count)
+    return nan_unless(last.digits == 0, last.solutions)
 
 
 def solve_differential_lyapunov(

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
-from jaxtyping import Array, Int
+from jaxtyping import Array, Int, Real
 
 from hawkes_jax._utils.jax_settings import manual_axes, portable, varying, varying_axes
 from hawkes_jax._utils.nan_propagation import nan_unless
@@ -81,7 +81,7 @@ def fori_loop(first: Any, last: Any, step: Callable[[Any, State], State], state:
 
 
 @custom_vmap
-def batch_max(count: Int[Array, ""]) -> Int[Array, ""]:
+def batch_max(count: Real[Array, ""]) -> Real[Array, ""]:
     """The largest count under every enclosing `vmap`, which keeps a `cond` on it a real branch."""
     return count
 
