@@ -3,7 +3,7 @@
 A survival function G becomes points by E f(Y) = f(0) + ∫ f′G, with a Gauss rule on each of many
 cells. Many points become few by product integration: on each of a few panels f is replaced by its
 interpolant at the Gauss nodes (Davis and Rabinowitz, "Methods of Numerical Integration", 1984).
-Nodes have no derivative and weights are linear in the law, so derivatives in it need no more points.
+Nodes have no derivative and weights are linear in the law, so its derivatives need no more points.
 """
 
 import math
