@@ -58,10 +58,10 @@ def pmf(
     Its error is absolute, about 1e-11 in float64. For a small chance use `tail_probability`.
 
     Args:
-        model: A `Hawkes` or a `Queue`.
+        model: An arrival process or a `Queue`.
         t: Times of any shape, which leads the result. A scalar `math.inf` is the steady state.
         size: The number of chances, at most 2²⁰. It is static under `jit`.
-        of: X: `"queue"` (the default for a `Queue`) or `"count"` (the default for a `Hawkes`).
+        of: X: `"queue"` (the default for a `Queue`) or `"count"` (the default for arrivals).
 
     Returns:
         The probabilities, on an axis after the shape of `t`.
@@ -84,12 +84,13 @@ def tail_probability(
     """P(X > level), with a small relative error however far out the level is.
 
     It is NaN where that accuracy is out of reach, and for a level above 2²⁰ unless it underflows.
+    For marks with no moment generating function, that is so below about 1e-7.
 
     Args:
-        model: A `Hawkes` or a `Queue`.
+        model: An arrival process or a `Queue`.
         t: Times. A scalar `math.inf` is the steady state.
         level: Levels, which may be traced. They broadcast with `t` to the shape of the result.
-        of: X: `"queue"` (the default for a `Queue`) or `"count"` (the default for a `Hawkes`).
+        of: X: `"queue"` (the default for a `Queue`) or `"count"` (the default for arrivals).
 
     Returns:
         An array in the shape of `t` and `level` together.
@@ -108,7 +109,7 @@ def tail_probability(
 
 
 def checked_request(model: Model, t: Lengths | Settled, of: str | None) -> tuple[Model, Times]:
-    """The part of a prepared model that is asked about, a `Hawkes` for the count, and the times."""
+    """The part of a prepared model that is asked about (for the count, its arrivals), and `t`."""
     if checked_quantity(model, of, ("queue", "count")) == "queue":
         return model, checked_times(model, t)
     arrivals = arrivals_of(model)

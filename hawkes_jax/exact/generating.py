@@ -55,10 +55,11 @@ def cgf(
     """log E exp(intensity·λ(t) + count·N(t) + queue·Q(t)), the cumulant generating function.
 
     It is `inf` where the expectation diverges, and has no derivative there. Its derivatives at zero
-    are the joint cumulants.
+    are the joint cumulants. Marks with no moment generating function, such as `LogNormal`, make it
+    `inf` at any positive argument.
 
     Args:
-        model: A `Hawkes` or a `Queue`.
+        model: An arrival process or a `Queue`.
         t: Times of any shape, which the result has. A scalar `math.inf` is the steady state.
         intensity: The factor of the intensity, δ₀.
         count: The factor of the number of arrivals.
@@ -102,7 +103,7 @@ def mgf(
     """The moment generating function: the exponential of `cgf`.
 
     Args:
-        model: A `Hawkes` or a `Queue`.
+        model: An arrival process or a `Queue`.
         t: Times of any shape, which the result has. A scalar `math.inf` is the steady state.
         intensity: The factor of the intensity.
         count: The factor of the number of arrivals.
@@ -179,10 +180,10 @@ def cumulants(
     """The cumulants of orders 1 to `order`, on the last axis. The first two are mean and variance.
 
     Args:
-        model: A `Hawkes` or a `Queue`.
+        model: An arrival process or a `Queue`.
         t: Times of any shape, which leads the result. A scalar `math.inf` is the steady state.
         order: The highest order, at most 24. It is static under `jit`.
-        of: `"queue"` (the default for a `Queue`), `"count"` (the default for a `Hawkes`),
+        of: `"queue"` (the default for a `Queue`), `"count"` (the default for arrivals),
             `"intensity"`, or `"phases"` for one row to each phase.
 
     Returns:

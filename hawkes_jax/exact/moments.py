@@ -1,7 +1,8 @@
 """Means, variances and covariances, at any time and in the steady state, and the choice of method.
 
 The closed form needs a constant baseline, and phase-type or fixed service. The moment ODE checks
-it, and the characteristic ODE takes every other model.
+it, and the characteristic ODE takes every other model. Seasonal arrivals with no queue are the
+plain process in its operational time.
 """
 
 import dataclasses
@@ -46,7 +47,7 @@ def moments(model: Model, t: Lengths | Settled, *, method: str = "auto") -> Mome
     the closed form. A failed ODE solve is NaN.
 
     Args:
-        model: A `Hawkes` or a `Queue`.
+        model: An arrival process or a `Queue`.
         t: Times of any shape and order; results lead with that shape. A scalar `math.inf` asks for
             the steady state.
         method: `"expm"` is the closed form, which `"auto"` chooses where there is one. `"ode"`
@@ -76,12 +77,12 @@ def moments(model: Model, t: Lengths | Settled, *, method: str = "auto") -> Mome
 
 
 def steady_state(model: Model) -> Moments:
-    """The limits of `moments` as time grows, which exist if `jump < decay`.
+    """The limits of `moments` as time grows, which exist if the branching ratio is below 1.
 
     The mean and variance of the count are `inf`, unless the baseline is zero.
 
     Args:
-        model: A `Hawkes` or a `Queue`.
+        model: An arrival process or a `Queue`.
 
     Returns:
         The `Moments` in the limit.

@@ -35,10 +35,10 @@ def quantile(
     """The least k with P(X ≤ k) ≥ `probability`, as NumPy integers. It runs on the host in float64.
 
     Args:
-        model: A `Hawkes` or a `Queue`.
+        model: An arrival process or a `Queue`.
         t: Times. A scalar `math.inf` is the steady state.
         probability: Chances, which broadcast with `t` to the shape of the result.
-        of: X: `"queue"` (the default for a `Queue`) or `"count"` (the default for a `Hawkes`).
+        of: X: `"queue"` (the default for a `Queue`) or `"count"` (the default for arrivals).
 
     Returns:
         NumPy integers in the shape of `t` and `probability` together.
@@ -94,7 +94,7 @@ def _solves_each_time(model: Model) -> bool:
 
 
 def _sums(model: Model, t: Times, size: int, chances: list[np.ndarray]) -> np.ndarray:
-    """Sums of the pmf at each time, which are on the right side of each of that time's `chances`."""
+    """Sums of the pmf at each time, accurate enough to compare with that time's `chances`."""
     if _solves_each_time(model):
         sums, errors = map(np.asarray, rough_cdf_at(model, t, size))
         if np.isfinite(sums).all() and all(

@@ -24,7 +24,7 @@ class Moments(eqx.Module):
     """Means, variances and covariances. Each leads with the shape of the times asked for.
 
     The count is the number of arrivals since time 0 and the queue is the number in the system. The
-    queue's fields are `None` for a `Hawkes`, and the phases' unless the service is phase-type.
+    queue's fields are `None` for arrivals, and the phases' unless the service is phase-type.
     """
 
     intensity_mean: Float[Array, "*t"]
@@ -76,7 +76,7 @@ def require(model: Model, quantity: str, asker: str) -> None:
 
 
 def checked_quantity(model: Model, of: str | None, choices: Sequence[str] = QUANTITIES) -> str:
-    """`of`, or by default the queue of a `Queue` and the count of a `Hawkes`."""
+    """`of`, or by default the queue of a `Queue` and the count of arrivals."""
     if of is None:
         return "queue" if isinstance(model, Queue) else "count"
     require(model, one_of("of", of, choices), f"of={of!r}")

@@ -61,7 +61,7 @@ def test_moments_under_two_cycles():
     result = hj.moments(QUEUE, TIMES)
     for i, t in enumerate(TIMES):
         there = still_there(t)
-        expected = REFERENCE.moments(t) + [there.sum(), there @ (1 - there)]
+        expected = REFERENCE.moments(t) + np.array([there.sum(), there @ (1 - there)])
         np.testing.assert_allclose([result.queue_mean[i], result.queue_var[i]], expected, 1e-9)
     plain = hj.SumExpHawkes(1.2, JUMPS, DECAYS, initial_excitation=START)
     plain = hj.moments(plain, np.array([0.015, 1.5, 3.0, 16.6]))
@@ -112,7 +112,7 @@ def test_generating_function_under_two_cycles():
 
 @slow
 def test_derivatives_where_edges_and_a_stay_meet():
-    # At t = 3 both cycles have an edge at age 0, and at age 2 the stay ends on an edge.
+    # At t = 3 both cycles have an edge at age 0, and at age 1.5 the stay ends on an edge.
     def variance(t, level, stay):
         return hj.cumulants(both([3.0, 1.0, level, 4.0], stay, None)[0], t, 2)[1]
 
@@ -153,7 +153,9 @@ def test_empirical_laws_by_bin_under_a_varying_baseline_or_a_seasonality():
         (seasonal, 2.0, speeds(LEVELS, 3.0)),
     ):
         expected = Reference(baseline, 0.5, 1.25, laws, speed, breaks=breaks).moments(4.0)
-        np.testing.assert_allclose(hj.cumulants(hj.Queue(arrivals, service), 4.0, 2), expected, 1e-8)
+        np.testing.assert_allclose(
+            hj.cumulants(hj.Queue(arrivals, service), 4.0, 2), expected, 1e-8
+        )
 
 
 @slow

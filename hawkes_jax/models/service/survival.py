@@ -111,7 +111,7 @@ class StepSurvival(SurvivalFunction):
         return self._projected(t0, width, first, last, len(self.stays) // _EXACT_STEPS)
 
     def _projected(self, t0: Array, width: Array, first: Array, last: Array, most: int) -> Array:
-        """G on a cell that holds the stays from `first` to before `last`, which are about `most`."""
+        """G on a cell that holds the stays from `first` to before `last`: about `most` at most."""
         indices = first + np.arange(most + 3)
         inside = self.stays.at[indices.astype(jnp.int32)].get(mode="clip")
         moments = jnp.sum(integrals(jnp.where(indices < last, inside - t0, 0) / width), axis=0)
@@ -139,8 +139,8 @@ class StepSurvival(SurvivalFunction):
 class _ThinnedSurvival(StepSurvival):
     """A `StepSurvival` whose cells hold as many stays as leave an error near 1e-9 at their ends.
 
-    A cell of width w with m drops of size p errs by about (rate·w·p)² m / 5000 through the square of
-    what the projection leaves out, and by a fifth power of rate·w through that remainder itself.
+    A cell of width w with m drops of size p errs by about (rate·w·p)² m / 5000 through the square
+    of what the projection leaves out, and by a fifth power of rate·w through that remainder itself.
     """
 
     most: int = eqx.field(static=True)
