@@ -130,6 +130,7 @@ def occupant_time(queue: Queue, times: Array, *, for_ever: bool) -> Array:
     """The time that those present at time 0 spend in the system."""
     if isinstance(queue.service, PeriodicService) and (ages := queue.initial_ages) is not None:
         chances = queue.initial_chances
+        assert chances is not None
 
         def of_one_law(plain: Queue, is_own: Array) -> Array:
             own = with_fields(plain, initial_ages=ages * is_own, initial_chances=chances * is_own)

@@ -59,7 +59,8 @@ def dwell_time(queue: Queue, t: Lengths | Settled) -> Float[Array, "..."]:
     """The mean time that everybody together spends in the system up to `t`, σ(t).
 
     It is the integral of `queue_mean`. At `math.inf` it is infinite unless the baseline is zero;
-    its long-run slope is `steady_state(queue).queue_mean`.
+    its long-run slope is `steady_state(queue).queue_mean`. With a `PeriodicService` it is NaN past
+    8,192 bins.
 
     Args:
         queue: A `Queue`.
