@@ -62,7 +62,8 @@ def maximize_newton(
             return Maximum(point, here.value, here.information, True)
         for length in 4.0 ** -np.arange(12):
             there = expand(tried := _moved(point, length * step, box))
-            if _is_finite(there) and there.value > here.value + 1e-2 * length * gain:
+            rises = _is_finite(there) and there.value > here.value + 1e-2 * length * gain
+            if rises and not _is_near_pole(here, there, box):
                 break
         else:
             return Maximum(point, here.value, here.information, gain < 1e-4)
@@ -72,6 +73,14 @@ def maximize_newton(
 
 def _is_finite(expansion: Expansion) -> bool:
     return all(np.isfinite(each).all() for each in expansion)
+
+
+def _is_near_pole(here: Expansion, there: Expansion, box: Box) -> bool:
+    """Whether a step took a weight so far down a logarithm that Newton's would only double it."""
+    is_steeper = np.diag(there.outer) > 1e8 * np.maximum(np.diag(here.outer), 1)
+    return bool(
+        np.any(is_steeper & (there.gradient > 0) & np.isinf(box.radius) & (box.low < box.high))
+    )
 
 
 def _moved(point: np.ndarray, step: np.ndarray, box: Box) -> np.ndarray:

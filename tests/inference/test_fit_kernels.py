@@ -336,6 +336,18 @@ def test_fit_queue_passes_the_options_on_in_float32():
 
 
 @slow
+def test_a_float32_guess_keeps_stamps_on_the_edges_of_its_bins():
+    minutes = 800 + np.round(60 * short(0, decays_of(30.0, 1.0)).times).astype("timedelta64[m]")
+    log = hj.Events(
+        np.datetime64("2024-03-06") + minutes, start=np.datetime64("2024-03-06T13:20"), unit="h"
+    )
+    with jax.enable_x64(False):
+        fit = hj.fit_arrivals(log, period=24, cycle="multiplicative")
+        again = hj.fit_arrivals(log, guess=fit.model, fixed=["seasonality"])
+    assert again.log_likelihood == pytest.approx(fit.log_likelihood, abs=1e-3)
+
+
+@slow
 def test_two_decays_describe_the_edinburgh_trips(real_logs):
     log = hj.read_events(real_logs / "edinburgh_bikes_2018_10.csv", unit="h")
     fit = hj.fit_arrivals(log, **SUM)

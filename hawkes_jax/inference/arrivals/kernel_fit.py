@@ -24,7 +24,7 @@ from hawkes_jax.inference.arrivals.notes import (
 from hawkes_jax.inference.arrivals.packing import ScaledEvents
 from hawkes_jax.inference.arrivals.starting_model import baseline_levels
 from hawkes_jax.inference.coordinates import Fixed, is_held, with_free
-from hawkes_jax.inference.results import Fit, format_value, make_fit
+from hawkes_jax.inference.results import Fit, make_fit
 from hawkes_jax.inference.standard_errors import delta_method, missing_errors_note
 from hawkes_jax.models.kernels import SumExpHawkes
 from hawkes_jax.models.power_law import PowerLawHawkes
@@ -101,7 +101,7 @@ def _notes_on_decays(
         )
     if len(decays) > 1 and not alike.any() and (is_idle.any() or gain <= 1.5 * CHANCE_GAIN):
         yield Note(
-            f"The decays {format_value(decays, 3)} cannot all be told apart: one fewer fits as "
+            f"The {len(decays)} decays cannot all be told apart: one fewer fits as "
             "well, but for chance. Fit fewer components.",
             NoteKind.FIT_ADVICE,
         )

@@ -103,6 +103,7 @@ def _one_pass(packed: PackedEvents, levels: Array, decays: Array, by_sums: Array
     return [jnp.sum(each, axis=-1) for each in totals], scores[:, 0]
 
 
+@np.errstate(over="ignore", invalid="ignore")  # A step may make an event all but impossible.
 def expansion(
     packed: PackedEvents, exposures: np.ndarray, terms: Terms, vector: np.ndarray
 ) -> Expansion:
@@ -114,8 +115,6 @@ def expansion(
     by_sums = np.array([[jumps, *of_jumps.T], [0 * jumps, *-jumps * of_decays.T]])
     (logs, faded, *sums), scores = jax.device_get(_one_pass(packed, vector[:bins], decays, by_sums))
     value = float(logs - jumps @ (faded / decays) - vector[:bins] @ exposures)
-    if not np.isfinite(value):
-        return Expansion(-np.inf, vector * np.nan, *np.full((2, len(vector), len(vector)), np.nan))
     g = [sums[m] - math.factorial(m) * faded / decays ** (m + 1) for m in range(3)]
     mixed = (of_jumps.T * g[1]) @ of_decays
     curvature = np.tensordot([g[0], -jumps * g[1]], second) - mixed - mixed.T

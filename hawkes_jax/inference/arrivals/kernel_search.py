@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
+from scipy.ndimage import minimum_filter
 
 from hawkes_jax._utils.reporting import with_progress
 from hawkes_jax.inference.arrivals.kernel_likelihood import Terms, expansion
@@ -217,10 +218,9 @@ class Search:
             masses, rates = map(np.asarray, power_law_nodes(p))
             table.append(scaled_kernel_misfits(self.mixture, masses, np.log(rates / p), own))
         misfits, weights, ratios = np.moveaxis(table, -1, 0)
-        rows = np.argmin(misfits, axis=0)
-        profile = np.pad(np.min(misfits, axis=0), 1, constant_values=np.inf)
-        peaks = np.flatnonzero((profile[1:-1] < profile[:-2]) & (profile[1:-1] <= profile[2:]))
-        for column in peaks[np.argsort(profile[1 + peaks])]:
-            at, p = (rows[column], column), exponents[rows[column]]
+        peaks = np.flatnonzero(misfits == minimum_filter(misfits, 3, mode="nearest"))
+        for index in peaks[np.argsort(misfits.flat[peaks])]:
+            at = np.unravel_index(index, misfits.shape)
+            p = exponents[at[0]]
             point = terms.point(ratios[at], p, p * math.exp(-speeds[at]))
             yield self.mixture.start(misfits[at], weights[at], point)

@@ -64,6 +64,7 @@ def starting_model(
     family = _checked_family(family, guess)
     count = _checked_components(components, family, guess, fixed)
     model = _default(family, count, mean_rate(windows)) if guess is None else aligned(guess, first)
+    model = model if guess is None else _on_whole_cycles(model, guess, first)
     model = with_fields(model, marks=_marks(windows, guess, fixed))
     unit = next((each.unit for each in (*windows, guess or model) if each.unit), None)
     if not is_additive and varies(model):
@@ -167,6 +168,19 @@ def with_own_marks(model: Any, windows: Sequence[Events], fixed: Fixed) -> Any:
     if model.marks is None or holds_marks(fixed):
         return model
     return with_fields(model, marks=Empirical(all_marks(windows)))
+
+
+def _on_whole_cycles(model: Any, guess: Any, first: Events) -> Any:
+    """An aligned guess, less the rounding of a float32 offset, which moves stamps off an edge."""
+    name = "baseline" if model.seasonality is None else "seasonality"
+    part = getattr(model, name)
+    if not isinstance(part, PeriodicBaseline | Seasonality):
+        return model
+    exact = place_in_cycle(first, period := float(part.period))
+    is_rounded = getattr(guess, name).offset.dtype == np.float32
+    if is_rounded and abs(float(part.offset) - exact) < np.finfo(np.float32).eps * period:
+        return replaced(model, f"{name}.offset", np.asarray(exact))
+    return model
 
 
 def _with_cycle(model: Any, period: float, bins: int, offset: float, is_additive: bool) -> Any:
