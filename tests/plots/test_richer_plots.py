@@ -64,3 +64,16 @@ def test_periodic_stays_are_mixed_as_the_log_has_them():
     for model, stays, share in [(queue, events, 0.25), (STAYS, events, 0.75), (queue, [1, 2], 0.5)]:
         ages, values = hj.plots.service_fit(model, stays).lines[1].get_data()
         np.testing.assert_allclose(values, share * np.exp(-ages) + (1 - share) * np.exp(-ages / 4))
+
+
+@pytest.mark.slow
+def test_a_path_and_a_page_show_marks_and_seasonality():
+    season = hj.Seasonality([1.0] * 12 + [3.0] * 12, 24.0)
+    model = hj.Hawkes(2.0, 0.5, 1.0, marks=hj.Exponential(rate=1.0), seasonality=season, unit="h")
+    events = hj.Events([1, 13], start=0, end=24, marks=[2, 4], unit="h")
+    times, values = hj.plots.sample_path(model, events).lines[0].get_data()
+    steps = np.diff(values)
+    np.testing.assert_allclose(steps[np.isin(times[:-1], events.times)], [0.5, 3])
+    plan = hj.Plan(chosen="", verdict="", model=model, fit=None, events=events, notes=())
+    cycle = hj.plots.plan_page(plan).axes[-1].patches[0].get_data().values
+    np.testing.assert_allclose(cycle, [1] * 12 + [3] * 12)

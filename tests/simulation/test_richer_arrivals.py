@@ -9,7 +9,7 @@ from scipy import stats
 
 import hawkes_jax as hj
 from hawkes_jax.models.seasonality import Clock, clock_of
-from tests.cases import assert_mean
+from tests.cases import assert_mean, assert_pmf
 
 TIMES = np.array([0.4, 1.0, 1.3, 1.9, 4.0])
 # The bins of both cycles have their edges on this grid, and so have the times.
@@ -113,6 +113,15 @@ def test_paths_have_the_moments_of_their_equations(name, method, wide, key):
     assert_mean(centred[..., None] * centred[..., None, :], cov)
     if MODELS[name].seasonality is not None:
         np.testing.assert_array_equal(paths.count[:, 1], paths.count[:, 2])
+
+
+@pytest.mark.slow
+def test_paths_have_the_exact_distribution(key):
+    arrivals = two_decays(marks=hj.Gamma(shape=2.0, mean=1.25), seasonality=SEASON)
+    laws = [hj.Deterministic(1.1), hj.Weibull(shape=0.7, scale=2.0)]
+    queue = hj.Queue(arrivals, hj.PeriodicService(laws, 1.7, 0.2), initial_ages=[0.1, 0.5, 1.3])
+    paths = hj.simulate(queue, key, 3.0, paths=40_000)
+    assert_pmf(paths.queue, np.asarray(hj.pmf(queue, 3.0, 128)))
 
 
 @pytest.mark.slow
