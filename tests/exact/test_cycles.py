@@ -31,19 +31,22 @@ def empirical(stays):
     return lambda age: np.mean(stays > age)
 
 
-def both(levels=LEVELS, stay=1.0, ages=AGES):
-    """A queue with two cycles of different periods, and its reference without the occupants."""
+def queue_with(levels=LEVELS, stay=1.0, ages=AGES):
+    """A queue with two cycles of different periods."""
     cycle = hj.Seasonality(levels, 3.0)
     arrivals = hj.SumExpHawkes(1.2, JUMPS, DECAYS, initial_excitation=START, seasonality=cycle)
     laws = [hj.LogNormal(mean=1, variance=0.5), hj.Deterministic(stay)]
     laws.append(hj.LogNormal(mean=0.5, variance=0.1))
-    queue = hj.Queue(arrivals, hj.PeriodicService(laws, 6.0, 1.0), initial_ages=ages)
-    survivals = Cycle([lognormal(1, 0.5), lambda age: age < stay, lognormal(0.5, 0.1)], 6.0, 1.0)
-    speed = speeds(levels, 3.0)
-    return queue, Reference(1.2, JUMPS, DECAYS, survivals, speed, start=START, breaks=[stay])
+    return hj.Queue(arrivals, hj.PeriodicService(laws, 6.0, 1.0), initial_ages=ages)
 
 
-QUEUE, REFERENCE = both()
+def reference_with(levels=LEVELS, stay=1.0):
+    """Its reference, without the occupants."""
+    laws = Cycle([lognormal(1, 0.5), lambda age: age < stay, lognormal(0.5, 0.1)], 6.0, 1.0)
+    return Reference(1.2, JUMPS, DECAYS, laws, speeds(levels, 3.0), start=START, breaks=[stay])
+
+
+QUEUE, REFERENCE = queue_with(), reference_with()
 
 
 def still_there(t):
@@ -105,7 +108,7 @@ def test_generating_function_under_two_cycles():
     for value, t in zip(values, TIMES, strict=True):
         arrivals = REFERENCE.log_pgf(t, np.exp([0.1]), intensity=0.03, count=-0.05)[0]
         assert value == near(arrivals + np.log1p(still_there(t) * np.expm1(0.1)).sum(), 1e-9)
-    diverging = hj.cgf(QUEUE, TIMES, intensity=0.0, count=0.0, queue=4.0)
+    diverging = hj.cgf(QUEUE, TIMES, intensity=0.0, count=0.0, queue=3.0)
     assert np.isfinite(diverging[0])
     assert np.all(diverging[1:] == np.inf)
 
@@ -114,10 +117,10 @@ def test_generating_function_under_two_cycles():
 def test_derivatives_where_edges_and_a_stay_meet():
     # At t = 3 both cycles have an edge at age 0, and at age 1.5 the stay ends on an edge.
     def variance(t, level, stay):
-        return hj.cumulants(both([3.0, 1.0, level, 4.0], stay, None)[0], t, 2)[1]
+        return hj.cumulants(queue_with([3.0, 1.0, level, 4.0], stay, None), t, 2)[1]
 
     def expected(t, level, stay):
-        return both([3.0, 1.0, level, 4.0], stay)[1].moments(t)[1]
+        return reference_with([3.0, 1.0, level, 4.0], stay).moments(t)[1]
 
     point, step = np.array([3.0, 0.0, 1.5]), 1e-5
     slopes = jax.jit(jax.grad(variance, (0, 1, 2)))(*point)
@@ -170,4 +173,4 @@ def test_float32_under_two_cycles():
     times = np.array([0.01, 2.0, 3.0, 6003.25])
     expected = hj.moments(QUEUE, times).queue_var
     with jax.enable_x64(False):
-        np.testing.assert_allclose(hj.cumulants(both()[0], times, 2)[:, 1], expected, 5e-5)
+        np.testing.assert_allclose(hj.cumulants(queue_with(), times, 2)[:, 1], expected, 5e-5)
