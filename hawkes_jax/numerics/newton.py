@@ -128,5 +128,5 @@ def _box_quadratic(
         (at_low, at_high), free = sides, ~(sides[0] | sides[1])
         x = np.where(at_low, low, np.where(at_high, high, 0))
         x[free] = np.linalg.solve(curvature[np.ix_(free, free)], (slope - curvature @ x)[free])
-    target = solve_triangular(factor, slope, trans="T")
+    target = solve_triangular(factor, slope, trans=1)
     return lsq_linear(np.triu(factor), target, (low, high), method="bvls").x

@@ -71,7 +71,7 @@ def fit_exponentials(
     if (at_limit & ~is_idle).any() or (is_idle.all() and jumps is None):
         errors |= dict.fromkeys(("branching_ratio", "jump", "decay"), np.nan)
     chance = count * (CHANCE_GAIN if decays is None else CHANCE_GAIN_AT_HELD_DECAY)
-    notes = [POISSON_NOTE] if jumps is None and _gain(events, peak) <= chance else []
+    notes: list[str] = [POISSON_NOTE] if jumps is None and _gain(events, peak) <= chance else []
     apart = values.pop("log ratios"), errors.pop("log ratios")
     if is_free:
         notes += _notes_on_decays(values["decays"], is_idle, *apart, peak.value - fewer)
@@ -125,7 +125,8 @@ def fit_power_law(
     size, inverse, log_speed = point = peak.maximum.point[-3:]
     values, errors = report(point), _standard_errors(events, peak, report)
     is_chance = held["branching_ratio"] is None and _gain(events, peak) <= 1.5 * CHANCE_GAIN
-    notes, unknown = [POISSON_NOTE] if is_chance else [], []
+    notes: list[str] = [POISSON_NOTE] if is_chance else []
+    unknown = []
     if size == 0:
         unknown = list(values)
     elif held["exponent"] is None and inverse == 1 / LEAST_EXPONENT:

@@ -217,7 +217,7 @@ class Search:
         for p, own in zip(exponents, speeds, strict=True):
             masses, rates = map(np.asarray, power_law_nodes(p))
             table.append(scaled_kernel_misfits(self.mixture, masses, np.log(rates / p), own))
-        misfits, weights, ratios = np.moveaxis(table, -1, 0)
+        misfits, weights, ratios = np.moveaxis(np.array(table), -1, 0)
         peaks = np.flatnonzero(misfits == minimum_filter(misfits, 3, mode="nearest"))
         for index in peaks[np.argsort(misfits.flat[peaks])]:
             at = np.unravel_index(index, misfits.shape)

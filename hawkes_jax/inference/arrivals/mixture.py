@@ -12,7 +12,7 @@ them for any decay, and kernels can then be compared by the thousand with no pas
 
 import itertools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.interpolate import BSpline, make_interp_spline
@@ -58,7 +58,7 @@ class Mixture(NamedTuple):
     target: np.ndarray
     misfit: float
 
-    def start(self, misfit: float, weight: float, point: np.ndarray) -> Start:
+    def start(self, misfit: Any, weight: Any, point: np.ndarray) -> Start:
         """A `Start` with this weight of the baseline, which must not rule out the first event."""
         return Start(misfit - self.misfit, max(weight, 0.1) * self.levels, point)
 
@@ -132,7 +132,8 @@ def _maximize(
         return float(np.sum(np.log(intensity), dtype=float) - weights @ costs)
 
     set_baseline()
-    for turn in itertools.count():
+    turn = 0
+    while True:
         for _ in range(6 if turn == 0 else 1 if bins is None else 3):
             inverse = is_event / intensities(weights)
             weights, level = weights * (responses @ inverse) / costs, weights[0]
@@ -145,13 +146,12 @@ def _maximize(
         factor, target = _quadratic_model(responses, costs, weights, now)
         best, distance = _nnls(factor, target)
         if np.sum((factor @ weights - target) ** 2) - distance**2 < 0.5 or turn == 30:
-            break
+            return levels, weights, value, factor, target
         move, change = best - weights, intensities(best) - now
         values = {
             x: log_likelihood(weights + x * move, now + x * change) for x in (0.98, 0.8, 0.4, 0.1)
         }
-        weights = weights + max(values, key=values.__getitem__) * move
-    return levels, weights, value, factor, target
+        weights, turn = weights + max(values, key=values.__getitem__) * move, turn + 1
 
 
 def _quadratic_model(
@@ -166,7 +166,7 @@ def _quadratic_model(
     gradient = curvature @ weights - costs
     ridge = 1e-10 * np.maximum(np.diag(curvature), np.maximum(costs, 1))
     factor = cholesky(curvature + np.diag(ridge))
-    return factor, factor @ weights + solve_triangular(factor, gradient, trans="T")
+    return factor, factor @ weights + solve_triangular(factor, gradient, trans=1)
 
 
 def exponential_starts(mixture: Mixture, components: int) -> tuple[list[Start], list[Start]]:

@@ -38,7 +38,8 @@ def shrunk_levels(binned: ScaledEvents, period: float, unit: str | None) -> np.n
     if len(counts) % 7 or len(counts) == 7 or not any(math.isclose(period, x) for x in weeks):
         levels = _shrunk(counts, exposures)
         return levels / levels.mean()
-    counts, exposures, days = counts.reshape(7, -1), exposures.reshape(7, -1), np.ones(7)
+    counts, exposures = counts.reshape(7, -1), exposures.reshape(7, -1)
+    days, hours = map(np.ones, counts.shape)
     for _ in range(5):
         hours = _shrunk(counts.sum(axis=0), days @ exposures)
         days = _shrunk(counts.sum(axis=1), exposures @ hours)
