@@ -13,7 +13,7 @@ from hawkes_jax._utils.time_units import Lengths
 from hawkes_jax._utils.validation import Constraint, Numbers, broadcast_shape, is_traced
 from hawkes_jax.exact.distribution import checked_request, pmf_at, rough_cdf_at, tail_at
 from hawkes_jax.exact.generating import cumulants
-from hawkes_jax.exact.times import Settled, Times, plain_times, prepared_with
+from hawkes_jax.exact.times import Settled, plain_times, prepared_with
 from hawkes_jax.models.queue import Model, Queue
 from hawkes_jax.models.service.periodic import PeriodicService
 from hawkes_jax.numerics.pgf_inversion import HIGHEST_LEVEL
@@ -93,7 +93,7 @@ def _solves_each_time(model: Model) -> bool:
     )
 
 
-def _sums(model: Model, t: Times, size: int, chances: list[np.ndarray]) -> np.ndarray:
+def _sums(model: Model, t: Any, size: int, chances: list[np.ndarray]) -> np.ndarray:
     """Sums of the pmf at each time, accurate enough to compare with that time's `chances`."""
     if _solves_each_time(model):
         sums, errors = map(np.asarray, rough_cdf_at(model, t, size))
