@@ -112,6 +112,7 @@ def test_a_solution_that_does_not_exist_is_not_converged():
     assert not hj.solve_club(club(flow_penalty=0, rate_penalty=0)).converged
 
 
+@pytest.mark.slow
 def test_derivatives_of_the_solution_match_differences():
     def solved(cap):
         best = hj.solve_club(club(target_flow=12, max_rate=cap), steps=20)
@@ -165,6 +166,7 @@ def test_at_a_constant_rate_the_variances_are_those_of_a_two_phase_queue():
     np.testing.assert_allclose(np.c_[best.outside_var, best.inside_var][40::40], expected, 1e-5)
 
 
+@pytest.mark.slow
 def test_a_limit_binds_at_a_cost():
     def solve(limit):
         return hj.solve_club(club(), method="gradient", steps=10, inside_limit=limit)

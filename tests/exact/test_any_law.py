@@ -85,6 +85,7 @@ def test_a_power_tail_keeps_its_whole_mean_in_the_steady_state(index):
     assert hj.steady_state(hj.Queue(ARRIVALS, law)).queue_mean == near(2.4 * law.mean, 1e-8)
 
 
+@pytest.mark.slow
 def test_other_results_match_those_of_an_equal_phase_type_law():
     queue = hj.Queue(ARRIVALS, hj.Weibull(shape=1, scale=1.6), initial_ages=[0.0, 2.0, 50.0])
     twin = hj.Queue(ARRIVALS, EXPONENTIAL.service, [3])
@@ -96,6 +97,7 @@ def test_other_results_match_those_of_an_equal_phase_type_law():
         np.testing.assert_allclose(result(queue), result(twin), rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_derivatives_in_a_fixed_stay_move_its_break():
     def variance(stay):
         return hj.cumulants(hj.Queue(ARRIVALS, hj.Empirical(stay[None])), [1.0, 4.0], 2)[:, 1]

@@ -94,6 +94,7 @@ def test_bad_requests_are_named(call, message):
 
 
 @pytest.mark.parametrize("baseline", [1.2, hj.PeriodicBaseline([1.2, 1.2], 3e-13)])
+@pytest.mark.slow
 def test_an_early_time_from_no_intensity_keeps_its_digits(baseline):
     model, times = general(hj.Hawkes(baseline, 0.75, 1.5, 0.0)), np.array([0, 1e-12, 6e-3, 7e-3])
     exact = hj.moments(general(hj.Hawkes(1.2, 0.75, 1.5, 0.0)), times)

@@ -89,6 +89,7 @@ def test_a_quantile_finds_its_own_size():
     assert actual == stats.poisson.ppf(0.999, 1e4)
 
 
+@pytest.mark.slow
 def test_float32_is_accurate():
     with jax.enable_x64(False):
         actual, tail = hj.pmf(queue(), 4.0, 128), hj.tail_probability(queue(), 4.0, 70)

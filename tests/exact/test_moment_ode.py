@@ -43,6 +43,7 @@ def test_many_phases_agree_too():
     assert_agrees(hj.Queue(ARRIVALS, hj.Erlang(13, mean=2.0), np.arange(13)), 2.5)
 
 
+@pytest.mark.slow
 def test_gradients_agree_where_only_they_have_a_fast_transient():
     def variance(p, method):
         queue = hj.Queue(hj.Hawkes(*p[:3]), hj.Exponential(rate=p[3]))

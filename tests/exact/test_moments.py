@@ -85,6 +85,7 @@ _gradient_and_hessian = jax.jit(jax.jacfwd(lambda p: (jax.grad(_variance)(p),) *
     ],
     ids=["resonance", "critical", "no jump", "short time", "rates 1e7 apart"],
 )
+@pytest.mark.slow
 def test_gradients_and_hessians_match_the_generator(point):
     def reference(p):
         process = Process(*p[:4], [1], [[-p[4]]])

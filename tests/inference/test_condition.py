@@ -36,6 +36,7 @@ def test_conditioning_in_two_steps_is_conditioning_once():
         np.testing.assert_allclose(left, right, rtol=1e-13)
 
 
+@pytest.mark.slow
 def test_forecasts_are_calibrated(key):
     rng, scores = np.random.default_rng(0), []
     for member in jax.random.split(key, 200):
@@ -48,6 +49,7 @@ def test_forecasts_are_calibrated(key):
     assert stats.kstest(scores, "uniform").pvalue > 0.001
 
 
+@pytest.mark.slow
 def test_thousands_of_occupants_match_simulation(key):
     rng = np.random.default_rng(0)
     ages, chances = rng.lognormal(0, 1, 3000), np.minimum(rng.uniform(0, 2, 3000), 1)

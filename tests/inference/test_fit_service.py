@@ -37,6 +37,7 @@ def test_a_mixture_reaches_the_fixed_point_of_em(limit):
     assert fit.log_likelihood == pytest.approx(expected, rel=1e-10)
 
 
+@pytest.mark.slow
 def test_bic_chooses_the_phases():
     assert hj.fit_service(mixture()).model.phases == 2
     plain = np.random.default_rng(1).exponential(2.0, 250)

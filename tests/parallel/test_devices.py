@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 JUMPS = np.linspace(0, 1.9, 23)
 
@@ -44,6 +45,7 @@ def test_three_devices_share_a_batch_that_does_not_divide():
     assert checked_report(*only)["devices"] == 3
 
 
+@pytest.mark.slow
 def test_two_processes_each_get_the_whole_result_and_must_agree_on_the_inputs():
     for process in run("compare", devices=2, processes=2):
         report = checked_report(*process)
@@ -51,6 +53,7 @@ def test_two_processes_each_get_the_whole_result_and_must_agree_on_the_inputs():
         assert "differs between the processes" in report["refusal"]
 
 
+@pytest.mark.slow
 def test_a_lost_process_ends_the_run_with_an_error():
     (code, output, errors), lost = run("lose", devices=1, processes=2)
     assert lost[0] == 9, lost[2]

@@ -26,6 +26,7 @@ def office():
     return hj.plan(simulated(OFFICE, 24 * 15))
 
 
+@pytest.mark.slow
 def test_the_levels_of_a_cycle_are_those_of_a_long_simulation():
     rng, hours = np.random.default_rng(0), 24 * 20_000
     times, law = arrivals(rng, OFFICE, hours, ratio=0.5), rng.lognormal(-1, 1, 3000)
@@ -70,6 +71,7 @@ def test_the_scores_are_those_of_random_moments_in_the_later_part(office):
     }
 
 
+@pytest.mark.slow
 def test_nothing_after_the_split_reaches_a_candidate(office):
     log = office.events
     stays = np.where(log.times + log.durations > office.split, log.durations + 5, log.durations)
@@ -214,6 +216,7 @@ def run(monkeypatch, tmp_path, office):
     return lambda *words: CliRunner().invoke(app, list(map(str, words)), catch_exceptions=False)
 
 
+@pytest.mark.slow
 def test_the_commands_plan_save_draw_and_forecast(run, office):
     window = "--start", "2024-01-01", "--end", "2024-01-16"
     done = run("plan", "log.csv", *window, "--json", "--save", "m.json", "--plot", "page.png")
@@ -281,6 +284,7 @@ def test_stray_taxi_trips_do_not_move_the_capacity(run, real_logs):
     assert (np.argmin(hourly) in range(3, 6), np.argmax(hourly) in range(16, 19)) == (True, True)
 
 
+@pytest.mark.slow
 def test_edinburgh_holds_where_poisson_fails(run, real_logs):
     report = json.loads(run("plan", real_logs / "edinburgh_bikes_2018_10.csv", "--json").stdout)
     exceeded = {each["name"]: each["exceeded"]["0.99"] for each in report["candidates"]}

@@ -2,6 +2,7 @@ import math
 
 import jax
 import numpy as np
+import pytest
 from hypothesis import assume
 from hypothesis import strategies as st
 
@@ -64,6 +65,7 @@ def variance_slopes(p):
 
 
 @for_all(arrivals_and_time(), rates)
+@pytest.mark.slow
 def test_gradients_match_differences_in_sixty_digits(case, rate):
     point = np.array([*jax.tree.leaves(case[0]), rate, case[1]])
 

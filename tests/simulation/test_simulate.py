@@ -56,6 +56,7 @@ def test_without_excitation_the_queue_is_poisson(key):
     assert stats.chisquare(np.bincount(np.minimum(queue, 10)), expected).pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_float32_keeps_short_stays_at_late_times(key):
     # Floats near 1e6 are 0.06 apart, which is longer than a stay.
     with jax.enable_x64(False):
