@@ -1,5 +1,6 @@
 """The sizes for a GPU, run on a CPU: the results are the same, and every kernel lowers for CUDA."""
 
+import inspect
 import math
 import sys
 
@@ -13,6 +14,10 @@ from tests.cases import assert_mean
 
 MODEL = hj.Hawkes(1.2, 0.75, 1.5)
 QUEUE = hj.Queue(MODEL, hj.Exponential(rate=0.625))
+
+
+def is_kernel(value):
+    return isinstance(value, jax.stages.Wrapped)
 
 
 @pytest.fixture
@@ -36,12 +41,9 @@ def as_on_a_gpu(monkeypatch):
         monkeypatch.setattr(tuning, "CPU", tuning.ACCELERATOR._replace(fit_slots=2**14))
         for module in [m for name, m in sys.modules.items() if name.startswith("hawkes_jax.")]:
             for name, value in vars(module).items():
-                for kernel in (getattr(value, "__wrapped__", None), value):
-                    if (
-                        isinstance(kernel, jax.stages.Wrapped)
-                        and "numerics" not in value.__module__
-                    ):
-                        monkeypatch.setattr(module, name, spying(name, kernel))
+                kernel = inspect.unwrap(value, stop=is_kernel) if callable(value) else None
+                if is_kernel(kernel) and "numerics" not in value.__module__:
+                    monkeypatch.setattr(module, name, spying(name, kernel))
         return lowered
 
     yield switch
@@ -64,7 +66,7 @@ def test_fits_agree_and_lower(as_on_a_gpu, key):
         "observed_information",
         "_derivatives",
         "_loss",
-        "_log_likelihood",
+        "_of_sequence",
     } <= lowered
 
 

@@ -82,7 +82,7 @@ def condition(model: AnyModel, events: Events) -> AnyModel:
 
     # The excitation is set after rounding, which may move the start across the edge of a bin.
     later, excitation = jax.tree.map(
-        lambda leaf: jnp.asarray(np.asarray(leaf, float_type())), (later, excitation)
+        lambda leaf: jax.device_put(np.asarray(leaf, float_type())), (later, excitation)
     )
     arrivals = with_excitation(arrivals_of(later), excitation)
     unit = events.unit or arrivals_of(model).unit
@@ -92,7 +92,7 @@ def condition(model: AnyModel, events: Events) -> AnyModel:
         changes, restarted = zip(fields, (restarted, None, *occupants), strict=True), later
         for field, value in changes:
             restarted = replaced(restarted, field, value)
-    return jax.tree.map(jnp.asarray, in_precision(restarted))
+    return jax.device_put(in_precision(restarted))
 
 
 @jax.jit

@@ -40,7 +40,7 @@ BAD = [
     (lambda: hj.Queue(ARRIVALS, 2.0), "service"),
     (lambda: hj.Queue(ARRIVALS, SERVICE, [1, 2]), "initial_phases.*3 counts"),
     (lambda: hj.Queue(ARRIVALS, SERVICE, [1, 2.5, 0]), "initial_phases must be whole"),
-    (lambda: hj.moments(SERVICE, 1.0), "model.*Hawkes or a Queue"),
+    (lambda: hj.moments(SERVICE, 1.0), "model.*arrival process or a Queue"),
     (lambda: hj.moments(eqx.tree_at(lambda m: m.jump, ARRIVALS, -2.0), 1.0), "jump.*-2"),
     (lambda: hj.moments(jax.tree.map(lambda x: x[None], ARRIVALS), 1.0), "scalar.*vmap"),
 ]
