@@ -84,7 +84,7 @@ def tail_probability(
     """P(X > level), with a small relative error however far out the level is.
 
     It is NaN where that accuracy is out of reach, and for a level above 2²⁰ unless it underflows.
-    For marks with no moment generating function, that is so below about 1e-7.
+    For marks with no moment generating function, that is so below about 2e-9 in float64.
 
     Args:
         model: An arrival process or a `Queue`.
@@ -253,12 +253,13 @@ def tail_at(model: Model, t: Times, level: Array) -> Array:
         arriving = jnp.sum(elapsed * form.initial_intensity + form.baseline_integral(elapsed))
         full = (not steady) & (arriving == 0) & (whole >= most)
         whole = jnp.where(full, 0, whole)
-        held = lax.stop_gradient((model, occupancy, time))
-        saddle = _saddle_point(*held, whole, steady, skip=full | _has_heavy_marks(form))
+        held, heavy = lax.stop_gradient((model, occupancy, time)), _has_heavy_marks(form)
+        saddle = _saddle_point(*held, whole, steady, skip=full | heavy)
         contour = tail_contour(saddle, whole)
         excess = z_minus_one(contour.log_radius, contour.angles())
         log_values = _log_pgf(model, occupancy, excess, time[None], steady)[0]
-        tail = invert_tail(contour, _samples(occupancy, contour, log_values, time, steady), whole)
+        samples = _samples(occupancy, contour, log_values, time, steady)
+        tail = invert_tail(contour, samples, whole, inside=heavy)
         return jnp.where(above == 0, 1, jnp.where(full, 0, tail))
 
     # The number of levels that are left out is checked like a time.

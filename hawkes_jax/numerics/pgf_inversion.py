@@ -155,10 +155,13 @@ def tail_contour(saddle: Array, level: Array) -> Contour:
     return Contour(saddle - gap, jnp.minimum(0.8 * gap, 0.1), 22)
 
 
-def invert_tail(contour: Contour, samples: Samples, level: Array) -> Float[Array, ""]:
+def invert_tail(
+    contour: Contour, samples: Samples, level: Array, *, inside: Array | bool = False
+) -> Float[Array, ""]:
     """P(X > level), the coefficient of z^level in (P(z) − 1) / (z − 1).
 
-    Near that function's saddle point its terms hardly cancel. If they do, the result is NaN.
+    Near that function's saddle point its terms hardly cancel. If they do, the result is NaN. If the
+    contour had to stay `inside` the unit circle they always do, and only rounding is allowed for.
     """
     shift = jnp.maximum(lax.stop_gradient(jnp.max(samples.log_values.real)), 0)
     half = _POINTS_PER_LEVEL // 2 * (jnp.where(level <= HIGHEST_LEVEL, level, 0) + 1)
@@ -184,7 +187,7 @@ def invert_tail(contour: Contour, samples: Samples, level: Array) -> Float[Array
     distances = jnp.abs(z_minus_one(contour.log_radius, edges[1:] / 2))
     error = (
         jnp.sum(_error_estimate(contour, samples, shift) / distances)
-        + (1e-11 if precise else 1e-6) * size
+        + (jnp.where(inside, 1e-14, 1e-11) if precise else 1e-6) * size
     )
     # No term is larger than the level times its scale.
     vanishes = (

@@ -36,10 +36,10 @@ def test_marks_with_no_generating_function():
     values, weights = 1.5 * np.exp(sigma * (scores - sigma / 2)), 0.05 * stats.norm.pdf(scores)
 
     def mgf(e):
-        return np.exp((e - np.maximum(e.real, 0))[:, None] * values) @ weights
+        return 1 + np.expm1((e - np.maximum(e.real, 0))[:, None] * values) @ weights
 
     reference = Reference(1.2, 0.5, 1.25, LAWS, mgf=mgf)
-    assert hj.tail_probability(queue, 4.0, 15) == near(1 - reference.pmf(4.0, 16).sum(), 1e-6)
+    assert hj.tail_probability(queue, 4.0, 38) == near(1 - reference.pmf(4.0, 39).sum(), 1e-6)
     assert hj.cgf(queue, 4.0, queue=-0.3) == near(reference.log_pgf(4.0, np.exp([-0.3]))[0], 1e-8)
     assert hj.cgf(queue, 4.0, queue=1e-3) == np.inf
 
