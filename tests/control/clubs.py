@@ -17,7 +17,8 @@ def club(baseline=7.0, jump=0.5, decay=1.5, start=None, **changes):
 def integrated(club, rate):
     """The last outside, inside and profit, by SciPy."""
     v = {name: float(value) for name, value in vars(club).items() if name != "arrivals"}
-    baseline, jump, decay, start = map(float, list(vars(club.arrivals).values())[:4])
+    names = "baseline", "jump", "decay", "initial_intensity"
+    baseline, jump, decay, start = (float(getattr(club.arrivals, name)) for name in names)
     times = np.linspace(0, v["horizon"], len(rate))
 
     def slopes(t, y):
