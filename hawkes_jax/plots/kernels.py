@@ -54,7 +54,7 @@ def kernel(
     if ends.shape != (2,) or not 0 < ends[0] < ends[1] < np.inf:
         raise ValueError(f"span is {show(span)}. Pass two rising times above zero.")
 
-    ax, times, shown = axes(ax), np.geomspace(*ends, 400), []
+    ax, times, shown = axes(ax), np.geomspace(ends[0], ends[1], 400), []
     for (label, arrivals), (jumps, decays) in zip(named, terms, strict=True):
         values = np.asarray(arrivals.kernel(times))
         (line,) = ax.plot(times, values, label=label if len(jumps) else f"{label} (zero)")
