@@ -240,7 +240,9 @@ class StateSpace(eqx.Module):
     def is_stable(self) -> Bool[Array, ""]:
         """Whether the branching ratio is below 1, which is so if and only if (I − G)⁻¹ 1 > 0."""
         sizes = lax.stop_gradient(self).with_descendants(jnp.ones(self.streams))
-        return jnp.all((sizes > 0) & (sizes < jnp.inf))
+        # The rounding of a sum must not pass a critical kernel.
+        most = jnp.inf if len(self.decays) == 1 else 0.25 / jnp.finfo(sizes.dtype).eps
+        return jnp.all((sizes > 0) & (sizes < most))
 
     @property
     def mean_intensity(self) -> Float[Array, " streams"]:

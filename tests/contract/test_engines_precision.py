@@ -161,6 +161,11 @@ EXACT = {
         1e-5,
         0,
     ),
+    "moments of a marked power law": (
+        lambda s: _spreads(hj.moments(marked_power_law(s), s.times)),
+        1e-4,
+        0,
+    ),
     "steady_state": (lambda s: hj.steady_state(phased(s)), 1e-4, 0),
     "autocovariance": (lambda s: [_correlation(m(s), s) for m in (phased, fixed)], 1e-4, 1e-6),
     "autocovariance of a cycle": (lambda s: _correlation(daily(s), s), 1e-3, 1e-5),
