@@ -121,6 +121,7 @@ def log_likelihood_and_derivatives(
         per_block=background_of_block if varies else None,
         # A large mark may outlast any number of later small ones.
         memory=None if is_marked else _FORGOTTEN + math.log(len(sequence.gaps)),
+        is_sum=True,
     )
     logs, *scores = (jnp.sum(total, axis=-1) for total in totals)
     forgotten = 0 if is_marked else sequence.count - end.seen[0]

@@ -178,6 +178,7 @@ def scan_excitation(
     extras: Any = None,
     per_block: Callable[[Array], tuple[Any, Callable]] | None = None,
     memory: Array | float | None = None,
+    is_sum: bool = False,
 ) -> tuple[Carry, Any, Totals]:
     """Run the recursion, and let `visit` read each row of slots as `lax.scan` would.
 
@@ -193,6 +194,8 @@ def scan_excitation(
             and a function that reduces its outputs.
         memory: Events that have faded by exp(−memory) beside a later one may be forgotten, which
             shortens the first pass. With `None` none is, and reverse mode can pass through.
+        is_sum: Whether `visit` only adds to the carry, which starts at zero. Each block is then
+            summed on its own, which rounds less.
 
     Returns:
         The last carry, the outputs, which lead with `[blocks, rows]` unless reduced, and `Totals`.
@@ -210,11 +213,12 @@ def scan_excitation(
     def add_block(state: tuple[History, Carry], block: tuple[Array, Any]) -> tuple[tuple, Any]:
         own, reduce = per_block(block[0]) if per_block else (block[1], lambda outputs: outputs)
         kept = None if lanes.kept is None else lanes.kept[block[0]]
-        state, outputs = scan(add_slot, state, (*lanes.read(block[0]), kept, own))
-        return state, reduce(outputs)
+        start = (state[0], carry) if is_sum else state
+        (history, last), outputs = scan(add_slot, start, (*lanes.read(block[0]), kept, own))
+        return (history, jax.tree.map(jnp.add, state[1], last) if is_sum else last), reduce(outputs)
 
     blocks = jnp.arange(lanes.blocks, dtype=jnp.int32), extras
-    (history, carry), outputs = scan(add_block, (inherited, carry), blocks)
+    (history, final), outputs = scan(add_block, (inherited, carry), blocks)
     faded = own.faded + _cross(inherited, decays, own.span)[1].faded
     last = jax.tree.map(lambda x: x[..., -1], history)
-    return carry, outputs, Totals(last, jnp.sum(own.seen, axis=-1), jnp.sum(faded, axis=-1))
+    return final, outputs, Totals(last, jnp.sum(own.seen, axis=-1), jnp.sum(faded, axis=-1))

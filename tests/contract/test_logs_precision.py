@@ -140,10 +140,14 @@ def test_a_fitted_cycle_scores_its_own_log_whatever_the_offset(unit):
 
 
 def host_results(rate, tmp_path):
-    events, queue = year_long(rate), model("periodic", rate)
+    marked, queue = year_long(rate), model("periodic", rate)
+    events = hj.Events(
+        marked.times, start=0, end=marked.horizon, durations=marked.durations, unit="s"
+    )
     counts = np.histogram(events.times, 2000)[0]
     fits = [
         hj.fit_arrivals(events, period=DAY),
+        hj.fit_arrivals(marked, period=DAY, cycle="multiplicative"),
         hj.fit_many([events]),
         hj.fit_queue(events, hj.Gamma),
         hj.fit_service(events.durations[:500], hj.LogNormal),

@@ -12,7 +12,14 @@ from hawkes_jax._utils.jax_settings import portable
 from hawkes_jax._utils.nan_propagation import nan_unless
 from hawkes_jax._utils.padding import pad, padded_length
 from hawkes_jax._utils.time_units import without_unit
-from hawkes_jax._utils.validation import ANY, NON_NEGATIVE, Numbers, checked_key, is_traced
+from hawkes_jax._utils.validation import (
+    ANY,
+    NON_NEGATIVE,
+    Numbers,
+    checked_key,
+    is_traced,
+    with_fields,
+)
 from hawkes_jax.models.parameters import check, is_valid, parameter
 from hawkes_jax.models.service.base import Service, checked_shape
 from hawkes_jax.models.service.survival import StepSurvival, SurvivalFunction
@@ -110,7 +117,7 @@ class Empirical(Service):
         count, library = len(self.durations), jnp if is_traced(self) else np
         stays = library.sort(self.durations if library is jnp else np.asarray(self.durations))
         stays = library.pad(stays, (0, padded_length(max(count, least)) - count), mode="edge")
-        return _SortedStays(stays, np.asarray(count, stays.dtype))
+        return _SortedStays(stays, np.asarray(count, stays.dtype))  # pyright: ignore
 
 
 class PaddedSample(Service):
@@ -137,7 +144,7 @@ class PaddedSample(Service):
     def survival(self, x: Numbers) -> Float[Array, "..."]:
         is_own = np.arange(len(self.durations)) < self.count
         stays = jnp.sort(jnp.where(is_own, self.durations, jnp.max(self.durations)))
-        return _SortedStays(stays, self.count).survival(x)
+        return _empirical_survival(with_fields(self, durations=stays), ANY.check("x", x))
 
     def sample(self, key: PRNGKeyArray, shape: int | tuple[int, ...] = ()) -> Float[Array, "..."]:
         return _resample(self, key, checked_shape(shape))
@@ -155,7 +162,7 @@ class _SortedStays(PaddedSample):
 
 @jax.jit
 @portable
-def _empirical_survival(law: _SortedStays, x: Array) -> Array:
+def _empirical_survival(law: PaddedSample, x: Array) -> Array:
     left = jnp.maximum(law.count - jnp.searchsorted(law.durations, x, side="right"), 0)
     return nan_unless(is_valid(law) & ~jnp.isnan(x), left / law.count)
 
