@@ -32,6 +32,10 @@ BAD = {
 # A valid call of each function.
 CALLS = {
     hj.Hawkes: dict(baseline=1, jump=0.5, decay=2, initial_intensity=1, origin=0.0, unit="h"),
+    hj.SumExpHawkes: dict(baseline=1, jumps=[0.5, 0.1], decays=[2, 1]),
+    hj.PowerLawHawkes: dict(baseline=1, branching_ratio=0.5, exponent=2, cutoff=1),
+    hj.Seasonality: dict(levels=[1, 2], period=3, offset=0),
+    hj.PeriodicService: dict(laws=[EXPONENTIAL.service], period=3, offset=0),
     hj.PiecewiseBaseline: dict(breaks=[1], levels=[1, 2]),
     hj.PeriodicBaseline: dict(levels=[1, 2], period=3, offset=0),
     hj.SinusoidalBaseline: dict(mean=2, amplitude=1, period=3, phase=0),
@@ -61,6 +65,7 @@ CALLS = {
     hj.pmf: dict(model=EXPONENTIAL, t=1, size=4),
     hj.tail_probability: dict(model=EXPONENTIAL, t=1, level=2),
     hj.quantile: dict(model=EXPONENTIAL, t=1, probability=0.5),
+    hj.time_to_next_arrival: dict(model=ARRIVALS),
     hj.dwell_time: dict(queue=EXPONENTIAL, t=1),
     hj.click_impact: dict(model=EXPONENTIAL, t=1),
     hj.simulate: dict(model=ARRIVALS, key=KEY, times=1),

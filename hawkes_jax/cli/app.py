@@ -67,6 +67,7 @@ def forecast(
     reading: Reading,
     hours: Annotated[float, option("How far ahead to look (12).", "NUMBER")] = 12,
     step: Annotated[str | None, option("Time between rows: 15min (1h).", "LENGTH")] = None,
+    mark: Annotated[str | None, option("The marks, for a model that has them.", "COLUMN")] = None,
     level: Levels = None,
     json_output: Json = False,
 ) -> None:
@@ -74,7 +75,7 @@ def forecast(
     with mistakes_reported():
         from hawkes_jax.cli.commands import run_forecast
 
-        run_forecast(model, log, reading, hours, step, level, json_output=json_output)
+        run_forecast(model, log, reading, hours, step, level, mark=mark, json_output=json_output)
 
 
 def main() -> None:

@@ -125,6 +125,7 @@ def run_forecast(
     step: str | None,
     level: list[str] | None,
     *,
+    mark: str | None,
     json_output: bool,
 ) -> None:
     """Condition a saved model on a log, and print the coming hours."""
@@ -139,7 +140,11 @@ def run_forecast(
         raise ValueError(f"{model_file} has no unit of time. Pass --unit with that of its rates.")
     if own not in (None, unit):
         raise ValueError(f"--unit is {unit!r}, but the model's is {own!r}. Leave it out.")
-    log = read_log(file, **vars(reading) | {"unit": unit})
+    if arrivals_of(model).marks is not None and mark is None:
+        raise ValueError(f"{model_file} has marks. Pass --mark with their column in the log.")
+    if arrivals_of(model).marks is None and mark is not None:
+        raise ValueError(f"--mark is {mark!r}, but {model_file} has no marks. Leave it out.")
+    log = read_log(file, **vars(reading) | {"unit": unit}, mark=mark)
     parts = {"late"}.intersection(_open_parts(reading))
     with terminal.progress() as progress:
         progress("Forecasting")

@@ -10,6 +10,7 @@ from hawkes_jax._utils.time_units import Lengths
 from hawkes_jax._utils.validation import show
 from hawkes_jax.data.events import Events, common_unit
 from hawkes_jax.inference.arrivals.fit import checked_windows, fit_arrivals
+from hawkes_jax.inference.arrivals.starting_model import checked_family
 from hawkes_jax.inference.coordinates import Fixed, held_paths
 from hawkes_jax.inference.results import Fit, StandardErrors
 from hawkes_jax.inference.service.fit import fit_service
@@ -90,6 +91,7 @@ def fit_queue(
         held[name] = [within for within, *_ in parameters(parts[name])]
     held = held if isinstance(fixed, Mapping) else {name: list(held[name]) for name in held}
 
+    checked_family(arrival_family, parts["arrivals"], "arrival_family")
     service = fit_service(
         served,
         family,

@@ -2,6 +2,8 @@
 
 import ast
 import copy
+import json
+import math
 import os
 import pickle
 import re
@@ -12,6 +14,7 @@ from pathlib import Path
 
 import pytest
 import typer
+from typer.testing import CliRunner
 
 import hawkes_jax as hj
 from hawkes_jax._utils.reporting import Note, NoteKind, marked
@@ -46,7 +49,21 @@ def test_messages_name_only_flags_that_exist():
     assert flags_in(sentences("cli/*.py")) <= flags_of("plan") | flags_of("forecast")
     assert flags_in(sentences("inference/**/*.py", "planning/*.py")) <= flags_of("plan")
     shared = flags_in(sentences("data/*.py", "io/reader/*.py"))
-    assert {"--time-format", "--start"} <= shared <= flags_of("plan") & flags_of("forecast")
+    assert {"--time-format", "--start"} <= shared <= flags_of("forecast")
+    assert shared - {"--mark"} <= flags_of("plan")  # A plan reads no marks.
+
+
+@pytest.mark.slow
+def test_a_forecast_reads_the_marks_of_a_marked_model(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("hawkes_jax.cli.commands.set_up_jax", lambda: None)
+    hj.save(hj.Hawkes(1.0, 0.5, 1.0, marks=hj.Deterministic(0.0), unit="h"), "model.json")
+    (tmp_path / "log.csv").write_text("time,size\n0,0\n3600,6\n")
+    command = ["forecast", "model.json", "log.csv", "--hours", "1", "--step", "1h", "--json"]
+    assert "Pass --mark" in CliRunner().invoke(app, command).output
+    report = json.loads(CliRunner().invoke(app, [*command, "--mark", "size"]).stdout)
+    # Later arrivals have a mark of 0, so only the last one's jump of 3 excites.
+    assert report["forecast"][-1]["mean"] == pytest.approx(1 + 3 * (1 - math.exp(-1)))
 
 
 def test_no_argument_of_the_reader_keeps_its_python_spelling():

@@ -61,7 +61,7 @@ def starting_model(
     )
     if guess is None and held_paths(fixed) and not isinstance(fixed, Mapping):
         raise ValueError(f"fixed is {show(fixed)}, with no values. Pass a dict, or a guess too.")
-    family = _checked_family(family, guess)
+    family = checked_family(family, guess)
     count = _checked_components(components, family, guess, fixed)
     model = _default(family, count, mean_rate(windows)) if guess is None else aligned(guess, first)
     model = model if guess is None else _on_whole_cycles(model, guess, first)
@@ -87,7 +87,7 @@ def starting_model(
     return with_clock(model, first.origin, unit)
 
 
-def _checked_family(family: Any, guess: Any) -> Any:
+def checked_family(family: Any, guess: Any, argument: str = "family") -> Any:
     if guess is not None and not isinstance(guess, Hawkes | KernelHawkes):
         raise ValueError(
             f"guess is {show(guess)}. Pass a Hawkes, a SumExpHawkes, a PowerLawHawkes or a "
@@ -97,11 +97,13 @@ def _checked_family(family: Any, guess: Any) -> Any:
         return Hawkes if guess is None else type(guess)
     name = family.__name__ if isinstance(family, type) else show(family)
     if guess is not None and type(guess) is not family:
-        raise ValueError(f"family is {name}, but guess is a {type(guess).__name__}. Leave one out.")
+        raise ValueError(
+            f"{argument} is {name}, but guess is a {type(guess).__name__}. Leave one out."
+        )
     if guess is None and not any(family is each for each in FAMILIES):
         raise ValueError(
-            f"family is {name}. Pass the class Hawkes, SumExpHawkes or PowerLawHawkes, or a model "
-            "of your own KernelHawkes as guess."
+            f"{argument} is {name}. Pass the class Hawkes, SumExpHawkes or PowerLawHawkes, or a "
+            "model of your own KernelHawkes as guess."
         )
     return family
 
