@@ -19,7 +19,7 @@ from hawkes_jax._utils.validation import ANY, host_floats, is_traced, show
 from hawkes_jax.data.events import Events, checked_events
 from hawkes_jax.inference.alignment import sequence_for
 from hawkes_jax.inference.sequence import DecayedSums, EventSequence, decayed_sums
-from hawkes_jax.inference.time_change import operational_sequence, since_origin
+from hawkes_jax.inference.time_change import operational_sequence
 from hawkes_jax.models.parameters import is_valid
 from hawkes_jax.models.queue import Model, arrivals_of, prepared, state_space_of
 from hawkes_jax.models.state_space import StateSpace
@@ -106,7 +106,7 @@ def intensity_at(
     if (clock := form.clock) is not None:
         began = DoubleWord(*(word[slot] for word in sequence.gap_starts))
         speed, since = clock.speed(now), clock.increments(began, now, since)
-        now = since_origin(clock, now)
+        now = clock.operational_time(now)
     sums = _sums(form, sequence).by_gap[0]
     excitation = form.excitation(sums[slot]) * jnp.exp(-form.decays * since[..., None])[..., None]
     total = form.background_intensity(now) + jnp.sum(excitation, -2)

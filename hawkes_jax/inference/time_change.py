@@ -10,7 +10,6 @@ from jaxtyping import Array, Float
 from hawkes_jax._utils.nan_propagation import zero_with_tangent
 from hawkes_jax.inference.sequence import EventSequence
 from hawkes_jax.models.seasonality import Clock
-from hawkes_jax.numerics.double_word import DoubleWord
 
 
 def operational_sequence(clock: Clock | None, sequence: EventSequence) -> EventSequence:
@@ -24,15 +23,9 @@ def operational_sequence(clock: Clock | None, sequence: EventSequence) -> EventS
     gaps = jnp.where(gaps > 0, gaps, jnp.finfo(gaps.dtype).tiny + zero_with_tangent(gaps))
     return sequence._replace(
         gaps=jnp.where(sequence.gaps > 0, gaps, 0),
-        start=since_origin(clock, first)[None],
+        start=clock.operational_time(first)[None],
         ends=(clock.increments(first, ends, sequence.ends[0]),),
     )
-
-
-def since_origin(clock: Clock, t: DoubleWord) -> Float[Array, "..."]:
-    """S(t), for times of a log on the model's clock."""
-    zero = jnp.zeros(())
-    return clock.increments(DoubleWord(zero, zero), t, t.high)
 
 
 def log_speeds(clock: Clock, sequence: EventSequence) -> Float[Array, ""]:

@@ -103,20 +103,15 @@ class Clock(eqx.Module):
         """s(t). The times of a log are double words."""
         return self.cycle._precise_rate(t) if isinstance(t, DoubleWord) else self.cycle._rate(t)
 
-    def operational_time(self, t: Float[Array, "..."]) -> Float[Array, "..."]:
-        """S(t), for finite `t`."""
-        zero = jnp.zeros_like(t)
-        return self.increments(DoubleWord(zero, zero), DoubleWord(t, zero), t)
+    def operational_time(self, t: Float[Array, "..."] | DoubleWord) -> Float[Array, "..."]:
+        """S(t), for finite `t`. The times of a log are double words."""
+        t = t if isinstance(t, DoubleWord) else DoubleWord(t, jnp.zeros_like(t))
+        zero = jnp.zeros_like(t.high)
+        return self.increments(DoubleWord(zero, zero), t, t.high)
 
     def increments(self, start: DoubleWord, end: DoubleWord, length: Array) -> Float[Array, "..."]:
         """S(end) − S(start) over intervals of this length, accurate however late and short."""
         return self.cycle._increments(start, end, length)
-
-    def speed_moments(
-        self, t: Array, age: Array, width: Array, share: Array
-    ) -> Float[Array, " degrees"]:
-        """∫ s(t − age − width·x) Pₙ(x) dx from 0 to `share`, for each Legendre polynomial Pₙ."""
-        return self.cycle._weights(t, age, width, share)
 
     def speed_from(self, t: Float[Array, "..."]) -> Float[Array, "..."]:
         """s(t) at a time that a user gave. If an edge rounds to it, the later bin counts."""
