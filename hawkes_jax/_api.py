@@ -32,6 +32,7 @@ from hawkes_jax.models.baselines.sinusoid import SinusoidalBaseline
 from hawkes_jax.models.baselines.stepped import PeriodicBaseline, PiecewiseBaseline
 from hawkes_jax.models.hawkes import Hawkes
 from hawkes_jax.models.kernels import KernelHawkes, SumExpHawkes
+from hawkes_jax.models.multi_server import MultiServerQueue, Performance
 from hawkes_jax.models.parameters import bounded
 from hawkes_jax.models.power_law import PowerLawHawkes
 from hawkes_jax.models.queue import Queue
@@ -73,7 +74,9 @@ __all__ = [
     "KernelHawkes",
     "LogNormal",
     "Moments",
+    "MultiServerQueue",
     "Paths",
+    "Performance",
     "PeriodicBaseline",
     "PeriodicService",
     "PhaseType",

@@ -22,6 +22,7 @@ from hawkes_jax._utils.validation import (
     with_fields,
 )
 from hawkes_jax.models.arrivals import Arrivals, form_of
+from hawkes_jax.models.multi_server import MultiServerQueue
 from hawkes_jax.models.parameters import Parametrised, in_precision, parameter
 from hawkes_jax.models.service.base import Service
 from hawkes_jax.models.service.phases import PhaseService
@@ -151,6 +152,12 @@ def prepared(model: AnyModel, name: str = "model") -> AnyModel:
 
     The clock is static, so compiled code that saw it would compile again for each origin.
     """
+    if isinstance(model, MultiServerQueue):
+        raise ValueError(
+            f"{name} is a MultiServerQueue, where arrivals wait. Call performance or "
+            "simulate_performance, or pass its arrivals, or Queue(arrivals, service) for "
+            "unlimited servers."
+        )
     if not isinstance(model, Arrivals | Queue):
         raise ValueError(
             f"{name} is {show(model)}. Pass a Hawkes, another arrival process or a Queue."
@@ -164,6 +171,21 @@ def prepared(model: AnyModel, name: str = "model") -> AnyModel:
     if arrivals.origin is not None or arrivals.unit is not None:
         arrivals = with_clock(arrivals, None, None)
     return with_fields(model, arrivals=arrivals) if isinstance(model, Queue) else arrivals  # pyright: ignore
+
+
+def prepared_servers(model: Any) -> MultiServerQueue:
+    """`prepared`, for a queue with finitely many servers."""
+    if not isinstance(model, MultiServerQueue):
+        raise ValueError(
+            f"model is a {type(model).__name__}. Pass MultiServerQueue(arrivals, service, servers)."
+        )
+    model = in_precision(model)
+    return with_fields(
+        model,
+        arrivals=prepared(model.arrivals),
+        service=model.service._padded(),
+        patience=None if model.patience is None else model.patience._padded(),
+    )
 
 
 def _padded(queue: Queue) -> Queue:
