@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import inspect
+import re
 from collections.abc import Callable
 from typing import Annotated, Any
 
@@ -45,6 +46,35 @@ Levels = Annotated[
     option("Share of the time to cover: 0.99 or 99%. Repeat for more (50, 90, 95, 99%).", "SHARE"),
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
+Growth = Annotated[
+    str | None, option("What if demand changed: a factor such as 1.2, or +20% or -10%.", "FACTOR")
+]
+# A bare number outside this range is more likely a share or a percentage than a factor.
+_PLAIN_FACTORS = 0.25, 10
+
+
+def growth_of(text: str | None) -> float:
+    """The factor that --growth stands for: "1.2", "1.2x" and "+20%" are one, and no flag is 1."""
+    if text is None:
+        return 1.0
+    parts = re.fullmatch(r"\s*([+-]?)(\d{1,9}\.?\d*|\.\d+)\s*([%x]?)\s*", text.lower())
+    sign, digits, suffix = parts.groups() if parts else ("", "0", "")
+    number, (least, most) = float(digits), _PLAIN_FACTORS
+    if sign and suffix == "%" and (percentage := 100 + float(sign + digits)) > 0:
+        return percentage / 100
+    if not sign and number > 0:
+        if suffix == "x" or (not suffix and least < number < most):
+            return number
+        added = 100 * number if number < 1 and not suffix else number
+        factor = number / 100 if suffix else number
+        raise ValueError(
+            f"--growth is {text!r}, which can be read in two ways. Pass +{added:g}% for that much "
+            f"more, or {factor:g}x for that many times as much."
+        )
+    raise ValueError(
+        f"--growth is {text!r}. Pass a positive factor such as 1.2, or a change such as +20% or "
+        "-10%."
+    )
 
 
 def with_reading(command: Callable[..., None]) -> Callable[..., None]:

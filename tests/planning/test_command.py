@@ -20,6 +20,7 @@ import hawkes_jax as hj
 from hawkes_jax._utils.reporting import Note, NoteKind, marked
 from hawkes_jax.cli.app import app
 from hawkes_jax.cli.cache import remove_truncated
+from hawkes_jax.cli.options import growth_of
 from hawkes_jax.cli.terminal import with_flags
 
 PACKAGE = Path(hj.__file__).parent
@@ -103,6 +104,25 @@ def test_an_error_of_the_reader_has_both_spellings(text, options, shown, tmp_pat
         hj.read_events(tmp_path / "log.csv", **options)
     assert shown in with_flags(caught.value.args[0])
     assert re.sub(r"--[a-z-]+", lambda x: x[0][2:].replace("-", "_"), shown) in str(caught.value)
+
+
+def test_growth_is_a_factor_or_a_signed_percentage():
+    texts = None, "1.2", "+20%", "+20 %", "-25%", "0.5", "20x", "0.2X", "+0%"
+    assert [growth_of(text) for text in texts] == [1, 1.2, 1.2, 1.2, 0.75, 0.5, 20, 0.2, 1]
+
+
+@pytest.mark.parametrize(
+    ("text", "remedy"),
+    [
+        ("20%", "+20% for that much more, or 0.2x"),
+        ("20", "+20% for that much more, or 20x"),
+        ("0.2", "+20% for that much more, or 0.2x"),
+        *((text, "a positive factor") for text in ("+1.2", "-2", "0", "-100%", "nan", "1,2", "")),
+    ],
+)
+def test_growth_that_is_ambiguous_or_impossible_is_refused(text, remedy):
+    with pytest.raises(ValueError, match=f"^--growth is .*{re.escape(remedy)}"):
+        growth_of(text)
 
 
 def test_only_truncated_entries_leave_the_cache(tmp_path):
