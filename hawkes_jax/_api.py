@@ -51,6 +51,7 @@ from hawkes_jax.models.service.phase_type import (
 from hawkes_jax.parallel.batch_map import batch_map
 from hawkes_jax.planning.plan import plan
 from hawkes_jax.planning.results import Candidate, Plan
+from hawkes_jax.simulation.replay import Replay, replay
 from hawkes_jax.simulation.sample_events import sample_events
 from hawkes_jax.simulation.simulate import Paths, simulate
 
@@ -84,6 +85,7 @@ __all__ = [
     "Plan",
     "PowerLawHawkes",
     "Queue",
+    "Replay",
     "Seasonality",
     "Service",
     "Settled",
@@ -117,6 +119,7 @@ __all__ = [
     "quantile",
     "raw_moment",
     "read_events",
+    "replay",
     "residuals",
     "sample_events",
     "save",

@@ -32,6 +32,7 @@ class Tuning(NamedTuple):
         batch_bytes: The most working memory of that chunk.
         threads: The compiled calls that the host keeps running at once.
         own_elementary: Whether the logarithm and random bits of `fast_math` beat XLA's.
+        scalar_loops: Whether a loop over single numbers is fast, or must run on many lanes.
     """
 
     series_lanes: int
@@ -45,6 +46,7 @@ class Tuning(NamedTuple):
     batch_bytes: int
     threads: int
     own_elementary: bool
+    scalar_loops: bool
 
 
 def _cores() -> int:
@@ -63,6 +65,7 @@ CPU = Tuning(
     batch_bytes=2**26,
     threads=min(_cores(), 8),
     own_elementary=True,
+    scalar_loops=True,
 )
 ACCELERATOR = Tuning(
     series_lanes=2**14,
@@ -76,6 +79,7 @@ ACCELERATOR = Tuning(
     batch_bytes=2**29,
     threads=1,
     own_elementary=False,
+    scalar_loops=False,
 )
 
 

@@ -35,6 +35,12 @@ class DoubleWord(NamedTuple):
     def zeros(shape: tuple[int, ...]) -> "DoubleWord":
         return DoubleWord(jnp.zeros(shape), None if _is_float64() else jnp.zeros(shape))
 
+    @staticmethod
+    def of(value: Any) -> "DoubleWord":
+        """One float, with the words of `zeros`."""
+        high = jnp.asarray(value, float_type())
+        return DoubleWord(high, None if _is_float64() else jnp.zeros_like(high))
+
     def plus(self, term: Array) -> "DoubleWord":
         """The sum with one float, of which only the last digit may be lost."""
         if self.low is None:
@@ -44,6 +50,21 @@ class DoubleWord(NamedTuple):
 
     def is_at_most(self, value: Array) -> Array:
         return self.high <= value if self.low is None else value - self.high >= self.low
+
+    def is_below(self, other: "DoubleWord") -> Array:
+        if self.low is None:
+            return self.high < other.high
+        return (self.high < other.high) | ((self.high == other.high) & (self.low < other.low))
+
+    def minus(self, other: "DoubleWord") -> Array:
+        """The difference, as one float."""
+        difference = self.high - other.high
+        return difference if self.low is None else difference + (self.low - other.low)
+
+    def where(self, condition: Array, other: "DoubleWord") -> "DoubleWord":
+        """This number where the condition holds, and the other elsewhere."""
+        low = None if self.low is None else jnp.where(condition, self.low, other.low)
+        return DoubleWord(jnp.where(condition, self.high, other.high), low)
 
     def subtracted_from(self, value: Array) -> Array:
         return value - self.high if self.low is None else value - self.high - self.low

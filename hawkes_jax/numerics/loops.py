@@ -12,11 +12,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.custom_batching import custom_vmap
+from jax.custom_batching import custom_vmap, sequential_vmap
+from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, Int, Real
 
 from hawkes_jax._utils.jax_settings import manual_axes, portable, varying, varying_axes
 from hawkes_jax._utils.nan_propagation import nan_unless
+from hawkes_jax._utils.runtime import tuning
 
 State = TypeVar("State")
 
@@ -78,6 +80,24 @@ def while_loop(
 def fori_loop(first: Any, last: Any, step: Callable[[Any, State], State], state: State) -> State:
     """`lax.fori_loop`, from a `carried` state."""
     return lax.fori_loop(first, last, step, carried(state, lambda x: step(first, x), first, last))
+
+
+def as_one_kernel(function: Callable[..., State], *arguments: Any) -> State:
+    """`function(*arguments)`, whose loops a CPU runs as one piece of machine code.
+
+    XLA otherwise dispatches each operation of a loop that holds an array, at about 50 ns. The
+    attributes are those that it gives its own small loops. They change no result. The function
+    may close over no traced value, and may not sort, scatter or be differentiated.
+    """
+    if not tuning().scalar_loops:
+        return function(*arguments)
+
+    @sequential_vmap
+    def call(*arguments: Any) -> State:
+        results = jax.jit(function)(*arguments)
+        return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+
+    return call(*arguments)
 
 
 @custom_vmap

@@ -70,7 +70,7 @@ def sample_events(
         key, stay_key = jax.random.split(key)
         form = state_space_of(jax.device_get(arrivals_of(bare)))
         times, marks = _arrivals(form, key, end, checked_limit(max_events))
-        stays = _stays(bare.service, stay_key, times) if isinstance(bare, Queue) else None
+        stays = stays_at(bare.service, stay_key, times) if isinstance(bare, Queue) else None
     arrivals = arrivals_of(model)
     return with_clock(adopted(times, end, stays, marks), arrivals.origin or 0.0, arrivals.unit)
 
@@ -155,7 +155,7 @@ def _in_blocks(function: Callable[[int, np.ndarray], Array], times: np.ndarray) 
     return np.concatenate([function(*numbered) for numbered in blocks])[: len(times)]
 
 
-def _stays(service: Service, key: Array, times: np.ndarray) -> np.ndarray:
+def stays_at(service: Service, key: Array, times: np.ndarray) -> np.ndarray:
     """Independent stays that begin at these times."""
     service = jax.device_put(service)
     return _in_blocks(lambda index, block: _block_of_stays(service, key, index, block), times)
