@@ -54,6 +54,7 @@ from hawkes_jax.planning.results import Candidate, Plan
 from hawkes_jax.simulation.replay import Replay, replay
 from hawkes_jax.simulation.sample_events import sample_events
 from hawkes_jax.simulation.simulate import Paths, simulate
+from hawkes_jax.simulation.simulate_performance import SimulatedPerformance, simulate_performance
 
 __all__ = [
     "Calibration",
@@ -89,6 +90,7 @@ __all__ = [
     "Seasonality",
     "Service",
     "Settled",
+    "SimulatedPerformance",
     "SinusoidalBaseline",
     "SumExpHawkes",
     "Weibull",
@@ -124,6 +126,7 @@ __all__ = [
     "sample_events",
     "save",
     "simulate",
+    "simulate_performance",
     "solve_club",
     "stack_events",
     "steady_state",

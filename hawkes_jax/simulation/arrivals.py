@@ -54,7 +54,7 @@ def block_shape(paths: int) -> tuple[int, int]:
     return lanes, tuning().path_steps if paths >= 64 * lanes else 16
 
 
-def _at_time_zero(form: StateSpace, lanes: int) -> ProcessState:
+def at_time_zero(form: StateSpace, lanes: int) -> ProcessState:
     """The whole process at time 0, on every lane."""
     baseline, excitation = form.baselines, form.initial_excitation
     if isinstance(baseline, tuple):
@@ -75,7 +75,7 @@ def _where(condition: Array, chosen: Lanes, other: Lanes) -> Lanes:
 def first_lanes(form: StateSpace, paths: int, lanes: int) -> Lanes:
     """Lanes at time 0. With lanes to spare, each path is split evenly between several."""
     parts, index = max(lanes // paths, 1), jnp.arange(lanes, dtype=jnp.int32)
-    return Lanes(index // parts, index + lanes, _divided(_at_time_zero(form, lanes), parts))
+    return Lanes(index // parts, index + lanes, _divided(at_time_zero(form, lanes), parts))
 
 
 def start_next_path(
@@ -83,7 +83,7 @@ def start_next_path(
 ) -> Lanes:
     """Move these lanes on to the start of their next path."""
     after_next = jnp.minimum(lanes.next_path + len(which), paths)
-    return _where(which, Lanes(lanes.next_path, after_next, _at_time_zero(form, len(which))), lanes)
+    return _where(which, Lanes(lanes.next_path, after_next, at_time_zero(form, len(which))), lanes)
 
 
 def _decay_and_jump(excitation: Array, exponent: Array, jump: Array) -> Array:
@@ -94,6 +94,36 @@ def _decay_and_jump(excitation: Array, exponent: Array, jump: Array) -> Array:
     # A jump far below the excitation would be rounded the same way each time, and so be biased.
     change = jump - excitation * exponent * (1 - exponent / 2)
     return jnp.where(exponent < 2**-8, excitation + change, plain)
+
+
+class Draws(NamedTuple):
+    """The random numbers of a block, or of one of its steps."""
+
+    uniforms: Float[Array, "*steps needed lanes"]
+    marks: Float[Array, "*steps lanes"] | None
+
+
+def random_draws(
+    form: StateSpace, key: PRNGKeyArray, steps: int, lanes: int, *, thinning: bool = False
+) -> Draws:
+    """The random numbers for `steps` draws on each lane."""
+    marks = None
+    if form.marks is not None:
+        key, mark_key = jax.random.split(key)
+        marks = form.marks.law.sample(mark_key, (steps * lanes,)).reshape(steps, lanes)
+    return Draws(uniform(key, (steps, uniforms_needed(form, thinning=thinning), lanes)), marks)
+
+
+def after_draw(
+    form: StateSpace, process: ProcessState, draws: Draws, *, thinning: bool = False
+) -> tuple[ProcessState, Bool[Array, " lanes"], Int[Array, " lanes"] | None]:
+    """The process after one draw on every lane, whether that is an arrival, and its stream."""
+    wait, accepted, stream = next_arrival(form, process, draws.uniforms, thinning=thinning)
+    time = after_wait(form, process.time, wait)
+    size = accepted if draws.marks is None else jnp.where(accepted, draws.marks, 0)
+    jumps = size * (form.jumps if stream is None else form.jumps[:, :, stream])
+    excitation = _decay_and_jump(process.excitation, form.decays[:, None, None] * wait, jumps)
+    return ProcessState(time, process.baseline, excitation), accepted, stream
 
 
 def next_block(
@@ -108,24 +138,15 @@ def next_block(
 ) -> tuple[Lanes, Block]:
     """Advance every lane by `steps` draws, each of which gives at most one arrival."""
 
-    def advance(lanes: Lanes, draws: tuple[Array, Array | None]) -> tuple[Lanes, Block]:
-        process, (uniforms, mark) = lanes.process, draws
-        wait, accepted, stream = next_arrival(form, process, uniforms, thinning=thinning)
-        time = after_wait(form, process.time, wait)
-        in_window = time.is_at_most(horizon)
-        slot = Block(jnp.where(in_window & accepted, lanes.path, paths), time, stream, mark)
-        size = accepted if mark is None else jnp.where(accepted, mark, 0)
-        jumps = size * (form.jumps if stream is None else form.jumps[:, :, stream])
-        excitation = _decay_and_jump(process.excitation, form.decays[:, None, None] * wait, jumps)
-        lanes = lanes._replace(process=ProcessState(time, process.baseline, excitation))
-        return start_next_path(form, lanes, ~in_window, paths), slot
+    def advance(lanes: Lanes, draws: Draws) -> tuple[Lanes, Block]:
+        process, accepted, stream = after_draw(form, lanes.process, draws, thinning=thinning)
+        in_window = process.time.is_at_most(horizon)
+        path = jnp.where(in_window & accepted, lanes.path, paths)
+        slot = Block(path, process.time, stream, draws.marks)
+        return start_next_path(form, lanes._replace(process=process), ~in_window, paths), slot
 
-    width, marks = len(lanes.path), None
-    if form.marks is not None:
-        key, mark_key = jax.random.split(key)
-        marks = form.marks.law.sample(mark_key, (steps * width,)).reshape(steps, width)
-    uniforms = uniform(key, (steps, uniforms_needed(form, thinning=thinning), width))
-    lanes, slots = scan(advance, lanes, (uniforms, marks))
+    draws = random_draws(form, key, steps, len(lanes.path), thinning=thinning)
+    lanes, slots = scan(advance, lanes, draws)
     return _balance_load(lanes, lanes.path < paths), jax.tree.map(jnp.ravel, slots)
 
 

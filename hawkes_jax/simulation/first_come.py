@@ -9,8 +9,8 @@ It is blocked if sᵢ > aᵢ and the waiting room is full, leaves if sᵢ − a�
 is served otherwise. Nobody who comes later changes that, so the wait is known on arrival. A second
 heap holds the times at which those in a limited room leave it.
 
-A service that ends at t frees its server for a start at t. Times that differ by rounding alone count
-as equal wherever an outcome depends on it, so that a log's unit does not decide its ties.
+A service that ends at t frees its server for a start at t. Times that differ by rounding alone
+count as equal wherever an outcome depends on it, so that a log's unit does not decide its ties.
 """
 
 from typing import NamedTuple

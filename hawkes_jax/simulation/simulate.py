@@ -92,7 +92,7 @@ def simulate(
         (100, 2, 3)
     """
     inputs = prepared(model), _TIMES.check("times", in_model_unit("times", times, model))
-    model, times = _without_derivative(inputs) if is_traced(inputs) else inputs
+    model, times = without_derivative(inputs) if is_traced(inputs) else inputs
     return _simulate(
         model,
         checked_key(key),
@@ -109,16 +109,16 @@ def checked_limit(max_events: Any) -> int:
 
 
 @jax.custom_jvp
-def _without_derivative(inputs: Any) -> Any:
+def without_derivative(inputs: Any) -> Any:
     """The identity, which refuses a derivative: for one key a path's count is a step function."""
     return inputs
 
 
-@_without_derivative.defjvp
+@without_derivative.defjvp
 def _refuse(primals: Any, tangents: Any) -> Any:
     raise ValueError(
-        "simulate has no derivative. Differentiate an exact result such as moments, or pass the "
-        "model through jax.lax.stop_gradient."
+        "simulate has no derivative, nor has simulate_performance. Differentiate an exact result "
+        "such as moments or performance, or pass the model through jax.lax.stop_gradient."
     )
 
 
@@ -131,7 +131,7 @@ def _simulate(
 ) -> Paths:
     valid = is_valid(model) & jnp.all(_TIMES.holds(times))
     # A path that passes the limit all but surely, even with no bursts, is not drawn.
-    valid &= ~(_mean_immigrants(state_space_of(model), times.max(initial=0)) > 2.0 * limit + 1000)
+    valid &= ~(mean_immigrants(state_space_of(model), times.max(initial=0)) > 2.0 * limit + 1000)
     limit = jnp.where(valid, limit, -1).astype(jnp.int32)
     # A time of zero is added so that there is one even if none is asked for.
     flat = jnp.append(times.ravel(), 0)
@@ -147,7 +147,7 @@ def _simulate(
     return jax.tree.map(in_given_order, _read_paths(model, increments, flat[order]))
 
 
-def _mean_immigrants(form: StateSpace, t: Array) -> Array:
+def mean_immigrants(form: StateSpace, t: Array) -> Array:
     """The mean number of arrivals by `t` that the baseline and x(0) bring, over all streams."""
     decays, t = form.decays[:, None], operational_time(form, t)
     from_start = -form.initial_excitation * jnp.expm1(-decays * t) / decays
