@@ -12,6 +12,7 @@ from hawkes_jax.exact.next_arrival import time_to_next_arrival
 from hawkes_jax.exact.quantile import quantile
 from hawkes_jax.exact.quantities import Moments
 from hawkes_jax.exact.raw_moments import raw_moment
+from hawkes_jax.exact.servers.performance import performance, required_servers
 from hawkes_jax.exact.times import Settled
 from hawkes_jax.exact.traffic import ClickImpact, click_impact, dwell_time
 from hawkes_jax.inference.arrivals.fit import fit_arrivals
@@ -116,12 +117,14 @@ __all__ = [
     "log_likelihood",
     "mgf",
     "moments",
+    "performance",
     "plan",
     "pmf",
     "quantile",
     "raw_moment",
     "read_events",
     "replay",
+    "required_servers",
     "residuals",
     "sample_events",
     "save",

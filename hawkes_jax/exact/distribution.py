@@ -21,6 +21,7 @@ from hawkes_jax._utils.validation import FINITE, Numbers, broadcast_shape, whole
 from hawkes_jax.exact.characteristic_ode import Argument, log_transform, occupant_transform
 from hawkes_jax.exact.occupancy_probabilities import OccupancyProbabilities, occupancy_of
 from hawkes_jax.exact.quantities import checked_quantity
+from hawkes_jax.exact.servers.occupancy import steady_chain, steady_pmf, steady_tail
 from hawkes_jax.exact.stability import concrete_form, never_stops
 from hawkes_jax.exact.times import (
     Result,
@@ -32,6 +33,7 @@ from hawkes_jax.exact.times import (
     plain_times,
     prepared_with,
 )
+from hawkes_jax.models.multi_server import MultiServerQueue
 from hawkes_jax.models.queue import Model, arrivals_of, state_space_of
 from hawkes_jax.models.state_space import StateSpace
 from hawkes_jax.numerics.loops import map_rows, while_loop
@@ -51,14 +53,15 @@ from hawkes_jax.numerics.power_series import Plain
 
 
 def pmf(
-    model: Model, t: Lengths | Settled, size: int, *, of: str | None = None
+    model: Model | MultiServerQueue, t: Lengths | Settled, size: int, *, of: str | None = None
 ) -> Float[Array, "... size"]:
     """P(X = 0), …, P(X = size − 1), right however much mass lies beyond.
 
     Its error is absolute, about 1e-11 in float64. For a small chance use `tail_probability`.
 
     Args:
-        model: An arrival process or a `Queue`.
+        model: An arrival process, a `Queue`, or a `MultiServerQueue` that `performance` takes, of
+            which only the steady state is known.
         t: Times of any shape, which leads the result. A scalar `math.inf` is the steady state.
         size: The number of chances, at most 2²⁰. It is static under `jit`.
         of: X: `"queue"` (the default for a `Queue`) or `"count"` (the default for arrivals).
@@ -73,13 +76,14 @@ def pmf(
         >>> print(hj.pmf(hj.Hawkes(1.0, 0.5, 1.0), 1.0, 3).round(4))
         [0.3679 0.3073 0.1756]
     """
-    model, t = prepared_with(model, t)
     size = whole_number("size", size, least=1, most=HIGHEST_LEVEL)
-    return pmf_at(*checked_request(model, t, of), size)
+    if isinstance(model, MultiServerQueue):
+        return steady_pmf(*steady_chain(model, t, of), size)
+    return pmf_at(*checked_request(*prepared_with(model, t), of), size)
 
 
 def tail_probability(
-    model: Model, t: Lengths | Settled, level: Numbers, *, of: str | None = None
+    model: Model | MultiServerQueue, t: Lengths | Settled, level: Numbers, *, of: str | None = None
 ) -> Float[Array, "..."]:
     """P(X > level), with a small relative error however far out the level is.
 
@@ -87,7 +91,8 @@ def tail_probability(
     For marks with no moment generating function, that is so below about 2e-9 in float64.
 
     Args:
-        model: An arrival process or a `Queue`.
+        model: An arrival process, a `Queue`, or a `MultiServerQueue` that `performance` takes, of
+            which only the steady state is known.
         t: Times. A scalar `math.inf` is the steady state.
         level: Levels, which may be traced. They broadcast with `t` to the shape of the result.
         of: X: `"queue"` (the default for a `Queue`) or `"count"` (the default for arrivals).
@@ -102,8 +107,10 @@ def tail_probability(
         >>> print(f"{hj.tail_probability(hj.Hawkes(1.0, 0.0, 1.0), 1.0, 20):.4e}")  # Poisson
         7.5426e-21
     """
-    model, times = checked_request(*prepared_with(model, t), of)
     levels = FINITE.but(ndim=None).check("level", level)
+    if isinstance(model, MultiServerQueue):
+        return steady_tail(*steady_chain(model, t, of), levels)
+    model, times = checked_request(*prepared_with(model, t), of)
     broadcast_shape(t=plain_times(times), level=levels)
     return tail_at(model, times, levels)
 

@@ -13,7 +13,9 @@ from hawkes_jax._utils.time_units import Lengths
 from hawkes_jax._utils.validation import Constraint, Numbers, broadcast_shape, is_traced
 from hawkes_jax.exact.distribution import checked_request, pmf_at, rough_cdf_at, tail_at
 from hawkes_jax.exact.generating import cumulants
+from hawkes_jax.exact.servers.occupancy import steady_chain, steady_quantiles
 from hawkes_jax.exact.times import Settled, plain_times, prepared_with
+from hawkes_jax.models.multi_server import MultiServerQueue
 from hawkes_jax.models.queue import Model, Queue
 from hawkes_jax.models.service.periodic import PeriodicService
 from hawkes_jax.numerics.pgf_inversion import HIGHEST_LEVEL
@@ -30,12 +32,17 @@ _PROBABILITIES = Constraint(
 
 
 def quantile(
-    model: Model, t: Lengths | Settled, probability: Numbers, *, of: str | None = None
+    model: Model | MultiServerQueue,
+    t: Lengths | Settled,
+    probability: Numbers,
+    *,
+    of: str | None = None,
 ) -> Any:
     """The least k with P(X ≤ k) ≥ `probability`, as NumPy integers. It runs on the host in float64.
 
     Args:
-        model: An arrival process or a `Queue`.
+        model: An arrival process, a `Queue`, or a `MultiServerQueue` that `performance` takes, of
+            which only the steady state is known.
         t: Times. A scalar `math.inf` is the steady state.
         probability: Chances, which broadcast with `t` to the shape of the result.
         of: X: `"queue"` (the default for a `Queue`) or `"count"` (the default for arrivals).
@@ -55,8 +62,10 @@ def quantile(
     if is_traced((model, t, probability)):
         raise ValueError("quantile runs on the host. Under jit, grad or vmap use tail_probability.")
     with on_the_host(), jax.enable_x64(True):
-        model, times = checked_request(*prepared_with(model, t), of)
         chances = _PROBABILITIES.check("probability", probability)
+        if isinstance(model, MultiServerQueue):
+            return steady_quantiles(*steady_chain(model, t, of), chances)[()]
+        model, times = checked_request(*prepared_with(model, t), of)
         plain = np.asarray(plain_times(times))
         shape = broadcast_shape(t=plain, probability=chances)
         rows = np.broadcast_to(np.arange(plain.size).reshape(plain.shape), shape).ravel()

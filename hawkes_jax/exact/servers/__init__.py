@@ -1,0 +1,1 @@
+"""The exact steady state of a queue with finitely many servers."""
