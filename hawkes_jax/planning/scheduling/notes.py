@@ -1,0 +1,121 @@
+"""What a user should know about a schedule, in plain words."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from hawkes_jax._utils.reporting import NoteKind, kind_of, marked
+from hawkes_jax._utils.time_units import describe_length
+from hawkes_jax.data.coverage import describe, find_coverage
+from hawkes_jax.data.events import Events
+from hawkes_jax.planning.scheduling.forecast import Forecast
+from hawkes_jax.planning.scheduling.history import History
+from hawkes_jax.planning.scheduling.kernel import MOST_BRANCHING
+from hawkes_jax.planning.scheduling.results import Backtest, percent
+from hawkes_jax.planning.scheduling.rivals import recent_rates
+from hawkes_jax.planning.scheduling.staffing import Target
+from hawkes_jax.planning.scheduling.steps import Steps, cycle_days
+
+# A rival did as well if its loss is less than this many times ours, or its miss this much more.
+_AS_GOOD_LOSS, _AS_GOOD_MISS = 1.03, 0.01
+_LEFT_OUT = {
+    NoteKind.STRAYS: " They are left out. Pass `start` and `end` to set the window yourself.",
+    NoteKind.OUTAGES: " That time is left out.",
+}
+
+
+def on_backtest(backtest: Backtest | None, steps: Steps, target: Target | None, unit: str | None) -> Iterator[str]:
+    """Whether the capacities and the servers held, and whether the rivals did as well."""
+    if backtest is None:
+        yield "The log is too short to backtest, so the schedule is untested and its margin a guess."
+        return
+    count, horizon = len(backtest.origins), describe_length(backtest.horizon, unit)
+    failed, top = [level for level, held in backtest.holds.items() if not held], max(backtest.holds)
+    verdict = "no level held" if len(failed) == len(backtest.holds) else "not every level held"
+    results = ", and ".join(
+        f"the {percent(level, 6)} capacity was exceeded {percent(backtest.exceeded[level], 2)} of "
+        f"the time (the observed quantile {percent(backtest.observed_exceeded[level], 2)})"
+        for level in failed or [top]
+    )
+    yield (
+        f"In a backtest from {count} earlier origin{'s' * (count > 1)}, each {horizon} ahead, "
+        f"{verdict if failed else 'every level held'}: {results}."
+    )
+    losses = f"a loss of {backtest.observed_loss:.3g} against the schedule's {backtest.loss:.3g}"
+    if backtest.observed_loss <= _AS_GOOD_LOSS * backtest.loss:
+        how = "better" if _AS_GOOD_LOSS * backtest.observed_loss < backtest.loss else "as well"
+        yield f"The observed quantiles, which need no model, did {how} there, with {losses}."
+    if target is not None:
+        yield from _on_servers(backtest, target)
+    if backtest.horizon < steps.length * (1 - 1e-9):
+        yield f"The log is too short to test the whole horizon. Steps beyond {horizon} are less sure."
+
+
+def _on_servers(backtest: Backtest, target: Target) -> Iterator[str]:
+    ours, theirs = backtest.service_level, backtest.erlang_c_service_level
+    if ours is None or theirs is None:
+        yield "Nobody arrived during the backtest, so the servers are untested."
+        return
+    text = (
+        f"Replayed on the real arrivals, the servers served {percent(ours)} in time and Erlang C's "
+        f"{percent(theirs)}, for a target of {percent(target.share, 6)}."
+    )
+    if ours < target.share - min(0.05, (1 - target.share) / 2):
+        text += " The target was missed."
+    if abs(theirs - target.share) <= abs(ours - target.share) + _AS_GOOD_MISS:
+        text += " Erlang C did as well, or came closer."
+    yield text
+
+
+def on_forecast(forecast: Forecast, events: Events, growth: float, staffed: bool) -> Iterator[str]:
+    """What the model lacks or assumes, and where it departs from the recent past."""
+    fitted, steps = forecast.fitted, forecast.steps
+    history, length = fitted.history, describe_length(fitted.history.length, events.unit)
+    if history.local.day is None:
+        yield marked("The log has no unit of time, so no daily or weekly cycle is fitted. Pass `unit`.")
+    elif (days := cycle_days(history)) == 1:
+        yield f"The log covers {length}, too short for a weekly cycle, so every day has the same daily one."
+    elif days == 0:
+        yield f"The log covers {length}, too short for a daily or a weekly cycle, so none is fitted."
+    if steps.length > history.length:
+        yield f"The horizon is longer than the log's {length}, which cannot show what changes that slowly."
+    usual, expected = recent_rates(fitted, steps).sum() * steps.width, forecast.arrivals.sum() / growth
+    if abs(expected - usual) > max(0.2 * usual, 3 * np.sqrt(usual)):
+        yield (
+            f"The level has moved: going by the end of the log, {expected:,.0f} arrivals are "
+            f"expected, where the average of {'recent weeks' if fitted.cycle else 'the log'} gives "
+            f"{usual:,.0f}. If its end is a holiday or incomplete, cut it off."
+        )
+    if fitted.kernel.masses.sum() > MOST_BRANCHING - 1e-3:
+        yield marked(
+            "The level of arrivals drifts and does not return to a mean. The schedule carries on "
+            "from the recent level and extends no trend; pass `growth` for one."
+        )
+    if growth != 1:
+        yield (
+            f"This is a what-if with {growth:g} times the arrivals, in bursts of the same size and "
+            "with the same stays. The backtest is of the log as it was."
+        )
+    if closed := np.count_nonzero(forecast.arrivals == 0):
+        servers = " They get no servers, and whoever is there at closing has to be finished."
+        yield f"{closed:,} of the {steps.size:,} steps count as closed, as next to nobody has come at those times.{servers * staffed}"
+
+
+def on_log(events: Events, history: History, steps: Steps) -> Iterator[str]:
+    """What was left out of the log or filled in, and then its own notes."""
+    left_out = {x.kind: x + marked(_LEFT_OUT[x.kind]) for x in describe(events, find_coverage(events))}
+    yield from left_out.values()
+    count, ages = len(history.times), history.end - history.times[np.isinf(history.stays)]
+    if history.resolution:
+        stamp = describe_length(history.resolution, events.unit)
+        text = f"The times are stamped to {stamp}, so each arrival is put at a random moment of its stamp."
+        yield text + " The log cannot show how steps within one differ." * (history.resolution > 1.001 * steps.width)
+    if unknown := np.isnan(history.stays).sum():
+        yield f"{unknown:,} of the {count:,} stays are unknown, and are drawn from the others."
+    if outlasting := np.count_nonzero(ages > history.stays[np.isfinite(history.stays)].max()):
+        yield (
+            f"{outlasting:,} of the {len(ages):,} still present have stayed longer than any stay "
+            "that ended, so how long they remain is a guess. If their ends are just missing, mark "
+            "those stays as unknown."
+        )
+    yield from (note for note in events.notes if kind_of(note) not in left_out)

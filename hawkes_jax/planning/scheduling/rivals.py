@@ -1,0 +1,75 @@
+"""What a spreadsheet would say: the observed quantiles, and Erlang C for each step alone."""
+
+import numpy as np
+from scipy.special import gammaln, pdtr, xlogy
+
+from hawkes_jax.data.events import Floats
+from hawkes_jax.planning.scheduling.fitted import Fitted
+from hawkes_jax.planning.scheduling.history import occupancy
+from hawkes_jax.planning.scheduling.local_time import Integers
+from hawkes_jax.planning.scheduling.staffing import Target
+from hawkes_jax.planning.scheduling.steps import Steps
+
+_RECENT_DAYS, _READINGS, _READINGS_WITHOUT_CYCLE = 28, 4, 4000
+
+
+def _bins(fitted: Fitted, times: Floats) -> Integers:
+    """The bin of the cycle at each time. With no cycle there is one."""
+    if (cycle := fitted.cycle) is None:
+        return np.zeros(times.shape, np.int64)
+    return fitted.history.local.bin_of(times, cycle.width) % len(cycle.levels)
+
+
+def _past_instants(fitted: Fitted, start: float) -> tuple[Floats, float]:
+    """Evenly spaced covered moments from `start` to the end of the history, and their spacing."""
+    history, cycle = fitted.history, fitted.cycle
+    spacing = cycle.width / _READINGS if cycle else history.length / _READINGS_WITHOUT_CYCLE
+    instants = np.arange(history.end - spacing / 2, start, -spacing)[::-1]
+    return instants[history.covers(instants)], spacing
+
+
+def observed_capacity(fitted: Fitted, steps: Steps, levels: Floats) -> Integers:
+    """By level and step, the quantile of all the past at the same time of the cycle."""
+    instants, _ = _past_instants(fitted, fitted.history.start)
+    seen, bins = occupancy(fitted.history.times, fitted.stays, instants), _bins(fitted, instants)
+    patterns, which = np.unique(_bins(fitted, steps.instants), axis=0, return_inverse=True)
+    quantiles = []
+    for pattern in patterns:
+        wanted = np.bincount(pattern, minlength=bins.max() + 1) > 0
+        alike = np.sort(seen[wanted[bins]] if wanted[bins].any() else seen)
+        quantiles.append(alike[np.ceil(levels * len(alike)).astype(int) - 1])
+    return np.array(quantiles)[which.ravel()].T
+
+
+def recent_rates(fitted: Fitted, steps: Steps) -> Floats:
+    """For each step, the arrival rate at the same time of the cycle in the last four weeks."""
+    history, start, size = fitted.history, fitted.history.start, 1
+    if fitted.cycle is not None and history.local.day is not None:
+        start, size = max(start, history.end - _RECENT_DAYS * history.local.day), len(fitted.cycle.levels)
+    instants, spacing = _past_instants(fitted, start)
+    counts = np.bincount(_bins(fitted, history.times[history.times >= start]), minlength=size)
+    exposures = spacing * np.bincount(_bins(fitted, instants), minlength=size)
+    usual = np.full(size, counts.sum() / max(exposures.sum(), spacing))
+    rates = np.divide(counts, exposures, out=usual, where=exposures > 0)
+    return rates[_bins(fitted, steps.instants)].mean(axis=1)
+
+
+def erlang_c(rates: Floats, mean_stay: float, target: Target) -> Integers:
+    """The least servers of M/M/c with 1 − C(c, a) exp(−(c − a) within / stay) at the target."""
+    loads = rates * mean_stay
+    low = np.floor(loads)
+    high = np.ceil(loads + 10 * np.sqrt(loads) + 20)
+    while np.any(high - low > 1):
+        servers = np.ceil((low + high) / 2)
+        blocked = np.exp(xlogy(servers, loads) - loads - gammaln(servers + 1)) / pdtr(servers, loads)
+        delayed = blocked / (1 - loads / servers * (1 - blocked))
+        late = delayed * np.exp((loads - servers) * target.within / mean_stay)
+        enough = 1 - late >= target.share
+        low, high = np.where(enough, low, servers), np.where(enough, servers, high)
+    return high.astype(np.int64)
+
+
+def erlang_c_servers(fitted: Fitted, steps: Steps, target: Target, growth: float = 1) -> Integers:
+    """Erlang C at the recent rates and the mean finished stay."""
+    stays = fitted.history.stays
+    return erlang_c(growth * recent_rates(fitted, steps), stays[np.isfinite(stays)].mean(), target)

@@ -1,0 +1,159 @@
+"""Servers for each step: square-root staffing, with its safety factor set on replays.
+
+A step gets m + z √(v + 1/4) servers, rounded up, where m and v are the mean and the variance of the
+number in the system if nobody waits (Jennings, Mandelbaum, Massey and Whitt, "Server staffing to
+meet time-varying demand", 1996). The quarter lets z add servers to a system that is mostly empty.
+
+z is the least that would have reached the target, by one standard error, on the real arrivals and
+stays that followed earlier origins. Those replays hold what the model lacks: its errors, stays that
+are alike within a burst, and the backlog of a busy day. Simulated paths stand in for missing origins.
+"""
+
+import bisect
+import heapq
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from hawkes_jax.data.events import Floats
+from hawkes_jax.planning.scheduling.forecast import Forecast
+from hawkes_jax.planning.scheduling.local_time import Integers
+from hawkes_jax.planning.scheduling.paths import future_clock, sample_arrivals
+from hawkes_jax.planning.scheduling.steps import Steps
+
+SAFETY_FACTORS = 2 * np.sinh(np.arange(-200, 201) / 40)
+_FEWEST_ORIGINS = 3
+# Simulated replays take about so many arrivals, in a number of paths within these bounds.
+_SIMULATED_ARRIVALS, _SIMULATED_PATHS = 60_000, (4, 400)
+
+
+class Target(NamedTuple):
+    """The share to serve `within` a wait, and equally likely patiences if anybody gives up."""
+
+    share: float
+    within: float
+    patiences: Floats | None
+
+
+class Demand(NamedTuple):
+    """Sorted arrivals with their stays and patiences, and when each earlier one leaves.
+
+    Time is counted in steps from the start of the first.
+    """
+
+    times: Floats
+    stays: Floats
+    patiences: Floats
+    busy_until: Floats
+
+
+def demand_of(
+    times: Floats, stays: Floats, steps: Steps, target: Target, rng: np.random.Generator
+) -> Demand:
+    """The demand on some steps. Whoever came before them has a server already."""
+    times, stays = (times - steps.start) / steps.width + 1e-9, stays / steps.width
+    first, last = np.searchsorted(times, [0, steps.size])
+    patiences = np.full(last - first, math.inf)
+    if target.patiences is not None:
+        patiences = rng.choice(target.patiences, last - first) / steps.width
+    ends = times[:first] + stays[:first]
+    return Demand(times[first:last], stays[first:last], patiences, np.sort(ends[ends > 0]))
+
+
+def served_in_time(demand: Demand, servers: Integers, within: float) -> int:
+    """How many start within `within` steps, first come, first served. The last step holds on.
+
+    This is the recursion of `replay`, but it starts from a busy system and compiles nothing.
+    """
+    counts, last, ends = servers.tolist(), len(servers) - 1, demand.busy_until.tolist()
+    now, count, step_end, served = 0.0, counts[0], 0.0, 0
+    for time, stay, patience in zip(*map(memoryview, demand[:3]), strict=True):  # pyright: ignore
+        if time > now:
+            now = time
+        while True:
+            if now >= step_end:
+                if now == math.inf:
+                    return served
+                step = min(int(now), last)
+                count, step_end = counts[step], step + 1 if step < last else math.inf
+            while ends and ends[0] <= now:
+                heapq.heappop(ends)
+            if len(ends) < count:
+                break
+            now = ends[0] if ends and ends[0] < step_end else step_end
+        if now - time <= patience:
+            heapq.heappush(ends, now + stay)
+            served += now - time <= within
+    return served
+
+
+def servers_for(forecast: Forecast, safety: float) -> Integers:
+    """The servers at a safety factor: none in a closed step, and at least one in any other.
+
+    The last step before closing has enough to leave nobody in line, nine times in ten.
+    """
+    is_open = forecast.arrivals > 0
+    closes = np.append(~is_open[1:], False)
+    wanted = np.ceil(forecast.mean + safety * np.sqrt(forecast.deviation**2 + 0.25))
+    return is_open * np.maximum(wanted, np.maximum(closes * forecast.at_end, 1)).astype(np.int64)
+
+
+class Replays:
+    """The demands that may follow a forecast, and how many of them each safety factor serves.
+
+    Attributes:
+        arrivals: How many come in open steps. No number of servers helps the others.
+    """
+
+    def __init__(self, forecast: Forecast, demands: Sequence[Demand], target: Target) -> None:
+        self._forecast, self._demands = forecast, demands
+        self._within, self._served = target.within / forecast.steps.width, {}
+        self.arrivals = sum(int(np.sum(forecast.arrivals[x.times.astype(int)] > 0)) for x in demands)
+
+    def served(self, servers: Integers) -> int:
+        """How many these servers serve in time."""
+        if (key := servers.tobytes()) not in self._served:
+            self._served[key] = sum(served_in_time(x, servers, self._within) for x in self._demands)
+        return self._served[key]
+
+    def share(self, safety: float) -> float:
+        """The share served in time at a safety factor."""
+        return self.served(servers_for(self._forecast, safety)) / self.arrivals if self.arrivals else 1
+
+
+def simulated_safety(forecast: Forecast, target: Target) -> float:
+    """The least safety factor that reaches the target on paths of the model."""
+    fitted, steps, rng = forecast.fitted, forecast.steps, np.random.default_rng(3)
+    paths = np.clip(_SIMULATED_ARRIVALS / max(forecast.arrivals.sum(), 1), *_SIMULATED_PATHS)
+    clock, present, demands = future_clock(fitted, steps), fitted.present, []
+    for _ in range(int(paths)):
+        times = np.sort(sample_arrivals(fitted.kernel, clock, 1, rng)[0])
+        earlier = fitted.laws.sample_unfinished(present, fitted.history.end, rng.random(len(present)))
+        stays = np.r_[earlier, fitted.laws.sample(times, rng)]
+        demands.append(demand_of(np.r_[present, times], stays, steps, target, rng))
+    return _least_safety([Replays(forecast, demands, target)], target)
+
+
+def safety_factor(forecast: Forecast, earlier: Sequence[Replays], target: Target) -> float:
+    """The safety factor for a forecast, given the replays from earlier origins."""
+    earlier = [replays for replays in earlier if replays.arrivals]
+    weight = min(len(earlier) / _FEWEST_ORIGINS, 1)
+    replayed = _least_safety(earlier, target) if weight > 0 else 0.0
+    simulated = simulated_safety(forecast, target) if weight < 1 else 0.0
+    return weight * replayed + (1 - weight) * simulated
+
+
+def _least_safety(origins: Sequence[Replays], target: Target) -> float:
+    """By bisection. The standard error is that of a ratio estimator, with origins as clusters."""
+    weights = np.array([max(replays.arrivals, 1) for replays in origins], float)
+    weights, count = weights / weights.sum(), len(origins)
+
+    def is_enough(safety: float) -> bool:
+        shares = np.array([replays.share(safety) for replays in origins])
+        pooled = weights @ shares
+        variance = np.sum((weights * (shares - pooled)) ** 2) * count / max(count - 1, 1)
+        return bool(pooled - math.sqrt(variance) >= target.share)
+
+    return float(SAFETY_FACTORS[bisect.bisect_left(SAFETY_FACTORS[:-1], True, key=is_enough)])

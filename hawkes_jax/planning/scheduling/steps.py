@@ -1,0 +1,117 @@
+"""The steps of a schedule: their default lengths, and where they begin."""
+
+import datetime
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hawkes_jax._utils.jax_settings import in_float64
+from hawkes_jax._utils.time_units import convert, describe_length, in_unit
+from hawkes_jax._utils.validation import POSITIVE, Constraint, bad_argument
+from hawkes_jax.data.events import Events, Floats
+from hawkes_jax.planning.scheduling.history import History
+
+# The days of log that a weekly and a daily cycle need. A log of two weeks starts late and ends early.
+DAYS_FOR_WEEKLY, DAYS_FOR_DAILY = 13.0, 2.5
+_MOST_STEPS, _MOST_LOGS_AHEAD, _READINGS = 5000, 10, 6
+_ROUND_SECONDS = (1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600)
+
+
+class Steps(NamedTuple):
+    """`size` steps of one width in the time of the log, each read at so many `readings`."""
+
+    start: float
+    width: float
+    size: int
+    readings: int
+
+    @property
+    def length(self) -> float:
+        """The horizon."""
+        return self.size * self.width
+
+    @property
+    def end(self) -> float:
+        """The end of the last step."""
+        return self.start + self.length
+
+    @property
+    def edges(self) -> Floats:
+        """The start of each step, and the end of the last."""
+        return self.start + self.width * np.arange(self.size + 1)
+
+    @property
+    def instants(self) -> Floats:
+        """For each step, the evenly spaced moments at which the number in the system is read."""
+        return self.edges[:-1, None] + self.width * (np.arange(self.readings) + 0.5) / self.readings
+
+
+def cycle_days(history: History) -> int:
+    """The days in the longest cycle that the history can show: 7, 1 or 0."""
+    days = history.length / (history.local.day or math.inf)
+    return 7 if days >= DAYS_FOR_WEEKLY else 1 if days >= DAYS_FOR_DAILY else 0
+
+
+def bins_a_day(history: History, steps: Steps) -> int:
+    """A cycle has hourly levels, or a level for each half or quarter of an hour if steps are so."""
+    hours = 24 * steps.width / (history.local.day or 1)
+    return 96 if hours < 0.26 else 48 if hours < 0.51 else 24
+
+
+def checked_length(name: str, value: Any, unit: str | None, constraint: Constraint = POSITIVE) -> float:
+    """One length in float64, given as a timedelta or as a number in the unit."""
+    with in_float64():
+        return float(constraint.check(name, in_unit(name, value, unit)))
+
+
+def steps_ahead(events: Events, history: History, horizon: Any, step: Any) -> Steps:
+    """The steps that cover `horizon`. In a dated log they begin on the next round local time."""
+    day, days, unit = history.local.day, cycle_days(history), events.unit
+    if horizon is not None:
+        length = checked_length("horizon", horizon, unit)
+    else:
+        length = days * day if day and days else history.length / 5
+    if length > _MOST_LOGS_AHEAD * history.length:
+        raise bad_argument(
+            "horizon",
+            horizon,
+            f", or {describe_length(length, unit)}, but the log covers only "
+            f"{describe_length(history.length, unit)}. Pass a shorter one, or a longer log.",
+        )
+    if step is not None:
+        width = checked_length("step", step, unit)
+        if width > length * (1 + 1e-9) and (horizon is not None or width > history.length):
+            text = f", longer than the horizon of {describe_length(length, unit)}. Pass less."
+            raise bad_argument("step", step, text)
+    elif day and (days or length >= day / 2) and length >= day / 24 * (1 - 1e-9):
+        width = day / 24
+    else:
+        width = _round_step(length / 12, unit if isinstance(events.origin, datetime.datetime) else None)
+    size = math.ceil(length / width * (1 - 1e-7))
+    if size > _MOST_STEPS:
+        raise bad_argument(
+            "step",
+            step,
+            f", which cuts the horizon of {describe_length(length, unit)} into {size:,} steps. Pass "
+            f"a longer step or a shorter horizon, for {_MOST_STEPS:,} at most.",
+        )
+    start = history.end
+    if day and isinstance(events.origin, datetime.datetime):
+        grid = min(width, day)
+        if math.isclose(day / grid, round(day / grid)):
+            wait = float(-history.local(start) % grid)
+            start += wait if 1e-6 < wait / grid < 1 - 1e-6 else 0
+    # A step of many hours is read twice an hour, so that it sees the whole of a cycle.
+    readings = min(48 * width / day, _MOST_STEPS * _READINGS / size) if day and days else 0
+    return Steps(start, width, size, math.ceil(max(_READINGS, 24 * _READINGS / size, readings)))
+
+
+def _round_step(most: float, unit: str | None) -> float:
+    """The longest round length up to `most`: on a clock if a unit is given, and else decimal."""
+    if unit is not None:
+        seconds = convert(most, unit, "s") * (1 + 1e-9)
+        fitting = [x for x in _ROUND_SECONDS if x <= seconds]
+        return convert(fitting[-1] if fitting else _round_step(seconds, None), "s", unit)
+    power = 10.0 ** math.floor(math.log10(most) + 1e-9)
+    return power * max(x for x in (1, 2, 5) if x * power <= most * (1 + 1e-8))
