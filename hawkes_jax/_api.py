@@ -52,12 +52,15 @@ from hawkes_jax.models.service.phase_type import (
 from hawkes_jax.parallel.batch_map import batch_map
 from hawkes_jax.planning.plan import plan
 from hawkes_jax.planning.results import Candidate, Plan
+from hawkes_jax.planning.scheduling.results import Backtest, Schedule
+from hawkes_jax.planning.scheduling.schedule import schedule
 from hawkes_jax.simulation.replay import Replay, replay
 from hawkes_jax.simulation.sample_events import sample_events
 from hawkes_jax.simulation.simulate import Paths, simulate
 from hawkes_jax.simulation.simulate_performance import SimulatedPerformance, simulate_performance
 
 __all__ = [
+    "Backtest",
     "Calibration",
     "Candidate",
     "ClickImpact",
@@ -88,6 +91,7 @@ __all__ = [
     "PowerLawHawkes",
     "Queue",
     "Replay",
+    "Schedule",
     "Seasonality",
     "Service",
     "Settled",
@@ -128,6 +132,7 @@ __all__ = [
     "residuals",
     "sample_events",
     "save",
+    "schedule",
     "simulate",
     "simulate_performance",
     "solve_club",

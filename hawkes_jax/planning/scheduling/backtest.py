@@ -13,13 +13,24 @@ import numpy as np
 
 from hawkes_jax.data.events import Events, Floats
 from hawkes_jax.planning.scheduling.fitted import fit
-from hawkes_jax.planning.scheduling.forecast import best_margin, forecast, margin_losses, pinball_loss
+from hawkes_jax.planning.scheduling.forecast import (
+    best_margin,
+    forecast,
+    margin_losses,
+    pinball_loss,
+)
 from hawkes_jax.planning.scheduling.history import History, history_until, mean_and_peak, occupancy
 from hawkes_jax.planning.scheduling.local_time import Integers, moments_at
 from hawkes_jax.planning.scheduling.paths import Effort
 from hawkes_jax.planning.scheduling.results import Backtest
 from hawkes_jax.planning.scheduling.rivals import erlang_c_servers, observed_capacity
-from hawkes_jax.planning.scheduling.staffing import Replays, Target, demand_of, safety_factor, servers_for
+from hawkes_jax.planning.scheduling.staffing import (
+    Replays,
+    Target,
+    demand_of,
+    safety_factor,
+    servers_for,
+)
 from hawkes_jax.planning.scheduling.steps import Steps, bins_a_day, cycle_days
 
 _MOST_ORIGINS, _WANTED_ORIGINS = 12, 3
@@ -83,14 +94,19 @@ def replays_of(folds: Sequence[Fold]) -> list[Replays]:
     return [fold.staffed.replays for fold in folds if fold.staffed]
 
 
-def roll(events: Events, whole: History, ahead: Steps, levels: Floats, target: Target | None) -> list[Fold]:
+def roll(
+    events: Events, whole: History, ahead: Steps, levels: Floats, target: Target | None
+) -> list[Fold]:
     """The folds of a log. Of `whole` only the length counts, which sets the origins and the cycle."""
     folds: list[Fold] = []
     for steps in earlier_steps(whole, ahead):
         history = history_until(events, steps.start, whole.local)
         if not history.can_be_fitted:
             continue
-        fitted, earlier = fit(history, cycle_days(whole), bins_a_day(whole, ahead)), usable(folds, history)
+        fitted, earlier = (
+            fit(history, cycle_days(whole), bins_a_day(whole, ahead)),
+            usable(folds, history),
+        )
         expected, _ = forecast(fitted, steps, _EFFORT, levels)
         margin = best_margin([fold.losses for fold in earlier])
         later, rng = history_until(events, steps.end, whole.local), np.random.default_rng(4)

@@ -57,7 +57,9 @@ def operational_time(
     cycle: Cycle | None, history: History, start: float, end: float
 ) -> OperationalTime:
     """S from `start` to `end`. It stands still in an outage."""
-    edges = np.array([start, end]) if cycle is None else history.local.edges(start, end, cycle.width)
+    edges = (
+        np.array([start, end]) if cycle is None else history.local.edges(start, end, cycle.width)
+    )
     edges = np.union1d(edges, np.clip(history.outages, start, end))
     middles = (edges[1:] + edges[:-1]) / 2
     speeds = 1.0 * (history.covers(middles) | (middles > history.end))

@@ -68,7 +68,9 @@ def _rounded_up(values: np.ndarray) -> Integers:
     return np.maximum(np.ceil(values), 0).astype(np.int64)
 
 
-def forecast(fitted: Fitted, steps: Steps, effort: Effort, levels: Floats) -> tuple[Forecast, Floats]:
+def forecast(
+    fitted: Fitted, steps: Steps, effort: Effort, levels: Floats
+) -> tuple[Forecast, Floats]:
     """A forecast from a fixed seed, and the Monte Carlo error of its quantile at each level.
 
     The error comes from the scatter between groups of paths. Paths that are sums of thinner ones

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hawkes_jax._utils.time_units import with_clock
 from hawkes_jax.data.coverage import find_coverage
 from hawkes_jax.data.events import Events, Floats, adopted
-from hawkes_jax._utils.time_units import with_clock
 from hawkes_jax.data.stamps import resolution
 from hawkes_jax.planning.scheduling.local_time import Integers, LocalTime
 

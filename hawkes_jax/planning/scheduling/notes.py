@@ -24,7 +24,9 @@ _LEFT_OUT = {
 }
 
 
-def on_backtest(backtest: Backtest | None, steps: Steps, target: Target | None, unit: str | None) -> Iterator[str]:
+def on_backtest(
+    backtest: Backtest | None, steps: Steps, target: Target | None, unit: str | None
+) -> Iterator[str]:
     """Whether the capacities and the servers held, and whether the rivals did as well."""
     if backtest is None:
         yield "The log is too short to backtest, so the schedule is untested and its margin a guess."
@@ -72,14 +74,19 @@ def on_forecast(forecast: Forecast, events: Events, growth: float, staffed: bool
     fitted, steps = forecast.fitted, forecast.steps
     history, length = fitted.history, describe_length(fitted.history.length, events.unit)
     if history.local.day is None:
-        yield marked("The log has no unit of time, so no daily or weekly cycle is fitted. Pass `unit`.")
+        yield marked(
+            "The log has no unit of time, so no daily or weekly cycle is fitted. Pass `unit`."
+        )
     elif (days := cycle_days(history)) == 1:
         yield f"The log covers {length}, too short for a weekly cycle, so every day has the same daily one."
     elif days == 0:
         yield f"The log covers {length}, too short for a daily or a weekly cycle, so none is fitted."
     if steps.length > history.length:
         yield f"The horizon is longer than the log's {length}, which cannot show what changes that slowly."
-    usual, expected = recent_rates(fitted, steps).sum() * steps.width, forecast.arrivals.sum() / growth
+    usual, expected = (
+        recent_rates(fitted, steps).sum() * steps.width,
+        forecast.arrivals.sum() / growth,
+    )
     if abs(expected - usual) > max(0.2 * usual, 3 * np.sqrt(usual)):
         yield (
             f"The level has moved: going by the end of the log, {expected:,.0f} arrivals are "
@@ -103,13 +110,17 @@ def on_forecast(forecast: Forecast, events: Events, growth: float, staffed: bool
 
 def on_log(events: Events, history: History, steps: Steps) -> Iterator[str]:
     """What was left out of the log or filled in, and then its own notes."""
-    left_out = {x.kind: x + marked(_LEFT_OUT[x.kind]) for x in describe(events, find_coverage(events))}
+    left_out = {
+        x.kind: x + marked(_LEFT_OUT[x.kind]) for x in describe(events, find_coverage(events))
+    }
     yield from left_out.values()
     count, ages = len(history.times), history.end - history.times[np.isinf(history.stays)]
     if history.resolution:
         stamp = describe_length(history.resolution, events.unit)
         text = f"The times are stamped to {stamp}, so each arrival is put at a random moment of its stamp."
-        yield text + " The log cannot show how steps within one differ." * (history.resolution > 1.001 * steps.width)
+        yield text + " The log cannot show how steps within one differ." * (
+            history.resolution > 1.001 * steps.width
+        )
     if unknown := np.isnan(history.stays).sum():
         yield f"{unknown:,} of the {count:,} stays are unknown, and are drawn from the others."
     if outlasting := np.count_nonzero(ages > history.stays[np.isfinite(history.stays)].max()):

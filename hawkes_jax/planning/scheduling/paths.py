@@ -68,7 +68,9 @@ def sample_arrivals(
 ) -> tuple[Floats, Integers]:
     """The times of all the arrivals on so many paths, in no order, and the path of each."""
     length, decays = clock.values[-1], kernel.decays
-    inherited = np.repeat(decays, rng.poisson(paths * kernel.excitation / decays * -np.expm1(-decays * length)))
+    inherited = np.repeat(
+        decays, rng.poisson(paths * kernel.excitation / decays * -np.expm1(-decays * length))
+    )
     times = np.r_[
         length * rng.random(rng.poisson(paths * kernel.baseline * length)),
         -np.log1p(rng.random(len(inherited)) * np.expm1(-inherited * length)) / inherited,

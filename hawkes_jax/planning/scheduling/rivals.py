@@ -45,7 +45,10 @@ def recent_rates(fitted: Fitted, steps: Steps) -> Floats:
     """For each step, the arrival rate at the same time of the cycle in the last four weeks."""
     history, start, size = fitted.history, fitted.history.start, 1
     if fitted.cycle is not None and history.local.day is not None:
-        start, size = max(start, history.end - _RECENT_DAYS * history.local.day), len(fitted.cycle.levels)
+        start, size = (
+            max(start, history.end - _RECENT_DAYS * history.local.day),
+            len(fitted.cycle.levels),
+        )
     instants, spacing = _past_instants(fitted, start)
     counts = np.bincount(_bins(fitted, history.times[history.times >= start]), minlength=size)
     exposures = spacing * np.bincount(_bins(fitted, instants), minlength=size)
@@ -61,7 +64,9 @@ def erlang_c(rates: Floats, mean_stay: float, target: Target) -> Integers:
     high = np.ceil(loads + 10 * np.sqrt(loads) + 20)
     while np.any(high - low > 1):
         servers = np.ceil((low + high) / 2)
-        blocked = np.exp(xlogy(servers, loads) - loads - gammaln(servers + 1)) / pdtr(servers, loads)
+        blocked = np.exp(xlogy(servers, loads) - loads - gammaln(servers + 1)) / pdtr(
+            servers, loads
+        )
         delayed = blocked / (1 - loads / servers * (1 - blocked))
         late = delayed * np.exp((loads - servers) * target.within / mean_stay)
         enough = 1 - late >= target.share

@@ -18,13 +18,31 @@ from hawkes_jax.models.service.base import Service
 from hawkes_jax.planning.scheduling import backtest, notes
 from hawkes_jax.planning.scheduling.fitted import Fitted, as_queue, fit
 from hawkes_jax.planning.scheduling.forecast import Forecast, best_margin, forecast
-from hawkes_jax.planning.scheduling.history import FEWEST_ARRIVALS, FEWEST_STAYS, History, history_until, mean_and_peak
+from hawkes_jax.planning.scheduling.history import (
+    FEWEST_ARRIVALS,
+    FEWEST_STAYS,
+    History,
+    history_until,
+    mean_and_peak,
+)
 from hawkes_jax.planning.scheduling.local_time import local_time_of, moments_at
 from hawkes_jax.planning.scheduling.paths import Effort, expected_arrivals
 from hawkes_jax.planning.scheduling.results import Schedule
 from hawkes_jax.planning.scheduling.rivals import erlang_c_servers
-from hawkes_jax.planning.scheduling.staffing import Replays, Target, safety_factor, servers_for, simulated_safety
-from hawkes_jax.planning.scheduling.steps import Steps, bins_a_day, checked_length, cycle_days, steps_ahead
+from hawkes_jax.planning.scheduling.staffing import (
+    Replays,
+    Target,
+    safety_factor,
+    servers_for,
+    simulated_safety,
+)
+from hawkes_jax.planning.scheduling.steps import (
+    Steps,
+    bins_a_day,
+    checked_length,
+    cycle_days,
+    steps_ahead,
+)
 
 _EFFORT = Effort(paths=4000, arrivals=3_000_000, least_paths=32)
 _MOST_ARRIVALS, _PATIENCES, _LOWER = 2e7, 4096, np.array([0.05])
@@ -85,7 +103,10 @@ def schedule(
         raise ValueError("schedule runs on the host, so it cannot be traced. Call it outside jit.")
     events = checked_events(events)
     with in_float64():
-        shares, growth = np.unique(_LEVELS.check("levels", levels)), float(POSITIVE.check("growth", growth))
+        shares, growth = (
+            np.unique(_LEVELS.check("levels", levels)),
+            float(POSITIVE.check("growth", growth)),
+        )
         target = _checked_target(service_level, within, patience, events.unit)
     if shares.size == 0:
         raise ValueError("levels is empty. Pass shares of the time, such as [0.9, 0.99].")
@@ -182,7 +203,9 @@ def _checked_history(events: Events) -> History:
 def _check_size(fitted: Fitted, steps: Steps, horizon: Any, growth: float) -> None:
     expected = growth * expected_arrivals(fitted, steps).sum()
     if expected > _MOST_ARRIVALS:
-        name, value = ("growth", growth) if expected / growth <= _MOST_ARRIVALS else ("horizon", horizon)
+        name, value = (
+            ("growth", growth) if expected / growth <= _MOST_ARRIVALS else ("horizon", horizon)
+        )
         raise bad_argument(
             name,
             value,
@@ -191,7 +214,9 @@ def _check_size(fitted: Fitted, steps: Steps, horizon: Any, growth: float) -> No
         )
 
 
-def _safety(fitted: Fitted, ahead: Forecast, earlier: list[Replays], target: Target, growth: float) -> float:
+def _safety(
+    fitted: Fitted, ahead: Forecast, earlier: list[Replays], target: Target, growth: float
+) -> float:
     """The safety factor. The log shows no growth, so it moves by as much as it does in simulation."""
     if growth == 1:
         return safety_factor(ahead, earlier, target)

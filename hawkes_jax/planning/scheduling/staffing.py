@@ -110,7 +110,9 @@ class Replays:
     def __init__(self, forecast: Forecast, demands: Sequence[Demand], target: Target) -> None:
         self._forecast, self._demands = forecast, demands
         self._within, self._served = target.within / forecast.steps.width, {}
-        self.arrivals = sum(int(np.sum(forecast.arrivals[x.times.astype(int)] > 0)) for x in demands)
+        self.arrivals = sum(
+            int(np.sum(forecast.arrivals[x.times.astype(int)] > 0)) for x in demands
+        )
 
     def served(self, servers: Integers) -> int:
         """How many these servers serve in time."""
@@ -120,7 +122,9 @@ class Replays:
 
     def share(self, safety: float) -> float:
         """The share served in time at a safety factor."""
-        return self.served(servers_for(self._forecast, safety)) / self.arrivals if self.arrivals else 1
+        return (
+            self.served(servers_for(self._forecast, safety)) / self.arrivals if self.arrivals else 1
+        )
 
 
 def simulated_safety(forecast: Forecast, target: Target) -> float:
@@ -130,7 +134,9 @@ def simulated_safety(forecast: Forecast, target: Target) -> float:
     clock, present, demands = future_clock(fitted, steps), fitted.present, []
     for _ in range(int(paths)):
         times = np.sort(sample_arrivals(fitted.kernel, clock, 1, rng)[0])
-        earlier = fitted.laws.sample_unfinished(present, fitted.history.end, rng.random(len(present)))
+        earlier = fitted.laws.sample_unfinished(
+            present, fitted.history.end, rng.random(len(present))
+        )
         stays = np.r_[earlier, fitted.laws.sample(times, rng)]
         demands.append(demand_of(np.r_[present, times], stays, steps, target, rng))
     return _least_safety([Replays(forecast, demands, target)], target)

@@ -53,7 +53,9 @@ class StayLaws(NamedTuple):
         classes, ages = self.class_of(times), now - times
         shorter = np.zeros(len(times), np.int64)
         for own in np.unique(classes):
-            shorter[classes == own] = np.searchsorted(self.values[own], ages[classes == own], "right")
+            shorter[classes == own] = np.searchsorted(
+                self.values[own], ages[classes == own], "right"
+            )
         places = np.minimum(shorter + (uniforms * (_VALUES - shorter)).astype(int), _VALUES - 1)
         return np.where(shorter < _VALUES, self.values[classes, places], ages / (1 - uniforms))
 

@@ -59,7 +59,9 @@ def bins_a_day(history: History, steps: Steps) -> int:
     return 96 if hours < 0.26 else 48 if hours < 0.51 else 24
 
 
-def checked_length(name: str, value: Any, unit: str | None, constraint: Constraint = POSITIVE) -> float:
+def checked_length(
+    name: str, value: Any, unit: str | None, constraint: Constraint = POSITIVE
+) -> float:
     """One length in float64, given as a timedelta or as a number in the unit."""
     with in_float64():
         return float(constraint.check(name, in_unit(name, value, unit)))
@@ -87,7 +89,9 @@ def steps_ahead(events: Events, history: History, horizon: Any, step: Any) -> St
     elif day and (days or length >= day / 2) and length >= day / 24 * (1 - 1e-9):
         width = day / 24
     else:
-        width = _round_step(length / 12, unit if isinstance(events.origin, datetime.datetime) else None)
+        width = _round_step(
+            length / 12, unit if isinstance(events.origin, datetime.datetime) else None
+        )
     size = math.ceil(length / width * (1 - 1e-7))
     if size > _MOST_STEPS:
         raise bad_argument(
