@@ -86,6 +86,9 @@ CALLS = {
     hj.club_profit: dict(club=club(), rate=[1, 1]),
     hj.solve_club: dict(club=club(), steps=4),
     hj.plan: dict(events=LOG),
+    hj.schedule: dict(
+        events=hj.Events(np.arange(40), durations=np.ones(40)), service_level=0.8, within=1
+    ),
     hj.batch_map: dict(fn=lambda x: x, inputs=[1.0]),
     hj.read_events: dict(path="log.csv"),
     hj.save: dict(model=ARRIVALS, path="saved.json"),

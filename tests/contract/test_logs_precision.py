@@ -18,7 +18,7 @@ pytestmark = pytest.mark.slow
 COVERED = {"log_likelihood", "intensity", "residuals", "goodness_of_fit", "condition"}
 COVERED |= {"stack_events", "calibrate", "unconstrain", "trainable", "save", "load", "plan"}
 COVERED |= {"fit_arrivals", "fit_many", "fit_queue", "fit_service", "fit_counts", "fit_occupancy"}
-COVERED |= {"read_events"}
+COVERED |= {"schedule", "read_events"}
 
 DAY, YEAR, UNIX = 86400.0, 365 * 86400.0, 1_700_006_400.0
 RATES = [1e-4, 1e-1, 1e2, 1e5]
@@ -188,6 +188,21 @@ def test_a_file_a_plan_and_a_fit_to_readings_agree(tmp_path):
         got = answers()
     for values, wanted in zip(*map(jax.tree.leaves, (got, expected)), strict=True):
         np.testing.assert_allclose(values, wanted, rtol=1e-5, equal_nan=False)
+
+
+def test_a_schedule_agrees():
+    def answer():
+        patience = hj.LogNormal(mean=8.0, variance=32.0)
+        return hj.schedule(year_long(0.1), 0.3 * DAY, service_level=0.8, patience=patience)
+
+    expected = answer()
+    with jax.enable_x64(False):
+        got = answer()
+    assert got.model.arrivals.jumps.dtype == np.float32
+    for field in ("capacity", "overall", "servers", "erlang_c", "mean", "notes"):
+        np.testing.assert_equal(getattr(got, field), getattr(expected, field))
+    for values, wanted in zip(*map(jax.tree.leaves, (got.model, expected.model)), strict=True):
+        np.testing.assert_allclose(values, wanted, rtol=1e-6)
 
 
 @pytest.mark.parametrize("rate", RATES)

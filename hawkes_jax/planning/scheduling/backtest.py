@@ -71,7 +71,7 @@ class Fold(NamedTuple):
 
 
 def earlier_steps(history: History, steps: Steps) -> list[Steps]:
-    """The steps of each origin, oldest first. They do not overlap, and the last ends with the log."""
+    """The steps of each origin, oldest first. None overlap, and the last end with the log."""
     day, days = history.local.day or math.inf, cycle_days(history)
     end = steps.start - steps.width * (steps.start > history.end)
     first = history.start + (max(days, 2) * day if days else history.length / 3)
@@ -97,7 +97,7 @@ def replays_of(folds: Sequence[Fold]) -> list[Replays]:
 def roll(
     events: Events, whole: History, ahead: Steps, levels: Floats, target: Target | None
 ) -> list[Fold]:
-    """The folds of a log. Of `whole` only the length counts, which sets the origins and the cycle."""
+    """The folds of a log. Until the end, `whole` only sets the origins and the kind of cycle."""
     folds: list[Fold] = []
     for steps in earlier_steps(whole, ahead):
         history = history_until(events, steps.start, whole.local)

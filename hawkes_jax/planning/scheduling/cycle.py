@@ -28,14 +28,14 @@ _EMPTY, _OCCASIONS = 0.002, 8.0
 
 
 class Cycle(NamedTuple):
-    """Levels with a mean of 1 for equal bins of local time, from a Monday's midnight. 0 is closed."""
+    """Levels with a mean of 1 for equal bins of local time from Monday 00:00. 0 is closed."""
 
     levels: Floats
     width: float
 
 
 class OperationalTime(NamedTuple):
-    """S(t), the integral of the cycle's level: its `values` at `edges`, and its `speeds` between."""
+    """S(t), the integral of the level: its `values` at `edges`, and its `speeds` between."""
 
     edges: Floats
     values: Floats

@@ -1,8 +1,8 @@
 """The distribution of the number in the system in each step, and the margin that widens it.
 
 A model leaves out its own errors, weather and holidays. So the quantile at level p is moved out by
-g Φ⁻¹(p) standard deviations, where the margin g has the least pinball loss on forecasts from earlier
-origins (Koenker and Bassett, "Regression quantiles", 1978).
+g Φ⁻¹(p) standard deviations, where the margin g has the least pinball loss on forecasts from
+earlier origins (Koenker and Bassett, "Regression quantiles", 1978).
 """
 
 from collections.abc import Sequence

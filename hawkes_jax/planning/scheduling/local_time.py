@@ -1,6 +1,7 @@
 """The local clock of a log, which people follow and which may be put forward or back."""
 
 import datetime
+import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -39,7 +40,7 @@ class LocalTime(NamedTuple):
         """`start`, `end`, and the times between them at which the bin of local time changes."""
         cuts = [start, *self.changes[(start < self.changes) & (self.changes < end)], end]
         pieces = [np.array(cuts)]
-        for first, last in zip(cuts[:-1], cuts[1:], strict=True):
+        for first, last in itertools.pairwise(cuts):
             inside = np.arange(first - self(first) % width, last, width)
             margin = ROUNDING * width
             pieces.append(inside[(first + margin < inside) & (inside < last - margin)])

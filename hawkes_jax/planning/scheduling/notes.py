@@ -29,7 +29,7 @@ def on_backtest(
 ) -> Iterator[str]:
     """Whether the capacities and the servers held, and whether the rivals did as well."""
     if backtest is None:
-        yield "The log is too short to backtest, so the schedule is untested and its margin a guess."
+        yield "The log is too short to backtest, so the schedule is untested."
         return
     count, horizon = len(backtest.origins), describe_length(backtest.horizon, unit)
     failed, top = [level for level, held in backtest.holds.items() if not held], max(backtest.holds)
@@ -50,7 +50,7 @@ def on_backtest(
     if target is not None:
         yield from _on_servers(backtest, target)
     if backtest.horizon < steps.length * (1 - 1e-9):
-        yield f"The log is too short to test the whole horizon. Steps beyond {horizon} are less sure."
+        yield f"The log is too short for a longer test. Steps beyond {horizon} are untested."
 
 
 def _on_servers(backtest: Backtest, target: Target) -> Iterator[str]:
@@ -78,11 +78,11 @@ def on_forecast(forecast: Forecast, events: Events, growth: float, staffed: bool
             "The log has no unit of time, so no daily or weekly cycle is fitted. Pass `unit`."
         )
     elif (days := cycle_days(history)) == 1:
-        yield f"The log covers {length}, too short for a weekly cycle, so every day has the same daily one."
+        yield f"The log covers {length}, too short for a weekly cycle, so it gets a daily one."
     elif days == 0:
-        yield f"The log covers {length}, too short for a daily or a weekly cycle, so none is fitted."
+        yield f"The log covers {length}, too short for a daily or weekly cycle, so it gets none."
     if steps.length > history.length:
-        yield f"The horizon is longer than the log's {length}, which cannot show what changes that slowly."
+        yield f"The horizon is longer than the log's {length}, so slow changes are not allowed for."
     usual, expected = (
         recent_rates(fitted, steps).sum() * steps.width,
         forecast.arrivals.sum() / growth,
@@ -105,7 +105,10 @@ def on_forecast(forecast: Forecast, events: Events, growth: float, staffed: bool
         )
     if closed := np.count_nonzero(forecast.arrivals == 0):
         servers = " They get no servers, and whoever is there at closing has to be finished."
-        yield f"{closed:,} of the {steps.size:,} steps count as closed, as next to nobody has come at those times.{servers * staffed}"
+        yield (
+            f"{closed:,} of the {steps.size:,} steps count as closed, since almost nobody has come "
+            f"at those times.{servers * staffed}"
+        )
 
 
 def on_log(events: Events, history: History, steps: Steps) -> Iterator[str]:
@@ -117,7 +120,7 @@ def on_log(events: Events, history: History, steps: Steps) -> Iterator[str]:
     count, ages = len(history.times), history.end - history.times[np.isinf(history.stays)]
     if history.resolution:
         stamp = describe_length(history.resolution, events.unit)
-        text = f"The times are stamped to {stamp}, so each arrival is put at a random moment of its stamp."
+        text = f"The times are stamped to {stamp}, so each is moved to a random moment in that."
         yield text + " The log cannot show how steps within one differ." * (
             history.resolution > 1.001 * steps.width
         )

@@ -108,7 +108,7 @@ class Schedule:
         past_times: The start of each step of the recent past, up to two horizons of it.
         past_mean: The mean number in the system during each of those.
         past_peak: The largest number during each of those.
-        model: The fitted queue with its time 0 at the log's end, with `growth` and without `margin`.
+        model: The fitted queue with time 0 at the log's end, with `growth` and without `margin`.
         backtest: How the same method did earlier in the log, or `None` if that is too short.
         notes: All that a user should know, beginning with what the backtest showed.
     """

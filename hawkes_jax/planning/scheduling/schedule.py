@@ -9,7 +9,7 @@ import numpy as np
 
 from hawkes_jax._utils.jax_settings import in_float64
 from hawkes_jax._utils.reporting import marked
-from hawkes_jax._utils.time_units import Lengths, describe_length
+from hawkes_jax._utils.time_units import Lengths
 from hawkes_jax._utils.validation import NON_NEGATIVE, POSITIVE, Constraint, bad_argument, is_traced
 from hawkes_jax.data.coverage import find_coverage
 from hawkes_jax.data.events import Events, Floats, checked_events
@@ -194,8 +194,8 @@ def _checked_history(events: Events) -> History:
         finished = np.count_nonzero(np.isfinite(history.stays) & (history.stays > 0))
         raise ValueError(
             f"events is too short for a schedule: it has {len(history.times):,} arrivals and "
-            f"{finished:,} finished stays above zero in {describe_length(history.length, events.unit)}. Pass a "
-            f"log with at least {FEWEST_ARRIVALS} and {FEWEST_STAYS}, over some length of time."
+            f"{finished:,} finished stays above zero. Pass a log with "
+            f"at least {FEWEST_ARRIVALS} and {FEWEST_STAYS}, at different times."
         )
     return history
 
@@ -217,7 +217,7 @@ def _check_size(fitted: Fitted, steps: Steps, horizon: Any, growth: float) -> No
 def _safety(
     fitted: Fitted, ahead: Forecast, earlier: list[Replays], target: Target, growth: float
 ) -> float:
-    """The safety factor. The log shows no growth, so it moves by as much as it does in simulation."""
+    """The safety factor. Growth, which no replay has, moves it as much as in simulation."""
     if growth == 1:
         return safety_factor(ahead, earlier, target)
     plain, _ = forecast(fitted, ahead.steps, _EFFORT, _LOWER)

@@ -6,7 +6,8 @@ meet time-varying demand", 1996). The quarter lets z add servers to a system tha
 
 z is the least that would have reached the target, by one standard error, on the real arrivals and
 stays that followed earlier origins. Those replays hold what the model lacks: its errors, stays that
-are alike within a burst, and the backlog of a busy day. Simulated paths stand in for missing origins.
+are alike within a burst, and the backlog of a busy day. Simulated paths stand in for any of
+the first three origins that the log is too short for.
 """
 
 import bisect

@@ -12,7 +12,7 @@ from hawkes_jax._utils.validation import POSITIVE, Constraint, bad_argument
 from hawkes_jax.data.events import Events, Floats
 from hawkes_jax.planning.scheduling.history import History
 
-# The days of log that a weekly and a daily cycle need. A log of two weeks starts late and ends early.
+# The days of log that a weekly and a daily cycle need. Two weeks of events span under 14.
 DAYS_FOR_WEEKLY, DAYS_FOR_DAILY = 13.0, 2.5
 _MOST_STEPS, _MOST_LOGS_AHEAD, _READINGS = 5000, 10, 6
 _ROUND_SECONDS = (1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600)
@@ -97,8 +97,8 @@ def steps_ahead(events: Events, history: History, horizon: Any, step: Any) -> St
         raise bad_argument(
             "step",
             step,
-            f", which cuts the horizon of {describe_length(length, unit)} into {size:,} steps. Pass "
-            f"a longer step or a shorter horizon, for {_MOST_STEPS:,} at most.",
+            f", which cuts the horizon of {describe_length(length, unit)} into {size:,} steps. "
+            f"Pass a longer step or a shorter horizon, for {_MOST_STEPS:,} at most.",
         )
     start = history.end
     if day and isinstance(events.origin, datetime.datetime):
