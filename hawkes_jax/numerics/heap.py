@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, UInt
 
 from hawkes_jax.numerics.double_word import DoubleWord
 from hawkes_jax.numerics.loops import while_loop
@@ -20,13 +20,13 @@ class Heap(NamedTuple):
     """The entries 1 to `size` of `values`, and the least of them, or `inf` if there are none."""
 
     values: DoubleWord
-    size: Int[Array, ""]
+    size: UInt[Array, ""]
     least: DoubleWord
 
 
 def empty_heap(capacity: int) -> Heap:
     """A heap with room for this many values. Nothing checks that it is not given more."""
-    return Heap(DoubleWord.zeros((capacity + 1,)), jnp.int32(0), DoubleWord.of(jnp.inf))
+    return Heap(DoubleWord.zeros((capacity + 1,)), jnp.uint32(0), DoubleWord.of(jnp.inf))
 
 
 def _read(values: DoubleWord, index: Array) -> DoubleWord:
@@ -52,8 +52,8 @@ class _Sift(NamedTuple):
     values: DoubleWord
     least: DoubleWord
     moving: Bool[Array, ""]
-    vacant: Int[Array, ""]
-    neighbour: Int[Array, ""]
+    vacant: UInt[Array, ""]
+    neighbour: UInt[Array, ""]
     neighbour_value: DoubleWord
 
 
@@ -62,8 +62,9 @@ def replace_least(heap: Heap, value: DoubleWord, active: Bool[Array, ""]) -> Hea
 
     def lesser_child(values: DoubleWord, parent: Array) -> tuple[Array, DoubleWord]:
         left, right = _read(values, 2 * parent), _read(values, 2 * parent + 1)
-        is_right = right.is_below(left) & (2 * parent < heap.size)
-        return 2 * parent + is_right, right.where(is_right, left)
+        child = 2 * parent + (right.is_below(left) & (2 * parent < heap.size))
+        # A choice between the two floats would compile to a branch that cannot be predicted.
+        return child, _read(values, child)
 
     def sift_down(at: _Sift) -> _Sift:
         moving = (at.neighbour <= heap.size) & at.neighbour_value.is_below(value)
@@ -74,7 +75,7 @@ def replace_least(heap: Heap, value: DoubleWord, active: Bool[Array, ""]) -> Hea
         )
         return _Sift(values, least, moving, at.neighbour, *lesser_child(values, at.neighbour))
 
-    root = jnp.int32(1)
+    root = jnp.uint32(1)
     start = _Sift(heap.values, heap.least, active, root, *lesser_child(heap.values, root))
     end = while_loop(lambda at: at.moving, sift_down, start)
     return Heap(end.values, heap.size, end.least)

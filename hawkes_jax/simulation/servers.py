@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, UInt
 
 from hawkes_jax._utils.padding import pad
 from hawkes_jax._utils.validation import float_type
@@ -16,7 +16,7 @@ _SHORTEST_SCHEDULE = 1024
 class Schedule(NamedTuple):
     """The first `length` entries of `counts` each last `step`. The last holds on, or all repeat."""
 
-    counts: Int[Array, " padded"]
+    counts: UInt[Array, " padded"]
     length: Int[Array, ""]
     step: Float[Array, ""]
     repeat: Bool[Array, ""]
@@ -25,16 +25,16 @@ class Schedule(NamedTuple):
 class Servers(NamedTuple):
     """The most servers at any time, their schedule if they vary, and the room if it is limited."""
 
-    most: Int[Array, ""]
+    most: UInt[Array, ""]
     schedule: Schedule | None
-    waiting_room: Int[Array, ""] | None
+    waiting_room: UInt[Array, ""] | None
 
 
 class Shift(NamedTuple):
     """One step of a schedule: its number from time 0, its servers, and when it ends."""
 
     number: Int[Array, ""]
-    servers: Int[Array, ""]
+    servers: UInt[Array, ""]
     end: DoubleWord
 
 
@@ -47,11 +47,11 @@ def servers_of(
     servers: int | tuple[int, ...], step: Any, repeat: bool, waiting_room: int | None
 ) -> Servers:
     """Checked arguments, as compiled code takes them."""
-    counts, schedule = np.array(servers, np.int32, ndmin=1), None
+    counts, schedule = np.array(servers, np.uint32, ndmin=1), None
     if counts.min() < counts.max():
         padded = pad(counts, power_of_two(len(counts), _SHORTEST_SCHEDULE))
         schedule = Schedule(padded, np.int32(len(counts)), step, np.bool_(repeat))  # pyright: ignore
-    room = None if waiting_room is None else np.int32(waiting_room)
+    room = None if waiting_room is None else np.uint32(waiting_room)
     return Servers(counts.max(), schedule, room)  # pyright: ignore[reportArgumentType]
 
 
