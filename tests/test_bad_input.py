@@ -70,6 +70,10 @@ CALLS = {
     hj.click_impact: dict(model=EXPONENTIAL, t=1),
     hj.simulate: dict(model=ARRIVALS, key=KEY, times=1),
     hj.sample_events: dict(model=ARRIVALS, key=KEY, horizon=1),
+    hj.simulate_performance: dict(
+        model=hj.MultiServerQueue(ARRIVALS, EXPONENTIAL.service, 9), key=KEY, horizon=1
+    ),
+    hj.replay: dict(events=LOG, servers=1),
     hj.log_likelihood: dict(model=ARRIVALS, events=LOG),
     hj.intensity: dict(model=ARRIVALS, events=LOG, t=1),
     hj.residuals: dict(model=ARRIVALS, events=LOG),

@@ -59,6 +59,14 @@ DIFFERENTIABLE = {
 }
 RANDOM = {
     "simulate": lambda p: hj.simulate(queue(p), jax.random.key(0), 2.0, paths=2).intensity[0],
+    "simulate_performance": lambda p: (
+        hj.simulate_performance(
+            hj.MultiServerQueue(hj.Hawkes(*p[:3]), hj.Exponential(rate=p[3]), 4),
+            jax.random.key(0),
+            9.0,
+            paths=2,
+        ).queue_mean
+    ),
 }
 
 

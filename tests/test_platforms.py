@@ -70,6 +70,20 @@ def test_fits_agree_and_lower(as_on_a_gpu, key):
     } <= lowered
 
 
+@pytest.mark.slow
+def test_finite_servers_agree_and_lower(as_on_a_gpu, key):
+    options = dict(step=2.0, repeat=True, patience=QUEUE.service, waiting_room=3)
+    model = hj.MultiServerQueue(MODEL, QUEUE.service, [2, 4], **options)
+    log = hj.sample_events(QUEUE, key, 500.0)
+    options["patience"] = hj.Deterministic(1.0)
+    before = hj.simulate_performance(model, key, 200.0), hj.replay(log, [2, 4], **options)
+    lowered = as_on_a_gpu()
+    after = hj.simulate_performance(model, key, 200.0), hj.replay(log, [2, 4], **options)
+    assert abs(after[0].mean_wait - before[0].mean_wait) < 6 * before[0].standard_errors.mean_wait
+    np.testing.assert_array_equal(after[1].waits, before[1].waits)
+    assert {"_simulate", "_design", "_serve_block"} <= lowered
+
+
 def test_simulation_and_other_host_functions_lower(as_on_a_gpu, key):
     lowered = as_on_a_gpu()
     exact = hj.moments(QUEUE, 5.0)

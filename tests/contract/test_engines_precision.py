@@ -29,8 +29,10 @@ COVERED = {
     "pmf",
     "quantile",
     "raw_moment",
+    "replay",
     "sample_events",
     "simulate",
+    "simulate_performance",
     "solve_club",
     "steady_state",
     "tail_probability",
@@ -320,6 +322,18 @@ def test_quantile_and_sample_events_always_use_float64(rate, key):
     with jax.enable_x64(False):
         np.testing.assert_array_equal(results(), expected)
         np.testing.assert_array_equal(jax.jit(results)(), expected)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("rate", RATES)
+def test_finite_servers_are_simulated_and_replayed_in_float32(rate, key):
+    with jax.enable_x64(False):
+        arrivals, stays = hj.Hawkes(rate / 2, 0, rate), hj.Exponential(rate=rate)
+        found = hj.simulate_performance(hj.MultiServerQueue(arrivals, stays, 1), key, 4e3 / rate)
+        log = hj.sample_events(hj.Queue(arrivals, stays), key, 4e3 / rate)
+        waits = hj.replay(log, 1).waits
+    assert abs(found.mean_wait - 1 / rate) < 4 * found.standard_errors.mean_wait < 0.1 / rate
+    np.testing.assert_array_equal(waits, hj.replay(log, 1).waits)
 
 
 def _assert_simulated(model, times, key, paths, jit=False):

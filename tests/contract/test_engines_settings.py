@@ -86,12 +86,36 @@ TRACEABLE = DIFFERENTIABLE | {
     ),
     "simulate": lambda p: _paths(queue(p, "PhaseType", initial_phases=[1, 2])),
     "simulate a cycle": lambda p: _paths(cyclic(p), method="thinning"),
+    "simulate_performance": lambda p: (
+        hj.simulate_performance(
+            hj.MultiServerQueue(
+                wavy(p),
+                LAWS["Gamma"](p[3]),
+                [1, 3],
+                step=0.5,
+                patience=LAWS["Weibull"](p[0]),
+                waiting_room=2,
+            ),
+            jax.random.key(0),
+            9.0,
+            paths=2,
+        ).queue_mean
+    ),
     "sample": lambda p: sum(law(p[3]).sample(jax.random.key(0), 2) for law in LAWS.values()),
 }
 # Each takes a queue and keys, which are made outside so that they stay concrete under jit.
 ON_THE_HOST = {
     "quantile": lambda model, keys: hj.quantile(model, 2.0, 0.9),
     "sample_events": lambda model, keys: hj.sample_events(model, keys[0], 3.0).durations,
+    "replay": lambda model, keys: (
+        hj.replay(
+            hj.Events([0, 1, 2], durations=[3, 2, 1]),
+            [1, 2],
+            step=4,
+            patience=model.service,
+            key=keys[0],
+        ).waits
+    ),
     "a long log": lambda model, keys: hj.sample_events(model.arrivals, keys[0], 2e4).times,
     "batch_map": lambda model, keys: hj.batch_map(DIFFERENTIABLE["steady_state"], POINTS),
     "batch_map of keys": lambda model, keys: hj.batch_map(jax.random.uniform, keys[1]),
