@@ -11,7 +11,7 @@ import jax
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_enable_compilation_cache", False)
 
-from benchmarks import fitting, kernels, simulating, solving  # noqa: E402
+from benchmarks import fitting, kernels, servers, simulating, solving  # noqa: E402
 
 TASKS = {
     task.__name__: task
@@ -28,6 +28,9 @@ TASKS = {
         simulating.paths,
         simulating.long_path,
         simulating.queue,
+        servers.few_servers,
+        servers.many_servers,
+        servers.replay,
         solving.moments,
         fitting.coxian,
         solving.club,

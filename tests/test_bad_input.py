@@ -107,7 +107,7 @@ CALLS += [(EXPONENTIAL.service.log_density, dict(x=1)), (hj.PeriodicBaseline([1]
 VALID = {
     "negative": "origin offset amplitude phase cover spend start revenue_rate above level x "
     "cgf.intensity cgf.count cgf.queue mgf.intensity mgf.count mgf.queue PeriodicBaseline.t",
-    "inf": "t max_rate below x",
+    "inf": "t max_rate below x waiting_room",
     "-inf": "above x",
     "nan": "x",
     "nans": "Events.durations fit_service.durations inputs x",

@@ -206,7 +206,7 @@ def test_a_key_made_inside_jit_is_refused_with_advice():
 
 def _check_two_devices():
     """Each device runs loops of its own length, and a shared parameter's gradient sums them."""
-    for name in "moments", "mgf", "solve_club", "simulate":
+    for name in "moments", "mgf", "solve_club", "simulate", "simulate_performance":
         function = TRACEABLE[name]
         expected = np.stack([function(point) for point in POINTS])
         _assert_same(jax.jit(_on_shards(function))(_split(POINTS)), expected, 1e-6)

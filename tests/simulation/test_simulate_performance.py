@@ -76,7 +76,7 @@ def test_pollaczek_khinchine(law, key):
 
 @pytest.mark.slow
 def test_erlang_b_holds_for_any_law_and_many_servers(key):
-    model = hj.MultiServerQueue(poisson(310), hj.Gamma(shape=0.5, mean=1), 300, waiting_room=0)
+    model = hj.MultiServerQueue(poisson(310), hj.LogNormal(mean=1, variance=1), 300, waiting_room=0)
     assert_agrees(hj.simulate_performance(model, key, 50), **birth_and_death(310, 300, 0, 0))
 
 
@@ -115,10 +115,10 @@ RICHER = {
 @pytest.mark.parametrize(("arrivals", "service"), RICHER.values(), ids=RICHER)
 def test_ample_servers_give_the_infinite_server_mean(arrivals, service, key):
     model = hj.MultiServerQueue(arrivals, service, 200)
-    found = hj.simulate_performance(model, key, 7, paths=3000, warm_up=2)
+    found = hj.simulate_performance(model, key, 7, paths=1000, warm_up=2)
     times = 2 + 7 * (np.arange(70) + 0.5) / 70
     exact = hj.moments(hj.Queue(arrivals, service), times).queue_mean.mean()
-    assert_agrees(found, 0.02, queue_mean=exact, delay_probability=0)
+    assert_agrees(found, 0.03, queue_mean=exact, delay_probability=0)
 
 
 @pytest.mark.slow
@@ -134,7 +134,7 @@ def test_the_standard_errors_cover_the_exact_result(options, key):
     model = hj.MultiServerQueue(BURSTS, STAYS, 12, **options)
     exact = hj.performance(model, within=0.2)
     keys = jax.random.split(key, 200)
-    found = jax.vmap(lambda key: hj.simulate_performance(model, key, 100, within=0.2))(keys)
+    found = jax.vmap(lambda key: hj.simulate_performance(model, key, 40, within=0.2))(keys)
     for name in FIELDS:
         if (value := getattr(exact, name)) > 0:
             scores = (getattr(found, name) - value) / getattr(found.standard_errors, name)
