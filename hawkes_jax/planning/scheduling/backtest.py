@@ -31,7 +31,13 @@ from hawkes_jax.planning.scheduling.staffing import (
     safety_factor,
     servers_for,
 )
-from hawkes_jax.planning.scheduling.steps import Steps, bins_a_day, cycle_days
+from hawkes_jax.planning.scheduling.steps import (
+    DAYS_FOR_DAILY,
+    DAYS_FOR_WEEKLY,
+    Steps,
+    bins_a_day,
+    cycle_days,
+)
 
 _MOST_ORIGINS, _WANTED_ORIGINS = 12, 3
 _EFFORT = Effort(paths=500, arrivals=250_000, least_paths=16)
@@ -84,6 +90,12 @@ def earlier_steps(history: History, steps: Steps) -> list[Steps]:
     return [steps._replace(start=end - back * steps.width, size=size) for back in reversed(backs)]
 
 
+def _cycle_days(history: History, whole: History) -> int:
+    """The cycle at an origin. The length of the whole log bears on it, but not its arrivals."""
+    days = whole.length / (whole.local.day or math.inf)
+    return max(cycle_days(history), 7 if days >= DAYS_FOR_WEEKLY else int(days >= DAYS_FOR_DAILY))
+
+
 def usable(folds: Sequence[Fold], history: History) -> list[Fold]:
     """The folds that, as far as the history knows, met no outage."""
     return [fold for fold in folds if history.is_whole(fold.steps.start, fold.steps.end)]
@@ -103,10 +115,8 @@ def roll(
         history = history_until(events, steps.start, whole.local)
         if not history.can_be_fitted:
             continue
-        fitted, earlier = (
-            fit(history, cycle_days(whole), bins_a_day(whole, ahead)),
-            usable(folds, history),
-        )
+        fitted = fit(history, _cycle_days(history, whole), bins_a_day(whole, ahead))
+        earlier = usable(folds, history)
         expected, _ = forecast(fitted, steps, _EFFORT, levels)
         margin = best_margin([fold.losses for fold in earlier])
         later, rng = history_until(events, steps.end, whole.local), np.random.default_rng(4)

@@ -153,5 +153,7 @@ def _closed_bins(counts: Floats, exposures: Floats, rows: np.ndarray, days: int)
         return daily[None]
     luck = np.minimum(-np.log((quiet.sum(axis=0) + 1) / (observed.sum(axis=0) + 1)), 1)
     by_day = [(rows == np.arange(days)[:, None]) @ x for x in (counts, exposures, quiet * luck)]
-    repeated = np.where(by_day[1] > 1.5, by_day[2], 0)
+    # Seen only once, a few quiet hours show nothing, but a whole empty day may.
+    is_idle = by_day[0].sum(axis=1, keepdims=True) == 0
+    repeated = np.where((by_day[1] > 1.5) | is_idle, by_day[2], 0)
     return daily | runs(by_day[0].ravel(), by_day[1].ravel(), repeated.ravel()).reshape(days, bins)

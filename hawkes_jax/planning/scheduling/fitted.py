@@ -11,6 +11,7 @@ from hawkes_jax.models.queue import Queue
 from hawkes_jax.models.seasonality import Seasonality
 from hawkes_jax.models.service.discrete import Empirical
 from hawkes_jax.models.service.periodic import PeriodicService
+from hawkes_jax.planning.scheduling.closures import find_closures, without
 from hawkes_jax.planning.scheduling.cycle import MOST_DAYS, Cycle, fit_cycle, operational_time
 from hawkes_jax.planning.scheduling.history import History
 from hawkes_jax.planning.scheduling.kernel import Kernel, fit_kernel
@@ -26,6 +27,7 @@ class Fitted(NamedTuple):
         kernel: The arrivals in operational time.
         laws: The laws of a stay.
         stays: Those of the history, with draws for the unknown and the unfinished.
+        closures: The days that were left out of the fit of the arrivals, as rows.
     """
 
     history: History
@@ -33,6 +35,7 @@ class Fitted(NamedTuple):
     kernel: Kernel
     laws: StayLaws
     stays: Floats
+    closures: Floats
 
     @property
     def present(self) -> Floats:
@@ -49,19 +52,23 @@ class Fitted(NamedTuple):
 def fit(history: History, days: int, bins: int) -> Fitted:
     """The model with a cycle of 0, 1 or 7 `days`, of so many `bins` a day."""
     cycle = fit_cycle(history, days, bins) if days else None
-    start = history.start
+    start, ordinary, closures = history.start, history, np.zeros((0, 2))
     if cycle is not None:
+        if len(closures := find_closures(history, cycle)):
+            ordinary = without(history, closures)
+            cycle = fit_cycle(ordinary, days, bins)
         start = max(start, history.end - MOST_DAYS * bins * cycle.width)
-    clock = operational_time(cycle, history, start, history.end)
+    clock = operational_time(cycle, ordinary, start, history.end)
     times = history.times[history.times >= start]
     kernel = fit_kernel(clock(times[clock.speed(times) > 0]), clock.values[-1])
     laws = fit_stays(history, days)
-    return Fitted(history, cycle, kernel, laws, laws.completed(history, np.random.default_rng(1)))
+    stays = laws.completed(history, np.random.default_rng(1))
+    return Fitted(history, cycle, kernel, laws, stays, closures)
 
 
 def as_queue(fitted: Fitted, events: Events) -> Queue:
     """The same model in JAX's precision, with its time 0 at the end of the history."""
-    history, cycle, kernel, laws, _ = fitted
+    history, cycle, kernel, laws, *_ = fitted
     now, seasonality = float(history.local(history.end)), None
     service = [Empirical(values) for values in laws.values]
     if cycle is not None:

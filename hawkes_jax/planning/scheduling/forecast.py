@@ -2,7 +2,8 @@
 
 A model leaves out its own errors, weather and holidays. So the quantile at level p is moved out by
 g Φ⁻¹(p) standard deviations, where the margin g has the least pinball loss on forecasts from
-earlier origins (Koenker and Bassett, "Regression quantiles", 1978).
+earlier origins (Koenker and Bassett, "Regression quantiles", 1978). Where those show the
+model to be clearly too wide, g is negative, and distances from the median shrink by 1 + g.
 """
 
 from collections.abc import Sequence
@@ -19,10 +20,13 @@ from hawkes_jax.planning.scheduling.steps import Steps
 
 # The margin is chosen at these levels, so that no level's capacity depends on which are asked for.
 _MARGIN_LEVELS = np.array([0.9, 0.95, 0.99])
-_MARGINS = np.expm1(np.linspace(0, 2, 61))
+_MARGINS = np.r_[np.arange(-9, 0) / 10, np.expm1(np.linspace(0, 2, 61))]
+_NO_MARGIN = int(np.searchsorted(_MARGINS, 0))
+# The most that one origin can add to the margin. A level that moved once will not move each week.
+_MOST_INFLUENCE = 0.25
 # The margin with no earlier origin, which then counts as one more origin.
 _PRIOR_MARGIN = 0.1
-_GROUPS = 8
+_GROUPS, _SLICES = 8, 2000
 
 
 class Forecast(NamedTuple):
@@ -49,15 +53,18 @@ class Forecast(NamedTuple):
 
     def capacity(self, levels: Floats, margin: float) -> Integers:
         """The quantiles by level and step."""
-        quantiles = _sorted_quantiles(self.values, levels).T
-        return _rounded_up(quantiles + margin * np.outer(ndtri(levels), self.deviation))
+        return _rounded_up(self._with_margin(levels, margin).T)
 
     def overall(self, levels: Floats, margin: float) -> Integers:
         """For each level, the quantile at a random moment of all the steps."""
-        count = self.values.shape[1]
-        scores = ndtri((np.arange(count) + 0.5) / count)
-        widened = self.values + margin * np.outer(self.deviation, scores)
-        return _rounded_up(_sorted_quantiles(np.sort(widened, axis=None), levels))
+        quantiles = self._with_margin((np.arange(_SLICES) + 0.5) / _SLICES, margin)
+        return _rounded_up(_sorted_quantiles(np.sort(quantiles, axis=None), levels))
+
+    def _with_margin(self, levels: Floats, margin: float) -> Floats:
+        quantiles = _sorted_quantiles(self.values, levels)
+        if margin >= 0:
+            return quantiles + margin * np.outer(self.deviation, ndtri(levels))
+        return quantiles + margin * (quantiles - _sorted_quantiles(self.values, np.array([0.5])))
 
 
 def _sorted_quantiles(values: np.ndarray, levels: Floats) -> np.ndarray:
@@ -101,7 +108,21 @@ def margin_losses(forecast: Forecast, actual: Integers) -> Floats:
     return np.array([pinball_loss(each, actual, _MARGIN_LEVELS) for each in capacities])
 
 
-def best_margin(losses: Sequence[Floats]) -> float:
-    """The margin, given the `margin_losses` of earlier origins."""
-    best = _MARGINS[np.argmin(np.sum(losses, axis=0))] if losses else 0.0
-    return float((len(losses) * best + _PRIOR_MARGIN) / (len(losses) + 1))
+def best_margin(origins: Sequence[Floats]) -> float:
+    """The margin, given the `margin_losses` of earlier origins.
+
+    It is negative only if that gains two standard errors over three or more origins.
+    """
+    if not (count := len(origins)):
+        return _PRIOR_MARGIN
+    losses, widenings = np.array(origins), _MARGINS[_NO_MARGIN:]
+    total = losses.sum(axis=0)
+    best = widenings[total[_NO_MARGIN:].argmin()]
+    if count > 1:
+        leaving_one_out = widenings[(total - losses)[:, _NO_MARGIN:].argmin(axis=1)]
+        best = min(best, leaving_one_out.min() + _MOST_INFLUENCE)
+    if count > 2:
+        changes = losses[:, :_NO_MARGIN] - losses[:, [_NO_MARGIN]]
+        bounds = changes.mean(axis=0) + 2 * changes.std(axis=0, ddof=1) / np.sqrt(count)
+        best = _MARGINS[bounds.argmin()] if bounds.min() < 0 else best
+    return float((count * best + _PRIOR_MARGIN) / (count + 1))

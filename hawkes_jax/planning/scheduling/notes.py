@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from hawkes_jax._utils.reporting import NoteKind, kind_of, marked
-from hawkes_jax._utils.time_units import describe_length
+from hawkes_jax._utils.time_units import describe_length, describe_moment
 from hawkes_jax.data.coverage import describe, find_coverage
 from hawkes_jax.data.events import Events
 from hawkes_jax.planning.scheduling.forecast import Forecast
@@ -14,10 +14,12 @@ from hawkes_jax.planning.scheduling.kernel import MOST_BRANCHING
 from hawkes_jax.planning.scheduling.results import Backtest, percent
 from hawkes_jax.planning.scheduling.rivals import recent_rates
 from hawkes_jax.planning.scheduling.staffing import Target
-from hawkes_jax.planning.scheduling.steps import Steps, cycle_days
+from hawkes_jax.planning.scheduling.steps import DAYS_FOR_WEEKLY, Steps, cycle_days
 
 # A rival did as well if its loss is less than this many times ours, or its miss this much more.
 _AS_GOOD_LOSS, _AS_GOOD_MISS = 1.03, 0.01
+# A share of the arrivals, and a share of the log's length.
+_MANY_TIES, _LONG_STAY = 0.2, 0.05
 _LEFT_OUT = {
     NoteKind.STRAYS: " They are left out. Pass `start` and `end` to set the window yourself.",
     NoteKind.OUTAGES: " That time is left out.",
@@ -81,6 +83,15 @@ def on_forecast(forecast: Forecast, events: Events, growth: float, staffed: bool
         yield f"The log covers {length}, too short for a weekly cycle, so it gets a daily one."
     elif days == 0:
         yield f"The log covers {length}, too short for a daily or weekly cycle, so it gets none."
+    elif history.length < DAYS_FOR_WEEKLY * history.local.day:
+        yield f"The log covers only {length}, so its quiet days are taken to come back each week."
+    if len(fitted.closures):
+        starts = [describe_moment(events.origin, x, events.unit) for x in fitted.closures[-3:, 0]]
+        yield (
+            f"{len(fitted.closures):,} day(s) with under a tenth of the usual arrivals count as "
+            f"closures and are left out of the fit, the latest from {' and '.join(starts)}. The "
+            "schedule is for ordinary days."
+        )
     if steps.length > history.length:
         yield f"The horizon is longer than the log's {length}, so slow changes are not allowed for."
     usual, expected = (
@@ -118,15 +129,26 @@ def on_log(events: Events, history: History, steps: Steps) -> Iterator[str]:
     }
     yield from left_out.values()
     count, ages = len(history.times), history.end - history.times[np.isinf(history.stays)]
-    if history.resolution:
+    if history.resolution > steps.width / 1000:
         stamp = describe_length(history.resolution, events.unit)
-        text = f"The times are stamped to {stamp}, so each is moved to a random moment in that."
+        text = f"The times are stamped to {stamp}, so each is spread at random over that long."
         yield text + " The log cannot show how steps within one differ." * (
             history.resolution > 1.001 * steps.width
         )
+    if (tied := np.mean(np.diff(history.times) == 0)) > _MANY_TIES:
+        yield (
+            f"{percent(tied, 2)} of the arrivals have the time of the one before. The model takes "
+            "such batches as bursts, whose sizes may vary more, so go by the backtest."
+        )
+    finished = history.stays[np.isfinite(history.stays)]
+    if finished.mean() > _LONG_STAY * history.length:
+        yield (
+            f"A stay lasts {describe_length(finished.mean(), events.unit)} on average, which is "
+            "long for this log. Those who came before it began are missing from every figure."
+        )
     if unknown := np.isnan(history.stays).sum():
         yield f"{unknown:,} of the {count:,} stays are unknown, and are drawn from the others."
-    if outlasting := np.count_nonzero(ages > history.stays[np.isfinite(history.stays)].max()):
+    if outlasting := np.count_nonzero(ages > finished.max()):
         yield (
             f"{outlasting:,} of the {len(ages):,} still present have stayed longer than any stay "
             "that ended, so how long they remain is a guess. If their ends are just missing, mark "

@@ -102,7 +102,8 @@ class Schedule:
         lower: The 5 % quantile of that number, for the lower edge of a band.
         arrivals: The mean number of arrivals. It is 0 in a closed step.
         period: The length of the cycle that was fitted, in `unit`, or `None` if there is none.
-        margin: What the errors at earlier origins add to the model's spread: 0.2 is a fifth more.
+        margin: What the errors at earlier origins add to the model's spread: 0.2 is a fifth more,
+            and a negative margin narrows it.
         standard_error: For each level, the Monte Carlo error of a step's capacity before it is
             rounded up, as a root mean square over the steps.
         past_times: The start of each step of the recent past, up to two horizons of it.
@@ -146,6 +147,7 @@ class Schedule:
         if self.servers is not None and self.erlang_c is not None:
             rows += [row("servers", self.servers), row("Erlang C", self.erlang_c)]
         step = describe_length(self.step, self.unit)
-        lines = [f"Schedule of {len(self.times):,} steps of {step} from {self.times[0]}"]
+        start = f"{first:.10g}" if isinstance(first := self.times[0], float) else first
+        lines = [f"Schedule of {len(self.times):,} step(s) of {step} from {start}"]
         lines += [*table(rows, numeric=True), *([repr(self.backtest)] if self.backtest else [])]
         return "\n".join([*lines, *(f"Note: {note}" for note in self.notes)])

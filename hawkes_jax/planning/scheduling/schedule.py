@@ -44,7 +44,7 @@ from hawkes_jax.planning.scheduling.steps import (
     steps_ahead,
 )
 
-_EFFORT = Effort(paths=4000, arrivals=3_000_000, least_paths=32)
+_EFFORT = Effort(paths=2000, arrivals=3_000_000, least_paths=32)
 _MOST_ARRIVALS, _PATIENCES, _LOWER = 2e7, 4096, np.array([0.05])
 _SHARE = Constraint(
     lambda p: (p >= 0.001) & (p <= 0.999), "lie from 0.001 to 0.999", "Pass a share, such as 0.8."
@@ -74,8 +74,8 @@ def schedule(
     Args:
         events: A log with durations. A cycle needs its unit of time, and follows its local clock.
         horizon: How far to look ahead, as a timedelta or in the log's unit; it is rounded up to
-            whole steps. By default a week, a day for a log of under 13 days, and a fifth of a log
-            that has no cycle.
+            whole steps. By default one cycle, which is a week or for a short log a day, or a fifth
+            of a log that has none.
         step: The length of a step. By default an hour, or a round length for a short log. In a
             dated log the first step begins at the next round time, such as the next full hour.
         levels: The shares of the time for which a capacity should be enough.

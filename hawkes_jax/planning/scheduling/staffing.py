@@ -26,8 +26,10 @@ from hawkes_jax.planning.scheduling.steps import Steps
 
 SAFETY_FACTORS = 2 * np.sinh(np.arange(-200, 201) / 40)
 _FEWEST_ORIGINS = 3
+# The most that one origin can add to z. A level that moved once will not move each week.
+_MOST_INFLUENCE = 0.5
 # Simulated replays take about so many arrivals, in a number of paths within these bounds.
-_SIMULATED_ARRIVALS, _SIMULATED_PATHS = 60_000, (4, 400)
+_SIMULATED_ARRIVALS, _SIMULATED_PATHS = 30_000, (4, 200)
 
 
 class Target(NamedTuple):
@@ -132,12 +134,11 @@ def simulated_safety(forecast: Forecast, target: Target) -> float:
     """The least safety factor that reaches the target on paths of the model."""
     fitted, steps, rng = forecast.fitted, forecast.steps, np.random.default_rng(3)
     paths = np.clip(_SIMULATED_ARRIVALS / max(forecast.arrivals.sum(), 1), *_SIMULATED_PATHS)
-    clock, present, demands = future_clock(fitted, steps), fitted.present, []
-    for _ in range(int(paths)):
-        times = np.sort(sample_arrivals(fitted.kernel, clock, 1, rng)[0])
-        earlier = fitted.laws.sample_unfinished(
-            present, fitted.history.end, rng.random(len(present))
-        )
+    count, present, demands = int(paths), fitted.present, []
+    arrivals, owners = sample_arrivals(fitted.kernel, future_clock(fitted, steps), count, rng)
+    for path in range(count):
+        times, uniforms = np.sort(arrivals[owners == path]), rng.random(len(present))
+        earlier = fitted.laws.sample_unfinished(present, fitted.history.end, uniforms)
         stays = np.r_[earlier, fitted.laws.sample(times, rng)]
         demands.append(demand_of(np.r_[present, times], stays, steps, target, rng))
     return _least_safety([Replays(forecast, demands, target)], target)
@@ -147,9 +148,19 @@ def safety_factor(forecast: Forecast, earlier: Sequence[Replays], target: Target
     """The safety factor for a forecast, given the replays from earlier origins."""
     earlier = [replays for replays in earlier if replays.arrivals]
     weight = min(len(earlier) / _FEWEST_ORIGINS, 1)
-    replayed = _least_safety(earlier, target) if weight > 0 else 0.0
+    replayed = _replayed_safety(earlier, target) if weight > 0 else 0.0
     simulated = simulated_safety(forecast, target) if weight < 1 else 0.0
     return weight * replayed + (1 - weight) * simulated
+
+
+def _replayed_safety(origins: Sequence[Replays], target: Target) -> float:
+    """The least safety factor, but not far above that without the origin of greatest shortfall."""
+    safety = _least_safety(origins, target)
+    if len(origins) < 2:
+        return safety
+    worst = max(origins, key=lambda x: x.arrivals * (target.share - x.share(safety)))
+    others = [replays for replays in origins if replays is not worst]
+    return min(safety, _least_safety(others, target) + _MOST_INFLUENCE)
 
 
 def _least_safety(origins: Sequence[Replays], target: Target) -> float:

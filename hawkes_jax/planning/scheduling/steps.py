@@ -48,8 +48,18 @@ class Steps(NamedTuple):
 
 
 def cycle_days(history: History) -> int:
-    """The days in the longest cycle that the history can show: 7, 1 or 0."""
-    days = history.length / (history.local.day or math.inf)
+    """The days in the longest cycle that the history can show: 7, 1 or 0.
+
+    One week is enough if a whole day of it has less than half of the arrivals of the median day.
+    """
+    day = history.local.day or math.inf
+    days = history.length / day
+    if 7 <= days < DAYS_FOR_WEEKLY:
+        edges = history.local.edges(history.start, history.end, day)[1:-1]
+        counts = np.diff(np.searchsorted(history.times, edges))
+        counts = counts[history.covers(edges[:-1] + day / 2)]
+        usual = np.median(counts)
+        return 7 if counts.min() < min(usual / 2, usual - 4 * math.sqrt(usual)) else 1
     return 7 if days >= DAYS_FOR_WEEKLY else 1 if days >= DAYS_FOR_DAILY else 0
 
 
