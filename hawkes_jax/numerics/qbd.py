@@ -54,14 +54,19 @@ class Censored(NamedTuple):
 
 @jax.custom_jvp
 def solve(matrix: Array, right: Array) -> Array:
-    """matrix⁻¹ right. Its tangents share one inverse, since products are faster than solves."""
-    return jnp.linalg.solve(matrix, right)
+    """matrix⁻¹ right, by Gaussian elimination of [matrix, right], which needs no permutation.
+
+    Its tangents share one inverse, since products are faster than solves.
+    """
+    size = len(matrix)
+    eliminated = lax.linalg.lu(jnp.hstack([matrix, right]))[0]
+    return lax.linalg.triangular_solve(eliminated[:, :size], eliminated[:, size:], left_side=True)
 
 
 @solve.defjvp
 @portable
 def _solve_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    inverse = jnp.linalg.inv(primals[0])
+    inverse = solve(primals[0], jnp.eye(len(primals[0])))
     solution = matmul(inverse, primals[1])
     return solution, matmul(inverse, tangents[1] - matmul(tangents[0], solution))
 

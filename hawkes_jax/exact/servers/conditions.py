@@ -107,8 +107,10 @@ def _rates(
 
 
 def refuse_nan(values: Array) -> Array:
-    """Results of the chain. If they are concrete and not all accurate, it raises."""
-    if not is_traced(values) and np.isnan(values).any():
+    """Results of the chain, if all are accurate. Else it raises, or makes traced ones all NaN."""
+    if is_traced(values):
+        return nan_unless(jnp.isfinite(values).all(), values)
+    if np.isnan(values).any():
         raise ValueError(
             "The steady state of this model cannot be computed to 1e-6. That happens at a "
             "branching ratio above about 0.93, at a load within a millionth of the servers, or if "

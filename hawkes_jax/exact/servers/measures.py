@@ -58,10 +58,6 @@ class Measures(NamedTuple):
     waiting_mean: Array
 
 
-def _log_poisson(count: Array, mean: Array) -> Array:
-    return log_gamma_kernel(count, mean) - jnp.log(count)
-
-
 def stages_passed(count: Array, servers: Array, abandonment: Array, time: Array) -> Array:
     """P(N = count). N is Poisson if nobody leaves.
 
@@ -78,13 +74,11 @@ def stages_passed(count: Array, servers: Array, abandonment: Array, time: Array)
     time, rate = jnp.where(time > 0, time, 1), jnp.where(patient, 1, abandonment)
     shape = servers / rate + 1
     trials, exponent = shape + many, jnp.minimum(rate * time, 60)
-    negative_binomial = (
-        jnp.log(shape / trials)
-        + _log_poisson(many, -trials * jnp.expm1(-exponent))
-        + _log_poisson(shape, trials * jnp.exp(-exponent))
-        - _log_poisson(trials, trials)
-    )
-    more = jnp.exp(jnp.where(patient, _log_poisson(many, servers * time), negative_binomial))
+    mean = jnp.where(patient, servers * time, -trials * jnp.expm1(-exponent))
+    counts = jnp.stack([many, shape, trials], axis=-1)
+    means = jnp.stack([mean, trials * jnp.exp(-exponent), trials], axis=-1)
+    logs = log_gamma_kernel(counts, means)
+    more = jnp.exp(logs[..., 0] + jnp.where(patient, 0, logs[..., 1] - logs[..., 2])) / many
     more = jnp.where(effective_time > 0, more, 0)
     return jnp.select([count == 0, count == 1, count == 2], [none, one, two], more)
 

@@ -23,7 +23,7 @@ from hawkes_jax.models.queue import prepared_servers
 
 _TRIED_AT_ONCE = 64
 # The most that a sweep keeps for each level of a pmf, and for each threshold of a tail.
-_BYTES_A_LEVEL = 8 * 4 * 192 * 4
+_BYTES_A_LEVEL = 8 * 4 * 216 * 5
 
 
 def steady_chain(model: MultiServerQueue, t: Any, of: str | None) -> tuple[Array, Levels]:

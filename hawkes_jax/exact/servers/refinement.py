@@ -27,10 +27,12 @@ from hawkes_jax.numerics.loops import batch_max, while_loop
 
 # The most levels on either side of the mode that are swept.
 MOST_LEVELS = 2**18
+_SIZES = 12, 24, 48, 96, 144, 216
 
 
-def _sizes() -> tuple[int, ...]:
-    return (16, 32, 64, 128, 192) if float_type() == np.float64 else (16, 32, 64, 128)
+def _traced_sizes() -> tuple[int, ...]:
+    """Fewer, since each is compiled. In float32, rounding is more than the fifth would gain."""
+    return _SIZES[: 5 if float_type() == np.float64 else 4]
 
 
 def _tolerance() -> float:
@@ -79,7 +81,7 @@ def _first_levels(rates: Rates, levels: Levels) -> tuple[Array, Array]:
     mode = jnp.where(load > servers, servers + (load - servers) / rates.abandonment, load)
     leaving, gap = jnp.clip(rates.abandonment, 0.25, 1), rates.decay - rates.jump
     dispersion = 1 + rates.jump / gap * (rates.decay + gap) / (2 * (leaving + gap))
-    extent = jnp.minimum(12 * jnp.sqrt(load / leaving * dispersion) + 32, MOST_LEVELS)
+    extent = jnp.minimum(10 * jnp.sqrt(load / leaving * dispersion) + 32, MOST_LEVELS)
     top = jnp.where(servers < mode + 2 * extent, jnp.maximum(mode, servers), mode) + extent
     mode, top = (
         jnp.clip(jnp.nan_to_num(x), 0, 2.0**31 - 256).astype(jnp.int32) for x in (mode, top)
@@ -112,9 +114,9 @@ def _with_enough_levels(
         top = state.next_top
         values, turned_away = query(rates, levels, top, size)
         # An arrival that is turned away would have stayed, and delayed others, for that long.
-        extent = (top - mode).astype(float)
+        extent = jnp.maximum(top - mode, 1).astype(float)
         error = jnp.abs(turned_away) * extent**2
-        allowed = _tolerance() / 100 * (jnp.min(jnp.abs(values)) + query.floor)
+        allowed = _tolerance() / 4 * (jnp.min(jnp.abs(values)) + query.floor)
         enough = (error <= allowed) | ((top == levels.capacity) & (top < UNLIMITED))
         # The tail falls at least geometrically, so its logarithm says how far to go.
         growth = 1.1 * jnp.log(allowed / extent**2) / jnp.log(jnp.abs(turned_away))
@@ -135,7 +137,7 @@ def _attempt(
     inputs: Array, query: Query, levels: Levels, last: _Attempt | None, stage: int
 ) -> _Attempt:
     """The next size. A member of a batch whose results are `final` keeps them."""
-    rates, size = Rates(*inputs), _sizes()[stage]
+    rates, size = Rates(*inputs), _SIZES[stage]
     if last is None:
         top = _first_levels(rates, levels)[1]
         invalid = ~jnp.isfinite(inputs).all() | _too_spread_out(rates, levels)
@@ -172,7 +174,7 @@ def _in_best_precision(function: Callable[..., Any]) -> Callable[..., Any]:
 def _converged(inputs: Array, query: Query, levels: Levels) -> tuple[Array, Array, Array]:
     """The results, with the top and the stage that gave them."""
     attempt = _attempt(inputs, query, levels, None, 0)
-    for stage in range(1, len(_sizes())):
+    for stage in range(1, len(_traced_sizes() if is_traced(attempt) else _SIZES)):
         refine = functools.partial(_attempt, inputs, query, levels, stage=stage)
         if is_traced(attempt):
             needed = batch_max(jnp.int32(~attempt.final)) > 0
@@ -188,15 +190,25 @@ def _jacobian_at(inputs: Array, query: Query, levels: Levels, top: Array, size: 
     return jax.jacfwd(lambda inputs: query(Rates(*inputs), levels, top, size)[0])(inputs)
 
 
+@functools.cache
+def _jacobian_of_size(size: int) -> Callable[..., Array]:
+    return _in_best_precision(functools.partial(_jacobian_at, size=size))
+
+
+@jax.jit
+@portable
+def _jacobian_of_any_size(stage: Array, *arguments: Any) -> Array:
+    branches = [functools.partial(_jacobian_at, size=size) for size in _traced_sizes()[1:]]
+    return lax.switch(batch_max(stage) - 1, branches, *arguments)
+
+
 @by_forward_mode
-@_in_best_precision
 def _jacobian(inputs: Array, constants: tuple[Query, Levels, Array, Array]) -> Array:
     """The derivatives of the results, at the sizes that gave them."""
     *arguments, stage = constants
-    branches = [functools.partial(_jacobian_at, size=size) for size in _sizes()[1:]]
     if is_traced(stage):
-        return lax.switch(batch_max(stage) - 1, branches, inputs, *arguments)
-    return branches[max(int(stage) - 1, 0)](inputs, *arguments)
+        return _jacobian_of_any_size(stage, inputs, *arguments)
+    return _jacobian_of_size(_SIZES[max(int(stage), 1)])(inputs, *arguments)
 
 
 @jax.custom_jvp
