@@ -1,8 +1,6 @@
 """What `hawkes-jax plan` and `forecast` do: turn flags into values, call the library, and print."""
 
 import dataclasses
-import errno
-import os
 import warnings
 from pathlib import Path
 from typing import Any
@@ -14,14 +12,13 @@ from hawkes_jax._utils.time_units import checked_unit, convert
 from hawkes_jax._utils.validation import one_of
 from hawkes_jax.cli import terminal
 from hawkes_jax.cli.cache import use_cache
+from hawkes_jax.cli.flags import figure_for, levels_of, require_targets, seconds_of
 from hawkes_jax.cli.options import Reading
 from hawkes_jax.cli.report import forecast_facts, log_facts, plan_facts, show_forecast, show_plan
 from hawkes_jax.data.coverage import PARTS
 from hawkes_jax.data.events import Events
 from hawkes_jax.inference.arrivals.fit import checked_windows
 from hawkes_jax.inference.service.fit import FAMILIES
-from hawkes_jax.io.reader.cells import column
-from hawkes_jax.io.reader.numbers import Notation, read_lengths, read_numbers
 from hawkes_jax.io.reader.reader import read_log
 from hawkes_jax.io.serialization import load, save
 from hawkes_jax.models.arrivals import Arrivals
@@ -29,7 +26,7 @@ from hawkes_jax.models.queue import Queue, arrivals_of
 from hawkes_jax.planning.candidates import has_stays
 from hawkes_jax.planning.exposure import Exposure
 from hawkes_jax.planning.forecast import forecast
-from hawkes_jax.planning.plan import LEVELS, USUAL_LEVELS, plan_without
+from hawkes_jax.planning.plan import plan_without
 from hawkes_jax.planning.results import Plan
 
 _LAWS = {family.__name__.lower(): family for family in FAMILIES}
@@ -49,12 +46,12 @@ def run_plan(
     json_output: bool,
 ) -> None:
     """Check every flag, then plan, then write what was asked for."""
-    levels = _levels_of(level)
+    levels = levels_of(level)
     family = None if service is None else _LAWS[one_of("service", service.lower(), list(_LAWS))]
     bare_unit = reading.unit or reading.duration_unit or "s"
-    seconds = None if mean_stay is None else _seconds_of("--mean-stay", mean_stay, bare_unit)
-    _require_targets(file, picture, model_file)
-    figure = None if picture is None else _figure(picture)
+    seconds = None if mean_stay is None else seconds_of("--mean-stay", mean_stay, bare_unit)
+    require_targets(file, picture, model_file)
+    figure = None if picture is None else figure_for(picture)
     set_up_jax()
     log = read_log(file, **vars(reading))
     events, parts = log.events, [] if whole_window else _open_parts(reading)
@@ -82,29 +79,6 @@ def _warn_of_no_stays(events: Events) -> None:
         terminal.show_text(text, err=True)
 
 
-def _require_targets(file: Path, *targets: Path | None) -> None:
-    """Refuse, before the work, a target that cannot be written or would replace another file."""
-    taken = [file]
-    for target in filter(None, targets):
-        if any(target.resolve() == path.resolve() for path in taken):
-            raise ValueError(f"{target} would be overwritten. Give --plot and --save new names.")
-        if target.is_dir() or not target.parent.is_dir():
-            code = errno.EISDIR if target.is_dir() else errno.ENOENT
-            raise OSError(code, os.strerror(code), str(target))
-        taken.append(target)
-
-
-def _figure(path: Path) -> Any:
-    import hawkes_jax.plots  # noqa: F401  It names the extra if matplotlib is missing.
-
-    from matplotlib.figure import Figure  # isort: skip
-
-    figure = Figure()
-    if path.suffix[1:].lower() not in figure.canvas.get_supported_filetypes():
-        raise ValueError(f"--plot is {str(path)!r}. End the name with .png, .pdf or .svg.")
-    return figure
-
-
 def _draw(result: Plan, file: Path, figure: Any, path: Path) -> None:
     from hawkes_jax.plots import plan_page
 
@@ -129,7 +103,7 @@ def run_forecast(
     json_output: bool,
 ) -> None:
     """Condition a saved model on a log, and print the coming hours."""
-    levels, ahead = _levels_of(level), _hours_ahead(hours, step)
+    levels, ahead = levels_of(level), _hours_ahead(hours, step)
     set_up_jax()
     if not isinstance(model := load(model_file), Arrivals | Queue):
         raise ValueError(
@@ -157,7 +131,7 @@ def _hours_ahead(hours: float, step: str | None) -> np.ndarray:
     if not 0 < hours < np.inf:
         raise ValueError(f"--hours is {hours:g}. Pass a positive number.")
     gap = min(hours / 12, 1) if hours < 2 else 1
-    gap = gap if step is None else _seconds_of("--step", step, "h") / 3600
+    gap = gap if step is None else seconds_of("--step", step, "h") / 3600
     if not 1 <= hours / gap <= _MOST_STEPS:
         raise ValueError(
             f"--hours and --step give {hours / gap:.3g} steps. Ask for 1 to {_MOST_STEPS:,}."
@@ -175,32 +149,3 @@ def _open_parts(reading: Reading) -> list[str]:
     """The parts of a log that may be left out: not the strays on a side whose edge was given."""
     edges = {"early": reading.start, "late": reading.end}
     return [part for part in PARTS if edges.get(part) is None]
-
-
-def _levels_of(flags: list[str] | None) -> np.ndarray:
-    """Sorted shares, from texts such as "0.99", "99%", "99" and "0.9,0.99"."""
-    levels = []
-    for text in (part.strip() for flag in flags or () for part in flag.split(",")):
-        try:
-            number = float(text.removesuffix("%"))
-            share = round(number / 100, 12) if "%" in text or number > 1 else number
-            levels.append(LEVELS.check("level", share))
-        except ValueError:
-            raise ValueError(
-                f"--level is {text!r}. Pass a share such as 0.99 or 99%, up to 99.9999%."
-            ) from None
-    return np.unique(levels or USUAL_LEVELS)
-
-
-def _seconds_of(flag: str, text: str, bare_unit: str) -> float:
-    """A length such as "90s" or "1:30:00" in seconds. A bare number is in `bare_unit`."""
-    cell = column([text])
-    number = read_numbers(cell, Notation(".")).to_numpy(float, na_value=np.nan)[0]
-    seconds = convert(number, checked_unit("unit", bare_unit), "s")
-    if np.isnan(number) and text.count(":") != 1:
-        seconds = read_lengths(cell, Notation("."), None).iloc[0]
-    if not 0 < seconds < np.inf:
-        raise ValueError(
-            f"{flag} is {text!r}. Pass a positive length such as 90s, 5min or 1:30:00."
-        )
-    return float(seconds)
