@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.special import gammaln, xlogy
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from hawkes_jax._utils.bijectors import Generator, Simplex
 from hawkes_jax._utils.nan_propagation import nan_unless
@@ -23,6 +23,7 @@ from hawkes_jax._utils.validation import (
 from hawkes_jax.models.parameters import is_valid, parameter
 from hawkes_jax.models.service.continuous import Gamma
 from hawkes_jax.models.service.phases import PhaseService
+from hawkes_jax.numerics.fast_math import exponential, uniform
 from hawkes_jax.numerics.linalg import cancelling_sum
 
 MOST_PHASES = 2000
@@ -159,6 +160,11 @@ class Exponential(PhaseService):
 
     def _remaining_means(self) -> Array:
         return self.mean[None]
+
+    def _sample(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "..."]:
+        # The chain's one holding time, from the key that its first hop would use.
+        hop_key = jax.random.split(jax.random.split(key)[0])[1]
+        return exponential(uniform(hop_key, shape)) * (1 / self.rate)
 
 
 class Erlang(PhaseService):
