@@ -96,6 +96,14 @@ def on_the_host() -> Iterator[None]:
             yield
 
 
+def on_the_cpu() -> contextlib.AbstractContextManager:
+    """A context for a serial loop, which suits no accelerator. JAX may be set to have no CPU."""
+    try:
+        return jax.default_device(jax.local_devices(backend="cpu")[0])
+    except RuntimeError:
+        return contextlib.nullcontext()
+
+
 def outside_shard_map() -> contextlib.AbstractContextManager:
     """A context for evaluating constants during a trace, which fails on a mesh of manual axes."""
     if not manual_axes():

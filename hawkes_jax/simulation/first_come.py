@@ -1,13 +1,13 @@
 """First come, first served: each arrival's wait, from those who came before it.
 
 This is the recursion of Kiefer and Wolfowitz ("On the theory of queues with many servers", 1955),
-with the ends of service in a heap. With c(t) servers, arrival i at time aᵢ is offered the start
+with the ends of service in a priority queue. With c(t) servers, arrival i at time aᵢ is offered
 
     sᵢ = min {t ≥ max(aᵢ, sᵢ₋₁) : fewer than c(t) earlier services end after t}.
 
 It is blocked if sᵢ > aᵢ and the waiting room is full, leaves if sᵢ − aᵢ exceeds its patience, and
 is served otherwise. Nobody who comes later changes that, so the wait is known on arrival. A second
-heap holds the times at which those in a limited room leave it.
+queue holds the times at which those in a limited room leave it.
 
 A service that ends at t frees its server for a start at t. Times that differ by rounding alone
 count as equal wherever an outcome depends on it, so that a log's unit does not decide its ties.
@@ -20,8 +20,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from hawkes_jax.models.multi_server import Performance
 from hawkes_jax.numerics.double_word import DoubleWord
-from hawkes_jax.numerics.heap import Heap, empty_heap, pop, push, replace_least
 from hawkes_jax.numerics.loops import scan, while_loop
+from hawkes_jax.numerics.priority_queue import PriorityQueue, empty_queue, insert, pop
 from hawkes_jax.simulation.servers import Servers, Shift, nth_shift, shift_towards
 
 # One who is "unserved" waits for ever, since the schedule has ended with no servers.
@@ -48,7 +48,7 @@ class Visits(NamedTuple):
 
 
 class System(NamedTuple):
-    """What earlier arrivals leave behind. Times that have passed stay in a heap until replaced.
+    """What earlier arrivals leave behind. Times that have passed are kept until replaced.
 
     Attributes:
         offered: The start that the last arrival was offered.
@@ -59,15 +59,15 @@ class System(NamedTuple):
 
     offered: DoubleWord
     shift: Shift | None
-    in_service: Heap
-    in_line: Heap | None
+    in_service: PriorityQueue
+    in_line: PriorityQueue | None
 
 
 def empty_system(servers: Servers, most_served: int, most_waiting: int) -> System:
-    """The system at time 0, with heaps for this many in service and in line."""
+    """The system at time 0, with room for this many in service and in line."""
     shift = None if servers.schedule is None else nth_shift(servers.schedule, jnp.zeros((), int))
-    in_line = None if servers.waiting_room is None else empty_heap(most_waiting)
-    return System(DoubleWord.zeros(()), shift, empty_heap(most_served), in_line)
+    in_line = None if servers.waiting_room is None else empty_queue(most_waiting)
+    return System(DoubleWord.zeros(()), shift, empty_queue(most_served), in_line)
 
 
 def serve(servers: Servers, system: System, customers: Customers) -> tuple[System, Visits]:
@@ -90,24 +90,19 @@ def _admit(servers: Servers, system: System, customer: Customers) -> tuple[Syste
         has_left = in_line.least.minus(time) <= tie
         blocked = delayed & (in_line.size >= servers.waiting_room) & ~has_left
         outcome, delayed = jnp.where(blocked, BLOCKED, outcome), delayed & ~blocked
-        in_line = _insert(in_line, leaves, has_left, present & delayed)
+        in_line = insert(in_line, leaves, has_left, present & delayed)
     has_ended = ~start.is_below(in_service.least)
-    in_service = _insert(in_service, start.plus(stay), has_ended, present & (outcome == SERVED))
+    in_service = insert(in_service, start.plus(stay), has_ended, present & (outcome == SERVED))
     visit = Visits(jnp.where(delayed, wait, 0), outcome.astype(jnp.int8))
     return System(start, shift, in_service, in_line), visit
-
-
-def _insert(heap: Heap, time: DoubleWord, least_has_passed: Array, active: Array) -> Heap:
-    heap = replace_least(heap, time, active & least_has_passed)
-    return push(heap, time, active & ~least_has_passed)
 
 
 def _offer(servers: Servers, system: System, present: Array) -> System:
     """Move `offered` on to the first time at which a server is free, which may be `inf`."""
     if (schedule := servers.schedule) is None:
-        now, _, heap, _ = system
-        all_busy = present & (heap.size >= servers.most) & now.is_below(heap.least)
-        return system._replace(offered=heap.least.where(all_busy, now))
+        now, _, ends, _ = system
+        all_busy = present & (ends.size >= servers.most) & now.is_below(ends.least)
+        return system._replace(offered=ends.least.where(all_busy, now))
 
     def in_shift(now: DoubleWord, shift: Shift) -> tuple[DoubleWord, Shift]:
         shift = while_loop(
@@ -118,19 +113,19 @@ def _offer(servers: Servers, system: System, present: Array) -> System:
         return shift.end.where(jnp.isnan(shift.end.high), now), shift
 
     def none_is_free(system: System) -> Array:
-        now, shift, heap, _ = system
+        now, shift, ends, _ = system
         assert shift is not None
-        busy = heap.size - ~now.is_below(heap.least)
+        busy = ends.size - ~now.is_below(ends.least)
         return present & (now.high < jnp.inf) & (busy >= shift.servers)
 
     def advance(system: System) -> System:
         """Drop a service that has ended, or else go to the next end of a service or a step."""
-        now, shift, heap, _ = system
+        now, shift, ends, _ = system
         assert shift is not None
-        has_ended = ~now.is_below(heap.least)
-        step_is_next = shift.end.is_below(heap.least) & (heap.size < servers.most)
-        now = now.where(has_ended, shift.end.where(step_is_next, heap.least))
-        return System(*in_shift(now, shift), pop(heap, has_ended), None)
+        has_ended = ~now.is_below(ends.least)
+        step_is_next = shift.end.is_below(ends.least) & (ends.size < servers.most)
+        now = now.where(has_ended, shift.end.where(step_is_next, ends.least))
+        return System(*in_shift(now, shift), pop(ends, has_ended), None)
 
     assert system.shift is not None
     start = System(*in_shift(system.offered, system.shift), system.in_service, None)

@@ -10,7 +10,7 @@ import numpy as np
 import numpy.typing as npt
 from jaxtyping import Array, PRNGKeyArray
 
-from hawkes_jax._utils.jax_settings import in_float64
+from hawkes_jax._utils.jax_settings import in_float64, on_the_cpu
 from hawkes_jax._utils.padding import pad
 from hawkes_jax._utils.time_units import Lengths, in_unit
 from hawkes_jax._utils.validation import (
@@ -49,8 +49,8 @@ from hawkes_jax.simulation.first_come import (
 from hawkes_jax.simulation.sample_events import stays_at
 from hawkes_jax.simulation.servers import Servers, power_of_two, server_time, servers_of
 
-# Logs go through in blocks of one size, and heaps have few sizes, so that little is compiled.
-_BLOCK, _SMALLEST_HEAP = 2**13, 2**12
+# Blocks of a log have one size, and priority queues have few, so that little is compiled.
+_BLOCK, _LEAST_CAPACITY = 2**13, 2**12
 
 
 class Replay(Performance):
@@ -129,7 +129,7 @@ def replay(
         raise ValueError("replay runs on the host, so it cannot be traced. Call it outside jit.")
     if not isinstance(repeat, bool):
         raise ValueError(f"repeat is {show(repeat)}. Pass True or False.")
-    with in_float64():
+    with in_float64(), on_the_cpu():
         events, counts = checked_events(events), checked_servers(servers, step)
         if step is not None:
             step = POSITIVE.check("step", in_unit("step", step, events.unit))
@@ -212,7 +212,7 @@ def _replay(
     """Each arrival's visit, and the fields of `Performance`."""
     sizes = (min(int(size or 0), len(times)) for size in (servers.most, servers.waiting_room))
     servers, horizon, within = jax.device_put((servers, horizon, within))
-    system, on_duty = _start(servers, horizon, *(power_of_two(n, _SMALLEST_HEAP) for n in sizes))
+    system, on_duty = _start(servers, horizon, *(power_of_two(n, _LEAST_CAPACITY) for n in sizes))
     columns = Customers(np.ones(len(times), bool), DoubleWord(times, None), stays, patiences)  # pyright: ignore
     blocks = []
     for first in range(0, max(len(times), 1), _BLOCK):
@@ -232,8 +232,8 @@ def _block_from(column: np.ndarray, first: int) -> np.ndarray:
 
 
 @jax.jit(static_argnums=(2, 3))
-def _start(servers: Servers, horizon: Array, *heap_sizes: int) -> tuple[System, Array]:
-    return empty_system(servers, *heap_sizes), server_time(servers, 0 * horizon, horizon)
+def _start(servers: Servers, horizon: Array, *capacities: int) -> tuple[System, Array]:
+    return empty_system(servers, *capacities), server_time(servers, 0 * horizon, horizon)
 
 
 @jax.jit(donate_argnums=1)

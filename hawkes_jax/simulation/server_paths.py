@@ -30,7 +30,7 @@ from hawkes_jax.simulation.next_arrival import ProcessState
 from hawkes_jax.simulation.servers import Servers
 from hawkes_jax.simulation.stays import draw_stays
 
-_HEAP_ENTRIES, _LONGEST_BLOCK = 2**22, 2**12
+_MOST_ENTRIES, _LONGEST_BLOCK = 2**22, 2**12
 
 
 class Experiment(NamedTuple):
@@ -76,17 +76,17 @@ class _Progress(NamedTuple):
 
 
 def path_totals(
-    experiment: Experiment, key: PRNGKeyArray, paths: int, heap_sizes: tuple[int, int]
+    experiment: Experiment, key: PRNGKeyArray, paths: int, capacities: tuple[int, int]
 ) -> tuple[Totals, Bool[Array, ""]]:
     """The totals of independent paths, and whether every one reached its end."""
-    most_lanes = min(tuning().path_lanes, max(_HEAP_ENTRIES // sum(heap_sizes), 1))
+    most_lanes = min(tuning().path_lanes, max(_MOST_ENTRIES // sum(capacities), 1))
     groups = -(-paths // most_lanes)
     lanes = -(-paths // groups)
-    # Each block copies the heaps, so large ones get long blocks.
-    steps = min(max(tuning().path_steps, sum(heap_sizes) // 4), _LONGEST_BLOCK)
+    # Each block copies the priority queues, so large ones get long blocks.
+    steps = min(max(tuning().path_steps, sum(capacities) // 4), _LONGEST_BLOCK)
 
     def run_group(sound: Array, key: Array) -> tuple[Array, Array]:
-        end = _run_lanes(experiment, key, sound, lanes, steps, heap_sizes)
+        end = _run_lanes(experiment, key, sound, lanes, steps, capacities)
         return end.sound, end.sums.high
 
     sound, sums = scan(run_group, experiment.limit >= 0, jax.random.split(key, groups))
@@ -99,7 +99,7 @@ def _run_lanes(
     sound: Array,
     lanes: int,
     steps: int,
-    heap_sizes: tuple[int, int],
+    capacities: tuple[int, int],
 ) -> _Progress:
     """One path on each lane, until all have ended or one has failed."""
     start = DoubleWord.of(experiment.warm_up)
@@ -120,7 +120,7 @@ def _run_lanes(
 
     process = at_time_zero(experiment.form, lanes)
     process = process._replace(excitation=process.excitation + experiment.excitation[..., None])
-    system = empty_system(experiment.servers, *heap_sizes)
+    system = empty_system(experiment.servers, *capacities)
     first = _Progress(
         source=_Source(process, jnp.ones(lanes, bool)),
         systems=jax.tree.map(lambda x: jnp.broadcast_to(x, (lanes, *x.shape)), system),

@@ -39,7 +39,7 @@ from hawkes_jax.simulation.simulate import (
 )
 from hawkes_jax.simulation.warm_up import LongRun, long_run
 
-_MOST_EVENTS, _SMALLEST_HEAP = 2_000_000_000, 64
+_MOST_EVENTS, _LEAST_CAPACITY = 2_000_000_000, 32
 
 
 class SimulatedPerformance(Performance):
@@ -126,14 +126,14 @@ def simulate_performance(
         else checked_limit(max_events),
     )
     sizes = (int(request.servers.most), bare.waiting_room or 0)
-    heap_sizes = tuple(power_of_two(size, _SMALLEST_HEAP) for size in sizes)
+    capacities = tuple(power_of_two(size, _LEAST_CAPACITY) for size in sizes)
     if is_traced(request):
         design = _design(without_derivative(request))
     else:
         with on_the_host():
             design = _design(request)
             _check(jax.device_get(design))
-    result, complete = _simulate(design.experiment, key, paths=paths, heap_sizes=heap_sizes)
+    result, complete = _simulate(design.experiment, key, paths=paths, capacities=capacities)
     if not is_traced(complete) and not complete:
         raise ValueError(
             f"A path passed max_events={int(design.experiment.limit):,} arrivals, or drew a time "
@@ -232,13 +232,13 @@ def _check(design: _Design) -> None:
 
 @always_compiled
 @within_memory("Ask for fewer paths, or pass waiting_room=None for a room that never fills.")
-@jax.jit(static_argnames=("paths", "heap_sizes"))
+@jax.jit(static_argnames=("paths", "capacities"))
 @portable
 def _simulate(
-    experiment: Experiment, key: Array, paths: int, heap_sizes: tuple[int, int]
+    experiment: Experiment, key: Array, paths: int, capacities: tuple[int, int]
 ) -> tuple[SimulatedPerformance, Array]:
     """The estimates, and whether every path reached its end."""
-    totals, complete = path_totals(experiment, key, paths, heap_sizes)
+    totals, complete = path_totals(experiment, key, paths, capacities)
     on_duty = server_time(experiment.servers, experiment.warm_up, experiment.horizon)
     ratios = as_ratios(totals, experiment.horizon, on_duty)
     estimates = jax.tree.map(lambda above, below: jnp.mean(above) / jnp.mean(below), *ratios)

@@ -167,7 +167,7 @@ def test_float32_resolves_short_stays_at_late_times(baseline, scale, horizon, ke
 def test_other_values_and_servers_compile_nothing(key, compilations):
     hj.simulate_performance(hj.MultiServerQueue(BURSTS, STAYS, 10), key, 5)
     compilations.clear()
-    model = hj.MultiServerQueue(hj.Hawkes(1, 0.2, 3, unit="h"), hj.Exponential(rate=2), 33)
+    model = hj.MultiServerQueue(hj.Hawkes(1, 0.2, 3, unit="h"), hj.Exponential(rate=2), 30)
     hj.simulate_performance(model, key, np.timedelta64(7, "h"), within=0.5)
     assert not compilations
 
