@@ -78,6 +78,35 @@ def forecast(
         run_forecast(model, log, reading, hours, step, level, mark=mark, json_output=json_output)
 
 
+@app.command()
+def staff(
+    model: Annotated[
+        Path | None, typer.Argument(help="A saved model, in place of --rate and the rest.")
+    ] = None,
+    *,
+    rate: Annotated[str | None, option("Mean arrival rate: 200/h, 100/30min.", "RATE")] = None,
+    mean_stay: Annotated[str | None, option("Mean time with a server: 3min.", "LENGTH")] = None,
+    branching_ratio: Annotated[
+        float | None, option("Share of arrivals that earlier ones set off: 0.6.", "SHARE")
+    ] = None,
+    decay: Annotated[str | None, option("How fast a burst fades: 1/5min.", "RATE")] = None,
+    service_level: Annotated[str, option("Share to serve in time (80%).", "SHARE")] = "80%",
+    within: Annotated[str | None, option("Longest wait that is in time: 20s.", "LENGTH")] = None,
+    patience: Annotated[str | None, option("Mean wait before leaving: 2min.", "LENGTH")] = None,
+    waiting_room: Annotated[int | None, option("How many can wait (no limit).", "NUMBER")] = None,
+    unit: Annotated[str | None, option("Unit of bare numbers: s, min, h, d.", "UNIT")] = None,
+    plot: Annotated[Path | None, option("Draw the curve: .png, .pdf or .svg.", "FILE")] = None,
+    json_output: Json = False,
+) -> None:
+    """Give the servers that a service level takes, beside Erlang C's answer."""
+    with mistakes_reported():
+        from hawkes_jax.cli.staff import Flags, run_staff
+
+        demand = rate, mean_stay, branching_ratio, decay
+        flags = Flags(*demand, service_level, within, patience, waiting_room, unit)
+        run_staff(model, flags, plot, json_output=json_output)
+
+
 def main() -> None:
     """Run the command."""
     app(prog_name="hawkes-jax")

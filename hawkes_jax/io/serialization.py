@@ -20,6 +20,7 @@ from hawkes_jax.models.baselines.sinusoid import SinusoidalBaseline
 from hawkes_jax.models.baselines.stepped import PeriodicBaseline, PiecewiseBaseline
 from hawkes_jax.models.hawkes import Hawkes
 from hawkes_jax.models.kernels import SumExpHawkes
+from hawkes_jax.models.multi_server import MultiServerQueue
 from hawkes_jax.models.parameters import Parametrised, check
 from hawkes_jax.models.power_law import PowerLawHawkes
 from hawkes_jax.models.queue import Queue
@@ -49,7 +50,7 @@ CLASSES = {
         *(phase_type.PhaseType, phase_type.Exponential, phase_type.Erlang, phase_type.Coxian),
         *(phase_type.HyperExponential, continuous.LogNormal, continuous.Gamma, continuous.Weibull),
         *(discrete.Deterministic, discrete.Empirical),
-        *(SumExpHawkes, PowerLawHawkes, Seasonality, PeriodicService),
+        *(SumExpHawkes, PowerLawHawkes, Seasonality, PeriodicService, MultiServerQueue),
     )
 }
 

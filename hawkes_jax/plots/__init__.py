@@ -12,6 +12,7 @@ from hawkes_jax.plots.fits import loss_history, residual_quantiles, service_fit
 from hawkes_jax.plots.kernels import kernel
 from hawkes_jax.plots.over_time import autocovariance, club_solution, mean_band, sample_path
 from hawkes_jax.plots.page import plan_page
+from hawkes_jax.plots.servers import service_level
 
 __all__ = [
     "autocovariance",
@@ -25,4 +26,5 @@ __all__ = [
     "residual_quantiles",
     "sample_path",
     "service_fit",
+    "service_level",
 ]

@@ -56,7 +56,7 @@ def long_run(
     form: StateSpace, service: Service, patience: Service | None, servers: Servers
 ) -> LongRun:
     """The long run of these arrivals, laws and servers."""
-    rate, stay = jnp.sum(form.mean_intensity), _mean_stay(form, service)
+    rate, stay = jnp.sum(form.mean_intensity), mean_stay(form, service)
     load, capacity = rate * stay, 1.0 * servers.most
     periods = [law.period for law in (service, patience) if isinstance(law, PeriodicService)]
     periods += [form.period] if form.has_cycle and form.streams == 1 else []
@@ -108,7 +108,7 @@ def _arrival_relaxation(form: StateSpace, queue_relaxation: Array) -> Array:
     return jnp.max(jnp.where(variance_share > _LEAST_VARIANCE, times, 0))
 
 
-def _mean_stay(form: StateSpace, service: Service) -> Array:
+def mean_stay(form: StateSpace, service: Service) -> Array:
     """The mean stay of an arrival, which weighs a periodic law's bins by the mean intensity."""
     if not (isinstance(service, PeriodicService) and form.has_cycle and form.streams == 1):
         return service.mean

@@ -21,8 +21,12 @@ from hawkes_jax.models.service.base import Service
 from hawkes_jax.models.service.phases import PhaseService
 
 
-def _obstacle(model: MultiServerQueue) -> str | None:
-    """What the model has that the chain has not."""
+class NotConvergedError(ValueError):
+    """The chain of a model cannot be solved to the stated accuracy."""
+
+
+def obstacle_of(model: MultiServerQueue) -> str | None:
+    """What a prepared model has that the chain has not, or `None`."""
     for name, law in (("service", model.service), ("patience", model.patience)):
         if law is not None and not (isinstance(law, PhaseService) and law.phases == 1):
             return f"{type(law).__name__} {name}"
@@ -43,7 +47,7 @@ def offered_load(model: MultiServerQueue) -> float:
     Raises:
         ValueError: If the model has no exact result, no arrivals, or unstable arrivals.
     """
-    if obstacle := _obstacle(model):
+    if obstacle := obstacle_of(model):
         raise ValueError(
             f"There is no exact result for a model with {obstacle}. Call simulate_performance. "
             "Exact results need a Hawkes with a constant baseline, one number of servers, and "
@@ -111,7 +115,7 @@ def refuse_nan(values: Array) -> Array:
     if is_traced(values):
         return nan_unless(jnp.isfinite(values).all(), values)
     if np.isnan(values).any():
-        raise ValueError(
+        raise NotConvergedError(
             "The steady state of this model cannot be computed to 1e-6. That happens at a "
             "branching ratio above about 0.93, at a load within a millionth of the servers, or if "
             f"the line varies by more than {MOST_LEVELS:,}. Call simulate_performance."

@@ -1,6 +1,7 @@
 """`performance` and `required_servers`: the exact counterparts of Erlang's formulas."""
 
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +20,7 @@ from hawkes_jax.models.multi_server import MOST_SERVERS, MultiServerQueue, Perfo
 from hawkes_jax.models.queue import prepared_servers
 from hawkes_jax.models.service.base import Service
 
-_SERVICE_LEVEL = Constraint(
+SERVICE_LEVEL = Constraint(
     lambda p: (p > 0) & (p <= 1 - 1e-9),
     "lie above 0 and at least 1e-9 below 1",
     "Pass a share such as 0.8, not a percentage. No number of servers serves everybody in time.",
@@ -124,28 +125,35 @@ def required_servers(
         raise ValueError("required_servers runs on the host. Under jit or grad use performance.")
     with in_float64():
         model = MultiServerQueue(arrivals, service, 1, patience=patience, waiting_room=waiting_room)
-        target = float(_SERVICE_LEVEL.check("service_level", service_level))
+        target = float(SERVICE_LEVEL.check("service_level", service_level))
         load = offered_load(prepared_servers(model))
 
         def reaches(servers: int) -> bool:
             result = performance(with_fields(model, servers=servers), within=within)
             return bool(np.asarray(result.service_level) >= target)
 
-        # Servers serve at most their number in the load, and none in time if the line has no end.
-        endless = patience is None and model.waiting_room is None
-        too_few = math.floor(min(load * (1 + 1e-6 if endless else target), MOST_SERVERS))
-        enough, step = max(too_few, math.floor(min(load, MOST_SERVERS))), math.sqrt(load) / 2 + 1
-        while True:
-            if too_few >= MOST_SERVERS:
-                raise ValueError(
-                    f"arrivals bring work for {load:,.6g} servers, so more than {MOST_SERVERS:,} "
-                    "are needed. Check that the arrivals and the service use one unit of time."
-                )
-            enough = min(enough + int(step), MOST_SERVERS)
-            if reaches(enough):
-                break
-            too_few, step = enough, 2 * step
-        while enough - too_few > 1:
-            middle = (too_few + enough + 1) // 2
-            too_few, enough = (too_few, middle) if reaches(middle) else (middle, enough)
-        return enough
+        return least_servers(reaches, model, load, target)
+
+
+def least_servers(
+    reaches: Callable[[int], bool], model: MultiServerQueue, load: float, target: float
+) -> int:
+    """The least number that `reaches` a service level, by doubling steps and then bisection."""
+    # c servers serve at most c / load of the arrivals, and none in time if the line has no end.
+    endless = model.patience is None and model.waiting_room is None
+    too_few = math.floor(min(load * (1 + 1e-6 if endless else target), MOST_SERVERS))
+    enough, step = max(too_few, math.floor(min(load, MOST_SERVERS))), math.sqrt(load) / 2 + 1
+    while True:
+        if too_few >= MOST_SERVERS:
+            raise ValueError(
+                f"arrivals bring work for {load:,.6g} servers, so more than {MOST_SERVERS:,} are "
+                "needed. Check that the arrivals and the service use one unit of time."
+            )
+        enough = min(enough + int(step), MOST_SERVERS)
+        if reaches(enough):
+            break
+        too_few, step = enough, 2 * step
+    while enough - too_few > 1:
+        middle = (too_few + enough + 1) // 2
+        too_few, enough = (too_few, middle) if reaches(middle) else (middle, enough)
+    return enough
