@@ -34,6 +34,7 @@ nav:
       - exact.md
       - capacity.md
       - simulation.md
+      - simulated_servers.md
       - Control: club.md
       - batches.md
       - plots.md
