@@ -6,7 +6,7 @@ one type. A state that starts as a constant does not, so these wrappers cast it 
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -96,7 +96,7 @@ def as_one_kernel(function: Callable[..., State], *arguments: Any) -> State:
     @sequential_vmap
     def call(*arguments: Any) -> State:
         results = jax.jit(function)(*arguments)
-        return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+        return cast(State, set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false"))
 
     return call(*arguments)
 

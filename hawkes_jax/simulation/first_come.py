@@ -86,7 +86,7 @@ def _admit(servers: Servers, system: System, customer: Customers) -> tuple[Syste
         gives_up = wait > patience + tie
         outcome, wait = jnp.where(gives_up, ABANDONED, outcome), jnp.where(gives_up, patience, wait)
         leaves = time.plus(patience).where(gives_up, leaves)
-    if in_line is not None:
+    if in_line is not None and servers.waiting_room is not None:
         has_left = in_line.least.minus(time) <= tie
         blocked = delayed & (in_line.size >= servers.waiting_room) & ~has_left
         outcome, delayed = jnp.where(blocked, BLOCKED, outcome), delayed & ~blocked

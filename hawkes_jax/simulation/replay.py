@@ -220,7 +220,7 @@ def _replay(
         system, *results = _serve_block(servers, system, block, horizon, within)
         blocks.append(results)
     visits, totals = zip(*blocks, strict=True)
-    visits = Visits(*(np.concatenate(parts)[: len(times)] for parts in zip(*visits, strict=True)))
+    visits = jax.tree.map(lambda *parts: np.concatenate(parts)[: len(times)], *visits)
     ratios = as_ratios(Totals(*np.sum(totals, axis=0)), np.float64(horizon), np.float64(on_duty))  # pyright: ignore
     with np.errstate(divide="ignore", invalid="ignore"):
         return visits, jax.tree.leaves(jax.tree.map(np.divide, *ratios))
