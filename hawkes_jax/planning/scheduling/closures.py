@@ -10,14 +10,14 @@ from hawkes_jax.planning.scheduling.history import History
 _SHARE, _FEWEST_USUAL = 0.1, 20
 # It lasts at least this share of an average day in operational time.
 _SHORTEST = 0.3
-_DAYS_AROUND = 7
+_DAYS_BEFORE, _DAYS_AFTER, _DAYS_TO_MOVE = 14, 28, 7
 
 
 def find_closures(history: History, cycle: Cycle) -> Floats:
     """The start and the end of each local day that falls far short of those around it, as rows.
 
-    What is usual is the cycle, at the median rate of the two weeks before. A level that stays down
-    for the whole week after has moved, and is no closure.
+    What is usual is the cycle, at the median rate of the ordinary days before. A level that stays
+    down for four weeks, or for a week and to the end of the log, has moved and is no closure.
     """
     day = history.local.day
     assert day is not None
@@ -25,12 +25,15 @@ def find_closures(history: History, cycle: Cycle) -> Floats:
     lengths = np.diff(operational_time(cycle, history, history.start, history.end)(edges))
     counts, judged = np.diff(np.searchsorted(history.times, edges)), lengths >= _SHORTEST * day
     spans, lengths, counts = np.c_[edges[:-1], edges[1:]][judged], lengths[judged], counts[judged]
-    rates, usual = counts / lengths, np.zeros(len(counts))
+    rates, closed = counts / lengths, np.zeros(len(counts), bool)
     for i in range(2, len(rates)):
-        before, after = rates[max(i - 2 * _DAYS_AROUND, 0) : i], rates[i + 1 :][:_DAYS_AROUND]
-        usual[i] = min(np.median(before), after.max() if len(after) == _DAYS_AROUND else np.inf)
-    expected = usual * lengths
-    return spans[(counts < _SHARE * expected) & (expected >= _FEWEST_USUAL)]
+        usual = np.median(rates[:i][~closed[:i]][-_DAYS_BEFORE:])
+        if rates[i - 1] < _SHARE * usual and not closed[i - 1]:
+            continue  # The level moved on an earlier day.
+        if len(after := rates[i + 1 :][:_DAYS_AFTER]) >= _DAYS_TO_MOVE:
+            usual = min(usual, after.max())
+        closed[i] = usual * lengths[i] >= _FEWEST_USUAL and rates[i] < _SHARE * usual
+    return spans[closed]
 
 
 def without(history: History, spans: Floats) -> History:
