@@ -1,8 +1,8 @@
 """Evaluation on a rolling origin (Tashman, "Out-of-sample tests of forecasting accuracy", 2000).
 
-Each origin gets a model from the log as it was known then, and a margin and a safety factor from
-the origins before it. What followed is read from the log as it was known at the horizon's end, so
-not even the length of a stay reaches back from a later time.
+Each origin gets a model from the log as it was known then, and a correction and a safety factor
+from the origins before it. What followed is read from the log as it was known at the horizon's end,
+so not even the length of a stay reaches back from a later time.
 """
 
 import math
@@ -12,18 +12,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hawkes_jax.data.events import Events, Floats
+from hawkes_jax.planning.scheduling.capacity import Quantiles, best_correction, pinball_loss
 from hawkes_jax.planning.scheduling.fitted import fit
-from hawkes_jax.planning.scheduling.forecast import (
-    best_margin,
-    forecast,
-    margin_losses,
-    pinball_loss,
-)
+from hawkes_jax.planning.scheduling.forecast import forecast
 from hawkes_jax.planning.scheduling.history import History, history_until, mean_and_peak, occupancy
 from hawkes_jax.planning.scheduling.local_time import Integers, moments_at
 from hawkes_jax.planning.scheduling.paths import Effort
 from hawkes_jax.planning.scheduling.results import Backtest
-from hawkes_jax.planning.scheduling.rivals import erlang_c_servers, observed_capacity
+from hawkes_jax.planning.scheduling.rivals import erlang_c_servers, observed_numbers
 from hawkes_jax.planning.scheduling.staffing import (
     Replays,
     Target,
@@ -62,7 +58,7 @@ class Fold(NamedTuple):
         overall: By level.
         actual: The number in the system by step and instant.
         mean_and_peak: Its mean and its largest value in each step.
-        losses: The loss of each margin.
+        losses: The loss of each correction.
         staffed: The servers, if any were asked for.
     """
 
@@ -118,7 +114,8 @@ def roll(
         fitted = fit(history, _cycle_days(history, whole), bins_a_day(whole, ahead))
         earlier = usable(folds, history)
         expected, _ = forecast(fitted, steps, _EFFORT, levels)
-        margin = best_margin([fold.losses for fold in earlier])
+        quantiles = Quantiles(expected, observed_numbers(fitted, steps))
+        correction = best_correction([fold.losses for fold in earlier])
         later, rng = history_until(events, steps.end, whole.local), np.random.default_rng(4)
         stays, staffed = fitted.laws.completed(later, rng), None
         actual = occupancy(later.times, stays, steps.instants)
@@ -132,12 +129,12 @@ def roll(
             )
         fold = Fold(
             steps,
-            expected.capacity(levels, margin),
-            observed_capacity(fitted, steps, levels),
-            expected.overall(levels, margin),
+            quantiles.capacity(levels, correction),
+            quantiles.observed.capacity(levels),
+            quantiles.overall(levels, correction),
             actual,
             mean_and_peak(later.times, stays, steps.edges),
-            margin_losses(expected, actual),
+            quantiles.losses(actual),
             staffed,
         )
         folds.append(fold)

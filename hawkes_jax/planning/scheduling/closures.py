@@ -38,6 +38,8 @@ def find_closures(history: History, cycle: Cycle) -> Floats:
 
 def without(history: History, spans: Floats) -> History:
     """The history with these stretches, and the silence on either side, added to its outages."""
+    if not len(spans):
+        return history
     moments = np.r_[history.start, history.times, history.end]
     firsts, lasts = np.searchsorted(history.times, spans.T)
     spans = np.c_[moments[firsts], moments[lasts + 1]]

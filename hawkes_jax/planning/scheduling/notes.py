@@ -8,6 +8,7 @@ from hawkes_jax._utils.reporting import NoteKind, kind_of, marked
 from hawkes_jax._utils.time_units import describe_length, describe_moment
 from hawkes_jax.data.coverage import describe, find_coverage
 from hawkes_jax.data.events import Events
+from hawkes_jax.planning.scheduling.closures import without
 from hawkes_jax.planning.scheduling.forecast import Forecast
 from hawkes_jax.planning.scheduling.history import History
 from hawkes_jax.planning.scheduling.kernel import MOST_BRANCHING
@@ -94,10 +95,9 @@ def on_forecast(forecast: Forecast, events: Events, growth: float, staffed: bool
         )
     if steps.length > history.length:
         yield f"The horizon is longer than the log's {length}, so slow changes are not allowed for."
-    usual, expected = (
-        recent_rates(fitted, steps).sum() * steps.width,
-        forecast.arrivals.sum() / growth,
-    )
+    ordinary = fitted._replace(history=without(history, fitted.closures))
+    usual = recent_rates(ordinary, steps).sum() * steps.width
+    expected = forecast.arrivals.sum() / growth
     if abs(expected - usual) > max(0.2 * usual, 3 * np.sqrt(usual)):
         yield (
             f"The level has moved: going by the end of the log, {expected:,.0f} arrivals are "

@@ -104,12 +104,15 @@ class Schedule:
         period: The length of the cycle that was fitted, in `unit`, or `None` if there is none.
         margin: What the errors at earlier origins add to the model's spread: 0.2 is a fifth more,
             and a negative margin narrows it.
+        observed_weight: The share of each capacity that comes from the observed quantiles, moved to
+            the level of the model. It is 0 unless that clearly helped at earlier origins.
         standard_error: For each level, the Monte Carlo error of a step's capacity before it is
             rounded up, as a root mean square over the steps.
         past_times: The start of each step of the recent past, up to two horizons of it.
         past_mean: The mean number in the system during each of those.
         past_peak: The largest number during each of those.
-        model: The fitted queue with time 0 at the log's end, with `growth` and without `margin`.
+        model: The fitted queue with time 0 at the log's end. It has `growth`, but neither `margin`
+            nor `observed_weight`.
         backtest: How the same method did earlier in the log, or `None` if that is too short.
         notes: All that a user should know, beginning with what the backtest showed.
     """
@@ -129,6 +132,7 @@ class Schedule:
     arrivals: np.ndarray
     period: float | None
     margin: float
+    observed_weight: float
     standard_error: dict[float, float]
     past_times: Any
     past_mean: np.ndarray

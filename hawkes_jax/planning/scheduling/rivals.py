@@ -1,10 +1,13 @@
 """What a spreadsheet would say: the observed quantiles, and Erlang C for each step alone."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.special import gammaln, pdtr, xlogy
 
 from hawkes_jax.data.events import Floats
 from hawkes_jax.planning.scheduling.fitted import Fitted
+from hawkes_jax.planning.scheduling.forecast import sorted_quantiles
 from hawkes_jax.planning.scheduling.history import occupancy
 from hawkes_jax.planning.scheduling.local_time import Integers
 from hawkes_jax.planning.scheduling.staffing import Target
@@ -28,17 +31,31 @@ def _past_instants(fitted: Fitted, start: float) -> tuple[Floats, float]:
     return instants[history.covers(instants)], spacing
 
 
-def observed_capacity(fitted: Fitted, steps: Steps, levels: Floats) -> Integers:
-    """By level and step, the quantile of all the past at the same time of the cycle."""
+class Observed(NamedTuple):
+    """Sorted past numbers in the system at each time of the cycle, and which each step has."""
+
+    samples: list[Integers]
+    which: Integers
+
+    def capacity(self, levels: Floats) -> Integers:
+        """The quantiles by level and step."""
+        return np.array([sorted_quantiles(x, levels) for x in self.samples])[self.which].T
+
+    def means(self) -> Floats:
+        """The mean of each step."""
+        return np.array([x.mean() for x in self.samples])[self.which]
+
+
+def observed_numbers(fitted: Fitted, steps: Steps) -> Observed:
+    """For each step, all the past at the same time of the cycle."""
     instants, _ = _past_instants(fitted, fitted.history.start)
     seen, bins = occupancy(fitted.history.times, fitted.stays, instants), _bins(fitted, instants)
     patterns, which = np.unique(_bins(fitted, steps.instants), axis=0, return_inverse=True)
-    quantiles = []
+    samples = []
     for pattern in patterns:
-        wanted = np.bincount(pattern, minlength=bins.max() + 1) > 0
-        alike = np.sort(seen[wanted[bins]] if wanted[bins].any() else seen)
-        quantiles.append(alike[np.ceil(levels * len(alike)).astype(int) - 1])
-    return np.array(quantiles)[which.ravel()].T
+        alike = np.bincount(pattern, minlength=bins.max() + 1)[bins] > 0
+        samples.append(np.sort(seen[alike] if alike.any() else seen))
+    return Observed(samples, which.ravel())
 
 
 def recent_rates(fitted: Fitted, steps: Steps) -> Floats:

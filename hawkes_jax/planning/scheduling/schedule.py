@@ -16,8 +16,9 @@ from hawkes_jax.data.events import Events, Floats, checked_events
 from hawkes_jax.models.parameters import check, in_precision
 from hawkes_jax.models.service.base import Service
 from hawkes_jax.planning.scheduling import backtest, notes
+from hawkes_jax.planning.scheduling.capacity import Quantiles, best_correction
 from hawkes_jax.planning.scheduling.fitted import Fitted, as_queue, fit
-from hawkes_jax.planning.scheduling.forecast import Forecast, best_margin, forecast
+from hawkes_jax.planning.scheduling.forecast import Forecast, forecast
 from hawkes_jax.planning.scheduling.history import (
     FEWEST_ARRIVALS,
     FEWEST_STAYS,
@@ -28,7 +29,7 @@ from hawkes_jax.planning.scheduling.history import (
 from hawkes_jax.planning.scheduling.local_time import local_time_of, moments_at
 from hawkes_jax.planning.scheduling.paths import Effort, expected_arrivals
 from hawkes_jax.planning.scheduling.results import Schedule
-from hawkes_jax.planning.scheduling.rivals import erlang_c_servers
+from hawkes_jax.planning.scheduling.rivals import erlang_c_servers, observed_numbers
 from hawkes_jax.planning.scheduling.staffing import (
     Replays,
     Target,
@@ -119,7 +120,8 @@ def schedule(
     folds = backtest.roll(events, history, steps, shares, target)
     tested = backtest.summary(events, folds, shares) if folds else None
     ahead, errors = forecast(fitted.grown(growth), steps, _EFFORT, shares)
-    margin = best_margin([fold.losses for fold in folds])
+    quantiles = Quantiles(ahead, observed_numbers(fitted, steps))
+    correction = best_correction([fold.losses for fold in folds])
     staffing = {}
     if target is not None:
         safety = _safety(fitted, ahead, backtest.replays_of(folds), target, growth)
@@ -139,14 +141,15 @@ def schedule(
         times=moments_at(events, steps.edges[:-1]),
         step=steps.width,
         unit=events.unit,
-        capacity=by_level(ahead.capacity(shares, margin)),
-        overall=by_level(ahead.overall(shares, margin).tolist()),
+        capacity=by_level(quantiles.capacity(shares, correction)),
+        overall=by_level(quantiles.overall(shares, correction).tolist()),
         growth=growth,
         mean=ahead.mean,
-        lower=ahead.capacity(_LOWER, margin)[0],
+        lower=quantiles.capacity(_LOWER, correction)[0],
         arrivals=ahead.arrivals,
         period=None if fitted.cycle is None else cycle_days(history) * (history.local.day or 0),
-        margin=margin,
+        margin=correction.margin,
+        observed_weight=correction.weight,
         standard_error=by_level(errors.tolist()),
         past_times=moments_at(events, past[:-1]),
         past_mean=past_mean,

@@ -111,7 +111,8 @@ class Replays:
     """
 
     def __init__(self, forecast: Forecast, demands: Sequence[Demand], target: Target) -> None:
-        self._forecast, self._demands = forecast, demands
+        # The simulated values are large, and not needed here.
+        self._forecast, self._demands = forecast._replace(values=np.zeros(0)), demands
         self._within, self._served = target.within / forecast.steps.width, {}
         self.arrivals = sum(
             int(np.sum(forecast.arrivals[x.times.astype(int)] > 0)) for x in demands

@@ -8,8 +8,9 @@ import pytest
 from scipy.optimize import minimize
 
 import hawkes_jax as hj
-from hawkes_jax.planning.scheduling import forecast, rivals, staffing
+from hawkes_jax.planning.scheduling import capacity, rivals, staffing
 from hawkes_jax.planning.scheduling.fitted import fit
+from hawkes_jax.planning.scheduling.forecast import forecast, sorted_quantiles
 from hawkes_jax.planning.scheduling.history import history_until, mean_and_peak
 from hawkes_jax.planning.scheduling.kernel import MOST_BRANCHING, fit_kernel
 from hawkes_jax.planning.scheduling.local_time import local_time_of
@@ -72,8 +73,8 @@ def test_summed_thin_paths_have_the_moments_of_whole_ones():
     stay = fitted.laws.values.mean()
     exact = hj.steady_state(hj.Queue(hj.Hawkes(25.0, 1.0, 2.0), hj.Exponential(rate=1 / stay)))
     assert paths.drawn == 200
-    assert paths.numbers[:, 6:].mean() == pytest.approx(exact.queue_mean, rel=0.03)
-    assert paths.numbers[:, 6:].var() == pytest.approx(exact.queue_variance, rel=0.08)
+    assert paths.numbers[:, 6:].mean() == pytest.approx(float(exact.queue_mean), rel=0.03)
+    assert paths.numbers[:, 6:].var() == pytest.approx(float(exact.queue_var), rel=0.08)
 
 
 @pytest.mark.slow
@@ -117,8 +118,8 @@ def test_the_observed_quantiles_are_those_of_the_same_hour_of_the_week():
         ),
         7,
     )
-    capacity = rivals.observed_capacity(fitted, Steps(3 * WEEK + 29, 1, 3, 6), np.array([0.5, 0.9]))
-    assert capacity.tolist() == [[1, 2, 1], [1, 4, 1]]
+    observed = rivals.observed_numbers(fitted, Steps(3 * WEEK + 29, 1, 3, 6))
+    assert observed.capacity(np.array([0.5, 0.9])).tolist() == [[1, 2, 1], [1, 4, 1]]
 
 
 def test_the_mean_and_the_peak_by_hand():
@@ -127,13 +128,19 @@ def test_the_mean_and_the_peak_by_hand():
 
 
 def test_one_origin_cannot_set_the_margin():
-    def origin(best):
-        return np.abs(forecast._MARGINS - best)
+    def margin(*origins):
+        tables = [
+            size * np.abs(capacity.MARGINS - best)[:, None] + capacity.WEIGHTS
+            for best, size in origins
+        ]
+        correction = capacity.best_correction(tables)
+        assert correction.weight == 0
+        return correction.margin
 
-    assert forecast.best_margin([origin(1.0)] * 9) == pytest.approx(0.91, abs=0.03)
-    assert forecast.best_margin([origin(0.0)] * 8 + [100 * origin(3.0)]) < 0.25
-    assert forecast.best_margin([origin(-0.5)] * 9) == pytest.approx(-0.44)
-    assert forecast.best_margin([origin(-0.5)] * 2) > 0
+    assert margin(*[(1.0, 1)] * 9) == pytest.approx(0.91, abs=0.03)
+    assert margin(*[(0.0, 1)] * 8, (3.0, 100)) < 0.25
+    assert margin(*[(-0.5, 1)] * 9) == pytest.approx(-0.44)
+    assert margin(*[(-0.5, 1)] * 2) > 0
 
 
 @pytest.mark.slow
@@ -145,8 +152,21 @@ def test_the_model_has_the_schedules_moments_and_can_be_saved(tmp_path):
     result = hj.schedule(log, 24, growth=1.5)
     hj.save(result.model, tmp_path / "model.json")
     model = hj.load(tmp_path / "model.json")
-    paths = hj.simulate(model, jax.random.key(1), np.arange(1, 24 * 12 + 1) / 12, paths=3000)
+    paths = hj.simulate(model, jax.random.key(1), np.arange(1, 24 * 12 + 1) / 12, paths=1500)
     counts = np.diff(np.mean(paths.count[:, 11::12], axis=0), prepend=0)
     np.testing.assert_allclose(result.arrivals, counts, rtol=0.06)
     means = np.mean(paths.queue[:, ::2], axis=0).reshape(24, 6).mean(axis=1)
     np.testing.assert_allclose(result.mean, means, rtol=0.04)
+
+
+@pytest.mark.slow
+def test_the_standard_error_is_that_between_seeds(monkeypatch):
+    fitted, level = fitted_to(poisson_log(400, 40, 1.0), 0), np.array([0.95])
+    generators = iter([np.random.default_rng(seed) for seed in range(40)])
+    monkeypatch.setattr(np.random, "default_rng", lambda _: next(generators))
+    for least in (400, 40):
+        steps, effort = Steps(40.0, 1.0, 6, 6), Effort(400, 0, least)
+        runs = [forecast(fitted, steps, effort, level) for _ in range(20)]
+        variances = np.var([sorted_quantiles(x.values, level) for x, _ in runs], axis=0, ddof=1)
+        stated = np.mean([error for _, error in runs])
+        assert stated == pytest.approx(variances.mean() ** 0.5, rel=0.3)

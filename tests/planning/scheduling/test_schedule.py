@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.linalg import expm
 from scipy.stats import poisson
 
 import hawkes_jax as hj
@@ -25,6 +26,20 @@ STAFFED = dict(service_level=0.8, within=0.02)
 
 def says(result, words):
     return any(words in note for note in result.notes)
+
+
+def least_servers(rate, service_rate, leaving_rate, within):
+    """For 80 % in M/M/c+M. One who finds k waiting moves up the line, unless they leave first."""
+    line = np.arange(300)
+    for servers in range(30, 100):
+        moves = servers * service_rate + leaving_rate * line
+        deaths = np.r_[service_rate * np.arange(1, servers + 1), moves[1:]]
+        chances = np.cumprod(np.r_[1, rate / deaths])
+        generator = np.diag(moves, -1) - np.diag(np.r_[0, moves + leaving_rate])
+        in_time = np.r_[np.ones(servers), expm(within * generator)[1:, 0]]
+        if chances @ in_time >= 0.8 * chances.sum():
+            break
+    return servers
 
 
 @functools.cache
@@ -67,12 +82,25 @@ def test_closed_hours_get_no_servers():
     assert not result.capacity[0.99][np.arange(WEEK) % 24 < 9].any()
 
 
+@pytest.mark.slow
 def test_the_servers_reach_the_target_on_new_weeks_and_few_wait_overnight():
-    times = poisson_times(office, 30 * WEEK, seed=5)
-    log = hj.Events(times, start=0, durations=exponential_stays(times, 0.2, seed=6))
-    waits = hj.replay(log, office_schedule().servers, step=1, repeat=True).waits
-    assert 0.77 < np.mean(waits <= STAFFED["within"]) < 0.9
-    assert np.mean(waits > 8) < 0.003
+    times = poisson_times(office, 30 * WEEK, seed=20)
+    new, waits = hj.Events(times, start=0, durations=exponential_stays(times, 0.2, seed=21)), []
+    # One more server in each hour adds 14 points here, so a single log's share is coarse.
+    for seed in range(5):
+        times = poisson_times(office, 4 * WEEK, seed)
+        log = dated(times, exponential_stays(times, 0.2, seed + 10), 4 * WEEK)
+        waits.append(hj.replay(new, hj.schedule(log, **STAFFED).servers, step=1, repeat=True).waits)
+    assert 0.79 < np.mean(np.array(waits) <= STAFFED["within"]) < 0.88
+    assert np.mean(np.array(waits) > 8) < 0.003
+
+
+@pytest.mark.slow
+def test_a_timetable_gets_less_than_poisson_arrivals_would():
+    times = np.arange(0, 8 * WEEK, 0.1) + np.random.default_rng(0).uniform(0, 0.1, 80 * WEEK)
+    result = hj.schedule(dated(times, np.full(len(times), 1.0), 8 * WEEK))
+    assert result.observed_weight > 0 > result.margin
+    assert 11 <= result.overall[0.99] <= 12 < poisson.ppf(0.99, 10)
 
 
 def test_the_same_log_gives_the_same_answer_in_any_unit():
@@ -181,7 +209,7 @@ def test_the_quantiles_of_bursty_arrivals_are_calibrated():
         log = hj.sample_events(truth, jax.random.key(seed), 8 * WEEK)
         result = hj.schedule(log, 48)
         instants = np.arange(0.125, 48, 0.25)
-        paths = hj.simulate(hj.condition(truth, log), jax.random.key(9), instants, paths=1000)
+        paths = hj.simulate(hj.condition(truth, log), jax.random.key(9), instants, paths=400)
         numbers = np.asarray(paths.queue).reshape(-1, 48, 4)
         # A whole number is exceeded less often than its level says, and one fewer more often.
         exceeded.append(
@@ -193,56 +221,32 @@ def test_the_quantiles_of_bursty_arrivals_are_calibrated():
 
 
 @pytest.mark.slow
-def test_the_standard_error_is_that_between_seeds(monkeypatch):
-    from hawkes_jax.planning.scheduling.forecast import forecast
-    from hawkes_jax.planning.scheduling.paths import Effort
-    from hawkes_jax.planning.scheduling.steps import Steps
-    from tests.planning.scheduling.test_parts import fitted_to
-
-    fitted, level = fitted_to(poisson_log(400, 40, 1.0), 0), np.array([0.95])
-    generators = iter([np.random.default_rng(seed) for seed in range(40)])
-    monkeypatch.setattr(np.random, "default_rng", lambda _: next(generators))
-    for least in (400, 40):
-        runs = [
-            forecast(fitted, Steps(40.0, 1.0, 6, 6), Effort(400, 0, least), level)
-            for _ in range(20)
-        ]
-        scatter = np.var([x.capacity(level, 0) for x, _ in runs], axis=0, ddof=1).mean() ** 0.5
-        assert np.mean([error for _, error in runs]) == pytest.approx(scatter, rel=0.3)
-
-
-@pytest.mark.slow
 def test_growth_multiplies_the_arrivals_and_patience_saves_servers():
     log = poisson_log(20, 3 * WEEK, 0.5)
     options = dict(horizon=24, service_level=0.8, within=0.1)
     plain, grown = (hj.schedule(log, growth=growth, **options) for growth in (1, 5))
     np.testing.assert_allclose(grown.arrivals, 5 * plain.arrivals)
     assert grown.backtest.loss == plain.backtest.loss
-    for patience in (None, hj.Exponential(rate=4.0), 0.25):
+    assert np.median(grown.servers) == pytest.approx(least_servers(100, 2, 0, 0.1), abs=3)
+    for patience in (hj.Exponential(rate=4.0), 0.25):
         servers = hj.schedule(log, growth=5, patience=patience, **options).servers
-        law = patience and hj.Exponential(rate=4.0)
-        exact = hj.required_servers(
-            hj.Hawkes(100.0, 0.0, 1.0),
-            hj.Exponential(rate=2.0),
-            service_level=0.8,
-            within=0.1,
-            patience=law,
-        )
-        assert np.median(servers) == pytest.approx(exact, abs=3)
+        assert np.median(servers) == pytest.approx(least_servers(100, 2, 4, 0.1), abs=3)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("kept", "words"),
+    ("rate", "kept", "words"),
     [
-        (lambda t: (t // 24 != 9) & (t // 24 != 32), "closures"),
-        (lambda t: (t < 200) | (t > 550), "outage"),
+        (office, lambda t: (t // 24 != 9) & (t // 24 != 32), "closures"),
+        (office, lambda t: (t < 200) | (t > 550), "closures"),
+        (lambda t: 10 + 0 * t, lambda t: (t < 200) | (t > 550), "outage"),
     ],
 )
-def test_holidays_and_outages_do_not_lower_the_level(kept, words):
-    result = hj.schedule(poisson_log(lambda t: office(t) * kept(t), 5 * WEEK, 0.2))
-    np.testing.assert_allclose(result.arrivals, office(np.arange(WEEK) + 0.5), rtol=0.15)
+def test_holidays_and_outages_do_not_lower_the_level(rate, kept, words):
+    result = hj.schedule(poisson_log(lambda t: rate(t) * kept(t), 5 * WEEK, 0.2))
+    np.testing.assert_allclose(result.arrivals, rate(np.arange(WEEK) + 0.5), rtol=0.15)
     assert says(result, words)
+    assert not says(result, "has moved")
 
 
 @pytest.mark.slow
