@@ -7,7 +7,7 @@ weeks the first 65 % are never scored, and the origins are spread evenly over th
 import argparse
 import os
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -45,7 +45,7 @@ def readings(rows: pd.DataFrame, start: pd.Timestamp, end: pd.Timestamp) -> pd.S
     return pd.Series(came - left, at)
 
 
-def hour_of_week(times: pd.DatetimeIndex) -> np.ndarray:
+def hour_of_week(times: Any) -> np.ndarray:
     return np.asarray(24 * times.day_of_week + times.hour)
 
 
@@ -57,7 +57,7 @@ def score(rows: pd.DataFrame, origin: pd.Timestamp, horizon: pd.Timedelta) -> Sc
     result = hj.schedule(known, horizon, step=HOUR, service_level=TARGET, within=within)
 
     seen = readings(rows, rows.start.min().ceil("h"), origin)
-    by_hour = seen.groupby(hour_of_week(seen.index))
+    by_hour: Any = seen.groupby(hour_of_week(seen.index))
     observed = [by_hour.apply(np.quantile, p, method="inverted_cdf") for p in LEVELS]
     capacities = [list(result.capacity.values()), [x[hour_of_week(result.times)] for x in observed]]
     actual = readings(rows, origin, origin + horizon).to_numpy().reshape(-1, 4)
@@ -66,7 +66,7 @@ def score(rows: pd.DataFrame, origin: pd.Timestamp, horizon: pd.Timedelta) -> Sc
 
     later = rows[rows.start.between(origin, origin + horizon, "left")]
     coming = hj.Events(later.start, start=origin, end=origin + horizon, durations=later.duration_s)
-    schedules = result.servers, result.erlang_c
+    schedules: Any = result.servers, result.erlang_c
     served = [np.sum(hj.replay(coming, x, step=HOUR).waits <= within) for x in schedules]
     exceeded = np.mean(errors[:, -1] > 0, axis=(1, 2))
     return Score(losses, exceeded, np.array(served), np.sum(schedules, axis=1), len(later))
@@ -78,7 +78,7 @@ def figures(rows: pd.DataFrame, origins: int, midpoints: bool) -> list[float]:
     horizon = WEEK if last - first > 12 * WEEK else 48 * HOUR
     moments = pd.date_range(first + 0.65 * (last - first), last - horizon, periods=2 * origins - 1)
     scores = [score(rows, moment, horizon) for moment in moments[int(midpoints) :: 2].floor("h")]
-    total = Score(*map(sum, zip(*scores, strict=True)))
+    total = Score(*(np.sum(values, axis=0) for values in zip(*scores, strict=True)))
     return [
         total.loss[0] / total.loss[1],
         *(total.exceeded / len(scores)),

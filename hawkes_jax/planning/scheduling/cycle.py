@@ -8,7 +8,6 @@ in disease mapping", 1987). The prior and the bandwidth maximise the Poisson lik
 given the others, so a pattern that does not repeat is left out, however many arrivals it has.
 """
 
-import itertools
 import math
 from typing import NamedTuple
 
@@ -62,7 +61,7 @@ def operational_time(
     )
     edges = np.union1d(edges, np.clip(history.outages, start, end))
     middles = (edges[1:] + edges[:-1]) / 2
-    speeds = 1.0 * (history.covers(middles) | (middles > history.end))
+    speeds = (history.covers(middles) | (middles > history.end)).astype(np.float64)
     if cycle is not None:
         speeds *= cycle.levels[history.local.bin_of(middles, cycle.width) % len(cycle.levels)]
     return OperationalTime(edges, np.r_[0, np.cumsum(speeds * np.diff(edges))], speeds)
@@ -90,7 +89,7 @@ def fit_cycle(history: History, days: int, bins: int) -> Cycle:
     return Cycle(levels / levels.mean(), width)
 
 
-def _table(history: History, width: float, bins: int) -> tuple[Floats, Floats, np.ndarray]:
+def _table(history: History, width: float, bins: int) -> tuple[np.ndarray, ...]:
     """The counts and the covered shares of days by bins, and each day's number from a Monday."""
     start = max(history.start, history.end - MOST_DAYS * bins * width)
     edges = history.local.edges(start, history.end, width)
@@ -121,14 +120,14 @@ def _shrunk_ratios(counts: Floats, expected: Floats, weights: Floats) -> Floats:
     hours = np.abs((np.arange(bins)[:, None] - np.arange(bins) + bins // 2) % bins - bins // 2)
     hours, seen = hours * 24 / bins, counts > 0
     best, ratios = 1 - expected.sum(), np.ones(counts.shape)
-    for bandwidth, prior in itertools.product(_BANDWIDTHS, _PRIORS):
-        if prior == _PRIORS[0]:
-            kernel = np.exp(-0.5 * (hours / max(bandwidth, 1e-3)) ** 2)
-            smoothed, whole = others @ kernel, totals @ kernel
-        trial = (smoothed[0] + prior) / (smoothed[1] + prior)
-        likelihood = counts[seen] @ np.log(trial[seen]) - np.vdot(expected, trial)
-        if likelihood > best:
-            best, ratios = likelihood, (whole[0] + prior) / (whole[1] + prior)
+    for bandwidth in _BANDWIDTHS:
+        kernel = np.exp(-0.5 * (hours / max(bandwidth, 1e-3)) ** 2)
+        smoothed, whole = others @ kernel, totals @ kernel
+        for prior in _PRIORS:
+            trial = (smoothed[0] + prior) / (smoothed[1] + prior)
+            likelihood = counts[seen] @ np.log(trial[seen]) - np.vdot(expected, trial)
+            if likelihood > best:
+                best, ratios = likelihood, (whole[0] + prior) / (whole[1] + prior)
     return ratios
 
 

@@ -17,6 +17,9 @@ from hawkes_jax.planning.scheduling.history import History
 from hawkes_jax.planning.scheduling.kernel import Kernel, fit_kernel
 from hawkes_jax.planning.scheduling.stays import StayLaws, fit_stays
 
+# The kernel is fitted to the last year, or to as long as it takes to have so many arrivals.
+_FEWEST_RECENT = 1000
+
 
 class Fitted(NamedTuple):
     """A model, restarted at the end of its history.
@@ -57,7 +60,8 @@ def fit(history: History, days: int, bins: int) -> Fitted:
         if len(closures := find_closures(history, cycle)):
             ordinary = without(history, closures)
             cycle = fit_cycle(ordinary, days, bins)
-        start = max(start, history.end - MOST_DAYS * bins * cycle.width)
+        recent = history.end - MOST_DAYS * bins * cycle.width
+        start = max(start, min(recent, history.times[-_FEWEST_RECENT:][0]))
     clock = operational_time(cycle, ordinary, start, history.end)
     times = history.times[history.times >= start]
     kernel = fit_kernel(clock(times[clock.speed(times) > 0]), clock.values[-1])
@@ -78,8 +82,8 @@ def as_queue(fitted: Fitted, events: Events) -> Queue:
     used = (kernel.masses > 1e-9) | (kernel.masses == kernel.masses.max())
     arrivals = SumExpHawkes(
         kernel.baseline,
-        (kernel.masses * kernel.decays)[used],
-        kernel.decays[used],
+        jumps=(kernel.masses * kernel.decays)[used],
+        decays=kernel.decays[used],
         initial_excitation=kernel.excitation[used],
         seasonality=seasonality,
         origin=moment_at(events, history.end),

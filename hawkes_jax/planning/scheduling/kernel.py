@@ -89,6 +89,7 @@ def _maximize(responses: Floats, costs: Floats) -> Floats:
         matrix = np.vstack([np.pad(factor, ((0, 0), (0, 1))), heavy * np.r_[0, np.ones(size)]])
         best = nnls(matrix, np.r_[target, heavy * MOST_BRANCHING], maxiter=100 * size)[0][:-1]
         best[0] = max(best[0], 1e-6)
+        gain = 0.0
         for share in 0.5 ** np.arange(12):
             if (gain := log_likelihood(trial := weights + share * (best - weights)) - value) > 0:
                 weights, value = trial, value + gain

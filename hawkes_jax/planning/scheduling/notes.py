@@ -21,6 +21,7 @@ from hawkes_jax.planning.scheduling.steps import DAYS_FOR_WEEKLY, Steps, cycle_d
 _AS_GOOD_LOSS, _AS_GOOD_MISS = 1.03, 0.01
 # A share of the arrivals, and a share of the log's length.
 _MANY_TIES, _LONG_STAY = 0.2, 0.05
+_LARGE_MARGIN, _LARGE_SAFETY = 1.5, 5.0
 _LEFT_OUT = {
     NoteKind.STRAYS: " They are left out. Pass `start` and `end` to set the window yourself.",
     NoteKind.OUTAGES: " That time is left out.",
@@ -70,6 +71,15 @@ def _on_servers(backtest: Backtest, target: Target) -> Iterator[str]:
     if abs(theirs - target.share) <= abs(ours - target.share) + _AS_GOOD_MISS:
         text += " Erlang C did as well, or came closer."
     yield text
+
+
+def on_corrections(margin: float, safety: float) -> Iterator[str]:
+    """A warning if earlier errors, and not the model, make up most of the answer."""
+    if margin > _LARGE_MARGIN or safety > _LARGE_SAFETY:
+        yield (
+            "Forecasts from earlier origins fell far short, so much of this schedule is a margin "
+            "for such errors. If what caused them is over, use only the later part of the log."
+        )
 
 
 def on_forecast(forecast: Forecast, events: Events, growth: float, staffed: bool) -> Iterator[str]:

@@ -60,7 +60,8 @@ def expected_arrivals(fitted: Fitted, steps: Steps) -> Floats:
     rates, vectors = np.linalg.eigh(np.outer(roots, roots) - np.diag(decays[used]))
     amplitudes = (roots @ vectors) * ((excitation - masses * settled)[used] / roots @ vectors)
     counts = settled * times + np.expm1(np.outer(times, rates)) @ (amplitudes / rates)
-    return np.maximum(np.diff(counts), 0)
+    # Rounding may leave a closed step a sliver of the open one beside it.
+    return np.where(np.diff(times) > 1e-6 * steps.width, np.maximum(np.diff(counts), 0), 0.0)
 
 
 def sample_arrivals(

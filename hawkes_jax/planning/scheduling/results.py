@@ -145,7 +145,7 @@ class Schedule:
         def row(name: str, values: np.ndarray, overall: Any = "") -> tuple[str, ...]:
             return name, str(values.min()), f"{values.mean():.1f}", str(values.max()), str(overall)
 
-        rows = [("", "least", "mean", "most", "overall")]
+        rows: list[tuple[str, ...]] = [("", "least", "mean", "most", "overall")]
         for level, values in self.capacity.items():
             rows.append(row(f"capacity at {percent(level, 6)}", values, self.overall[level]))
         if self.servers is not None and self.erlang_c is not None:

@@ -104,10 +104,8 @@ def schedule(
         raise ValueError("schedule runs on the host, so it cannot be traced. Call it outside jit.")
     events = checked_events(events)
     with in_float64():
-        shares, growth = (
-            np.unique(_LEVELS.check("levels", levels)),
-            float(POSITIVE.check("growth", growth)),
-        )
+        shares = np.unique(_LEVELS.check("levels", levels))
+        growth = float(POSITIVE.check("growth", growth))
         target = _checked_target(service_level, within, patience, events.unit)
     if shares.size == 0:
         raise ValueError("levels is empty. Pass shares of the time, such as [0.9, 0.99].")
@@ -122,7 +120,7 @@ def schedule(
     ahead, errors = forecast(fitted.grown(growth), steps, _EFFORT, shares)
     quantiles = Quantiles(ahead, observed_numbers(fitted, steps))
     correction = best_correction([fold.losses for fold in folds])
-    staffing = {}
+    staffing, safety = {}, 0.0
     if target is not None:
         safety = _safety(fitted, ahead, backtest.replays_of(folds), target, growth)
         staffing = {
@@ -158,6 +156,7 @@ def schedule(
         backtest=tested,
         notes=(
             *notes.on_backtest(tested, steps, target, events.unit),
+            *notes.on_corrections(correction.margin, safety),
             *notes.on_forecast(ahead, events, growth, target is not None),
             *notes.on_log(events, history, steps),
         ),
@@ -232,4 +231,4 @@ def _past_edges(history: History, steps: Steps) -> Floats:
     """The edges of the whole steps in the last two horizons of the log."""
     last = int(steps.start > history.end)
     first = min(math.floor((steps.start - history.start) / steps.width), 2 * steps.size + last)
-    return steps.start - steps.width * np.arange(max(first, last), last - 1, -1)
+    return steps.start - steps.width * np.arange(max(first, last), last - 1, -1, dtype=np.float64)

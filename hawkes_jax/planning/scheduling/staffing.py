@@ -1,13 +1,14 @@
 """Servers for each step: square-root staffing, with its safety factor set on replays.
 
-A step gets m + z √(v + 1/4) servers, rounded up, where m and v are the mean and the variance of the
-number in the system if nobody waits (Jennings, Mandelbaum, Massey and Whitt, "Server staffing to
-meet time-varying demand", 1996). The quarter lets z add servers to a system that is mostly empty.
+A step gets c = m + z s servers, rounded up. Here m is the mean number in the system if none waits,
+and s² is its variance plus 1/4, which lets z add servers to a system that is mostly empty (after
+Jennings, Mandelbaum, Massey and Whitt, "Server staffing to meet time-varying demand", 1996).
 
-z is the least that would have reached the target, by one standard error, on the real arrivals and
-stays that followed earlier origins. Those replays hold what the model lacks: its errors, stays that
-are alike within a burst, and the backlog of a busy day. Simulated paths stand in for any of
-the first three origins that the log is too short for.
+Rounding matters where servers are few. So what carries over from one schedule to another is its
+safety factor after rounding: the mean of (c − m) / s over the arrivals. The one that is asked for
+would have reached the target, by one standard error, on the real arrivals and stays that followed
+earlier origins. Those replays hold what the model lacks: its errors, stays that are alike within a
+burst, and the backlog of a busy day. Simulated paths stand in where there are under three origins.
 """
 
 import bisect
@@ -24,9 +25,9 @@ from hawkes_jax.planning.scheduling.local_time import Integers
 from hawkes_jax.planning.scheduling.paths import future_clock, sample_arrivals
 from hawkes_jax.planning.scheduling.steps import Steps
 
-SAFETY_FACTORS = 2 * np.sinh(np.arange(-200, 201) / 40)
+_Z = 2 * np.sinh(np.arange(-200, 201) / 40)
 _FEWEST_ORIGINS = 3
-# The most that one origin can add to z. A level that moved once will not move each week.
+# The most that one origin can add. A level that moved once will not move each week.
 _MOST_INFLUENCE = 0.5
 # Simulated replays take about so many arrivals, in a number of paths within these bounds.
 _SIMULATED_ARRIVALS, _SIMULATED_PATHS = 30_000, (4, 200)
@@ -92,19 +93,37 @@ def served_in_time(demand: Demand, servers: Integers, within: float) -> int:
     return served
 
 
-def servers_for(forecast: Forecast, safety: float) -> Integers:
-    """The servers at a safety factor: none in a closed step, and at least one in any other.
+def _spread(forecast: Forecast) -> Floats:
+    return np.sqrt(forecast.deviation**2 + 0.25)
+
+
+def _servers_at(forecast: Forecast, z: float) -> Integers:
+    """The servers at z: none in a closed step, and at least one in any other.
 
     The last step before closing has enough to leave nobody in line, nine times in ten.
     """
     is_open = forecast.arrivals > 0
-    closes = np.append(~is_open[1:], False)
-    wanted = np.ceil(forecast.mean + safety * np.sqrt(forecast.deviation**2 + 0.25))
-    return is_open * np.maximum(wanted, np.maximum(closes * forecast.at_end, 1)).astype(np.int64)
+    least = np.maximum(np.append(~is_open[1:], False) * forecast.at_end, 1)
+    wanted = np.ceil(forecast.mean + z * _spread(forecast))
+    return is_open * np.maximum(wanted, least).astype(np.int64)
+
+
+def _safety_of(forecast: Forecast, servers: Integers) -> float:
+    """The safety factor after rounding."""
+    excess = (servers - forecast.mean) / _spread(forecast)
+    return float(excess @ forecast.arrivals / max(forecast.arrivals.sum(), 1e-300))
+
+
+def servers_for(forecast: Forecast, safety: float) -> Integers:
+    """The fewest servers that have this safety factor after rounding."""
+    index = bisect.bisect_left(
+        _Z[:-1], safety, key=lambda z: _safety_of(forecast, _servers_at(forecast, z))
+    )
+    return _servers_at(forecast, _Z[index])
 
 
 class Replays:
-    """The demands that may follow a forecast, and how many of them each safety factor serves.
+    """The demands that may follow a forecast, and how many of them are served in time.
 
     Attributes:
         arrivals: How many come in open steps. No number of servers helps the others.
@@ -124,11 +143,13 @@ class Replays:
             self._served[key] = sum(served_in_time(x, servers, self._within) for x in self._demands)
         return self._served[key]
 
-    def share(self, safety: float) -> float:
-        """The share served in time at a safety factor."""
-        return (
-            self.served(servers_for(self._forecast, safety)) / self.arrivals if self.arrivals else 1
-        )
+    def outcome(self, z: float) -> tuple[float, float]:
+        """The share served in time at z, and the safety factor. At −inf there are no servers."""
+        if z == -math.inf:
+            return 0.0, _safety_of(self._forecast, np.zeros(self._forecast.steps.size, np.int64))
+        servers = _servers_at(self._forecast, z)
+        share = self.served(servers) / self.arrivals if self.arrivals else 1.0
+        return share, _safety_of(self._forecast, servers)
 
 
 def simulated_safety(forecast: Forecast, target: Target) -> float:
@@ -142,7 +163,7 @@ def simulated_safety(forecast: Forecast, target: Target) -> float:
         earlier = fitted.laws.sample_unfinished(present, fitted.history.end, uniforms)
         stays = np.r_[earlier, fitted.laws.sample(times, rng)]
         demands.append(demand_of(np.r_[present, times], stays, steps, target, rng))
-    return _least_safety([Replays(forecast, demands, target)], target)
+    return _least_safety([Replays(forecast, demands, target)], target)[1]
 
 
 def safety_factor(forecast: Forecast, earlier: Sequence[Replays], target: Target) -> float:
@@ -156,23 +177,30 @@ def safety_factor(forecast: Forecast, earlier: Sequence[Replays], target: Target
 
 def _replayed_safety(origins: Sequence[Replays], target: Target) -> float:
     """The least safety factor, but not far above that without the origin of greatest shortfall."""
-    safety = _least_safety(origins, target)
+    z, safety = _least_safety(origins, target)
     if len(origins) < 2:
         return safety
-    worst = max(origins, key=lambda x: x.arrivals * (target.share - x.share(safety)))
+    worst = max(origins, key=lambda x: x.arrivals * (target.share - x.outcome(z)[0]))
     others = [replays for replays in origins if replays is not worst]
-    return min(safety, _least_safety(others, target) + _MOST_INFLUENCE)
+    return min(safety, _least_safety(others, target)[1] + _MOST_INFLUENCE)
 
 
-def _least_safety(origins: Sequence[Replays], target: Target) -> float:
-    """By bisection. The standard error is that of a ratio estimator, with origins as clusters."""
+def _least_safety(origins: Sequence[Replays], target: Target) -> tuple[float, float]:
+    """The least z that reaches the target, by bisection, and the safety factor that just would.
+
+    The standard error is that of a ratio estimator, with the origins as clusters.
+    """
     weights = np.array([max(replays.arrivals, 1) for replays in origins], float)
     weights, count = weights / weights.sum(), len(origins)
 
-    def is_enough(safety: float) -> bool:
-        shares = np.array([replays.share(safety) for replays in origins])
+    def outcome(z: float) -> tuple[float, float]:
+        shares, safeties = np.transpose([replays.outcome(z) for replays in origins])
         pooled = weights @ shares
         variance = np.sum((weights * (shares - pooled)) ** 2) * count / max(count - 1, 1)
-        return bool(pooled - math.sqrt(variance) >= target.share)
+        return pooled - math.sqrt(variance), weights @ safeties
 
-    return float(SAFETY_FACTORS[bisect.bisect_left(SAFETY_FACTORS[:-1], True, key=is_enough)])
+    index = bisect.bisect_left(_Z[:-1], True, key=lambda z: outcome(z)[0] >= target.share)
+    shares, safeties = zip(
+        outcome(_Z[index - 1] if index else -math.inf), outcome(_Z[index]), strict=True
+    )
+    return float(_Z[index]), float(np.interp(target.share, shares, safeties))

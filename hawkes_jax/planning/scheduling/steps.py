@@ -39,7 +39,7 @@ class Steps(NamedTuple):
     @property
     def edges(self) -> Floats:
         """The start of each step, and the end of the last."""
-        return self.start + self.width * np.arange(self.size + 1)
+        return self.start + self.width * np.arange(self.size + 1, dtype=np.float64)
 
     @property
     def instants(self) -> Floats:

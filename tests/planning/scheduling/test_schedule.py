@@ -63,6 +63,16 @@ def test_poisson_arrivals_get_poisson_quantiles_and_erlang_c():
     assert says(result, "which need no model")
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("load", "servers"), [(0.05, 1), (0.4, 2), (1.5, 4)])
+def test_a_few_servers_are_rounded_up_as_erlang_c_does(load, servers):
+    for seed in range(3):
+        times = poisson_times(load, 6000 / load, seed)
+        log = hj.Events(times, durations=exponential_stays(times, 1.0, seed + 10))
+        result = hj.schedule(log, 400 / load, step=100 / load, service_level=0.85)
+        assert result.servers.tolist() == result.erlang_c.tolist() == [servers] * 4
+
+
 def test_the_default_is_a_week_in_hours():
     result = office_schedule()
     assert result.times.equals(
