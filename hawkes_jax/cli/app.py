@@ -5,7 +5,17 @@ from typing import Annotated
 
 import typer
 
-from hawkes_jax.cli.options import Json, Levels, Reading, option, with_reading
+from hawkes_jax.cli.options import (
+    Growth,
+    Json,
+    Levels,
+    MeanStay,
+    Plot,
+    Reading,
+    Save,
+    option,
+    with_reading,
+)
 from hawkes_jax.cli.terminal import mistakes_reported
 
 app = typer.Typer(
@@ -29,14 +39,49 @@ def commands() -> None:
 
 @app.command()
 @with_reading
+def schedule(
+    file: Annotated[Path, typer.Argument(help=_LOG)],
+    *,
+    reading: Reading,
+    horizon: Annotated[
+        str | None, option("How far ahead: 36h, 2w (a week, if the log is long enough).", "LENGTH")
+    ] = None,
+    step: Annotated[str | None, option("Length of a step: 15min, 1d (1h).", "LENGTH")] = None,
+    level: Levels = None,
+    service_level: Annotated[
+        str | None, option("Give the servers that serve this share in time: 80%.", "SHARE")
+    ] = None,
+    within: Annotated[
+        str | None, option("The longest wait that is in time: 20s (no wait).", "LENGTH")
+    ] = None,
+    patience: Annotated[
+        str | None, option("Mean wait before giving up: 3min (nobody gives up).", "LENGTH")
+    ] = None,
+    growth: Growth = None,
+    mean_stay: MeanStay = None,
+    csv: Annotated[Path | None, option("Write a row for each step; - prints them.", "FILE")] = None,
+    plot: Plot = None,
+    save: Save = None,
+    json_output: Json = False,
+) -> None:
+    """Give the capacity, and the servers, for each hour of the week after the end of a log."""
+    with mistakes_reported():
+        from hawkes_jax.cli.schedule_command import Outputs, Question, run_schedule
+
+        question = Question(
+            horizon, step, level, service_level, within, patience, growth, mean_stay
+        )
+        run_schedule(file, reading, question, Outputs(csv, plot, save, json_output))
+
+
+@app.command()
+@with_reading
 def plan(
     file: Annotated[Path, typer.Argument(help=_LOG)],
     *,
     reading: Reading,
     level: Levels = None,
-    mean_stay: Annotated[
-        str | None, option("Mean stay, for a log that has none: 90s, 5min, 1:30:00.", "LENGTH")
-    ] = None,
+    mean_stay: MeanStay = None,
     service: Annotated[
         str | None, option(f"Law of the stays: empirical (the default), {_FAMILIES}.", "LAW")
     ] = None,
@@ -46,8 +91,8 @@ def plan(
     whole_window: Annotated[
         bool, typer.Option("--whole-window", help="Keep stray rows and outages in the window.")
     ] = False,
-    plot: Annotated[Path | None, option("Draw one page: .png, .pdf or .svg.", "FILE")] = None,
-    save: Annotated[Path | None, option("Keep the model, for forecast.", "FILE")] = None,
+    plot: Plot = None,
+    save: Save = None,
     json_output: Json = False,
 ) -> None:
     """Backtest models on a log, and give the capacity that the best one calls for."""

@@ -5,6 +5,7 @@ import functools
 import inspect
 import re
 from collections.abc import Callable
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -46,6 +47,11 @@ Levels = Annotated[
     option("Share of the time to cover: 0.99 or 99%. Repeat for more (50, 90, 95, 99%).", "SHARE"),
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
+Plot = Annotated[Path | None, option("Draw one page: .png, .pdf or .svg.", "FILE")]
+Save = Annotated[Path | None, option("Keep the model, for forecast.", "FILE")]
+MeanStay = Annotated[
+    str | None, option("Mean stay, for a log that has none: 90s, 5min, 1:30:00.", "LENGTH")
+]
 Growth = Annotated[
     str | None, option("What if demand changed: a factor such as 1.2, or +20% or -10%.", "FACTOR")
 ]

@@ -34,9 +34,9 @@ def show_table(title: str, rows: Sequence[Sequence[str]], *, numeric: bool = Tru
         _echo(line)
 
 
-def show_text(text: str, *, err: bool = False) -> None:
+def show_text(text: str, *, err: bool = False, widest: int = 100) -> None:
     """Print a paragraph."""
-    width = min(shutil.get_terminal_size((100, 24)).columns, 100)
+    width = min(shutil.get_terminal_size((widest, 24)).columns, widest)
     breaks = {"break_long_words": False, "break_on_hyphens": False}
     for line in textwrap.wrap(printable(text), width, subsequent_indent="  ", **breaks):  # pyright: ignore[reportArgumentType]
         _echo(line, err=err)

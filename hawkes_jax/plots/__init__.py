@@ -12,6 +12,7 @@ from hawkes_jax.plots.fits import loss_history, residual_quantiles, service_fit
 from hawkes_jax.plots.kernels import kernel
 from hawkes_jax.plots.over_time import autocovariance, club_solution, mean_band, sample_path
 from hawkes_jax.plots.page import plan_page
+from hawkes_jax.plots.schedules import schedule_page
 from hawkes_jax.plots.servers import service_level
 
 __all__ = [
@@ -25,6 +26,7 @@ __all__ = [
     "pmf",
     "residual_quantiles",
     "sample_path",
+    "schedule_page",
     "service_fit",
     "service_level",
 ]
