@@ -12,7 +12,6 @@ from hawkes_jax.cli.options import (
     MeanStay,
     Plot,
     Reading,
-    Save,
     option,
     with_reading,
 )
@@ -61,7 +60,7 @@ def schedule(
     mean_stay: MeanStay = None,
     csv: Annotated[Path | None, option("Write a row for each step; - prints them.", "FILE")] = None,
     plot: Plot = None,
-    save: Save = None,
+    save: Annotated[Path | None, option("Keep the model as of the log's end.", "FILE")] = None,
     json_output: Json = False,
 ) -> None:
     """Give the capacity, and the servers, for each hour of the week after the end of a log."""
@@ -92,7 +91,7 @@ def plan(
         bool, typer.Option("--whole-window", help="Keep stray rows and outages in the window.")
     ] = False,
     plot: Plot = None,
-    save: Save = None,
+    save: Annotated[Path | None, option("Keep the model, for forecast.", "FILE")] = None,
     json_output: Json = False,
 ) -> None:
     """Backtest models on a log, and give the capacity that the best one calls for."""

@@ -48,7 +48,6 @@ Levels = Annotated[
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 Plot = Annotated[Path | None, option("Draw one page: .png, .pdf or .svg.", "FILE")]
-Save = Annotated[Path | None, option("Keep the model, for forecast.", "FILE")]
 MeanStay = Annotated[
     str | None, option("Mean stay, for a log that has none: 90s, 5min, 1:30:00.", "LENGTH")
 ]

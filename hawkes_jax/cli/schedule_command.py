@@ -179,6 +179,12 @@ def _notes(
             "The log names no time zone, so the rows do not follow a change of the clocks. Pass "
             "--timezone, such as Europe/London, for local times with their offsets."
         )
+    is_long = convert(result.step, str(result.unit), "h") > 1
+    if is_dated and is_long and len({moment.utcoffset() for moment in result.times}) > 1:
+        notes.append(
+            "The clocks change during the horizon. Every step keeps its length, so those after the "
+            "change begin at another time of day."
+        )
     return tuple(notes)
 
 

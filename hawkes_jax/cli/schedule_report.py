@@ -7,6 +7,7 @@ from typing import Any
 from hawkes_jax._utils.time_units import convert, describe_length
 from hawkes_jax.cli.report import _log_rows
 from hawkes_jax.cli.step_tables import (
+    CLOSED,
     REPEATED,
     WIDTH,
     Place,
@@ -33,6 +34,8 @@ def show_schedule(report: Report) -> None:
     if report["backtest"] is not None:
         _show_backtest(report)
     verdict, *notes = report["notes"]
+    if suits_days(seconds, len(places)) and not all(x["arrivals"] for x in report["schedule"]):
+        notes.append(f"The tables leave out closed days and times, or mark them with {CLOSED}.")
     if any(place.repeated for place in places):
         notes.append(f"The clocks go back, and {REPEATED} marks a time that they show again.")
     for text in (verdict, *(f"Note: {note}" for note in notes)):
@@ -89,11 +92,17 @@ def _show_days(report: Report, places: list[Place], seconds: float) -> None:
     steps, level = report["schedule"], list(report["overall"])[-1]
     title = f"Capacity that is enough for {_levels(report)[-1]} of each step"
     title += " (--csv has every level)" * (len(report["overall"]) > 1)
-    _show_blocks(title, by_day(places, seconds, [f"{x['capacity'][level]:,}" for x in steps]))
+    cells = [
+        f"{step['capacity'][level]:,}" if step["arrivals"] or step["capacity"][level] else CLOSED
+        for step in steps
+    ]
+    _show_blocks(title, by_day(places, seconds, cells))
     if report["service_level"] is not None:
-        rivals = [f"({step['erlang_c']:,})" for step in steps]
-        width = max(map(len, rivals))
-        cells = [f"{x['servers']:,} {y:>{width}}" for x, y in zip(steps, rivals, strict=True)]
+        width = len(f"({max(step['erlang_c'] for step in steps):,})")
+        cells = [
+            f"{x['servers']:,} " + f"({x['erlang_c']:,})".rjust(width) if x["servers"] else CLOSED
+            for x in steps
+        ]
         title = f"Servers to serve {_target(report)} (Erlang C's in brackets)"
         _show_blocks(title, by_day(places, seconds, cells))
 
@@ -106,7 +115,7 @@ def _show_steps(report: Report, places: list[Place], seconds: float) -> None:
     columns = [[name, *(f"{x[name]:,.1f}" for x in steps)] for name in ("arrivals", "mean")]
     for name, level in zip(_levels(report), report["overall"], strict=True):
         columns.append([name, *(f"{step['capacity'][level]:,}" for step in steps)])
-    title = "Each step's mean in the system, and the capacity for each share of it"
+    title = "Arrivals, mean number in the system and capacities of each step"
     if report["service_level"] is not None:
         title += f", and the servers to serve {_target(report)}"
         for name, key in (("servers", "servers"), ("Erlang C", "erlang_c")):
@@ -121,13 +130,16 @@ def _show_whole_horizon(report: Report) -> None:
     def summary(numbers: list[int]) -> list[str]:
         return [f"{sum(numbers) / len(numbers):,.1f}", f"{max(numbers):,}"]
 
-    rows = [["", "one for all steps", "mean of the steps", "busiest step"]]
+    rows = [["", "one for all steps", "mean step", "busiest step"]]
     for name, (level, overall) in zip(_levels(report), report["overall"].items(), strict=True):
         numbers = [step["capacity"][level] for step in steps]
         rows.append([f"capacity at {name}", f"{overall:,}", *summary(numbers)])
     if report["service_level"] is not None:
+        rows[0].append("server-hours")
         for name, key in (("servers", "servers"), ("Erlang C", "erlang_c")):
-            rows.append([name, "", *summary([step[key] for step in steps])])
+            numbers = [step[key] for step in steps]
+            hours = sum(numbers) * convert(report["step"], report["unit"], "h")
+            rows.append([name, "", *summary(numbers), f"{hours:,.{0 if hours >= 100 else 2}f}"])
     arrivals = sum(step["arrivals"] for step in steps)
     show_table(f"The whole {_length(report, 'horizon')}, with about {arrivals:,.0f} arrivals", rows)
 

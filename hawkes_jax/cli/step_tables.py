@@ -9,7 +9,7 @@ from hawkes_jax._utils.reporting import table
 from hawkes_jax._utils.time_units import WEEKDAYS, convert
 
 WIDTH = 80
-REPEATED = "*"
+REPEATED, CLOSED = "*", "-"
 _DAY = 86400
 
 
@@ -61,7 +61,10 @@ def suits_days(step: float, count: int) -> bool:
 
 
 def by_day(places: Sequence[Place], step: float, cells: Sequence[str]) -> Iterator[list[list[str]]]:
-    """Tables with a column for each day and a row for each time of day."""
+    """Tables with a column for each day and a row for each time of day.
+
+    A day or a time whose cells are all `CLOSED` is left out, unless all of them are.
+    """
     clocks = clock_times(places, step)
     order = {
         clock: (place.second // 3600, place.repeated, place.second)
@@ -73,6 +76,9 @@ def by_day(places: Sequence[Place], step: float, cells: Sequence[str]) -> Iterat
         if not columns or columns[-1][0] != place.day:
             columns.append((place.day, {}))
         columns[-1][1][clock] = cell
+    if shown := {clock for clock, cell in zip(clocks, cells, strict=True) if cell != CLOSED}:
+        labels = [label for label in labels if label in shown]
+        columns = [(day, own) for day, own in columns if set(own.values()) != {CLOSED}]
     filled = [[*day, *(own.get(label, "") for label in labels)] for day, own in columns]
     return in_blocks(["", "", *labels], filled)
 

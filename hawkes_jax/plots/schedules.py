@@ -89,11 +89,11 @@ def _label_time(schedule: Schedule, ax: Axes) -> None:
 def _finish(ax: Axes, label: str, span: tuple[float, float]) -> None:
     ax.set(ylabel=label, xlim=span, ylim=(0, max(ax.get_ylim()[1], 1)))
     ax.locator_params(axis="y", integer=True)
-    with_legend(ax, columns=8)
+    with_legend(ax, columns=7)
 
 
 def _observed(ax: Axes, edges: np.ndarray, mean: np.ndarray, peak: np.ndarray) -> None:
-    ax.stairs(peak, edges, fill=True, color=_PEAK, label="peak of each step")
+    ax.stairs(peak, edges, fill=True, color=_PEAK, label="peak")
     ax.stairs(mean, edges, baseline=None, color=_MEAN, lw=0.9, label="mean")
 
 
@@ -107,11 +107,11 @@ def _forecast(schedule: Schedule, ax: Axes) -> None:
         first = past[0]
     shades = plt.get_cmap("Blues")(np.linspace(0.25, 0.7, len(schedule.capacity)))
     for level, shade in zip(reversed(schedule.capacity), shades, strict=True):
-        label = f"{percent(level, 6)} capacity"
+        label = percent(level, 6)
         ax.stairs(schedule.capacity[level], edges, fill=True, color=shade, label=label)
     ax.stairs(schedule.mean, edges, baseline=None, color=_MEAN, lw=0.9)
     top = max(schedule.overall)
-    label = f"one for {percent(top, 6)} of it all: {schedule.overall[top]:,}"
+    label = f"{percent(top, 6)} of all steps: {schedule.overall[top]:,}"
     ax.plot(edges[[0, -1]], [schedule.overall[top]] * 2, "--", color="C3", lw=1, label=label)
     ax.axvline(edges[0], color="k", lw=0.8)
     _finish(ax, NAMES["queue"], (first, edges[-1]))
@@ -173,10 +173,7 @@ def _exceeded(schedule: Schedule, ax: Axes) -> None:
     ):
         heights = [100 * share for share in shares.values()]
         bars = ax.bar(places + shift, heights, 0.38, color=colour, alpha=0.75, label=label)
-        tops = np.maximum(heights, aims)
-        for bar, height, top in zip(bars, heights, tops, strict=True):
-            place = bar.get_center()[0], top
-            ax.annotate(f"{height:.1f}", place, (0, 2), textcoords="offset points", ha="center")
+        ax.bar_label(bars, fmt="%.1f", padding=3, bbox={"fc": "w", "ec": "none", "pad": 0})
     ax.hlines(aims, places - 0.45, places + 0.45, color="k", lw=1.2, label="aim")
     ax.set_xticks(places, [percent(level, 6) for level in backtest.exceeded])
     ax.set(xlabel="level of the capacity", ylabel="% of the time above it")
