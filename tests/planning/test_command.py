@@ -47,7 +47,9 @@ def flags_of(command):
 
 
 def test_messages_name_only_flags_that_exist():
-    assert flags_in(sentences("cli/*.py")) <= flags_of("plan") | flags_of("forecast")
+    commands = typer.main.get_command(app).commands
+    assert flags_in(sentences("cli/*.py")) <= set().union(*map(flags_of, commands))
+    assert flags_in(sentences("planning/scheduling/*.py")) <= flags_of("schedule")
     assert flags_in(sentences("inference/**/*.py", "planning/*.py")) <= flags_of("plan")
     shared = flags_in(sentences("data/*.py", "io/reader/*.py"))
     assert {"--time-format", "--start"} <= shared <= flags_of("forecast")
