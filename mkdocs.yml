@@ -26,6 +26,7 @@ nav:
       - models.md
       - arrivals.md
   - Jobs:
+      - schedule.md
       - planning.md
       - command.md
       - logs.md

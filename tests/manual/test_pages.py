@@ -20,7 +20,9 @@ def blocks(page, language):
 
 
 def commands(page):
-    found = re.findall(r"hawkes-jax ((?:plan|forecast) [^#&\n]*)", "".join(blocks(page, "sh")))
+    found = re.findall(
+        r"hawkes-jax ((?:schedule|plan|forecast) [^#&\n]*)", "".join(blocks(page, "sh"))
+    )
     return [shlex.split(line) for line in found]
 
 

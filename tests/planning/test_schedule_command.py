@@ -84,7 +84,7 @@ def test_the_json_and_the_files_hold_what_the_library_gives():
     assert [int(x["capacity_99.5"]) for x in rows] == result.capacity[0.995].tolist()
     for name in ("arrivals", "mean", "servers", "erlang_c"):
         assert [x[name] for x in steps] == getattr(result, name).tolist()
-        assert [float(x[name]) for x in rows] == pytest.approx(getattr(result, name), abs=5e-4)
+        assert [float(x[name]) for x in rows] == [round(x[name], 3) for x in steps]
     assert hj.load("model.json").arrivals.origin == result.model.arrivals.origin
 
 
@@ -258,6 +258,6 @@ def test_the_page_draws_the_numbers_of_the_schedule():
 
 
 def test_a_log_too_short_to_backtest_still_gets_a_table_and_a_page():
-    write_log([4.0], 10)
+    write_log([0.1] * 6 + [40.0], 7)
     assert "untested" in printed("--plot", "page.png")
     assert Path("page.png").read_bytes().startswith(b"\x89PNG")
