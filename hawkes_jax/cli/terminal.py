@@ -38,8 +38,10 @@ def show_text(text: str, *, err: bool = False, widest: int = 100) -> None:
     """Print a paragraph."""
     width = min(shutil.get_terminal_size((widest, 24)).columns, widest)
     breaks = {"break_long_words": False, "break_on_hyphens": False}
-    for line in textwrap.wrap(printable(text), width, subsequent_indent="  ", **breaks):  # pyright: ignore[reportArgumentType]
-        _echo(line, err=err)
+    # A percent sign stays with its number. Printable text has no NUL of its own.
+    joined = printable(text).replace(" %", "\0%")
+    for line in textwrap.wrap(joined, width, subsequent_indent="  ", **breaks):  # pyright: ignore[reportArgumentType]
+        _echo(line.replace("\0", " "), err=err)
 
 
 @contextlib.contextmanager

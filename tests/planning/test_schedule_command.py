@@ -258,6 +258,6 @@ def test_the_page_draws_the_numbers_of_the_schedule():
 
 
 def test_a_log_too_short_to_backtest_still_gets_a_table_and_a_page():
-    write_log([0.1] * 6 + [40.0], 7)
+    write_log([0.0], 1, extra=np.arange(30.0) / 2)
     assert "untested" in printed("--plot", "page.png")
     assert Path("page.png").read_bytes().startswith(b"\x89PNG")
