@@ -1,5 +1,7 @@
 """The commands and their flags. JAX loads only once one runs, so that --help answers at once."""
 
+import atexit
+import gc
 from pathlib import Path
 from typing import Annotated
 
@@ -87,6 +89,7 @@ def plan(
     choose: Annotated[
         str | None, option("Use this candidate whichever wins, such as hawkes-daily.", "NAME")
     ] = None,
+    growth: Growth = None,
     whole_window: Annotated[
         bool, typer.Option("--whole-window", help="Keep stray rows and outages in the window.")
     ] = False,
@@ -99,7 +102,7 @@ def plan(
         from hawkes_jax.cli.commands import run_plan
 
         arguments = file, reading, level, mean_stay, service, choose, plot, save
-        run_plan(*arguments, whole_window=whole_window, json_output=json_output)
+        run_plan(*arguments, growth=growth, whole_window=whole_window, json_output=json_output)
 
 
 @app.command()
@@ -153,4 +156,7 @@ def staff(
 
 def main() -> None:
     """Run the command."""
+    # The collector would spend over a second on the objects of JAX's modules, which all stay alive.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     app(prog_name="hawkes-jax")

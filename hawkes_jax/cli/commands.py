@@ -13,7 +13,7 @@ from hawkes_jax._utils.validation import one_of
 from hawkes_jax.cli import terminal
 from hawkes_jax.cli.cache import use_cache
 from hawkes_jax.cli.flags import figure_for, levels_of, require_targets, seconds_of
-from hawkes_jax.cli.options import Reading
+from hawkes_jax.cli.options import Reading, growth_of
 from hawkes_jax.cli.report import forecast_facts, log_facts, plan_facts, show_forecast, show_plan
 from hawkes_jax.data.coverage import PARTS
 from hawkes_jax.data.events import Events
@@ -23,11 +23,10 @@ from hawkes_jax.io.reader.reader import read_log
 from hawkes_jax.io.serialization import load, save
 from hawkes_jax.models.arrivals import Arrivals
 from hawkes_jax.models.queue import Queue, arrivals_of
-from hawkes_jax.planning.candidates import has_stays
 from hawkes_jax.planning.exposure import Exposure
-from hawkes_jax.planning.forecast import forecast
 from hawkes_jax.planning.plan import plan_without
 from hawkes_jax.planning.results import Plan
+from hawkes_jax.planning.stays import has_stays
 
 _LAWS = {family.__name__.lower(): family for family in FAMILIES}
 
@@ -42,11 +41,12 @@ def run_plan(
     picture: Path | None,
     model_file: Path | None,
     *,
+    growth: str | None,
     whole_window: bool,
     json_output: bool,
 ) -> None:
     """Check every flag, then plan, then write what was asked for."""
-    levels = levels_of(level)
+    levels, factor = levels_of(level), growth_of(growth)
     family = None if service is None else _LAWS[one_of("service", service.lower(), list(_LAWS))]
     bare_unit = reading.unit or reading.duration_unit or "s"
     seconds = None if mean_stay is None else seconds_of("--mean-stay", mean_stay, bare_unit)
@@ -60,9 +60,12 @@ def run_plan(
     if mean is None and not has_stays(events):
         _warn_of_no_stays(events)
     with terminal.progress() as progress:
-        result = plan_without(parts, events, levels, family, mean, choose, progress)
+        result = plan_without(parts, events, levels, family, mean, choose, factor, progress)
     report = plan_facts(file, log, result)
-    (terminal.show_json if json_output else show_plan)(report)
+    if json_output:
+        terminal.show_json(report)
+    else:
+        show_plan(report, is_named=choose is not None)
     if model_file is not None:
         save(result.model, model_file)
     if picture is not None:
@@ -103,6 +106,9 @@ def run_forecast(
     json_output: bool,
 ) -> None:
     """Condition a saved model on a log, and print the coming hours."""
+    # The exact results take half a second to load, and a plan does not use them.
+    from hawkes_jax.planning.forecast import forecast
+
     levels, ahead = levels_of(level), _hours_ahead(hours, step)
     set_up_jax()
     if not isinstance(model := load(model_file), Arrivals | Queue):

@@ -2,7 +2,9 @@
 
 import datetime
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from hawkes_jax._utils.time_units import WEEKDAYS, describe_length
 from hawkes_jax.cli.terminal import show_table, show_text, with_flags
@@ -10,12 +12,16 @@ from hawkes_jax.data.events import Events
 from hawkes_jax.data.stamps import moment_at
 from hawkes_jax.inference.results import estimates, format_value
 from hawkes_jax.io.reader.reader import ParsedLog
+from hawkes_jax.models.kernels import SumExpHawkes
 from hawkes_jax.models.queue import Queue, arrivals_of
-from hawkes_jax.planning.candidates import POISSON, SPECIFICATIONS
+from hawkes_jax.models.service.periodic import PeriodicService
+from hawkes_jax.planning.candidates import POISSON, SPECIFICATIONS, branching_ratio
 from hawkes_jax.planning.exposure import Exposure
-from hawkes_jax.planning.forecast import Forecast
-from hawkes_jax.planning.results import Plan
+from hawkes_jax.planning.results import Candidate, Plan
 from hawkes_jax.planning.verdict import percent
+
+if TYPE_CHECKING:
+    from hawkes_jax.planning.forecast import Forecast
 
 
 def _plain_moment(moment: Any) -> str | float:
@@ -87,52 +93,79 @@ def _keyed(values: dict[float, Any]) -> dict[str, Any]:
     return {str(level): value for level, value in values.items()}
 
 
+def _candidate_facts(candidate: Candidate) -> dict[str, Any]:
+    return {
+        "name": candidate.name,
+        "capacity": _keyed(candidate.capacity),
+        "exceeded": _keyed(candidate.exceeded or dict.fromkeys(candidate.capacity)),
+        "score": candidate.score,
+        "earlier_score": candidate.earlier_score,
+    }
+
+
+def _arrival_facts(model: Any) -> dict[str, Any]:
+    """The parameters. Several decays are also summed up as one jump and one decay."""
+    if not isinstance(model, SumExpHawkes):
+        return estimates(model)
+    jump, ratio = float(np.sum(np.asarray(model.jumps))), branching_ratio(model)
+    decay = jump / ratio if ratio else float(np.asarray(model.decays)[0])
+    return estimates(model) | {"jump": jump, "decay": decay}
+
+
+def _service_facts(model: Queue) -> dict[str, Any]:
+    """The parameters and the mean. Laws by the time of arrival weigh as their arrivals do."""
+    law, facts = model.service, {"family": type(model.service).__name__}
+    if not isinstance(law, PeriodicService):
+        return facts | estimates(law) | {"mean": float(law.mean)}
+    means = np.array([float(each.mean) for each in law.laws])
+    shares = np.reshape(np.asarray(model.arrivals.seasonality.levels), (len(means), -1)).sum(axis=1)
+    return facts | {"means": means.tolist(), "mean": float(np.average(means, weights=shares))}
+
+
 def plan_facts(file: Path, log: ParsedLog, plan: Plan) -> dict[str, Any]:
     """The report as plain values. The keys are documented in docs/command.md."""
-    service = hourly = None
-    if isinstance(plan.model, Queue):
-        law = plan.model.service
-        service = {"family": type(law).__name__, **estimates(law), "mean": float(law.mean)}
+    hourly = recent = None
     if plan.hourly is not None:
         hourly = _keyed({level: values.tolist() for level, values in plan.hourly.items()})
-    candidates = [
-        {
-            "name": each.name,
-            "capacity": _keyed(each.capacity),
-            "exceeded": _keyed(each.exceeded or dict.fromkeys(each.capacity)),
-            "score": each.score,
-        }
-        for each in plan.candidates
-    ]
+    if plan.recent_start is not None:
+        recent = _span(plan.events, plan.recent_start, float(plan.events.horizon))
+        recent |= {"ratio": plan.recent_ratio, "observed": _keyed(plan.observed_recent)}
     return log_facts(file, log, Exposure(plan.events, plan.outages)) | {
         "chosen": plan.chosen,
         "holds": plan.holds,
         **{name: _keyed(getattr(plan, name)) for name in ("capacity", "observed", "poisson")},
         "hourly": hourly,
-        "candidates": candidates,
-        "arrivals": estimates(arrivals_of(plan.model)),
-        "service": service,
+        "growth": plan.growth,
+        "recent": recent,
+        "candidates": [_candidate_facts(each) for each in plan.candidates],
+        "observed_earlier": plan.observed_earlier and _candidate_facts(plan.observed_earlier),
+        "arrivals": _arrival_facts(arrivals_of(plan.model)),
+        "service": _service_facts(plan.model) if isinstance(plan.model, Queue) else None,
         "converged": plan.fit.converged,
         "notes": [with_flags(note) for note in plan.notes],
     }
 
 
-def show_plan(report: dict[str, Any]) -> None:
-    """Print the report for people, with the answer last, where the eye lands."""
+def show_plan(report: dict[str, Any], *, is_named: bool) -> None:
+    """Print the report for people, with the answer last. The user may have named the candidate."""
     levels = [percent(float(level)) for level in report["capacity"]]
     show_table(f"Read {report['file']}", _log_rows(report), numeric=False)
     if report["holds"] is not None:
-        rows = [["", *levels, "loss"]] + [_backtest_row(each) for each in report["candidates"]]
-        show_table("Backtest: each capacity, and the held-out time spent above it", rows)
-    title = f"Chosen and fitted to the whole log: {report['chosen']}"
+        rows = map(_backtest_row, [*report["candidates"], report["observed_earlier"]])
+        title = "Backtest: each capacity from the first 70 %, and the later time spent above it"
+        show_table(title, [["", *levels, "loss"], *rows])
+    recent, grown = report["recent"], f", for {report['growth']:g} times the arrivals"
+    grown *= report["growth"] != 1
+    how = "Chosen" if report["holds"] is None else "Chosen on the first 70 %,"
+    how = "Named by --choose," if is_named else how
+    where = "the recent level" if recent else "the whole log"
+    title = f"{how} and fitted to {where}{grown}: {report['chosen']}"
     show_table(title, _model_rows(report), numeric=False)
     if report["hourly"]:
         _show_hours(report["hourly"])
     if levels:
-        names = {"capacity": report["chosen"], "observed": "observed", "poisson": "Poisson"}
-        rows = [[name, *(f"{k:,}" for k in report[key].values())] for key, name in names.items()]
-        rows = rows[:2] if report["chosen"] == POISSON.name else rows
-        show_table("Capacity that is enough for this share of the time", [["", *levels], *rows])
+        title = f"Capacity that is enough for this share of the time{grown}"
+        show_table(title, [["", *levels], *_capacity_rows(report)])
     verdict, *notes = report["notes"]
     for text in (verdict, *(f"Note: {note}" for note in notes)):
         show_text(text)
@@ -144,16 +177,34 @@ def _backtest_row(candidate: dict[str, Any]) -> list[str]:
     return [candidate["name"], *cells, f"{candidate['score']:.2f}"]
 
 
+def _capacity_rows(report: dict[str, Any]) -> list[list[str]]:
+    observed = "observed" if report["growth"] == 1 else "observed without growth"
+    rows = {report["chosen"]: report["capacity"], observed: report["observed"]}
+    if recent := report["recent"]:
+        length = describe_length(recent["length"], report["unit"])
+        rows[f"{observed}, last {length}"] = recent["observed"]
+    if report["chosen"] != POISSON.name:
+        rows["Poisson"] = report["poisson"]
+    return [[name, *(f"{k:,}" for k in values.values())] for name, values in rows.items()]
+
+
 def _model_rows(report: dict[str, Any]) -> list[tuple[str, str]]:
     unit, arrivals = report["unit"], report["arrivals"]
     baseline = arrivals.get("baseline", arrivals.get("baseline.levels"))
     rows = [("baseline", f"{format_value(baseline)} per {unit}")]
+    if factors := arrivals.get("seasonality.levels"):
+        rows.append(("cycle's factors", format_value(factors, 3)))
     if any(spec.excited for spec in SPECIFICATIONS if spec.name == report["chosen"]):
-        rows += [(name, f"{format_value(arrivals[name])} per {unit}") for name in ("jump", "decay")]
-        rows.append(("branching ratio", f"{arrivals['branching_ratio']:.3g} (jump / decay)"))
+        names = ("jumps", "decays") if "jumps" in arrivals else ("jump", "decay")
+        rows += [(name, f"{format_value(arrivals[name])} per {unit}") for name in names]
+        ratio = "sum of jump / decay" if "jumps" in arrivals else "jump / decay"
+        rows.append(("branching ratio", f"{arrivals['branching_ratio']:.3g} ({ratio})"))
     if service := report["service"]:
-        mean = describe_length(service["mean"], unit)
-        rows.append(("stays", f"{service['family']}, mean {mean}"))
+        law, mean = service["family"], describe_length(service["mean"], unit)
+        if means := service.get("means"):
+            least, most = (describe_length(each(means), unit) for each in (min, max))
+            law, mean = "by the time of arrival", f"{mean} ({least} to {most})"
+        rows.append(("stays", f"{law}, mean {mean}"))
     return rows
 
 
@@ -168,7 +219,7 @@ def _show_hours(hourly: dict[str, list[int]]) -> None:
     show_table(title, [["", *columns], *rows])
 
 
-def forecast_facts(result: Forecast, hours: Any, levels: Any) -> dict[str, Any]:
+def forecast_facts(result: "Forecast", hours: Any, levels: Any) -> dict[str, Any]:
     """A forecast for these hours ahead, as plain values."""
     rows = [
         {

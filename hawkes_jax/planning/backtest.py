@@ -1,4 +1,4 @@
-"""A backtest: quantiles are fitted on the earlier part of a log, and scored on the held-out rest.
+"""A backtest: a model is fitted and chosen on the earlier part of a log, and scored on the rest.
 
 The score of a capacity c for level p, when n are present, is the pinball loss
 max(p (n − c), (p − 1)(n − c)), whose mean is least at the true p-quantile (Koenker and Bassett,
@@ -13,22 +13,35 @@ import numpy as np
 
 from hawkes_jax._utils.time_units import with_clock
 from hawkes_jax.data.events import Events
-from hawkes_jax.planning.candidates import SPECIFICATIONS, Fitted
+from hawkes_jax.planning.candidates import Decays, Fitted, Specification
 from hawkes_jax.planning.exposure import Exposure
-from hawkes_jax.planning.quantiles import Quantiles
+from hawkes_jax.planning.quantiles import Quantiles, quantiles_of
 
 TRAINING_SHARE = 0.7
 _FEWEST_TRAINING, _FEWEST_HELD_OUT, _FEWEST_STAYS = 70, 30, 10
-_BLOCKS = 10
+BLOCKS = 10
+# BICs this close are as good as equal (Kass and Raftery, "Bayes factors", 1995).
+_SAME_BIC = 2.0
 
 
 class Trial(NamedTuple):
-    """A fit and its quantiles. With a backtest, how often each was exceeded, and block losses."""
+    """A fit and its quantiles, and with a backtest how they did.
+
+    Attributes:
+        fitted: The candidate.
+        quantiles: Its capacities.
+        exceeded: The share of the later part that was above each.
+        losses: The loss in each block of the later part.
+        earlier_losses: That in each block of the part that was fitted.
+        held_earlier: Whether every level held there.
+    """
 
     fitted: Fitted
     quantiles: Quantiles
     exceeded: np.ndarray = np.zeros(0)
     losses: np.ndarray = np.zeros(0)
+    earlier_losses: np.ndarray = np.zeros(0)
+    held_earlier: bool = True
 
     @property
     def name(self) -> str:
@@ -41,6 +54,10 @@ class Trial(NamedTuple):
     @property
     def score(self) -> float | None:
         return float(self.losses.mean()) if self.losses.size else None
+
+    @property
+    def earlier_score(self) -> float | None:
+        return float(self.earlier_losses.mean()) if self.earlier_losses.size else None
 
 
 def training_part(exposure: Exposure) -> Exposure:
@@ -69,10 +86,10 @@ def why_too_short(exposure: Exposure, training: Exposure, mean_stay: float) -> s
 
 def held_out_shares(exposure: Exposure) -> np.ndarray:
     """For each held-out block, the share of its time with each number in the system."""
-    return exposure.time_shares(TRAINING_SHARE, _BLOCKS)
+    return exposure.time_shares(TRAINING_SHARE, BLOCKS)
 
 
-def growth(exposure: Exposure, training: Exposure) -> float:
+def drift(exposure: Exposure, training: Exposure) -> float:
     """The rate of arrivals in the held-out part over that in the training part."""
     return (exposure.arrivals / training.arrivals - 1) * TRAINING_SHARE / (1 - TRAINING_SHARE)
 
@@ -85,6 +102,20 @@ def scored(trial: Trial, shares: np.ndarray, levels: np.ndarray) -> Trial:
     return trial._replace(exceeded=exceeded, losses=shares @ pinball.mean(axis=1))
 
 
+def judged(trial: Trial, earlier: np.ndarray, later: np.ndarray, levels: np.ndarray) -> Trial:
+    """The trial scored on the `later` blocks, and with its record on the `earlier` ones."""
+    before = scored(trial, earlier, levels)
+    return scored(trial, later, levels)._replace(
+        earlier_losses=before.losses, held_earlier=not missed(before, levels).any()
+    )
+
+
+def rival(shares: np.ndarray, levels: np.ndarray) -> Trial:
+    """The quantiles that were observed, which need no model, from the `shares` of some blocks."""
+    pmf, spec = shares.mean(axis=0), Specification("observed", Decays.NONE)
+    return Trial(Fitted(spec, None, math.inf), Quantiles(pmf, quantiles_of(pmf, levels)))
+
+
 def exceeded_too_often(exceeded: np.ndarray, levels: np.ndarray) -> np.ndarray:
     """Which shares of the time are at more than twice the odds that their levels allow."""
     return exceeded * levels > 2 * (1 - levels) * (1 - exceeded)
@@ -95,25 +126,21 @@ def missed(trial: Trial, levels: np.ndarray) -> np.ndarray:
     return exceeded_too_often(trial.exceeded, levels)
 
 
-def is_tied_with(trial: Trial, best: Trial) -> bool:
-    """Whether a trial's loss is above the best by no more than two standard errors."""
-    excess = trial.losses - best.losses
-    return excess.mean() <= 2 * excess.std(ddof=1) / math.sqrt(_BLOCKS)
+def is_no_worse(losses: np.ndarray, others: np.ndarray) -> bool:
+    """Whether the mean of some blocks' losses is at most two standard errors above the others'."""
+    excess = losses - others
+    return bool(excess.mean() <= 2 * excess.std(ddof=1) / math.sqrt(len(excess)))
 
 
 def winner(trials: list[Trial]) -> Trial:
-    """The trial of least loss, or without a backtest that of least BIC.
+    """The choice of a trial, for which nothing of the later part is read.
 
-    Capacities are whole numbers, so losses often tie, and one model can edge ahead by luck. BIC
-    decides among the best, its equals, and the simpler models within two standard errors of it.
+    Those that held on the part that was fitted come first. Of them, BIC decides among all whose
+    loss there is the least but for chance. Without a backtest BIC alone decides.
     """
-    if trials[0].score is not None:
-        best = min(trials, key=lambda trial: trial.score or 0)
-        simpler = SPECIFICATIONS[: SPECIFICATIONS.index(best.fitted.spec)]
-        trials = [
-            trial
-            for trial in trials
-            if trial.score == best.score
-            or (trial.fitted.spec in simpler and is_tied_with(trial, best))
-        ]
-    return min(trials, key=lambda trial: trial.fitted.bic)
+    if trials[0].earlier_score is not None:
+        trials = [trial for trial in trials if trial.held_earlier] or trials
+        best = min((trial.earlier_losses for trial in trials), key=np.sum)
+        trials = [trial for trial in trials if is_no_worse(trial.earlier_losses, best)]
+    least = min(trial.fitted.bic for trial in trials)
+    return next(trial for trial in trials if trial.fitted.bic <= least + _SAME_BIC)

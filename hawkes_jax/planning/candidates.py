@@ -1,125 +1,155 @@
-"""The models of the arrivals that a plan chooses from, and the law of its stays."""
+"""The models of the arrivals that a plan chooses from, and their fits."""
 
 import datetime
+import enum
 import math
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from hawkes_jax._utils.reporting import marked
-from hawkes_jax._utils.time_units import convert, in_unit
-from hawkes_jax._utils.validation import POSITIVE, bad_argument, with_fields
+from hawkes_jax._utils.time_units import convert
 from hawkes_jax.data.events import Events
-from hawkes_jax.inference.arrivals.fit import fit_arrivals
-from hawkes_jax.inference.fit_queue import time_served
+from hawkes_jax.data.stamps import place_in_cycle
+from hawkes_jax.inference.arrivals.fit import fit_arrivals, with_ties_spread
+from hawkes_jax.inference.arrivals.packing import Cycle, scaled_events
+from hawkes_jax.inference.arrivals.starting_model import baseline_levels
 from hawkes_jax.inference.results import Fit
-from hawkes_jax.inference.service.fit import fit_service
+from hawkes_jax.models.baselines.stepped import PeriodicBaseline
 from hawkes_jax.models.hawkes import Hawkes
-from hawkes_jax.models.service.base import Service
-from hawkes_jax.models.service.discrete import Deterministic, Empirical
-from hawkes_jax.models.service.phase_type import Exponential
+from hawkes_jax.models.kernels import SumExpHawkes
+from hawkes_jax.models.parameters import replaced
 from hawkes_jax.planning.exposure import Exposure
+from hawkes_jax.planning.host_fit import hawkes_estimate, poisson_estimate
+
+# Several decays are not tried on fewer arrivals.
+FEWEST_FOR_DECAYS = 200
+
+
+class Decays(enum.Enum):
+    """How many the kernel has. With several, BIC counts them and a cycle multiplies."""
+
+    NONE = enum.auto()
+    ONE = enum.auto()
+    SEVERAL = enum.auto()
 
 
 class Specification(NamedTuple):
     """A candidate model. A cycle has a rate for each of its `hours`, and needs `cycles` of data."""
 
     name: str
-    excited: bool
+    decays: Decays
     hours: int = 1
     cycles: int = 0
 
+    @property
+    def excited(self) -> bool:
+        return self.decays is not Decays.NONE
 
-POISSON = Specification("poisson", False)
-# From the simplest up.
+    @property
+    def is_seasonal(self) -> bool:
+        return self.decays is Decays.SEVERAL and self.cycles > 0
+
+    def period(self, events: Events) -> float | None:
+        """The length of the cycle in the unit of a log."""
+        return convert(self.hours, "h", str(events.unit)) if self.cycles else None
+
+
+POISSON = Specification("poisson", Decays.NONE)
+# Of two that fit alike, the earlier is chosen.
 SPECIFICATIONS = (
     POISSON,
-    Specification("hawkes", True),
-    Specification("poisson-daily", False, 24, 3),
-    Specification("hawkes-daily", True, 24, 3),
-    Specification("poisson-weekly", False, 168, 2),
-    Specification("hawkes-weekly", True, 168, 2),
+    Specification("hawkes", Decays.ONE),
+    Specification("poisson-daily", Decays.NONE, 24, 3),
+    Specification("hawkes-daily", Decays.ONE, 24, 3),
+    Specification("poisson-weekly", Decays.NONE, 168, 2),
+    Specification("hawkes-weekly", Decays.ONE, 168, 2),
+    Specification("sumexp", Decays.SEVERAL),
+    Specification("seasonal-daily", Decays.SEVERAL, 24, 3),
+    Specification("seasonal-weekly", Decays.SEVERAL, 168, 2),
 )
 
 
 class Fitted(NamedTuple):
-    """A candidate, its fit, and its BIC: k log n − 2 log L (Schwarz, 1978)."""
+    """A candidate, its arrivals, and its BIC: k log n − 2 log L (Schwarz, 1978).
+
+    It has a `fit` if it came from `fit_arrivals`.
+    """
 
     spec: Specification
-    fit: Fit[Hawkes]
+    arrivals: Any
     bic: float
+    fit: Fit[Any] | None = None
 
 
 def specifications_for(exposure: Exposure) -> list[Specification]:
-    """The candidates whose cycles the log is long enough to show."""
+    """The candidates whose cycles and decays the log is long enough to show."""
     events = exposure.events
     dated = isinstance(events.origin, datetime.datetime) and events.unit is not None
     hours = convert(exposure.length, str(events.unit), "h") if dated else 0
-    return [spec for spec in SPECIFICATIONS if hours >= spec.hours * spec.cycles]
+    return [
+        spec
+        for spec in SPECIFICATIONS
+        if hours >= spec.hours * spec.cycles
+        and (spec.decays is not Decays.SEVERAL or exposure.arrivals >= FEWEST_FOR_DECAYS)
+    ]
 
 
-def fit_candidate(spec: Specification, exposure: Exposure) -> Fitted:
+def fit_in_full(spec: Specification, exposure: Exposure) -> Fitted:
     """The fit of a candidate. Ties are jittered, or bursts within a clock tick would go unseen."""
     fit = fit_arrivals(
         exposure.windows(),
+        family=SumExpHawkes if spec.decays is Decays.SEVERAL else Hawkes,
         fixed=None if spec.excited else {"jump": 0.0},
-        period=convert(spec.hours, "h", str(exposure.events.unit)) if spec.cycles else None,
+        period=spec.period(exposure.events),
         bins=spec.hours,
+        cycle="multiplicative" if spec.is_seasonal else "additive",
         ties="jitter",
     )
-    size = fit.aic / 2 + fit.log_likelihood
-    return Fitted(spec, fit, size * math.log(exposure.arrivals) - 2 * fit.log_likelihood)
+    # A seasonal week is shrunk towards day effect × hour effect. What it may add to that product
+    # costs as in Akaike's criterion, which judges a prediction.
+    details = (7 - 1) * (24 - 1) if spec.is_seasonal and spec.hours == 168 else 0
+    size = fit.aic / 2 + fit.log_likelihood - details
+    return Fitted(spec, fit.model, _bic(size, fit.log_likelihood - details, exposure), fit)
+
+
+def fit_for_comparison(spec: Specification, exposure: Exposure) -> Fitted:
+    """The same model, by a route that compiles nothing where there is one."""
+    if spec.decays is Decays.SEVERAL:
+        return fit_in_full(spec, exposure)
+    windows, period, cycle = exposure.windows(), spec.period(exposure.events), None
+    windows = with_ties_spread(windows)[0]
+    if period is not None:
+        cycle = Cycle(period, spec.hours, [place_in_cycle(window, period) for window in windows])
+    events = scaled_events(windows, cycle)
+    value, levels, jump, decay = (hawkes_estimate if spec.excited else poisson_estimate)(events)
+    rate, visited = events.rate, events.exposures > 0
+    levels = rate * np.where(visited, levels, np.average(levels, weights=events.exposures))
+    baseline = levels[0] if cycle is None else PeriodicBaseline(levels, period, cycle.offsets[0])
+    size = visited.sum() + 2 * spec.excited
+    bic = _bic(size, value + events.event_count * math.log(rate), exposure)
+    return Fitted(spec, Hawkes(baseline, rate * jump, rate * decay), bic)
+
+
+def _bic(size: float, log_likelihood: float, exposure: Exposure) -> float:
+    return float(size * math.log(exposure.arrivals) - 2 * log_likelihood)
+
+
+def scaled(arrivals: Any, factor: float) -> Any:
+    """The model with `factor` times the immigrants, and so the arrivals. Bursts keep their size."""
+    path, levels = baseline_levels(arrivals)
+    return arrivals if factor == 1 else replaced(arrivals, path, factor * np.asarray(levels))
+
+
+def branching_ratio(arrivals: Hawkes | SumExpHawkes) -> float:
+    """That of a candidate, with nothing to compile."""
+    if isinstance(arrivals, Hawkes):
+        return float(arrivals.jump) / float(arrivals.decay)
+    return float(np.sum(np.asarray(arrivals.jumps) / np.asarray(arrivals.decays)))
 
 
 def require_stable(fitted: Fitted) -> None:
     """Refuse a fit that has no steady state."""
-    if (ratio := float(fitted.fit.model.branching_ratio)) >= 1:
+    if (ratio := branching_ratio(fitted.arrivals)) >= 1:
         raise ValueError(
             f"Its fit is unstable: the branching ratio is {ratio:.3g}, so it has no steady state."
         )
-
-
-def service_law(source: Any, events: Events) -> tuple[Service, tuple[str, ...]]:
-    """The law that the caller gave, or the fit of a family to the log with its notes."""
-    if isinstance(source, Service):
-        return source, ()
-    served, open_ended = time_served(events)
-    fit = fit_service(served, source, censored=open_ended)
-    return fit.model, fit.notes
-
-
-def has_stays(events: Events) -> bool:
-    """Whether some stay of the log is known to have taken time and ended."""
-    durations = events.durations
-    return durations is not None and bool(np.any(np.isfinite(durations) & (durations > 0)))
-
-
-def checked_service(events: Events, service: Any, mean_stay: Any) -> Any:
-    """A law, a family to fit, or `None` if the log has no stays and the caller gave no law."""
-    is_family = isinstance(service, type) and issubclass(service, Service)
-    if not (service is None or is_family or isinstance(service, Service)):
-        raise bad_argument("service", service, ". Pass a law, or a class such as hj.LogNormal.")
-    if mean_stay is not None:
-        mean = float(POSITIVE.check("mean_stay", in_unit("mean_stay", mean_stay, events.unit)))
-        if service is not None and service is not Exponential and service is not Deterministic:
-            raise ValueError(
-                marked("A `mean_stay` alone fixes only an exponential or a deterministic law. ")
-                + marked("Pass `service` as one of these, or leave it out.")
-            )
-        return Deterministic(mean) if service is Deterministic else Exponential(rate=1 / mean)
-    if isinstance(service, Service):
-        if not float(service.mean) > 0:
-            raise ValueError(f"service has a mean of {service.mean}. Pass stays that take time.")
-        return service
-    return (service or Empirical) if has_stays(events) else None
-
-
-def with_imputed_stays(exposure: Exposure, law: Service) -> Exposure:
-    """The log with each unknown stay drawn from the law. The draws are the same every time."""
-    events = exposure.events
-    stays = np.full(len(events), np.nan) if events.durations is None else events.durations
-    if (unknown := np.isnan(stays)).any():
-        stays = np.where(unknown, np.asarray(law.sample(jax.random.key(0), len(events))), stays)
-        events = with_fields(events, durations=stays)
-    return exposure._replace(events=events)

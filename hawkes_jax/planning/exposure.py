@@ -49,30 +49,39 @@ class Exposure(NamedTuple):
         span = np.searchsorted(passed[:-1], wanted)
         return wanted + (starts - np.r_[0, passed[:-1]])[span]
 
+    def covered_by(self, times: float | Floats) -> Floats:
+        """The covered time that has passed by these times of the log."""
+        for start, end in reversed(self.outages):
+            times = np.minimum(times, start) + np.maximum(np.subtract(times, end), 0)
+        return np.asarray(times)
+
+    def since(self, start: float) -> "Exposure":
+        """The part from `start` on, or from the end of an outage in which that lies."""
+        start = next((b for a, b in self.outages if a <= start <= b), start)
+        if start <= 0:
+            return self
+        outages = tuple((a - start, b - start) for a, b in self.outages if a > start)
+        return Exposure(between(self.events, start, float(self.events.horizon)), outages)
+
     def time_shares(self, first: float = 0.0, blocks: int = 1) -> Floats:
         """The share of the time with 0, 1, 2, … present, in equal blocks of the covered time.
 
         The blocks begin once the share `first` of that time has passed.
         """
-
-        def covered(times: Floats) -> Floats:
-            for start, end in reversed(self.outages):
-                times = np.minimum(times, start) + np.maximum(times - end, 0)
-            return times
-
         edges, numbers = occupancy_steps(self.events)
-        edges, cuts = covered(edges), covered(self.time_at(np.linspace(first, 1, blocks + 1)))
+        edges, cuts = self.covered_by(edges), self.length * np.linspace(first, 1, blocks + 1)
         spans = itertools.pairwise(cuts)
         spent = [np.bincount(numbers, np.diff(np.clip(edges, *span))) for span in spans]
         return np.array(spent) / np.diff(cuts)[:, None]
 
-    def hourly_times(self, hours: int) -> Floats:
+    def hourly_times(self, hours: int, since: float = 0.0) -> Floats:
         """For each hour of a cycle on the local clock, the time spent with 0, 1, 2, … present."""
         edges, numbers = occupancy_steps(self.events)
         hour, spent = convert(1.0, "h", str(self.events.unit)), np.zeros((hours, numbers.max() + 1))
         for (start, end), window in zip(self._pieces(), self.windows(), strict=True):
             zero = start - place_in_cycle(window, hours * hour)
-            cuts = np.unique(np.clip(np.r_[edges, np.arange(zero, end, hour)], start, end))
+            cuts = np.r_[edges, np.arange(zero, end, hour)]
+            cuts = np.unique(np.clip(cuts, min(max(start, since), end), end))
             middles = (cuts[1:] + cuts[:-1]) / 2
             present = numbers[np.searchsorted(edges[1:-1], middles)]
             in_cycle = ((middles - zero) // hour).astype(int) % hours

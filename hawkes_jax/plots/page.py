@@ -15,12 +15,12 @@ from hawkes_jax._utils.time_units import WEEKDAYS, convert
 from hawkes_jax._utils.validation import show
 from hawkes_jax.data.events import Events
 from hawkes_jax.inference.diagnostics import residuals
-from hawkes_jax.models.queue import Queue, outline_of, state_space_of
-from hawkes_jax.planning.candidates import POISSON
+from hawkes_jax.models.queue import Queue, arrivals_of, outline_of, state_space_of
+from hawkes_jax.planning.candidates import POISSON, scaled
 from hawkes_jax.planning.exposure import Exposure, occupancy_steps
 from hawkes_jax.planning.quantiles import quantiles_of
 from hawkes_jax.planning.results import Plan
-from hawkes_jax.planning.verdict import percent
+from hawkes_jax.planning.verdict import percent, what_if
 from hawkes_jax.plots.canvas import NAMES, mixed_as_in, time_label, with_legend
 from hawkes_jax.plots.fits import exponential_quantiles
 
@@ -50,11 +50,13 @@ def plan_page(plan: Plan, *, title: str = "", figure: Figure | None = None) -> F
     # Two panels a row, and an odd one out is as wide as the first.
     cells = [0, 0, *range(1, len(panels) + 1), *[len(panels)] * (len(panels) % 2)]
     rows = np.reshape(cells, (-1, 2)).tolist()
-    figure.set(layout_engine="constrained", size_inches=(11, 3.3 * len(rows) + 0.5))
+    text = " ".join([plan.verdict, *what_if(plan.growth)])
+    lines = textwrap.wrap(text, 120, break_on_hyphens=False)
+    height = 3.3 * len(rows) + 0.3 + 0.2 * len(lines)
+    figure.set(layout_engine="constrained", size_inches=(11, height))
     axes: Any = figure.subplot_mosaic(rows)
     for cell, draw in enumerate([top, *panels]):
         draw(plan, axes[cell])
-    lines = textwrap.wrap(plan.verdict, 120, break_on_hyphens=False)
     heading = "\n".join(filter(None, [title, *lines]))
     figure.suptitle(heading, parse_math=False, usetex=False, fontsize="medium")
     return figure
@@ -104,10 +106,13 @@ def _occupancy(plan: Plan, ax: Axes) -> None:
     if plan.split is not None:
         split = _on_clock(plan, ax, plan.split)
         ax.axvspan(split, cuts[-1], color="0.93", zorder=0, label="held out")
+    if plan.recent_start is not None:
+        start = _on_clock(plan, ax, plan.recent_start)
+        ax.axvline(start, color="C2", lw=1.5, ls="--", label="recent level begins")
     _shade_outages(plan, ax)
     ax.set(ylabel=NAMES["queue"], xlim=(cuts[0], cuts[-1]), ylim=(0, None))
     ax.locator_params(axis="y", integer=True)
-    with_legend(ax, columns=7)
+    with_legend(ax, columns=7 if plan.recent_start is None else 4)
 
 
 def _arrivals(plan: Plan, ax: Axes) -> None:
@@ -127,16 +132,19 @@ def _distribution(plan: Plan, ax: Axes) -> None:
     assert plan.pmf is not None
     assert isinstance(plan.model, Queue)
     exposure = Exposure(plan.events, plan.outages)
-    (observed,) = exposure.time_shares()
+    first = float(exposure.covered_by(plan.recent_start or 0.0)) / exposure.length
+    (observed,) = exposure.time_shares(first)
     last = max(np.flatnonzero(observed)[-1], *plan.capacity.values()) + 1
     laws = mixed_as_in(plan.model, plan.events, plan.events.times)
-    load = exposure.arrivals / exposure.length * sum(share * float(x.mean) for share, x in laws)
+    rate = plan.growth * plan.recent_ratio * exposure.arrivals / exposure.length
+    load = rate * sum(share * float(x.mean) for share, x in laws)
     edges, floor = np.arange(last + 2) - 0.5, observed.max() * 1e-4
 
     def shown(chances: np.ndarray) -> np.ndarray:
         return np.maximum(np.pad(chances, (0, last + 1))[: last + 1], floor / 10)
 
-    ax.stairs(shown(observed), edges, fill=True, color="0.8", label="observed")
+    label = "observed" if plan.recent_start is None else "recent"
+    ax.stairs(shown(observed), edges, fill=True, color="0.8", label=label)
     ax.stairs(shown(plan.pmf), edges, color="C0", lw=1.5, baseline=None, label=plan.chosen)
     if plan.chosen != POISSON.name:
         flat = poisson.pmf(np.arange(last + 1), load)
@@ -148,25 +156,32 @@ def _distribution(plan: Plan, ax: Axes) -> None:
 
 
 def _backtest(plan: Plan, ax: Axes) -> None:
-    """How often each candidate was exceeded at each level."""
-    rows = np.arange(len(plan.candidates))
+    """How often each candidate was exceeded at each level, and the rival. The chosen is bold."""
+    tested = [*plan.candidates, *filter(None, [plan.observed_earlier])]
+    rows = np.arange(len(tested))
+    ax.axhspan(len(plan.candidates) - 0.5, len(tested) - 0.5, color="0.93", zorder=0)
     for level, colour in zip(plan.capacity, _colours(plan), strict=True):
-        shares = [100 * (candidate.exceeded or {})[level] for candidate in plan.candidates]
+        shares = [100 * (candidate.exceeded or {})[level] for candidate in tested]
         ax.axvline(100 * (1 - level), color=colour, lw=0.8)
         ax.plot(shares, rows, "o", color=colour, clip_on=False, label=percent(level))
     least = 10 ** np.floor(np.log10(100 * (1 - max(plan.capacity))) - 0.99)
     ax.set_xscale("symlog", linthresh=least, linscale=0.4)
     ax.xaxis.set_major_formatter("{x:g}")
-    names = [each.name + " (chosen)" * (each.name == plan.chosen) for each in plan.candidates]
-    ax.set_yticks(rows, names)
+    ax.set_yticks(rows, [each.name for each in tested])
+    for label in ax.get_yticklabels():
+        label.set_fontweight("bold" if label.get_text() == plan.chosen else "normal")
+    losses = ax.secondary_yaxis("right")
+    losses.set_yticks(rows, [f"{each.score:.2f}" for each in tested])
+    losses.set_ylabel("loss")
     ax.set(xlim=(0, 100), ylim=(len(rows) - 0.5, -0.5))
     ax.set_xlabel("% of the held-out time above each level; lines are the aim")
     with_legend(ax)
 
 
 def _residuals(plan: Plan, ax: Axes) -> None:
-    windows = Exposure(plan.events, plan.outages).windows()
-    exponential_quantiles(np.concatenate([residuals(plan.model, each) for each in windows]), ax)
+    windows = Exposure(plan.events, plan.outages).since(plan.recent_start or 0.0).windows()
+    model = scaled(arrivals_of(plan.model), 1 / plan.growth)
+    exponential_quantiles(np.concatenate([residuals(model, each) for each in windows]), ax)
 
 
 def _cycle(plan: Plan, ax: Axes) -> None:
@@ -183,9 +198,11 @@ def _cycle(plan: Plan, ax: Axes) -> None:
     else:
         for (level, values), colour in zip(plan.hourly.items(), _colours(plan), strict=True):
             ax.stairs(values, edges, color=colour, baseline=None, label=percent(level))
-        top, spent = max(plan.hourly), Exposure(plan.events, plan.outages).hourly_times(len(rates))
+        top, exposure = max(plan.hourly), Exposure(plan.events, plan.outages)
+        spent = exposure.hourly_times(len(rates), plan.recent_start or 0.0)
         needed = [quantiles_of(each / each.sum(), top) if each.any() else np.nan for each in spent]
-        ax.plot(edges[:-1] + 0.5, np.array(needed), "k.", ms=3, label=f"observed {percent(top)}")
+        label = f"{'observed' if plan.recent_start is None else 'recent'} {percent(top)}"
+        ax.plot(edges[:-1] + 0.5, np.array(needed), "k.", ms=3, label=label)
         ax.set_ylabel("capacity in each hour")
         ax.locator_params(axis="y", integer=True)
     if len(rates) == 24:

@@ -15,6 +15,8 @@ from typer.testing import CliRunner
 import hawkes_jax as hj
 from hawkes_jax.cli import commands
 from hawkes_jax.cli.app import app
+from hawkes_jax.planning import candidates
+from hawkes_jax.planning.exposure import Exposure
 from hawkes_jax.planning.quantiles import queue_quantiles
 from tests.planning.logs import OFFICE, arrivals, dated, present, simulated
 
@@ -50,7 +52,12 @@ def test_levels_past_the_first_size():
 
 def test_a_cycle_is_found_and_sized_by_the_hour(office):
     assert (office.chosen, office.holds) == ("poisson-daily", True)
-    assert [each.name for each in office.candidates][2:] == ["poisson-daily", "hawkes-daily"]
+    assert [each.name for each in office.candidates][2:] == [
+        "poisson-daily",
+        "hawkes-daily",
+        "sumexp",
+        "seasonal-daily",
+    ]
     assert office.hourly[0.99][4] <= 3 < 10 <= office.hourly[0.99][14]
     assert "Poisson is enough once" in repr(office)
 
@@ -58,7 +65,7 @@ def test_a_cycle_is_found_and_sized_by_the_hour(office):
 def test_the_scores_are_those_of_random_moments_in_the_later_part(office):
     log, moments = office.events, np.linspace(0.7 * 360, 360, 400_001)
     numbers = present(log.times, log.durations, moments)[:, None]
-    for candidate in office.candidates:
+    for candidate in (*office.candidates, office.observed_earlier):
         excess = numbers - list(candidate.capacity.values())
         np.testing.assert_allclose(
             list(candidate.exceeded.values()), np.mean(excess > 0, 0), atol=5e-4
@@ -79,6 +86,92 @@ def test_nothing_after_the_split_reaches_a_candidate(office):
     assert [c.capacity for c in changed.candidates] == [c.capacity for c in office.candidates]
     assert changed.holds is False
     assert changed.verdict.startswith("No candidate holds")
+
+
+def test_the_scored_stretch_has_no_say_in_the_choice(office):
+    # The later part becomes flat and bursty, which the chosen model fits worst of all.
+    rng, log = np.random.default_rng(0), office.events
+    later = 252 + arrivals(rng, [0.4], 108, ratio=0.85, decay=4.0)
+    times, kept = np.r_[log.times[log.times < 252], later], log.durations[log.times < 252]
+    changed = hj.plan(dated(times, 360, np.r_[kept, rng.exponential(1.0, len(later))]))
+    assert changed.chosen == office.chosen
+    assert changed.chosen != min(changed.candidates, key=lambda each: each.score).name
+    before, after = ([*p.candidates, p.observed_earlier] for p in (office, changed))
+    for one, other in zip(before, after, strict=True):
+        assert one.capacity == other.capacity
+        assert one.earlier_score == pytest.approx(other.earlier_score, rel=1e-9)
+
+
+def test_the_rival_is_the_quantile_observed_in_the_earlier_part(office):
+    log = office.events
+    numbers = present(log.times, log.durations, np.linspace(0, office.split, 10**6))
+    assert [*office.observed_earlier.capacity.values()] == [*np.quantile(numbers, LEVELS)]
+    assert f"a loss of {office.observed_earlier.score:.2f} against" in office.verdict
+
+
+def test_growth_multiplies_the_baseline_and_leaves_the_backtest():
+    log = simulated([2.5], 360)
+    plain, grown = hj.plan(log), hj.plan(log, growth=1.5)
+    wanted = stats.poisson.ppf(LEVELS, 1.5 * log.durations.sum() / 360)
+    assert [*grown.capacity.values()] == [*grown.poisson.values()] == [*wanted]
+    assert grown.model.arrivals.baseline == pytest.approx(1.5 * plain.model.arrivals.baseline)
+    assert grown.fit.model.baseline == plain.fit.model.baseline
+    for name in ("candidates", "observed", "verdict"):
+        assert getattr(grown, name) == getattr(plain, name)
+    assert "what-if for 1.5 times" in grown.notes[1]
+
+
+@pytest.mark.parametrize(("before", "after"), [(2.0, 6.0), (6.0, 2.0)])
+def test_a_level_that_has_moved_is_sized_as_it_is_now(before, after):
+    plan = hj.plan(simulated(np.repeat([before, after], [264, 96]), 360))
+    log = plan.events
+    load = np.sum(log.times > 264) / 96 * float(plan.model.service.mean)
+    assert (
+        [*plan.capacity.values()] == [*plan.poisson.values()] == [*stats.poisson.ppf(LEVELS, load)]
+    )
+    numbers = present(log.times, log.durations, np.linspace(264, 360, 10**5))
+    assert [*plan.observed_recent.values()] == [*np.quantile(numbers, LEVELS)]
+    assert (plan.recent_start, plan.holds) == (pytest.approx(264), after < before)
+    assert all(words in plan.verdict for words in ("level has moved", "hawkes-jax schedule"))
+
+
+@pytest.mark.slow
+def test_a_cycle_longer_than_the_recent_level_is_scaled_to_it():
+    rates = np.tile(OFFICE, 42) * np.repeat([1, 3], [24 * 35, 24 * 7])
+    plan = hj.plan(simulated(rates, len(rates)), choose="poisson-weekly")
+    assert plan.recent_start == pytest.approx(24 * 35)
+    assert plan.model.arrivals.mean_intensity == pytest.approx(3 * OFFICE.mean(), rel=0.1)
+    assert np.mean(plan.hourly[0.5][15::24]) == pytest.approx(18, rel=0.15)
+
+
+@pytest.fixture(scope="module")
+def rush():
+    """Those who come from 15:00 to 18:00 stay three times as long."""
+    rng = np.random.default_rng(0)
+    times = arrivals(rng, np.repeat([5.0, 30.0], 12), 360)
+    return dated(times, 360, rng.exponential(np.where(times % 24 // 3 == 5, 0.6, 0.2)))
+
+
+@pytest.mark.slow
+def test_stays_that_are_longer_at_rush_hour_raise_its_capacity(rush):
+    plan = hj.plan(rush)
+    assert (plan.chosen, plan.holds) == ("seasonal-daily", True)
+    wanted = stats.poisson.ppf(0.99, [1.0, 6.0, 18.0])
+    np.testing.assert_allclose(plan.hourly[0.99][[8, 14, 17]], wanted, atol=2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("spec", candidates.SPECIFICATIONS[:4], ids=lambda spec: spec.name)
+def test_the_fits_that_are_compared_are_those_of_fit_arrivals(spec):
+    # Stamps of whole minutes give ties, and the outage gives two windows.
+    times = np.floor(60 * arrivals(np.random.default_rng(0), OFFICE / 2, 360, ratio=0.5)) / 60
+    exposure = Exposure(dated(times[(times < 100) | (times > 150)], 360, None), ((100.0, 150.0),))
+    quick, full = (
+        fit(spec, exposure) for fit in (candidates.fit_for_comparison, candidates.fit_in_full)
+    )
+    assert quick.bic == pytest.approx(full.bic, abs=1e-4)
+    found, wanted = (np.hstack(jax.tree.leaves(x.arrivals)) for x in (quick, full))
+    np.testing.assert_allclose(found, wanted, rtol=1e-3, atol=1e-4)
 
 
 def test_poisson_is_enough_for_poisson_arrivals():
@@ -125,6 +218,8 @@ def test_a_log_without_stays_takes_a_mean_stay(office):
         ({"mean_stay": 1, "service": hj.Gamma}, "mean_stay alone fixes"),
         ({"choose": "best"}, "choose is 'best'"),
         ({"choose": "hawkes-weekly"}, "choose is .* two weeks"),
+        ({"growth": 0}, "growth must be positive"),
+        ({"growth": 1e9}, "growth is 1e\\+09. Its levels are above"),
         ({"whole_window": "no"}, "whole_window is 'no'"),
     ],
 )
@@ -201,6 +296,7 @@ def test_the_page_shows_the_levels_and_keeps_text_plain(office):
     figure = hj.plots.plan_page(office, title=r"$\bad{$", figure=Figure())
     figure.draw_without_rendering()
     assert len(figure.axes) == 5
+    assert figure.axes[2].get_yticklabels()[-1].get_text() == "observed"
     assert [line.get_ydata()[0] for line in figure.axes[0].lines[:4]] == [*office.capacity.values()]
 
 
@@ -235,6 +331,20 @@ def test_the_commands_plan_save_draw_and_forecast(run, office):
     assert "2024-01-16 12:00:00" in run("forecast", "m.json", "log.csv", *flags).stdout
 
 
+@pytest.mark.slow
+def test_a_seasonal_winner_keeps_the_keys_and_is_saved_and_drawn(run, rush):
+    starts = rush.origin + pd.to_timedelta(rush.times, "h")
+    pd.DataFrame({"start": starts, "stay_h": rush.durations}).to_csv("log.csv")
+    flags = "--growth", "+50%", "--save", "m.json", "--plot", "page.png"
+    report = json.loads(run("plan", "log.csv", *flags, "--json").stdout)
+    assert (report["chosen"], report["growth"], report["recent"]) == ("seasonal-daily", 1.5, None)
+    assert {"baseline", "jump", "decay", "branching_ratio"} <= set(report["arrivals"])
+    assert report["service"]["mean"] == pytest.approx(rush.durations.mean(), rel=0.02)
+    assert report["observed_earlier"].keys() == report["candidates"][0].keys()
+    assert hj.load("m.json").arrivals.mean_intensity == pytest.approx(1.5 * 17.5, rel=0.03)
+    assert "by the time of arrival" in run("plan", "log.csv").stdout
+
+
 def test_the_table_has_the_backtest_the_hours_and_the_verdict(run):
     output = run("plan", "log.csv", "--level", "0.9", "--level", "99.9").stdout
     for text in (
@@ -243,6 +353,7 @@ def test_the_table_has_the_backtest_the_hours_and_the_verdict(run):
         "99.9 %",
         "23:00",
         "observed",
+        "need no model",
         "unseen data",
     ):
         assert text in output
@@ -280,7 +391,8 @@ def test_a_log_without_stays_is_told_before_the_fits(run):
 def test_stray_taxi_trips_do_not_move_the_capacity(run, real_logs):
     report = json.loads(run("plan", real_logs / "taxi_green_2025_11.parquet", "--json").stdout)
     assert report["capacity"]["0.99"] == pytest.approx(report["observed"]["0.99"], rel=0.15)
-    hourly = report["hourly"]["0.5"]
+    assert not any("Some hours needed more" in note for note in report["notes"])
+    hourly = np.reshape(report["hourly"]["0.5"], (-1, 24)).mean(axis=0)
     assert (np.argmin(hourly) in range(3, 6), np.argmax(hourly) in range(16, 19)) == (True, True)
 
 
@@ -288,7 +400,8 @@ def test_stray_taxi_trips_do_not_move_the_capacity(run, real_logs):
 def test_edinburgh_holds_where_poisson_fails(run, real_logs):
     report = json.loads(run("plan", real_logs / "edinburgh_bikes_2018_10.csv", "--json").stdout)
     exceeded = {each["name"]: each["exceeded"]["0.99"] for each in report["candidates"]}
-    assert (report["events"], report["chosen"], len(exceeded)) == (3799, "hawkes", 6)
+    assert (report["events"], report["holds"], len(exceeded)) == (3799, True, 9)
+    assert report["observed_earlier"]["capacity"]["0.99"] == 17
     assert exceeded["hawkes"] < 0.02 < 0.05 < exceeded["poisson"]
 
 
@@ -303,6 +416,7 @@ def test_edinburgh_holds_where_poisson_fails(run, real_logs):
         ("time\n5\n6", ["--unit", "moons"], "--unit is 'moons'"),
         ("time\n5\n6", ["--level", "100"], "--level is '100'"),
         ("time\n5\n6", ["--mean-stay", "soon"], "--mean-stay is 'soon'"),
+        ("time\n5\n6", ["--growth", "20%"], "--growth is '20%'"),
         ("time\n5\n6", ["--save", "bad.csv"], "would be overwritten"),
         ("time\n5\n6", ["--plot", "no/page.png"], "No such file"),
         ("time\n5\n6", ["--plot", "page.doc"], ".png"),

@@ -109,11 +109,7 @@ def fit_arrivals(
     bins = whole_number("bins", bins, least=1, most=2100)
     key = None if key is None else checked_key(key)
     if one_of("ties", ties, ("strict", "jitter")) == "jitter":
-        keys = jax.random.split(jax.random.key(0) if key is None else key, len(windows))
-        for i in np.flatnonzero([tied(window) and window.horizon for window in windows]):
-            windows[i], step = jittered(windows[i], keys[i])
-            spread = describe_length(step, windows[i].unit)
-            notes[:] = [f"The log has ties, so its stamps were spread at random over {spread}."]
+        windows, notes = with_ties_spread(windows, key)
     with in_float64():
         options = {"guess": guess, "fixed": fixed, "period": period, "bins": bins, "cycle": cycle}
         start = starting_model(windows, family=family, components=components, **options)
@@ -125,6 +121,20 @@ def fit_arrivals(
         summary = summary_of(model)
     fit = with_notes(fit, after=[*notes, *data_notes(windows, summary)])
     return dataclasses.replace(fit, model=for_caller(model))
+
+
+def with_ties_spread(
+    windows: Sequence[Events], key: PRNGKeyArray | None = None
+) -> tuple[list[Events], list[str]]:
+    """The windows with the stamps of those that have ties jittered, and a note if any were."""
+    windows, notes = list(windows), []
+    if which := [i for i, window in enumerate(windows) if tied(window) and window.horizon]:
+        keys = jax.random.split(jax.random.key(0) if key is None else key, len(windows))
+        for i in which:
+            windows[i], step = jittered(windows[i], keys[i])
+            spread = describe_length(step, windows[i].unit)
+            notes = [f"The log has ties, so its stamps were spread at random over {spread}."]
+    return windows, notes
 
 
 def checked_windows(events: Any) -> list[Events]:
