@@ -66,13 +66,17 @@ def recent_level(exposure: Exposure) -> Recent:
     blocks = np.flatnonzero(-np.diff(exposure.covered_by(edges)) > 0.999 * width)
     counts, places = counts[blocks], blocks % cycle
     usual = (np.bincount(places, counts) / np.maximum(np.bincount(places), 1))[places]
+    # Nights and closed days vary little, and would hide the spread of the others.
+    is_busy = usual * len(usual) > counts.sum() / 2
+    blocks, counts, usual = blocks[is_busy], counts[is_busy], usual[is_busy]
+    effects = len(set(places[is_busy]))
 
     kept = len(blocks)
-    while later := _last_change(counts[:kept], usual[:kept], max(cycle, _FEWEST_BLOCKS)):
+    while later := _last_change(counts[:kept], usual[:kept], effects):
         kept = later
     if kept == len(blocks):
         return Recent()
-    start = float(edges[(blocks[kept - 1] + 1) // cycle * cycle])
+    start = float(edges[blocks[kept] // cycle * cycle])
     recent = exposure.since(start)
     ratio = recent.arrivals / recent.length * exposure.length / exposure.arrivals
     change = abs(ratio - 1) if show_falls else ratio - 1
@@ -81,8 +85,12 @@ def recent_level(exposure: Exposure) -> Recent:
     return Recent(end - float(recent.events.horizon), ratio)
 
 
-def _last_change(counts: Floats, usual: Floats, fewest: int) -> int:
-    """How many of the blocks come after the clearest change of level, or 0 if there is none."""
+def _last_change(counts: Floats, usual: Floats, effects: int) -> int:
+    """How many of the blocks come after the clearest change of level, or 0 if there is none.
+
+    The `usual` counts are so many `effects` of a cycle, which were estimated from the counts.
+    """
+    fewest = max(effects, _FEWEST_BLOCKS)
     size, sizes = len(counts), np.arange(fewest, len(counts) - fewest + 1)
     sizes = sizes[np.cumsum(counts)[sizes - 1] >= _FEWEST_ARRIVALS]
     if len(sizes) == 0:
@@ -93,7 +101,8 @@ def _last_change(counts: Floats, usual: Floats, fewest: int) -> int:
     later = int(sizes[np.argmax(explained)])
     residuals = np.concatenate([part - part.mean() for part in np.split(values, [later])])
     # The square root of a Poisson count has a variance of a quarter.
-    squares, freedom = max(residuals @ residuals, (size - 2) / 4), size - 2
+    freedom = size - effects - 1
+    squares = max(residuals @ residuals, freedom / 4)
     correlation = np.clip(residuals[1:] @ residuals[:-1] / squares, 0, _MOST_CORRELATION)
     variance = squares / freedom * (1 + correlation) / (1 - correlation)
     is_clear = explained.max() > variance * stdtrit(freedom, _CHANCE / 2 / len(sizes)) ** 2
