@@ -74,7 +74,7 @@ def _label_time(schedule: Schedule, ax: Axes) -> None:
         return
     zone = schedule.times.tz
     locator = mdates.AutoDateLocator(zone, minticks=4, maxticks={mdates.DAILY: 16})
-    if 3 <= np.ptp(ax.get_xlim()) <= 16:
+    if by_day := 3 <= np.ptp(ax.get_xlim()) <= 16:
         locator = mdates.DayLocator(tz=zone)
     day = "%a\n%d %b"
     formats = ["%Y", "%b", day, "%H:%M", "%H:%M", "%H:%M:%S"]
@@ -82,6 +82,8 @@ def _label_time(schedule: Schedule, ax: Axes) -> None:
         locator, zone, formats, zero_formats=["%Y", "%b", day, day, *formats[4:]], show_offset=False
     )
     ax.xaxis.set(major_locator=locator, major_formatter=formatter)
+    if by_day:
+        plt.setp(ax.get_xticklabels(), ha="left")
     ax.grid(axis="x", color="0.92")
     ax.set_axisbelow(True)
 
@@ -114,6 +116,8 @@ def _forecast(schedule: Schedule, ax: Axes) -> None:
     label = f"{percent(top, 6)} of all steps: {schedule.overall[top]:,}"
     ax.plot(edges[[0, -1]], [schedule.overall[top]] * 2, "--", color="C3", lw=1, label=label)
     ax.axvline(edges[0], color="k", lw=0.8)
+    ax.margins(y=0.12)
+    ax.text(edges[0], 0.98, " forecast", transform=ax.get_xaxis_transform(), va="top")
     _finish(ax, NAMES["queue"], (first, edges[-1]))
     _label_time(schedule, ax)
 
@@ -173,7 +177,7 @@ def _exceeded(schedule: Schedule, ax: Axes) -> None:
     ):
         heights = [100 * share for share in shares.values()]
         bars = ax.bar(places + shift, heights, 0.38, color=colour, alpha=0.75, label=label)
-        ax.bar_label(bars, fmt="%.1f", padding=3, bbox={"fc": "w", "ec": "none", "pad": 0})
+        ax.bar_label(bars, fmt="%.1f", padding=4, bbox={"fc": "w", "ec": "none", "pad": 2})
     ax.hlines(aims, places - 0.45, places + 0.45, color="k", lw=1.2, label="aim")
     ax.set_xticks(places, [percent(level, 6) for level in backtest.exceeded])
     ax.set(xlabel="level of the capacity", ylabel="% of the time above it")
