@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hawkes_jax._utils.time_units import convert, describe_length, zone_name
+from hawkes_jax._utils.validation import with_fields
 from hawkes_jax.cli import commands, terminal
 from hawkes_jax.cli.flags import (
     figure_for,
@@ -22,7 +23,7 @@ from hawkes_jax.cli.report import log_facts
 from hawkes_jax.cli.schedule_facts import as_csv, schedule_facts
 from hawkes_jax.cli.schedule_report import WIDTH, show_schedule
 from hawkes_jax.data.events import Events
-from hawkes_jax.io.reader.reader import ParsedLog, read_log
+from hawkes_jax.io.reader.reader import read_log
 from hawkes_jax.io.serialization import save
 from hawkes_jax.planning.assumed import with_exponential_stays, with_fixed_edges
 from hawkes_jax.planning.exposure import exposure_of
@@ -64,8 +65,7 @@ def run_schedule(file: Path, reading: Reading, question: Question, outputs: Outp
     log = read_log(file, **vars(reading))
     lengths = {name: convert(x, "s", str(log.events.unit)) for name, x in seconds.items()}
     mean_stay = lengths.pop("mean_stay", None)
-    events = _with_stays(file, log, mean_stay)
-    events = with_fixed_edges(events, start=bool(reading.start), end=bool(reading.end))
+    events = _with_stays(file, _without_strays(file, log.events, reading), mean_stay)
     with terminal.progress() as progress:
         progress("Fitting, backtesting and simulating")
         try:
@@ -136,10 +136,16 @@ def _checked_outputs(file: Path, outputs: Outputs) -> Any:
     return None if outputs.plot is None else figure_for(outputs.plot)
 
 
-def _with_stays(file: Path, log: ParsedLog, mean_stay: float | None) -> Events:
-    events = log.events
+def _without_strays(file: Path, events: Events, reading: Reading) -> Events:
+    """The window that a plan would use, with its notes. `schedule` finds the outages itself."""
     if not len(events):
         raise ValueError(f"{file} has no event between --start and --end. Widen the window.")
+    (dense, _), notes = exposure_of(events, set(commands._open_parts(reading)) - {"outages"})
+    dense = with_fields(dense, notes=tuple(notes))
+    return with_fixed_edges(dense, start=bool(reading.start), end=bool(reading.end))
+
+
+def _with_stays(file: Path, events: Events, mean_stay: float | None) -> Events:
     if mean_stay is not None:
         return with_exponential_stays(events, mean_stay)
     if events.durations is None:

@@ -181,6 +181,16 @@ def test_stray_rows_are_left_out_unless_an_edge_is_set_on_them():
     assert not any("They are left out" in note for note in kept["notes"])
 
 
+def test_a_mistyped_year_and_an_outage_are_left_out_with_one_note_each():
+    write_log(np.r_[np.full(30, 10.0), np.zeros(100), np.full(30, 10.0)], 160)
+    with Path("log.csv").open("a") as file:
+        file.write("0025-03-25 10:00:00,60\n")
+    report = json.loads(printed("--json"))
+    assert report["used"]["length"] == pytest.approx(60, abs=1)
+    assert [sum(word in note for note in report["notes"]) for word in ("stray", "outage")] == [1, 1]
+    assert np.mean([step["arrivals"] for step in report["schedule"]]) == pytest.approx(10, rel=0.2)
+
+
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
