@@ -54,7 +54,7 @@ def run_plan(
     figure = None if picture is None else figure_for(picture)
     set_up_jax()
     log = read_log(file, **vars(reading))
-    events, parts = log.events, [] if whole_window else _open_parts(reading)
+    events, parts = log.events, [] if whole_window else open_parts(reading)
     checked_windows(events)
     mean = None if seconds is None else convert(seconds, "s", str(events.unit))
     if mean is None and not has_stays(events):
@@ -125,7 +125,7 @@ def run_forecast(
     if arrivals_of(model).marks is None and mark is not None:
         raise ValueError(f"--mark is {mark!r}, but {model_file} has no marks. Leave it out.")
     log = read_log(file, **vars(reading) | {"unit": unit}, mark=mark)
-    parts = {"late"}.intersection(_open_parts(reading))
+    parts = {"late"}.intersection(open_parts(reading))
     with terminal.progress() as progress:
         progress("Forecasting")
         result = forecast(model, log.events, convert(ahead, "h", unit), levels, parts)
@@ -151,7 +151,7 @@ def set_up_jax() -> None:
     use_cache()
 
 
-def _open_parts(reading: Reading) -> list[str]:
+def open_parts(reading: Reading) -> list[str]:
     """The parts of a log that may be left out: not the strays on a side whose edge was given."""
     edges = {"early": reading.start, "late": reading.end}
     return [part for part in PARTS if edges.get(part) is None]

@@ -61,7 +61,7 @@ def log_facts(file: Path, log: ParsedLog, used: Exposure) -> dict[str, Any]:
     }
 
 
-def _log_rows(report: dict[str, Any]) -> list[tuple[str, str]]:
+def log_rows(report: dict[str, Any]) -> list[tuple[str, str]]:
     """The facts of `log_facts`, for people."""
     window, used = report["window"], report["used"]
     columns, units = report["columns"], report["column_units"]
@@ -149,7 +149,7 @@ def plan_facts(file: Path, log: ParsedLog, plan: Plan) -> dict[str, Any]:
 def show_plan(report: dict[str, Any], *, is_named: bool) -> None:
     """Print the report for people, with the answer last. The user may have named the candidate."""
     levels = [percent(float(level)) for level in report["capacity"]]
-    show_table(f"Read {report['file']}", _log_rows(report), numeric=False)
+    show_table(f"Read {report['file']}", log_rows(report), numeric=False)
     if report["holds"] is not None:
         rows = map(_backtest_row, [*report["candidates"], report["observed_earlier"]])
         title = "Backtest: each capacity from the first 70 %, and the later time spent above it"
@@ -235,7 +235,7 @@ def forecast_facts(result: "Forecast", hours: Any, levels: Any) -> dict[str, Any
 
 def show_forecast(report: dict[str, Any]) -> None:
     """Print the facts of `forecast_facts` for people."""
-    show_table(f"Read {report['file']}", _log_rows(report), numeric=False)
+    show_table(f"Read {report['file']}", log_rows(report), numeric=False)
     levels = [percent(float(level)) for level in report["forecast"][0]["capacity"]]
     rows = [
         [

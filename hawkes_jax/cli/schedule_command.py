@@ -73,7 +73,7 @@ def run_schedule(file: Path, reading: Reading, question: Question, outputs: Outp
         except ValueError as error:
             raise ValueError(_as_typed(error.args[0], file, question)) from None
     result = dataclasses.replace(result, notes=_notes(result, log.events, mean_stay, outputs))
-    used, _ = exposure_of(log.events, commands._open_parts(reading))
+    used, _ = exposure_of(log.events, commands.open_parts(reading))
     report = log_facts(file, log, used) | schedule_facts(result, lengths.get("patience"), mean_stay)
     # The files come first, so that they are there even if a pipe closes early.
     if outputs.csv not in (None, _STANDARD_OUTPUT):
@@ -140,7 +140,7 @@ def _without_strays(file: Path, events: Events, reading: Reading) -> Events:
     """The window that a plan would use, with its notes. `schedule` finds the outages itself."""
     if not len(events):
         raise ValueError(f"{file} has no event between --start and --end. Widen the window.")
-    (dense, _), notes = exposure_of(events, set(commands._open_parts(reading)) - {"outages"})
+    (dense, _), notes = exposure_of(events, set(commands.open_parts(reading)) - {"outages"})
     dense = with_fields(dense, notes=tuple(notes))
     return with_fixed_edges(dense, start=bool(reading.start), end=bool(reading.end))
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from hawkes_jax._utils.time_units import convert, describe_length
-from hawkes_jax.cli.report import _log_rows
+from hawkes_jax.cli.report import log_rows
 from hawkes_jax.cli.step_tables import (
     CLOSED,
     REPEATED,
@@ -27,7 +27,7 @@ def show_schedule(report: Report) -> None:
     """Print what was read, the steps, the whole horizon, the backtest and the notes."""
     places = places_of([step["start"] for step in report["schedule"]], report["unit"])
     seconds = convert(report["step"], report["unit"], "s")
-    rows = [*_log_rows(report), ("schedule", _extent(report, places, seconds))]
+    rows = [*log_rows(report), ("schedule", _extent(report, places, seconds))]
     show_table(f"Read {report['file']}", _wrapped(rows), numeric=False)
     (_show_days if suits_days(seconds, len(places)) else _show_steps)(report, places, seconds)
     _show_whole_horizon(report)
