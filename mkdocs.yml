@@ -27,6 +27,7 @@ nav:
       - arrivals.md
   - Jobs:
       - schedule.md
+      - schedule_method.md
       - planning.md
       - command.md
       - logs.md
