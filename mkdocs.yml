@@ -1,5 +1,5 @@
 site_name: hawkes_jax
-site_description: Differentiable Hawkes processes and the infinite-server queues they drive, in JAX.
+site_description: Differentiable Hawkes processes and the queues they drive, in JAX.
 theme:
   name: readthedocs
 validation:

@@ -1,4 +1,4 @@
-"""Differentiable Hawkes processes and the infinite-server queues they drive.
+"""Differentiable Hawkes processes and the queues they drive.
 
 The names exported here and in `hawkes_jax.plots` are the public API. The rest is internal.
 """

@@ -188,7 +188,8 @@ def test_a_mistyped_year_and_an_outage_are_left_out_with_one_note_each():
     report = json.loads(printed("--json"))
     assert report["used"]["length"] == pytest.approx(60, abs=1)
     assert [sum(word in note for note in report["notes"]) for word in ("stray", "outage")] == [1, 1]
-    assert np.mean([step["arrivals"] for step in report["schedule"]]) == pytest.approx(10, rel=0.2)
+    expected = sum(step["arrivals"] for step in report["schedule"])
+    assert expected / report["horizon"] == pytest.approx(10, rel=0.2)
 
 
 @pytest.mark.parametrize(
