@@ -44,12 +44,18 @@ def require_targets(file: Path, *targets: Path | None) -> None:
     """Refuse, before the work, a target that cannot be written or would replace another file."""
     taken = [file]
     for target in filter(None, targets):
-        if any(target.resolve() == path.resolve() for path in taken):
+        if any(_is_same(target, path) for path in taken):
             raise ValueError(f"{target} would be overwritten. Give each output a new name.")
         if target.is_dir() or not target.parent.is_dir():
             code = errno.EISDIR if target.is_dir() else errno.ENOENT
             raise OSError(code, os.strerror(code), str(target))
         taken.append(target)
+
+
+def _is_same(one: Path, other: Path) -> bool:
+    """Whether two names mean one file, as do hard links and, on some systems, other capitals."""
+    exist = one.exists() and other.exists()
+    return one.samefile(other) if exist else one.resolve() == other.resolve()
 
 
 def figure_for(path: Path) -> Any:

@@ -68,7 +68,7 @@ def _edges(result: Schedule) -> Any:
     times, step = result.times, result.step
     if not isinstance(times, pd.DatetimeIndex):
         return np.append(times, times[-1] + step)
-    length = pd.Timedelta(round(convert(step, str(result.unit), "ns")))
+    length = np.timedelta64(round(convert(step, str(result.unit), "ns")), "ns")
     return times.append(times[-1:] + length)
 
 

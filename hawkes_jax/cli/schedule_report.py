@@ -166,7 +166,7 @@ def _show_backtest(report: Report) -> None:
             ["schedule", _share(ours), f"{backtest['mean_servers']:,.1f}"],
             ["Erlang C", _share(theirs), f"{backtest['mean_erlang_c']:,.1f}"],
         ]
-        show_table("Backtest: the servers, replayed on the real arrivals", rows)
+        show_table("Backtest: the servers, replayed on the logged arrivals", rows)
 
 
 def _share(share: float) -> str:

@@ -197,5 +197,5 @@ def _served(schedule: Schedule, ax: Axes) -> None:
     bars = ax.barh(names, shares, 0.6, color=[_OURS, _RIVAL], alpha=0.75)
     ax.bar_label(bars, fmt="%.1f", label_type="center")
     ax.axvline(100 * schedule.service_level, color="k", lw=1.2, label="aim")
-    ax.set(xlabel="% of the real arrivals served in time", xlim=(0, 100), ylim=(1.6, -0.6))
+    ax.set(xlabel="% of the logged arrivals served in time", xlim=(0, 100), ylim=(1.6, -0.6))
     with_legend(ax)

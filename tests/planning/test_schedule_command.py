@@ -239,6 +239,12 @@ def test_what_the_log_cannot_answer_is_refused_as_it_was_typed(hours, flags, mes
     assert result.stderr.splitlines()[-1].startswith(f"Error: {message}")
 
 
+def test_the_log_is_not_overwritten_under_another_name():
+    Path("log.csv").write_text("time\n1\n")
+    Path("link.csv").hardlink_to("log.csv")
+    assert "link.csv would be overwritten" in run("--csv", "link.csv").stderr
+
+
 def test_the_page_draws_the_numbers_of_the_schedule():
     write_log()
     log = hj.read_events("log.csv", unit="h", timezone="Asia/Tokyo")
