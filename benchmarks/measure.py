@@ -28,6 +28,8 @@ TASKS = {
         simulating.paths,
         simulating.long_path,
         simulating.queue,
+        servers.exact_servers,
+        servers.exact_servers_gradient,
         servers.few_servers,
         servers.many_servers,
         servers.replay,

@@ -156,3 +156,22 @@ def replay(scale: int) -> Contest:
         lambda: hj.replay(log, 100),
         {"Numba": lambda: peer(_numba_waits()), "heapq": lambda: peer(_heapq_waits)},
     )
+
+
+def _centre(scale: int) -> hj.MultiServerQueue:
+    arrivals, patience = hj.Hawkes(45.0 * scale, 0.5, 1.0), hj.Exponential(rate=1 / _MEAN_PATIENCE)
+    return hj.MultiServerQueue(arrivals, hj.Exponential(rate=1.0), 100 * scale, patience=patience)
+
+
+def _service_level(model: hj.MultiServerQueue) -> jax.Array:
+    return hj.performance(model, within=0.05).service_level
+
+
+def exact_servers(scale: int) -> Contest:
+    call = functools.partial(jax.jit(_service_level), _centre(scale))
+    return Contest("`performance` under `jit`, 100 servers with patience", call)
+
+
+def exact_servers_gradient(scale: int) -> Contest:
+    call = functools.partial(jax.jit(jax.grad(_service_level)), _centre(scale))
+    return Contest("Its gradient in every rate", call)

@@ -56,4 +56,14 @@ MODELS = IN_VERSION_1 | {
         STAYS,
         initial_ages=[0.25],
     ),
+    "MultiServerQueue": hj.MultiServerQueue(ARRIVALS, hj.Exponential(rate=0.7), 3),
+    "MultiServerQueue with a schedule": hj.MultiServerQueue(
+        ARRIVALS,
+        hj.Erlang(2, mean=0.3),
+        [2, 0, 5],
+        patience=hj.Deterministic(1.5),
+        waiting_room=4,
+        step=0.1,
+        repeat=True,
+    ),
 }

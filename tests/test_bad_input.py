@@ -73,6 +73,11 @@ CALLS = {
     hj.simulate_performance: dict(
         model=hj.MultiServerQueue(ARRIVALS, EXPONENTIAL.service, 9), key=KEY, horizon=1
     ),
+    hj.MultiServerQueue: dict(arrivals=ARRIVALS, service=EXPONENTIAL.service, servers=9),
+    hj.performance: dict(model=hj.MultiServerQueue(ARRIVALS, EXPONENTIAL.service, 9)),
+    hj.required_servers: dict(
+        arrivals=ARRIVALS, service=EXPONENTIAL.service, service_level=0.8, within=1
+    ),
     hj.replay: dict(events=LOG, servers=1),
     hj.log_likelihood: dict(model=ARRIVALS, events=LOG),
     hj.intensity: dict(model=ARRIVALS, events=LOG, t=1),

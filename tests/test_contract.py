@@ -31,6 +31,10 @@ def richer(p):
     return hj.Queue(arrivals, hj.PeriodicService(laws, 1.7), initial_ages=[p[1]])
 
 
+def centre(p, **options):
+    return hj.MultiServerQueue(hj.Hawkes(*p[:3]), hj.Exponential(rate=p[3]), 4, **options)
+
+
 def club(p):
     money = {"cover": 2, "spend": 3, "target_flow": 1.5, "flow_penalty": 1, "rate_penalty": 2}
     return hj.Club(hj.Hawkes(*p[:3]), leave_rate=p[3], horizon=2, **money)
@@ -52,6 +56,8 @@ DIFFERENTIABLE = {
     "intensity": lambda p: hj.intensity(queue(p), EVENTS, 2.0),
     "pmf": lambda p: hj.pmf(cyclic(p), 2.0, 4)[3],
     "tail_probability": lambda p: hj.tail_probability(queue(p), 2.0, 9),
+    "performance": lambda p: hj.performance(centre(p), within=p[1]).service_level,
+    "finite servers' pmf": lambda p: hj.pmf(centre(p, waiting_room=3), np.inf, 6)[5],
     "club_profit": lambda p: hj.club_profit(club(p), [0.5, 1.5]),
     "solve_club": lambda p: hj.solve_club(club(p), steps=4).profit,
     "residuals": lambda p: hj.residuals(queue(p), EVENTS)[-1],
@@ -86,7 +92,7 @@ def _compiled(function, argument):
 
 # The derivatives of a solver take most of a minute each to compile.
 SLOW = {"pmf", "tail_probability", "solve_club", "moments by ODE", "cumulants", "cgf and mgf"}
-SLOW |= {"time_to_next_arrival", "richer log_likelihood"}
+SLOW |= {"time_to_next_arrival", "richer log_likelihood", "performance", "finite servers' pmf"}
 
 
 @pytest.mark.parametrize(

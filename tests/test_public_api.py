@@ -13,7 +13,7 @@ from tests.contract import test_engines_precision, test_logs_precision
 
 # Users read these, and do not build them.
 RESULTS = {"Calibration", "Candidate", "ClickImpact", "ClubSolution", "Fit", "GoodnessOfFit"}
-RESULTS |= {"Moments", "Paths", "Plan", "Replay", "SimulatedPerformance"}
+RESULTS |= {"Moments", "Paths", "Performance", "Plan", "Replay", "SimulatedPerformance"}
 RESULTS |= {"Backtest", "Schedule"}
 
 

@@ -130,5 +130,5 @@ def test_the_migration_does_not_mend_a_damaged_file(tmp_path):
 
 
 def test_a_changed_class_is_noticed():
-    new = {"SumExpHawkes", "PowerLawHawkes", "Seasonality", "PeriodicService"}
+    new = {"MultiServerQueue", "SumExpHawkes", "PowerLawHawkes", "Seasonality", "PeriodicService"}
     assert changed_classes(SAVED.with_name("version_1")) == {"Hawkes", *new}

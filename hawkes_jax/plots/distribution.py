@@ -13,8 +13,10 @@ from hawkes_jax.exact import distribution
 from hawkes_jax.exact.moments import moments
 from hawkes_jax.exact.quantile import quantile
 from hawkes_jax.exact.quantities import checked_quantity
+from hawkes_jax.exact.servers.performance import performance
 from hawkes_jax.exact.times import Settled
 from hawkes_jax.inference.condition import condition
+from hawkes_jax.models.multi_server import MultiServerQueue
 from hawkes_jax.models.queue import Model, arrivals_of
 from hawkes_jax.plots.canvas import NAMES, as_time, axes, observed, time_label, with_legend
 
@@ -24,7 +26,7 @@ _BANDS = Constraint(
 
 
 def pmf(
-    model: Model,
+    model: Model | MultiServerQueue,
     t: Numbers | Settled,
     size: int | None = None,
     *,
@@ -34,7 +36,7 @@ def pmf(
     """The exact distribution at one time, beside the Poisson one of the same mean.
 
     Args:
-        model: An arrival process or a `Queue`.
+        model: An arrival process, a `Queue` or, in its steady state, a `MultiServerQueue`.
         t: One time, which may be `math.inf` or `Settled`.
         size: How many values to show. By default enough for 99.9 % of the mass.
         of: `"queue"` or `"count"`, by default as in `hawkes_jax.pmf`.
@@ -46,15 +48,22 @@ def pmf(
     Raises:
         ValueError: If `t` is not one time, or the model has no such quantity.
     """
-    of, t = checked_quantity(model, of, ("queue", "count")), as_time("t", t, model)
-    mean = np.asarray(getattr(moments(model, t), f"{of}_mean"))
+    if isinstance(model, MultiServerQueue):
+        of, arrivals, mean = (
+            of or "queue",
+            model.arrivals,
+            np.asarray(performance(model).queue_mean),
+        )
+    else:
+        of, t = checked_quantity(model, of, ("queue", "count")), as_time("t", t, model)
+        arrivals, mean = arrivals_of(model), np.asarray(getattr(moments(model, t), f"{of}_mean"))
     if mean.ndim:
         raise ValueError(f"t has shape {mean.shape}. Pass one time.")
     size = int(quantile(model, t, 0.999, of=of)) + 2 if size is None else size
     chances = np.asarray(distribution.pmf(model, t, size, of=of))
     plain, edges = poisson.pmf(np.arange(size), mean), np.arange(size + 1) - 0.5
     ax = axes(ax)
-    ax.stairs(chances, edges, fill=True, alpha=0.6, label=type(arrivals_of(model)).__name__)
+    ax.stairs(chances, edges, fill=True, alpha=0.6, label=type(arrivals).__name__)
     ax.stairs(plain, edges, color="k", label="Poisson, same mean")
     first = np.argmax(np.cumsum(chances + plain) > 1e-4)
     ax.set(xlabel=NAMES[of], ylabel="probability", xlim=(edges[first], edges[-1]))

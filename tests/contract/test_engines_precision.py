@@ -26,10 +26,12 @@ COVERED = {
     "dwell_time",
     "mgf",
     "moments",
+    "performance",
     "pmf",
     "quantile",
     "raw_moment",
     "replay",
+    "required_servers",
     "sample_events",
     "simulate",
     "simulate_performance",
@@ -232,6 +234,18 @@ def _compare(function, scenarios, rtol, atol, may_fail=()):
 def test_exact_results(name):
     function, rtol, atol = EXACT[name]
     _compare(function, SCENARIOS, rtol, atol, MAY_BE_NAN.get(name, ()))
+
+
+def test_finite_servers():
+    def results(s):
+        arrivals, patience = hj.Hawkes(s.baseline, s.jump, s.decay), hj.Exponential(rate=s.decay)
+        model = hj.MultiServerQueue(arrivals, hj.Exponential(rate=1 / s.stay), 7, patience=patience)
+        return hj.performance(model, within=s.stay / 8)
+
+    _compare(results, dict(list(SCENARIOS.items())[: len(RATES)]), 1e-4, 0)
+    with jax.enable_x64(False):
+        calls, stay = hj.Hawkes(3e5, 6e4, 1e5), hj.Exponential(rate=1e5)
+        assert hj.required_servers(calls, stay, service_level=0.8, within=2e-6) == 12
 
 
 def _club_scenario(baseline=7.0, speed=1.0, **changes):

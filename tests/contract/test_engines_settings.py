@@ -16,6 +16,7 @@ pytestmark = pytest.mark.slow
 
 POINTS = np.array([[1.25, 0.5, 1.5, 0.75], [40.0, 0.25, 9.0, 0.125]])
 TIMES = np.array([0.5, 2.0])
+PLAIN_STAY = hj.Exponential(rate=1.0)
 
 LAWS = {
     "Exponential": lambda x: hj.Exponential(rate=x),
@@ -77,6 +78,11 @@ DIFFERENTIABLE = {
     "click_impact": lambda p: hj.click_impact(queue(p), TIMES).revenue,
     "pmf": lambda p: hj.pmf(cyclic(p), TIMES, 4),
     "tail_probability": lambda p: hj.tail_probability(queue(p, "Exponential"), 2.0, 3),
+    "performance": lambda p: (
+        hj.performance(
+            hj.MultiServerQueue(hj.Hawkes(*p[:3]), LAWS["Exponential"](p[3]), 3, waiting_room=4)
+        ).mean_wait
+    ),
     "club_profit": lambda p: hj.club_profit(club(p), [0.5, 1.5]),
     "solve_club": lambda p: (best := hj.solve_club(club(p), steps=4)).profit + best.rate,
 } | {name: _methods(name) for name in LAWS}
@@ -106,6 +112,9 @@ TRACEABLE = DIFFERENTIABLE | {
 # Each takes a queue and keys, which are made outside so that they stay concrete under jit.
 ON_THE_HOST = {
     "quantile": lambda model, keys: hj.quantile(model, 2.0, 0.9),
+    "required_servers": lambda model, keys: hj.required_servers(
+        model.arrivals, PLAIN_STAY, service_level=0.8, within=0.1
+    ),
     "sample_events": lambda model, keys: hj.sample_events(model, keys[0], 3.0).durations,
     "replay": lambda model, keys: (
         hj.replay(
