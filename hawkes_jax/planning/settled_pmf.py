@@ -31,6 +31,7 @@ _GROWTH, _SEASONAL_GROWTH = 1.02, 1.15
 _ALIASING = 1e-3
 _NEWTON_STEPS, _NEWTON_TOLERANCE = 50, 1e-5
 _VALUES_AT_ONCE = 2**18
+_LOG_OF_NOTHING = -50.0
 
 
 class Form(NamedTuple):
@@ -114,10 +115,15 @@ class Discretised(NamedTuple):
         gap = -math.log(_ALIASING) / size
         # In this coordinate the singularities near z = 1 are as far away as the others.
         reach = math.asinh(math.pi / gap)
-        angles = np.linspace(0, math.pi, size // 2 + 1)
         nodes = chebyshev.chebpts1(int(6 * reach) + 8)
-        shifts = np.expm1(1j * gap * np.sinh(reach * (nodes + 1) / 2) - gap)
-        series = chebyshev.chebfit(nodes, (self.log_pgf(shifts) / shifts).T, len(nodes) - 1).T
+        at_nodes = np.r_[gap * np.sinh(reach * (nodes + 1) / 2), math.pi]
+        shifts = np.expm1(1j * at_nodes[:-1] - gap)
+        logs = self.log_pgf(shifts)
+        series = chebyshev.chebfit(nodes, (logs / shifts).T, len(nodes) - 1).T
+        # Under a large load the function vanishes beyond a small angle.
+        last = max(np.flatnonzero(logs.real.max(axis=0) > _LOG_OF_NOTHING), default=0)
+        angles = np.linspace(0, math.pi, size // 2 + 1)
+        angles = angles[angles <= at_nodes[last + 1]]
         basis = chebyshev.chebvander(2 * np.arcsinh(angles / gap) / reach - 1, len(nodes) - 1).T
         shifts, scales = np.expm1(1j * angles - gap), np.exp(gap * np.arange(size))
         for rows in np.array_split(series, min(len(series) * size // _VALUES_AT_ONCE + 1, 999)):
