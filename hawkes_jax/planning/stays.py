@@ -98,6 +98,16 @@ def stays_by_arrival(exposure: Exposure, days: int) -> tuple[PeriodicService | N
     statistic = between / np.var(ranks) if ranks.any() else 0.0
     if (gain := statistic - (np.count_nonzero(counts) - 1) * math.log(len(stays))) <= 1:
         return None, 0.0
-    distinct, period = list(map(Empirical, laws.values)), len(laws.classes) * laws.width
+    distinct, period = list(map(_merged, laws.values)), len(laws.classes) * laws.width
     offset = place_in_cycle(exposure.windows()[0], period)
     return PeriodicService([distinct[k] for k in laws.classes], period, offset), float(gain)
+
+
+def _merged(stays: np.ndarray) -> Empirical:
+    """The law with stays within a sixteenth of each other at their mean.
+
+    A forecast under a seasonality crosses each distinct stay once for each of its times.
+    """
+    keys = np.floor(16 * np.log(stays + 1e-3 * (stays.mean() or 1)))
+    groups = np.unique(keys, return_inverse=True)[1]
+    return Empirical((np.bincount(groups, stays) / np.bincount(groups))[groups])
