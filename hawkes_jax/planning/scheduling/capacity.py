@@ -78,11 +78,11 @@ class Quantiles(NamedTuple):
     def _with_margin(self, levels: Floats, margin: float) -> Floats:
         quantiles = sorted_quantiles(self.forecast.values, levels)
         if margin >= 0:
-            return quantiles + margin * np.outer(self.forecast.deviation, ndtri(levels))
+            return quantiles + margin * (self.forecast.deviation[:, None] * ndtri(levels))
         medians = sorted_quantiles(self.forecast.values, np.array([0.5]))
         return quantiles + margin * (quantiles - medians)
 
-    def _at_model_level(self, levels: Floats) -> np.ndarray:
+    def _at_model_level(self, levels: Floats) -> Floats:
         """The observed quantiles with r times the mean and √r times the spread, less a half."""
         means, quantiles = self.observed.means()[:, None], self.observed.capacity(levels).T
         ratio = float(self.forecast.mean.sum() / max(means.sum(), 1e-9))
