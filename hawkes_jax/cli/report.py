@@ -118,6 +118,7 @@ def _service_facts(model: Queue) -> dict[str, Any]:
     if not isinstance(law, PeriodicService):
         return facts | estimates(law) | {"mean": float(law.mean)}
     means = np.array([float(each.mean) for each in law.laws])
+    assert model.arrivals.seasonality is not None
     shares = np.reshape(np.asarray(model.arrivals.seasonality.levels), (len(means), -1)).sum(axis=1)
     return facts | {"means": means.tolist(), "mean": float(np.average(means, weights=shares))}
 

@@ -124,7 +124,9 @@ def fit_for_comparison(spec: Specification, exposure: Exposure) -> Fitted:
     value, levels, jump, decay = (hawkes_estimate if spec.excited else poisson_estimate)(events)
     rate, visited = events.rate, events.exposures > 0
     levels = rate * np.where(visited, levels, np.average(levels, weights=events.exposures))
-    baseline = levels[0] if cycle is None else PeriodicBaseline(levels, period, cycle.offsets[0])
+    baseline = levels[0]
+    if cycle is not None:
+        baseline = PeriodicBaseline(levels, cycle.period, cycle.offsets[0])
     size = visited.sum() + 2 * spec.excited
     bic = _bic(size, value + events.event_count * math.log(rate), exposure)
     return Fitted(spec, Hawkes(baseline, rate * jump, rate * decay), bic)

@@ -45,7 +45,7 @@ def queue_quantiles(queue: Queue, levels: np.ndarray) -> Quantiles:
     cycle = cycles[0] if cycles else form.stays.means
     bins = len(cycle.levels)
     times = (np.arange(bins)[:, None] + _NODES) * cycle.width - cycle.offset
-    discretised = Discretised.of(form, times.ravel())
+    discretised = Discretised.of(form, times.ravel().astype(float))
     mean = form.mean_rate * form.stays.means.levels.mean()
     # The pmf is to be all but whole, whatever the levels.
     highest = max(levels.max(), _LEAST_COVERED)

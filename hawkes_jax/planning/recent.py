@@ -60,7 +60,7 @@ def recent_level(exposure: Exposure) -> Recent:
     """The last stretch of the log over which the rate of arrivals shows no change."""
     events, end = exposure.events, float(exposure.events.horizon)
     width, cycle, show_falls = _blocks_for(exposure)
-    edges = end - width * np.arange(int(end / width + 1e-9) + 1)
+    edges = end - width * np.arange(int(end / width + 1e-9) + 1, dtype=np.float64)
     counts = -np.diff(np.searchsorted(events.times, edges, "right"))
     # The blocks that no outage touches, the latest first.
     blocks = np.flatnonzero(-np.diff(exposure.covered_by(edges)) > 0.999 * width)

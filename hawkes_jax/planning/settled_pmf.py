@@ -121,13 +121,13 @@ class Discretised(NamedTuple):
         logs = self.log_pgf(shifts)
         series = chebyshev.chebfit(nodes, (logs / shifts).T, len(nodes) - 1).T
         # Under a large load the function vanishes beyond a small angle.
-        last = max(np.flatnonzero(logs.real.max(axis=0) > _LOG_OF_NOTHING), default=0)
+        last = max(np.flatnonzero(np.real(logs).max(axis=0) > _LOG_OF_NOTHING), default=0)
         angles = np.linspace(0, math.pi, size // 2 + 1)
         angles = angles[angles <= at_nodes[last + 1]]
         basis = chebyshev.chebvander(2 * np.arcsinh(angles / gap) / reach - 1, len(nodes) - 1).T
         shifts, scales = np.expm1(1j * angles - gap), np.exp(gap * np.arange(size))
         for rows in np.array_split(series, min(len(series) * size // _VALUES_AT_ONCE + 1, 999)):
-            values = np.exp(shifts * (rows.real @ basis + 1j * (rows.imag @ basis)))
+            values = np.exp(shifts * (np.real(rows) @ basis + 1j * (np.imag(rows) @ basis)))
             yield from np.fft.irfft(values.conj(), size) * scales
 
 
