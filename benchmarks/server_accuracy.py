@@ -49,7 +49,7 @@ def of_chain(case: dict) -> np.ndarray | None:
     dense_levels = case["servers"] + (case["room"] or 0) + 5000 * (case["leave"] > 0)
     if dense_levels * phases**3 > 4e9:
         return None
-    levels = dense_levels if case["leave"] else case["servers"] + int(4000 / (1 - ratio) ** 2 / 2)
+    levels = dense_levels if case["leave"] else case["servers"] + int(3000 / (1 - ratio) ** 2)
     exact = unborn_offspring.solve(**case, within=0.2, phases=phases, levels=levels)
     return np.array([getattr(exact, name) for name in hj.Performance.__dataclass_fields__])
 

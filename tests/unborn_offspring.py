@@ -54,10 +54,13 @@ def solve(baseline, jump, decay, servers, *, leave=0.0, room=None, within=0.0, p
         passage /= passage.sum(axis=1, keepdims=True)
     generator = stay + arrive @ passage
     generator[:, 0] = 1
-    rows = [linalg.solve(generator.T, identity[0])]
+    rows = np.zeros((top + 1, phases))
+    rows[0] = linalg.solve(generator.T, identity[0])
     for level in numbers[1:]:
-        rows.append(rows[-1] @ ratios[min(level, len(ratios))])
-    pmf, found = np.sum(rows, axis=1), np.array(rows) @ arrive.sum(axis=1)
+        rows[level] = rows[level - 1] @ ratios[min(level, len(ratios))]
+        if rows[level].sum() > 1e100:
+            rows[: level + 1] /= 1e100
+    pmf, found = rows.sum(axis=1), rows @ arrive.sum(axis=1)
     pmf, found = pmf / pmf.sum(), found / found.sum()
 
     # One who waits moves up the line, leaves it, or is served; stages[k] has k ahead.

@@ -3,7 +3,7 @@
 One who finds k waiting passes k + 1 exponential stages, whatever arrives later. With c servers and
 patience of rate γ he is served with probability c / (c + (k + 1) γ), and then after stages of rates
 c + γ, …, c + (k + 1) γ. In that order they are a pure birth process, whose count N at time τ is
-negative binomial, so he is late if N ≤ k (Riordan, *Stochastic Service Systems*, 1962).
+negative binomial, so he is late if N ≤ k.
 """
 
 from typing import NamedTuple

@@ -17,6 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.custom_derivatives import zero_from_primal
 from jaxtyping import Array, Bool, Float, Int
 
 from hawkes_jax._utils.jax_settings import in_float64, portable
@@ -222,8 +223,7 @@ def _differentiable_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     values, top, stage = _differentiable(*primals)
     jacobian = _jacobian(inputs, (query, levels, top, stage))
     tangent = jacobian_product(jacobian, tangents[0]) * jnp.where(jnp.isnan(values), jnp.nan, 1.0)
-    none = np.zeros((), jax.dtypes.float0)
-    return (values, top, stage), (tangent, none, none)
+    return (values, top, stage), (tangent, *zero_from_primal((top, stage)))
 
 
 def steady_results(query: Query, rates: Float[Array, " rates"], levels: Levels) -> Array:
