@@ -36,6 +36,7 @@ nav:
       - exact.md
       - capacity.md
       - simulation.md
+      - servers.md
       - simulated_servers.md
       - Control: club.md
       - batches.md

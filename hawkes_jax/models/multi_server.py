@@ -1,5 +1,6 @@
 """The queue with finitely many servers, and the measures of its performance."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -55,7 +56,7 @@ class MultiServerQueue(Parametrised):
     arrivals: Arrivals
     service: Service
     servers: int | tuple[int, ...] = eqx.field(static=True)
-    patience: Service | None
+    patience: Service | None = eqx.field()
     waiting_room: int | None = eqx.field(static=True)
     step: Float[Array, ""] | None = parameter(POSITIVE, free=False)
     repeat: bool = eqx.field(static=True)
@@ -147,3 +148,17 @@ class Performance(eqx.Module):
     utilization: Float[Array, ""]
     queue_mean: Float[Array, ""]
     waiting_mean: Float[Array, ""]
+
+    def __repr__(self) -> str:
+        if is_traced(self) or getattr(self.mean_wait, "shape", None) != ():
+            return super().__repr__()
+        return f"Performance{measure_lines(self)}"
+
+
+def measure_lines(result: Performance, errors: Performance | None = None) -> str:
+    """A line of text for each measure, with any standard error."""
+    return "".join(
+        f"\n  {name:<21}{getattr(result, name):.4g}"
+        + ("" if errors is None else f" ± {getattr(errors, name):.2g}")
+        for name in (field.name for field in dataclasses.fields(Performance))
+    )

@@ -1,6 +1,5 @@
 """A real log, put through a number or a schedule of servers."""
 
-import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -27,6 +26,7 @@ from hawkes_jax.models.multi_server import (
     checked_patience,
     checked_room,
     checked_servers,
+    measure_lines,
 )
 from hawkes_jax.models.parameters import check, in_precision
 from hawkes_jax.models.service.base import Service
@@ -77,10 +77,8 @@ class Replay(Performance):
         return np.array(OUTCOMES)[self._outcomes]
 
     def __repr__(self) -> str:
-        names = (field.name for field in dataclasses.fields(Performance))
-        measures = "".join(f"\n  {name:<21}{getattr(self, name):.4g}" for name in names)
         notes = "".join(f"\n  {note}" for note in self.notes)
-        return f"Replay of {len(self.waits):,} arrivals{measures}{notes}"
+        return f"Replay of {len(self.waits):,} arrivals{measure_lines(self)}{notes}"
 
 
 def replay(

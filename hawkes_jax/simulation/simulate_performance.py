@@ -6,7 +6,6 @@ Its standard error is √(Σ(Nᵢ − R Dᵢ)² / (n (n − 1))) / D̄, by the d
 with the most arrivals have the longest waits.
 """
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -25,7 +24,7 @@ from hawkes_jax._utils.validation import (
     whole_number,
     with_fields,
 )
-from hawkes_jax.models.multi_server import MultiServerQueue, Performance
+from hawkes_jax.models.multi_server import MultiServerQueue, Performance, measure_lines
 from hawkes_jax.models.parameters import is_valid
 from hawkes_jax.models.queue import prepared_servers, state_space_of
 from hawkes_jax.simulation.first_come import as_ratios
@@ -58,12 +57,8 @@ class SimulatedPerformance(Performance):
     def __repr__(self) -> str:
         if is_traced(self) or getattr(self.warm_up, "shape", None) != ():
             return super().__repr__()
-        measures = "".join(
-            f"\n  {name:<21}{getattr(self, name):.4g} ± {getattr(self.standard_errors, name):.2g}"
-            for name in (field.name for field in dataclasses.fields(Performance))
-        )
         heading = f"{self.arrivals:,.0f} arrivals after a warm-up of {self.warm_up:.4g}"
-        return f"SimulatedPerformance of {heading}{measures}"
+        return f"SimulatedPerformance of {heading}{measure_lines(self, self.standard_errors)}"
 
 
 def simulate_performance(

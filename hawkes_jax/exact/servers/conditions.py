@@ -117,7 +117,7 @@ def refuse_nan(values: Array) -> Array:
     if np.isnan(values).any():
         raise NotConvergedError(
             "The steady state of this model cannot be computed to 1e-6. That happens at a "
-            "branching ratio above about 0.93, at a load within a millionth of the servers, or if "
-            f"the line varies by more than {MOST_LEVELS:,}. Call simulate_performance."
+            "branching ratio above about 0.95, or if the line varies by more than "
+            f"{MOST_LEVELS:,}. Call simulate_performance."
         )
     return values

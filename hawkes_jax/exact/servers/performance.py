@@ -47,7 +47,7 @@ def performance(model: MultiServerQueue, *, within: Lengths = 0.0) -> Performanc
 
     Raises:
         ValueError: If the model has no exact result, is overloaded while nobody leaves, or cannot
-            be solved accurately, as may happen above a branching ratio of 0.9.
+            be solved accurately, as may happen above a branching ratio of 0.95.
 
     Examples:
         >>> calls = hj.Hawkes(100 / 30, 0.0, 1.0)  # Erlang C: 100 calls in half an hour
