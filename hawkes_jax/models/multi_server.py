@@ -56,10 +56,10 @@ class MultiServerQueue(Parametrised):
     arrivals: Arrivals
     service: Service
     servers: int | tuple[int, ...] = eqx.field(static=True)
-    patience: Service | None = eqx.field()
+    patience: Service | None
     waiting_room: int | None = eqx.field(static=True)
-    step: Float[Array, ""] | None = parameter(POSITIVE, free=False)
     repeat: bool = eqx.field(static=True)
+    step: Float[Array, ""] | None = parameter(POSITIVE, free=False)
 
     def __init__(
         self,
