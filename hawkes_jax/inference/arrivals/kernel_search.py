@@ -37,6 +37,8 @@ _GROUP = 3
 _NEAR = 8.0
 _MOST_CLIMBS = 12
 _EXPONENTS = 1.05, 1.15, 1.3, 1.5, 1.8, 2.3, 3.5, 7.0, 100.0
+# Shorter logs share compiled code, since a compilation takes far longer than their whole search.
+_FEWEST_SLOTS = 2**13
 
 
 class Exponentials(NamedTuple):
@@ -95,7 +97,7 @@ class Search:
     """One log on the device, and the searches of it."""
 
     def __init__(self, events: ScaledEvents) -> None:
-        self.events, self.packed = events, pack([events], share=False)[0][1]
+        self.events, self.packed = events, pack([events], share=False, least=_FEWEST_SLOTS)[0][1]
         self.slowest, self.fastest = log_decay_range(events)[[0, -1]]
 
     @functools.cached_property

@@ -216,14 +216,17 @@ class PackedEvents(NamedTuple):
 Packs = list[tuple[np.ndarray, PackedEvents]]
 
 
-def pack(logs: Sequence[ScaledEvents], *, share: bool) -> Packs:
-    """The logs on the device. With `share`, the short ones share packs of one shape."""
+def pack(logs: Sequence[ScaledEvents], *, share: bool, least: int = 0) -> Packs:
+    """The logs on the device. With `share`, the short ones share packs of one shape.
+
+    A pack of one log has at `least` so many slots.
+    """
     lanes = tuning().fit_slots // _SHARED_STEPS
     groups, spare, packs = [], 0, []
     for i, events in enumerate(logs):
         needed = -(-len(events.gaps) // _SHARED_STEPS)
         if not share or needed > lanes:
-            length = padded_length(len(events.gaps))
+            length = padded_length(max(len(events.gaps), least))
             own_lanes = min(tuning().series_lanes, 1 << length.bit_length() // 2)
             packs.append(([i], _side_by_side([events], -(-length // own_lanes), own_lanes, 1)))
             continue
