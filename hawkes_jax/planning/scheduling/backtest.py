@@ -56,6 +56,7 @@ class Fold(NamedTuple):
         capacity: By level and step.
         observed: The observed quantiles, likewise.
         overall: By level.
+        is_open: Whether each step was taken to be open.
         actual: The number in the system by step and instant.
         mean_and_peak: Its mean and its largest value in each step.
         losses: The loss of each correction.
@@ -66,6 +67,7 @@ class Fold(NamedTuple):
     capacity: Integers
     observed: Integers
     overall: Integers
+    is_open: np.ndarray
     actual: Integers
     mean_and_peak: tuple[Floats, Integers]
     losses: Floats
@@ -132,6 +134,7 @@ def roll(
             quantiles.capacity(levels, correction),
             quantiles.observed.capacity(levels),
             quantiles.overall(levels, correction),
+            expected.arrivals > 0,
             actual,
             mean_and_peak(later.times, stays, steps.edges),
             quantiles.losses(actual),
@@ -148,9 +151,11 @@ def summary(events: Events, folds: Sequence[Fold], levels: Floats) -> Backtest:
         return dict(zip(levels.tolist(), values, strict=True))
 
     def exceeded(capacity: Integers) -> Floats:
-        return np.mean(actual > capacity[:, :, None], axis=(1, 2))
+        return np.sum(actual > capacity[:, :, None], axis=(1, 2)) / max(actual[in_use].size, 1)
 
     actual, size = np.concatenate([fold.actual for fold in folds]), folds[0].steps.size
+    # Hours that were closed and stayed empty would flatter any capacity.
+    in_use = np.concatenate([fold.is_open for fold in folds]) | actual.any(axis=1)
     capacity = np.hstack([fold.capacity for fold in folds])
     observed = np.hstack([fold.observed for fold in folds])
     overall = np.repeat(np.transpose([fold.overall for fold in folds]), size, axis=1)
@@ -162,7 +167,7 @@ def summary(events: Events, folds: Sequence[Fold], levels: Floats) -> Backtest:
         horizon=folds[0].steps.length,
         exceeded=by_level(exceeded(capacity).tolist()),
         observed_exceeded=by_level(exceeded(observed).tolist()),
-        overall_exceeded=by_level(exceeded(overall).tolist()),
+        overall_exceeded=by_level(np.mean(actual > overall[:, :, None], axis=(1, 2)).tolist()),
         holds=by_level((exceeded(capacity) <= allowed).tolist()),
         loss=pinball_loss(capacity, actual, levels),
         observed_loss=pinball_loss(observed, actual, levels),

@@ -5,7 +5,8 @@ multiplies the expected counts by (N + a) / (E + a), where N and E are the obser
 counts of similar days and nearby bins. That is the posterior mean under a gamma prior worth a
 arrivals (Clayton and Kaldor, "Empirical Bayes estimates of age-standardized relative risks for use
 in disease mapping", 1987). The prior and the bandwidth maximise the Poisson likelihood of each day
-given the others, so a pattern that does not repeat is left out, however many arrivals it has.
+given the others, so a pattern that does not repeat is left out, however many arrivals it has. If all
+stages together gain less than two standard errors, the open hours are taken to be alike.
 """
 
 import math
@@ -21,6 +22,7 @@ MOST_DAYS = 364
 _BANDWIDTHS, _PRIORS = (0.0, 0.5, 1.0, 2.0, math.inf), 2.0 * 3.0 ** np.arange(-1, 9)
 # The days in which the weight of a day falls by a factor of e, for the recent pattern.
 _MEMORY = 21.0
+_STANDARD_ERRORS = 2
 # A bin is empty below this share of the mean count. A run of such bins is closed if it would
 # otherwise have had arrivals on so many occasions.
 _EMPTY, _OCCASIONS = 0.002, 8.0
@@ -82,9 +84,14 @@ def fit_cycle(history: History, days: int, bins: int) -> Cycle:
     apart = np.abs(dates[:, None] - dates)
     nearby = np.exp(-0.5 * (apart / 7) ** 2)
     level = nearby @ counts.sum(axis=1) / np.maximum(nearby @ exposures.sum(axis=1), 1e-300)
-    factors = np.ones(counts.shape)
+    factors, gains = np.ones(counts.shape), np.zeros(len(counts))
     for weights in _similar_days(dates, days):
-        factors *= _shrunk_ratios(counts, level[:, None] * exposures * factors, weights)
+        ratios, gained = _shrunk_ratios(counts, level[:, None] * exposures * factors, weights)
+        factors, gains = factors * ratios, gains + gained
+    # Bursts make the likelihood far noisier than Poisson counts would, so the days give its error.
+    gains = gains[exposures.any(axis=1)]
+    if gains.sum() < _STANDARD_ERRORS * gains.std() * math.sqrt(len(gains)):
+        factors = np.ones(counts.shape)
     levels = (factors[-days:] * ~closed).ravel()
     return Cycle(levels / levels.mean(), width)
 
@@ -113,13 +120,16 @@ def _similar_days(dates: np.ndarray, days: int) -> list[Floats]:
     return [*same, *(recent * each for each in same[-2:])]
 
 
-def _shrunk_ratios(counts: Floats, expected: Floats, weights: Floats) -> Floats:
-    """(N + a) / (E + a) for each cell, at the bandwidth and the prior that predict best."""
+def _shrunk_ratios(counts: Floats, expected: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    """(N + a) / (E + a) for each cell, at the bandwidth and the prior that predict best.
+
+    It also gives what each day gains in log-likelihood from the ratios of the others.
+    """
     bins, totals = counts.shape[1], np.stack([weights @ counts, weights @ expected])
     others = np.maximum(totals - np.stack([counts, expected]), 0)
     hours = np.abs((np.arange(bins)[:, None] - np.arange(bins) + bins // 2) % bins - bins // 2)
     hours, seen = hours * 24 / bins, counts > 0
-    best, ratios = 1 - expected.sum(), np.ones(counts.shape)
+    best, ratios, held_out = 1 - expected.sum(), np.ones(counts.shape), np.ones(counts.shape)
     for bandwidth in _BANDWIDTHS:
         kernel = np.exp(-0.5 * (hours / max(bandwidth, 1e-3)) ** 2)
         smoothed, whole = others @ kernel, totals @ kernel
@@ -127,8 +137,8 @@ def _shrunk_ratios(counts: Floats, expected: Floats, weights: Floats) -> Floats:
             trial = (smoothed[0] + prior) / (smoothed[1] + prior)
             likelihood = counts[seen] @ np.log(trial[seen]) - np.vdot(expected, trial)
             if likelihood > best:
-                best, ratios = likelihood, (whole[0] + prior) / (whole[1] + prior)
-    return ratios
+                best, ratios, held_out = likelihood, (whole[0] + prior) / (whole[1] + prior), trial
+    return ratios, np.sum(counts * np.log(held_out) - expected * (held_out - 1), axis=1)
 
 
 def _closed_bins(counts: Floats, exposures: Floats, rows: np.ndarray, days: int) -> np.ndarray:

@@ -14,6 +14,7 @@ from hawkes_jax.data.stamps import moment_at, place_in_cycle
 Integers = npt.NDArray[np.int64]
 # A stamp this close below an edge, in bins, was rounded there and belongs to the later bin.
 ROUNDING = 1e-9
+_MOST_NANOSECONDS = 2.0**62
 
 
 class LocalTime(NamedTuple):
@@ -76,8 +77,12 @@ def moments_at(events: Events, times: Floats) -> Any:
         return events.origin + times
     import pandas as pd
 
-    nanoseconds = np.round(convert(times, events.unit or "s", "ns")).astype(np.int64)
-    moments = pd.Timestamp(events.origin) + pd.to_timedelta(nanoseconds, unit="ns")
+    origin, offsets = events.origin, convert(times, events.unit or "s", "ns")
+    if len(times) and offsets[-1] > _MOST_NANOSECONDS:
+        # A mistyped year can put the origin further back than nanoseconds reach.
+        origin, offsets = moment_at(events, times[0]), offsets - offsets[0]
+    nanoseconds = np.round(offsets).astype(np.int64)
+    moments = pd.Timestamp(origin) + pd.to_timedelta(nanoseconds, unit="ns")
     # Float64 leaves a round time a little off. Rounding in UTC meets no ambiguous local time.
     grain = "us" if len(times) < 2 or np.diff(nanoseconds).min() > 10**6 else "ns"
     if moments.tz is None:

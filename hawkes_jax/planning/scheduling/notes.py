@@ -69,7 +69,10 @@ def _on_servers(backtest: Backtest, target: Target) -> Iterator[str]:
     if ours < target.share - min(0.05, (1 - target.share) / 2):
         text += " The target was missed."
     if abs(theirs - target.share) <= abs(ours - target.share) + _AS_GOOD_MISS:
-        text += " Erlang C did as well, or came closer."
+        if theirs < target.share - _AS_GOOD_MISS and ours >= target.share:
+            text += " Erlang C fell short, but by no more than the schedule overshot."
+        else:
+            text += " Erlang C did as well, or came closer."
     yield text
 
 
@@ -99,8 +102,8 @@ def on_forecast(forecast: Forecast, events: Events, growth: float, staffed: bool
     if len(fitted.closures):
         starts = [describe_moment(events.origin, x, events.unit) for x in fitted.closures[-3:, 0]]
         yield (
-            f"{len(fitted.closures):,} day(s) with under a tenth of the usual arrivals count as "
-            f"closures and are left out of the fit, the latest from {' and '.join(starts)}. The "
+            "Days with under a tenth of the usual arrivals count as closures and are left out of "
+            f"the fit: {len(fitted.closures):,} in all, lately from {' and '.join(starts)}. The "
             "schedule is for ordinary days."
         )
     if steps.length > history.length:
@@ -108,11 +111,12 @@ def on_forecast(forecast: Forecast, events: Events, growth: float, staffed: bool
     ordinary = fitted._replace(history=without(history, fitted.closures))
     usual = recent_rates(ordinary, steps).sum() * steps.width
     expected = forecast.arrivals.sum() / growth
-    if abs(expected - usual) > max(0.2 * usual, 3 * np.sqrt(usual)):
+    if abs(expected - usual) > max(0.2 * usual, 3 * np.sqrt(usual + 1)):
+        past = "recent weeks" if cycle_days(history) == 7 else "the log"
         yield (
             f"The level has moved: going by the end of the log, {expected:,.0f} arrivals are "
-            f"expected, where the average of {'recent weeks' if fitted.cycle else 'the log'} gives "
-            f"{usual:,.0f}. If its end is a holiday or incomplete, cut it off."
+            f"expected, where the average of {past} gives {usual:,.0f}. If its end is a holiday "
+            "or incomplete, cut it off."
         )
     if fitted.kernel.masses.sum() > MOST_BRANCHING - 1e-3:
         yield marked(

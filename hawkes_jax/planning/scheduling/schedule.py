@@ -192,12 +192,17 @@ def _checked_history(events: Events) -> History:
         )
     end = find_coverage(events).end
     history = history_until(events, end, local_time_of(events, end), closed=True)
+    last = events.times[events.times <= end][-1:]
+    if history.resolution and np.any(end - last < 1e-6 * history.resolution):
+        # The last coarse stamp stands for a whole period, as the others do.
+        end += history.resolution
+        history = history_until(events, end, local_time_of(events, end))
     if not history.can_be_fitted:
         finished = np.count_nonzero(np.isfinite(history.stays) & (history.stays > 0))
         raise ValueError(
             f"events is too short for a schedule: it has {len(history.times):,} arrivals and "
-            f"{finished:,} finished stays above zero. Pass a log with "
-            f"at least {FEWEST_ARRIVALS} and {FEWEST_STAYS}, at different times."
+            f"{finished:,} finished stays above zero. Pass a log with at "
+            f"least {FEWEST_ARRIVALS} and {FEWEST_STAYS}, at different times."
         )
     return history
 
