@@ -5,8 +5,8 @@ multiplies the expected counts by (N + a) / (E + a), where N and E are the obser
 counts of similar days and nearby bins. That is the posterior mean under a gamma prior worth a
 arrivals (Clayton and Kaldor, "Empirical Bayes estimates of age-standardized relative risks for use
 in disease mapping", 1987). The prior and the bandwidth maximise the Poisson likelihood of each day
-given the others, so a pattern that does not repeat is left out, however many arrivals it has. If all
-stages together gain less than two standard errors, the open hours are taken to be alike.
+given the others, so a pattern that does not repeat is left out, however many arrivals it has. If
+all stages together gain less than two standard errors, the open hours are taken to be alike.
 """
 
 import math

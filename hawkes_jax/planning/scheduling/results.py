@@ -29,7 +29,7 @@ class Backtest:
         exceeded: For each level, the share of the time with more in the system than the capacity.
             Steps that were closed and stayed empty do not count.
         observed_exceeded: The same for the observed quantiles.
-        overall_exceeded: The share of all the time above each origin's one capacity for its horizon.
+        overall_exceeded: The share of all the time above each origin's `overall` capacity.
         holds: For each level p, whether `exceeded` is at most 2 (1 − p), and at most 1.1 − p.
         loss: The pinball loss, with level p weighted by 1 / p (1 − p). Less is better.
         observed_loss: The same for the observed quantiles.

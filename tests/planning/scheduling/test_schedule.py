@@ -303,3 +303,32 @@ def test_a_real_log_beats_its_observed_quantiles(real_logs):
     result = hj.schedule(hj.read_events(real_logs / "edinburgh_bikes_2018_10.csv"))
     assert result.backtest.loss < result.backtest.observed_loss
     assert result.capacity[0.99][result.times.hour == 14].min() > 2 * result.capacity[0.5].min()
+
+
+def test_the_last_coarse_stamp_stands_for_its_whole_period():
+    rng = np.random.default_rng(0)
+    hours = np.sort(rng.integers(0, 96, 96 * 50))
+    stamps = pd.Timestamp(MONDAY) + pd.to_timedelta(hours, unit="h")
+    log = hj.Events(stamps, durations=rng.exponential(0.1, len(hours)), unit="h")
+    result = hj.schedule(log, 6)
+    assert result.times[0] == stamps[-1] + pd.Timedelta(hours=1)
+    np.testing.assert_allclose(result.mean, 5, rtol=0.1)
+
+
+def test_bursts_are_not_taken_for_a_cycle():
+    result = hj.schedule(hj.read_events("examples/simulated_visits.csv", unit="h"), 6)
+    np.testing.assert_array_equal(result.model.arrivals.seasonality.levels, 1)
+
+
+def test_closed_hours_do_not_dilute_the_backtest():
+    # At so low a level the capacity is the least count, so most of the open time is above it.
+    result = hj.schedule(poisson_log(office, 4 * WEEK, 0.2), levels=0.01)
+    assert np.mean(result.arrivals > 0) < 0.5 < result.backtest.exceeded[0.01]
+
+
+def test_a_row_with_a_mistyped_year_is_left_out():
+    rng, start = np.random.default_rng(0), datetime.datetime(2025, 3, 3)
+    stamps = [start + datetime.timedelta(hours=x) for x in np.sort(rng.uniform(0, 96, 500))]
+    log = hj.Events([start.replace(year=25), *stamps], durations=np.ones(501), unit="h")
+    result = hj.schedule(log, 6)
+    assert result.times[0].round("s") == pd.Timestamp(2025, 3, 7)
