@@ -72,12 +72,7 @@ class MultiServerQueue(Parametrised):
         step: Lengths | None = None,
         repeat: bool = False,
     ) -> None:
-        if not isinstance(arrivals, Arrivals):
-            raise ValueError(
-                f"arrivals is {show(arrivals)}. Pass a Hawkes or another arrival process."
-            )
-        if not isinstance(service, Service):
-            raise ValueError(f"service is {show(service)}. Pass a law such as Exponential(rate=1).")
+        check_parts(arrivals, service)
         if not isinstance(repeat, bool):
             raise ValueError(f"repeat is {show(repeat)}. Pass True or False.")
         self.arrivals, self.service, self.patience = arrivals, service, checked_patience(patience)
@@ -85,6 +80,14 @@ class MultiServerQueue(Parametrised):
         self.step, self.repeat = None, repeat
         if step is not None:
             self._assign(step=in_unit("step", step, arrivals.unit))
+
+
+def check_parts(arrivals: Any, service: Any) -> None:
+    """Refuse the first two arguments of a queue unless they are arrivals and a law."""
+    if not isinstance(arrivals, Arrivals):
+        raise ValueError(f"arrivals is {show(arrivals)}. Pass a Hawkes or another arrival process.")
+    if not isinstance(service, Service):
+        raise ValueError(f"service is {show(service)}. Pass a law such as Exponential(rate=1).")
 
 
 def checked_servers(servers: Any, step: Any) -> int | tuple[int, ...]:

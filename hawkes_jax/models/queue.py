@@ -22,7 +22,7 @@ from hawkes_jax._utils.validation import (
     with_fields,
 )
 from hawkes_jax.models.arrivals import Arrivals, form_of
-from hawkes_jax.models.multi_server import MultiServerQueue
+from hawkes_jax.models.multi_server import MultiServerQueue, check_parts
 from hawkes_jax.models.parameters import Parametrised, in_precision, parameter
 from hawkes_jax.models.service.base import Service
 from hawkes_jax.models.service.phases import PhaseService
@@ -74,12 +74,7 @@ class Queue(Parametrised):
         *,
         initial_chances: Numbers | None = None,
     ) -> None:
-        if not isinstance(arrivals, Arrivals):
-            raise ValueError(
-                f"arrivals is {show(arrivals)}. Pass a Hawkes or another arrival process."
-            )
-        if not isinstance(service, Service):
-            raise ValueError(f"service is {show(service)}. Pass a law such as Exponential(rate=1).")
+        check_parts(arrivals, service)
         self.arrivals, self.service = arrivals, service
         self.initial_phases = self.initial_ages = self.initial_chances = None
         if initial_ages is not None:
