@@ -206,6 +206,8 @@ def says_the_same(read, written):
     if isinstance(read, dict) and "datetime" in read:
         return pd.Timestamp(read["datetime"]) == pd.Timestamp(written["datetime"])
     if isinstance(read, dict):
+        if read.get("class") == "Hawkes":  # Version 1 lacks these, which then mean none.
+            read = {"marks": None, "seasonality": None} | read
         return read.keys() == written.keys() and all(
             says_the_same(read[k], written[k]) for k in read
         )

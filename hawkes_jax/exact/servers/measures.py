@@ -75,7 +75,7 @@ def stages_passed(count: Array, servers: Array, abandonment: Array, time: Array)
     shape = servers / rate + 1
     trials, exponent = shape + many, jnp.minimum(rate * time, 60)
     mean = jnp.where(patient, servers * time, -trials * jnp.expm1(-exponent))
-    counts = jnp.stack([many, shape, trials], axis=-1)
+    counts = jnp.stack(jnp.broadcast_arrays(many, shape, trials), axis=-1)
     means = jnp.stack([mean, trials * jnp.exp(-exponent), trials], axis=-1)
     logs = log_gamma_kernel(counts, means)
     more = jnp.exp(logs[..., 0] + jnp.where(patient, 0, logs[..., 1] - logs[..., 2])) / many
