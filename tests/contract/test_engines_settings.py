@@ -16,7 +16,6 @@ pytestmark = pytest.mark.slow
 
 POINTS = np.array([[1.25, 0.5, 1.5, 0.75], [40.0, 0.25, 9.0, 0.125]])
 TIMES = np.array([0.5, 2.0])
-PLAIN_STAY = hj.Exponential(rate=1.0)
 
 LAWS = {
     "Exponential": lambda x: hj.Exponential(rate=x),
@@ -113,7 +112,7 @@ TRACEABLE = DIFFERENTIABLE | {
 ON_THE_HOST = {
     "quantile": lambda model, keys: hj.quantile(model, 2.0, 0.9),
     "required_servers": lambda model, keys: hj.required_servers(
-        model.arrivals, PLAIN_STAY, service_level=0.8, within=0.1
+        model.arrivals, model.service, service_level=0.8, within=0.1
     ),
     "sample_events": lambda model, keys: hj.sample_events(model, keys[0], 3.0).durations,
     "replay": lambda model, keys: (

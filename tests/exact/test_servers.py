@@ -48,7 +48,7 @@ CHAINS = [
     case("a room and patience", (2.0, 0.9, 2.0), 3, 40, 0, room=2, leave=3.0),
     case("overloaded", (9.0, 1.0, 4.0), 2, 40, 300, leave=0.2),
     case("one server", (0.3, 20.0, 50.0), 1, 30, 400),
-    case("rare fast bursts at 0.9", (0.08, 90.0, 100.0), 1, 220, 900, leave=2.0, slow=True),
+    case("rare fast bursts at 0.9", (0.08, 90.0, 100.0), 1, 220, 1800, leave=2.0, slow=True),
     case("0.9 with patience", (1.0, 0.9, 1.0), 12, 250, 700, leave=0.5, slow=True),
     case("0.9 at a load of 0.99", (0.099, 90.0, 100.0), 1, 220, 160_000, slow=True),
     case("0.9 at a load of 0.99, 40 servers", (3.96, 4.5, 5.0), 40, 260, 160_000, slow=True),

@@ -134,7 +134,8 @@ def test_the_standard_errors_cover_the_exact_result(options, key):
     model = hj.MultiServerQueue(BURSTS, STAYS, 12, **options)
     exact = hj.performance(model, within=0.2)
     keys = jax.random.split(key, 200)
-    found = jax.vmap(lambda key: hj.simulate_performance(model, key, 40, within=0.2))(keys)
+    # The delta method needs several bursts on each path, as docs/simulated_servers.md shows.
+    found = jax.vmap(lambda key: hj.simulate_performance(model, key, 200, within=0.2))(keys)
     for name in FIELDS:
         if (value := getattr(exact, name)) > 0:
             scores = (getattr(found, name) - value) / getattr(found.standard_errors, name)
