@@ -121,3 +121,8 @@ def with_bar(counts: Iterable[int], total: int, label: str) -> Iterator[int]:
         for count in counts:
             bar.advance(task, count)
             yield count
+
+
+def percent(share: float, digits: int = 6) -> str:
+    """A share as people write it, to so many significant digits."""
+    return f"{float(f'{100 * share:.{digits}g}'):g} %"

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from hawkes_jax._utils.reporting import percent
 from hawkes_jax._utils.time_units import WEEKDAYS, describe_length
 from hawkes_jax.cli.terminal import show_table, show_text, with_flags
 from hawkes_jax.data.events import Events
@@ -18,7 +19,6 @@ from hawkes_jax.models.service.periodic import PeriodicService
 from hawkes_jax.planning.candidates import POISSON, SPECIFICATIONS, branching_ratio
 from hawkes_jax.planning.exposure import Exposure
 from hawkes_jax.planning.results import Candidate, Plan
-from hawkes_jax.planning.verdict import percent
 
 if TYPE_CHECKING:
     from hawkes_jax.planning.forecast import Forecast
@@ -89,15 +89,16 @@ def log_rows(report: dict[str, Any]) -> list[tuple[str, str]]:
     ]
 
 
-def _keyed(values: dict[float, Any]) -> dict[str, Any]:
-    return {str(level): value for level, value in values.items()}
+def keyed(values: dict[float, Any]) -> dict[str, Any]:
+    """Plain values by level, with the levels as the keys of JSON."""
+    return {str(level): np.asarray(value).tolist() for level, value in values.items()}
 
 
 def _candidate_facts(candidate: Candidate) -> dict[str, Any]:
     return {
         "name": candidate.name,
-        "capacity": _keyed(candidate.capacity),
-        "exceeded": _keyed(candidate.exceeded or dict.fromkeys(candidate.capacity)),
+        "capacity": keyed(candidate.capacity),
+        "exceeded": keyed(candidate.exceeded or dict.fromkeys(candidate.capacity)),
         "score": candidate.score,
         "earlier_score": candidate.earlier_score,
     }
@@ -127,14 +128,14 @@ def plan_facts(file: Path, log: ParsedLog, plan: Plan) -> dict[str, Any]:
     """The report as plain values. The keys are documented in docs/command.md."""
     hourly = recent = None
     if plan.hourly is not None:
-        hourly = _keyed({level: values.tolist() for level, values in plan.hourly.items()})
+        hourly = keyed(plan.hourly)
     if plan.recent_start is not None:
         recent = _span(plan.events, plan.recent_start, float(plan.events.horizon))
-        recent |= {"ratio": plan.recent_ratio, "observed": _keyed(plan.observed_recent)}
+        recent |= {"ratio": plan.recent_ratio, "observed": keyed(plan.observed_recent)}
     return log_facts(file, log, Exposure(plan.events, plan.outages)) | {
         "chosen": plan.chosen,
         "holds": plan.holds,
-        **{name: _keyed(getattr(plan, name)) for name in ("capacity", "observed", "poisson")},
+        **{name: keyed(getattr(plan, name)) for name in ("capacity", "observed", "poisson")},
         "hourly": hourly,
         "growth": plan.growth,
         "recent": recent,

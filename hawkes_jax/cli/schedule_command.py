@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from hawkes_jax._utils.reporting import percent
 from hawkes_jax._utils.time_units import convert, describe_length, zone_name
 from hawkes_jax._utils.validation import with_fields
 from hawkes_jax.cli import commands, terminal
@@ -27,7 +28,7 @@ from hawkes_jax.io.reader.reader import read_log
 from hawkes_jax.io.serialization import save
 from hawkes_jax.planning.assumed import with_exponential_stays, with_fixed_edges
 from hawkes_jax.planning.exposure import exposure_of
-from hawkes_jax.planning.scheduling.results import Schedule, percent
+from hawkes_jax.planning.scheduling.results import Schedule
 from hawkes_jax.planning.scheduling.schedule import schedule
 
 _STANDARD_OUTPUT = Path("-")

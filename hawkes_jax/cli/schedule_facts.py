@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from hawkes_jax._utils.time_units import convert, zone_name
+from hawkes_jax.cli.report import keyed
 from hawkes_jax.planning.scheduling.results import Backtest, Schedule
 
 
@@ -21,7 +22,7 @@ def schedule_facts(
         "end": edges[1:],
         "arrivals": result.arrivals.tolist(),
         "mean": result.mean.tolist(),
-        "capacity": [_keyed({p: x[i] for p, x in result.capacity.items()}) for i in range(size)],
+        "capacity": [keyed({p: x[i] for p, x in result.capacity.items()}) for i in range(size)],
         "servers": [None] * size if result.servers is None else result.servers.tolist(),
         "erlang_c": [None] * size if result.erlang_c is None else result.erlang_c.tolist(),
     }
@@ -39,8 +40,8 @@ def schedule_facts(
         "schedule": [
             dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)
         ],
-        "overall": _keyed(result.overall),
-        "standard_error": _keyed(result.standard_error),
+        "overall": keyed(result.overall),
+        "standard_error": keyed(result.standard_error),
         "backtest": result.backtest and _backtest_facts(result.backtest),
         "notes": list(result.notes),
     }
@@ -53,14 +54,10 @@ def _backtest_facts(backtest: Backtest) -> dict[str, Any]:
     return {
         "origins": _plain_moments(backtest.origins),
         "horizon": backtest.horizon,
-        **{name: _keyed(getattr(backtest, name)) for name in by_level},
+        **{name: keyed(getattr(backtest, name)) for name in by_level},
         **{name: getattr(backtest, name) for name in numbers},
         **{name: None if x is None else float(x.mean()) for name, x in staffed.items()},
     }
-
-
-def _keyed(values: dict[float, Any]) -> dict[str, Any]:
-    return {str(level): np.asarray(value).item() for level, value in values.items()}
 
 
 def _edges(result: Schedule) -> Any:

@@ -4,6 +4,7 @@ import textwrap
 from collections.abc import Iterable
 from typing import Any
 
+from hawkes_jax._utils.reporting import percent
 from hawkes_jax._utils.time_units import convert, describe_length
 from hawkes_jax.cli.report import log_rows
 from hawkes_jax.cli.step_tables import (
@@ -18,7 +19,6 @@ from hawkes_jax.cli.step_tables import (
     suits_days,
 )
 from hawkes_jax.cli.terminal import show_table, show_text
-from hawkes_jax.planning.scheduling.results import percent
 
 Report = dict[str, Any]
 

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Iterator
 from typing import Any
 
+from hawkes_jax._utils.reporting import percent
 from hawkes_jax._utils.time_units import describe_length
 from hawkes_jax.cli.terminal import show_table, show_text
 from hawkes_jax.models.multi_server import Performance
@@ -90,7 +91,7 @@ def show_staff(report: dict[str, Any]) -> None:
         lines.append([f"{row['servers']:,}", f"{level} %", theirs, wait, *others])
     show_table("In the long run", lines)
 
-    goal = f"{100 * report['service_level']:.6g} % within {describe_length(report['within'], unit)}"
+    goal = f"{percent(report['service_level'])} within {describe_length(report['within'], unit)}"
     verdict = f"Servers needed for {goal}: {report['servers']:,}. "
     (theirs,) = (row for row in rows if row["servers"] == report["erlang_c"])
     if report["servers"] == report["erlang_c"]:

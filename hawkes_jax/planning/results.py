@@ -5,11 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from hawkes_jax._utils.reporting import table
+from hawkes_jax._utils.reporting import percent, table
 from hawkes_jax.data.events import Events
 from hawkes_jax.inference.results import Fit
 from hawkes_jax.models.queue import Model
-from hawkes_jax.planning.verdict import percent
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

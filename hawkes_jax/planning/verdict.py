@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hawkes_jax._utils.reporting import percent
 from hawkes_jax._utils.time_units import WEEKDAYS, describe_length
 from hawkes_jax.data.events import Events
 from hawkes_jax.planning.backtest import Trial, exceeded_too_often, is_no_worse, missed
@@ -15,11 +16,6 @@ from hawkes_jax.planning.recent import Recent
 # A level or a rate that is off by more than this factor is remarked on.
 _FAR = 1.3
 _SCHEDULE = "For the coming days, see hawkes-jax schedule or hj.schedule."
-
-
-def percent(share: float) -> str:
-    """A level as people write it."""
-    return f"{100 * share:.6g} %"
 
 
 def _far_above(numbers: np.ndarray, others: np.ndarray) -> np.ndarray:

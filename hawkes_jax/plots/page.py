@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.stats import poisson
 
+from hawkes_jax._utils.reporting import percent
 from hawkes_jax._utils.time_units import WEEKDAYS, convert
 from hawkes_jax._utils.validation import show
 from hawkes_jax.data.events import Events
@@ -20,7 +21,7 @@ from hawkes_jax.planning.candidates import POISSON, scaled
 from hawkes_jax.planning.exposure import Exposure, occupancy_steps
 from hawkes_jax.planning.quantiles import quantiles_of
 from hawkes_jax.planning.results import Plan
-from hawkes_jax.planning.verdict import percent, what_if
+from hawkes_jax.planning.verdict import what_if
 from hawkes_jax.plots.canvas import NAMES, mixed_as_in, time_label, with_legend
 from hawkes_jax.plots.fits import exponential_quantiles
 

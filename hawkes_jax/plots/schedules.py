@@ -9,9 +9,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from hawkes_jax._utils.reporting import percent
 from hawkes_jax._utils.time_units import convert, describe_length
 from hawkes_jax._utils.validation import show
-from hawkes_jax.planning.scheduling.results import Backtest, Schedule, percent
+from hawkes_jax.planning.scheduling.results import Backtest, Schedule
 from hawkes_jax.plots.canvas import NAMES, with_legend
 
 # More steps than these cannot be told apart across a page.

@@ -4,6 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
+from hawkes_jax._utils.reporting import percent
 from hawkes_jax._utils.time_units import Lengths, describe_length
 from hawkes_jax._utils.validation import Numbers
 from hawkes_jax.exact.servers.performance import SERVICE_LEVEL
@@ -71,7 +72,7 @@ def draw_service_level(staffing: SteadyStaffing, target: float, ax: Axes) -> Axe
             bars = [2 * float(each.service_level) if each else np.nan for each in errors]
             ax.errorbar(shown, levels, bars, fmt="none", ecolor=colour)
         ax.plot(enough, curve.service_level(enough), "o", color=colour, markersize=10, mfc="none")
-    ax.axhline(target, color="0.5", linestyle=":", label=f"target: {100 * target:.6g} %")
+    ax.axhline(target, color="0.5", linestyle=":", label=f"target: {percent(target)}")
     wait = describe_length(staffing.within, staffing.model.arrivals.unit)
     ax.set(xlabel="servers", ylabel=f"served within {wait}")
     ax.yaxis.set_major_formatter(PercentFormatter(1))

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from hawkes_jax._utils.reporting import NoteKind, kind_of, marked
+from hawkes_jax._utils.reporting import NoteKind, kind_of, marked, percent
 from hawkes_jax._utils.time_units import describe_length, describe_moment
 from hawkes_jax.data.coverage import describe, find_coverage
 from hawkes_jax.data.events import Events
@@ -12,7 +12,7 @@ from hawkes_jax.planning.scheduling.closures import without
 from hawkes_jax.planning.scheduling.forecast import Forecast
 from hawkes_jax.planning.scheduling.history import History
 from hawkes_jax.planning.scheduling.kernel import MOST_BRANCHING
-from hawkes_jax.planning.scheduling.results import Backtest, percent
+from hawkes_jax.planning.scheduling.results import Backtest
 from hawkes_jax.planning.scheduling.rivals import recent_rates
 from hawkes_jax.planning.scheduling.staffing import Target
 from hawkes_jax.planning.scheduling.steps import DAYS_FOR_WEEKLY, Steps, cycle_days
@@ -63,8 +63,8 @@ def _on_servers(backtest: Backtest, target: Target) -> Iterator[str]:
         yield "Nobody arrived during the backtest, so the servers are untested."
         return
     text = (
-        f"Replayed on the real arrivals, the servers served {percent(ours)} in time and Erlang C's "
-        f"{percent(theirs)}, for a target of {percent(target.share, 6)}."
+        f"Replayed on the real arrivals, the servers served {percent(ours, 3)} in time and "
+        f"Erlang C's {percent(theirs, 3)}, for a target of {percent(target.share, 6)}."
     )
     if ours < target.share - min(0.05, (1 - target.share) / 2):
         text += " The target was missed."

@@ -5,14 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from hawkes_jax._utils.reporting import table
+from hawkes_jax._utils.reporting import percent, table
 from hawkes_jax._utils.time_units import describe_length
 from hawkes_jax.models.queue import Queue
-
-
-def percent(share: float, digits: int = 3) -> str:
-    """A share for a note or a table, to so many significant digits."""
-    return f"{float(f'{100 * share:.{digits}g}'):g} %"
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, repr=False, eq=False)
