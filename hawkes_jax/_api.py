@@ -34,6 +34,7 @@ from hawkes_jax.models.baselines.stepped import PeriodicBaseline, PiecewiseBasel
 from hawkes_jax.models.hawkes import Hawkes
 from hawkes_jax.models.kernels import KernelHawkes, SumExpHawkes
 from hawkes_jax.models.multi_server import MultiServerQueue, Performance
+from hawkes_jax.models.multivariate import MultivariateHawkes
 from hawkes_jax.models.parameters import bounded
 from hawkes_jax.models.power_law import PowerLawHawkes
 from hawkes_jax.models.queue import Queue
@@ -81,6 +82,7 @@ __all__ = [
     "LogNormal",
     "Moments",
     "MultiServerQueue",
+    "MultivariateHawkes",
     "Paths",
     "Performance",
     "PeriodicBaseline",

@@ -1,7 +1,7 @@
 """A log of arrivals and stays."""
 
 import datetime
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpy.typing as npt
 
+from hawkes_jax._utils.stream_names import Names, encoded_labels
 from hawkes_jax._utils.time_units import checked_unit, origin_kind, zone_key
 from hawkes_jax._utils.validation import (
     check_length,
@@ -39,6 +40,8 @@ class Events(eqx.Module):
             `inf` is still in service at `end`.
         marks: The size of each event, such as an order's volume: numbers that are not negative. A
             model with `marks` multiplies each event's jumps by it.
+        streams: The stream of each event: labels of any kind, such as text or numbers.
+        stream_names: All the labels, if some stream may have no event in this log.
         unit: `"ms"`, `"s"`, `"min"`, `"h"`, `"d"` and so on. Datetimes are measured in it (seconds
             by default); numbers are taken to be in it already.
         notes: Remarks to keep with the log.
@@ -49,6 +52,8 @@ class Events(eqx.Module):
             float32 holds well even where it would merge the times.
         durations: In the order of `times`, or `None`.
         marks: In the order of `times`, or `None`.
+        streams: The position in `stream_names` of each event's label, or `None`.
+        stream_names: The labels, sorted, or `None`.
         horizon: The length of the window.
         origin: The moment of time 0, as a datetime or a number. `None` in a stack.
         unit: The unit of time, or `None` if it is not known.
@@ -56,7 +61,7 @@ class Events(eqx.Module):
 
     Raises:
         ValueError: If a time is missing or outside the window, a duration or a mark is negative,
-            or a value is traced.
+            a label is missing, there are more than 1,000 streams, or a value is traced.
 
     Examples:
         >>> events = hj.Events([14, 11, 12], start=10, end=20, durations=[1, 5, 2])
@@ -78,6 +83,8 @@ class Events(eqx.Module):
     _origin_words: npt.NDArray[np.float32] | None = eqx.field(repr=False)
     _origin_kind: str | None = eqx.field(static=True, repr=False)
     marks: Floats | None
+    streams: npt.NDArray[np.int32] | None
+    stream_names: Names | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -87,10 +94,13 @@ class Events(eqx.Module):
         end: Any = None,
         durations: Any = None,
         marks: Any = None,
+        streams: Any = None,
+        stream_names: Sequence[Hashable] | None = None,
         unit: str | None = None,
         notes: Sequence[str] = (),
     ) -> None:
-        if is_traced((start, end, *(x for x in (times, durations, marks) if hasattr(x, "dtype")))):
+        columns = times, durations, marks, streams
+        if is_traced((start, end, *(x for x in columns if hasattr(x, "dtype")))):
             raise ValueError(
                 "Events cannot hold traced values. Build it outside jit and pass it in."
             )
@@ -110,6 +120,13 @@ class Events(eqx.Module):
             check_length("durations", stays, len(self), "one for each of times")
             self.durations = _frozen(stays[order])
         self.marks = None if marks is None else _frozen(_checked_marks(marks, len(self))[order])
+        self.streams = self.stream_names = None
+        if streams is not None:
+            positions, self.stream_names = encoded_labels(streams, stream_names)
+            check_length("streams", positions, len(self), "one for each of times")
+            self.streams = _frozen(positions[order])
+        elif stream_names is not None:
+            raise ValueError("stream_names is given without streams. Pass each event's label too.")
 
     # Equinox wraps bound methods on every access, which is most of the cost of reading a field.
     __getattribute__ = object.__getattribute__
@@ -128,11 +145,13 @@ class Events(eqx.Module):
         length = f"{self.horizon:.6g} {self.unit or 'time units'}"
         stays = "no durations" if self.durations is None else "with durations"
         stays += "" if self.marks is None else ", with marks"
+        if self.stream_names is not None:
+            stays += f", in the streams {show(list(self.stream_names))}"
         notes = "".join(f"\n  {note}" for note in self.notes)
         return f"Events({len(self):,} in {length} from {self.origin}, {stays}){notes}"
 
 
-def _frozen(values: Floats) -> Floats:
+def _frozen(values: np.ndarray) -> np.ndarray:
     values.flags.writeable = False
     return values
 
@@ -215,7 +234,10 @@ def checked_events(events: Any, *, traceable: bool = False) -> Events:
     stays, marks = (
         None if x is None else np.asarray(x, float) for x in (events.durations, events.marks)
     )
-    return with_fields(_with_times(events, ends[:-1], ends[-1], stays), marks=marks)
+    streams = None if events.streams is None else np.asarray(events.streams)
+    return with_fields(
+        _with_times(events, ends[:-1], ends[-1], stays), marks=marks, streams=streams
+    )
 
 
 def checked_logs(events: Any, *, traceable: bool = False) -> list[Events]:

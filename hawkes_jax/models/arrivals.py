@@ -62,17 +62,21 @@ class Arrivals(Parametrised):
             t: Lengths of time, of any shape. Before 0 the kernel is 0.
 
         Returns:
-            The kernel, in the shape of `t`.
+            The kernel, in the shape of `t`. Streams add two axes: the receiving, then the sending.
 
         Raises:
             ValueError: If `t` is not made of real numbers, or a parameter is invalid.
         """
         check(self)
-        t, form = ANY.accept("t", in_unit("t", t, self.unit)), self._state_space()
-        ages = jnp.where(t < 0, 0, t)[..., None]
+        t = ANY.accept("t", in_unit("t", t, self.unit))
         with jax.numpy_rank_promotion("allow"):
-            total = jnp.sum(jnp.sum(form.jumps, axis=(1, 2)) * jnp.exp(-form.decays * ages), -1)
-        return nan_unless(is_valid(self), jnp.where(t < 0, 0, total))
+            values = self._kernel_at(jnp.where(t < 0, 0, t))
+        is_before = jnp.expand_dims(t < 0, range(t.ndim, values.ndim))
+        return nan_unless(is_valid(self), jnp.where(is_before, 0, values))
+
+    def _kernel_at(self, ages: Float[Array, "..."]) -> Float[Array, "..."]:
+        form = self._state_space()
+        return jnp.sum(form.jumps[:, 0, 0] * jnp.exp(-form.decays * ages[..., None]), axis=-1)
 
     def _assign_options(
         self, baseline: Any, marks: Any, seasonality: Any, origin: Any, unit: Any
@@ -84,6 +88,12 @@ class Arrivals(Parametrised):
             self.baseline = baseline
         else:
             self._assign(baseline=baseline)
+        self._assign_keywords(baseline, marks, seasonality, origin, unit)
+
+    def _assign_keywords(
+        self, baseline: Any, marks: Any, seasonality: Any, origin: Any, unit: Any
+    ) -> None:
+        """Check and store the keywords, for a model with this baseline."""
         if not isinstance(marks, Service | None) or isinstance(marks, TimeVarying):
             raise ValueError(
                 f"marks is {show(marks)}. Pass one law, such as Gamma(shape=2, mean=1) or "

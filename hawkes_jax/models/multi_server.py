@@ -19,6 +19,7 @@ from hawkes_jax._utils.validation import (
 from hawkes_jax.models.arrivals import Arrivals
 from hawkes_jax.models.parameters import Parametrised, parameter
 from hawkes_jax.models.service.base import Service
+from hawkes_jax.models.streams import Laws, checked_service
 
 MOST_SERVERS = 10**6
 _LARGEST_ROOM = 10**9
@@ -33,7 +34,7 @@ class MultiServerQueue(Parametrised):
 
     Args:
         arrivals: The arrival process.
-        service: The law of the time with a server.
+        service: The law of the time with a server, or one for each stream as for `Queue`.
         servers: How many there are, or a schedule: a number for each `step` from time 0, of which
             the last holds on. It is static. Nobody's service is cut short when servers go.
         patience: The law of how long one waits before leaving. By default nobody leaves.
@@ -54,7 +55,7 @@ class MultiServerQueue(Parametrised):
     """
 
     arrivals: Arrivals
-    service: Service
+    service: Any
     servers: int | tuple[int, ...] = eqx.field(static=True)
     patience: Service | None
     waiting_room: int | None = eqx.field(static=True)
@@ -64,7 +65,7 @@ class MultiServerQueue(Parametrised):
     def __init__(
         self,
         arrivals: Arrivals,
-        service: Service,
+        service: Laws,
         servers: int | Numbers,
         *,
         patience: Service | None = None,
@@ -72,22 +73,14 @@ class MultiServerQueue(Parametrised):
         step: Lengths | None = None,
         repeat: bool = False,
     ) -> None:
-        check_parts(arrivals, service)
+        self.service = checked_service(arrivals, service)
         if not isinstance(repeat, bool):
             raise ValueError(f"repeat is {show(repeat)}. Pass True or False.")
-        self.arrivals, self.service, self.patience = arrivals, service, checked_patience(patience)
+        self.arrivals, self.patience = arrivals, checked_patience(patience)
         self.servers, self.waiting_room = checked_servers(servers, step), checked_room(waiting_room)
         self.step, self.repeat = None, repeat
         if step is not None:
             self._assign(step=in_unit("step", step, arrivals.unit))
-
-
-def check_parts(arrivals: Any, service: Any) -> None:
-    """Refuse the first two arguments of a queue unless they are arrivals and a law."""
-    if not isinstance(arrivals, Arrivals):
-        raise ValueError(f"arrivals is {show(arrivals)}. Pass a Hawkes or another arrival process.")
-    if not isinstance(service, Service):
-        raise ValueError(f"service is {show(service)}. Pass a law such as Exponential(rate=1).")
 
 
 def checked_servers(servers: Any, step: Any) -> int | tuple[int, ...]:

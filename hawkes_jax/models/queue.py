@@ -3,7 +3,6 @@
 import functools
 from typing import Any, TypeAlias, TypeVar
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Float
@@ -22,11 +21,19 @@ from hawkes_jax._utils.validation import (
     with_fields,
 )
 from hawkes_jax.models.arrivals import Arrivals, form_of
-from hawkes_jax.models.multi_server import MultiServerQueue, check_parts
+from hawkes_jax.models.multi_server import MultiServerQueue
 from hawkes_jax.models.parameters import Parametrised, in_precision, parameter
 from hawkes_jax.models.service.base import Service
 from hawkes_jax.models.service.phases import PhaseService
 from hawkes_jax.models.state_space import StateSpace
+from hawkes_jax.models.streams import (
+    Laws,
+    checked_service,
+    given_names,
+    laws_in,
+    padded_service,
+    stream_count,
+)
 
 _COUNTS = Constraint(
     lambda x: (x >= 0) & (x % 1 == 0),
@@ -34,6 +41,7 @@ _COUNTS = Constraint(
     "Pass how many are in each phase.",
     ndim=1,
 )
+_POSITIONS = _COUNTS.but(remedy="Pass the position of each occupant's stream, from 0.")
 _AGES = NON_NEGATIVE.but(ndim=1, remedy="Pass how long each occupant has been in.")
 
 
@@ -43,12 +51,16 @@ class Queue(Parametrised):
     Args:
         arrivals: The arrival process.
         service: The law of a stay, or a `PeriodicService` if that depends on when it began.
+            For several streams it is one law for all, a list with one for each, or a dict from
+            their names to laws. The attribute is then the one law, or a tuple.
         initial_phases: How many are in each phase at time 0, for phase-type service. `None` starts
-            empty. They are not part of the count of arrivals.
+            empty. They are not part of the count of arrivals. For several streams it lists the
+            phases of the first stream, then those of the second, and so on.
         initial_ages: Instead, and for any service, how long each occupant has been in at time 0.
             One whose age the service rules out is counted at time 0 and leaves at once. They
             may be timedeltas if the arrivals have a unit.
         initial_chances: The chance that each of `initial_ages` is there at all. By default 1.
+        initial_streams: For several streams, the position of the stream of each of `initial_ages`.
 
     Raises:
         ValueError: If an argument is of the wrong kind, or the occupants do not suit the service.
@@ -60,47 +72,74 @@ class Queue(Parametrised):
     """
 
     arrivals: Arrivals
-    service: Service
+    service: Any
     initial_phases: Float[Array, " n"] | None = parameter(_COUNTS)
     initial_ages: Float[Array, " occupants"] | None = parameter(_AGES, free=False)
     initial_chances: Float[Array, " occupants"] | None = parameter(CHANCES, free=False)
+    # Floats, like every leaf of a model, so that `jax.grad` takes the whole queue.
+    initial_streams: Float[Array, " occupants"] | None = parameter(_POSITIONS, free=False)
 
     def __init__(
         self,
         arrivals: Arrivals,
-        service: Service,
+        service: Laws,
         initial_phases: Numbers | None = None,
         initial_ages: Lengths | None = None,
         *,
         initial_chances: Numbers | None = None,
+        initial_streams: Numbers | None = None,
     ) -> None:
-        check_parts(arrivals, service)
-        self.arrivals, self.service = arrivals, service
-        self.initial_phases = self.initial_ages = self.initial_chances = None
+        self.arrivals, self.service = arrivals, checked_service(arrivals, service)
+        self.initial_phases = self.initial_ages = self.initial_chances = self.initial_streams = None
         if initial_ages is not None:
             self._assign(initial_ages=in_unit("initial_ages", initial_ages, arrivals.unit))
-        if initial_chances is not None:
-            self._assign(initial_chances=initial_chances)
-            if ANY.check("initial_chances", initial_chances).shape != getattr(
-                self.initial_ages, "shape", None
-            ):
+        for name, value in (
+            ("initial_chances", initial_chances),
+            ("initial_streams", initial_streams),
+        ):
+            if value is not None:
+                self._assign(**{name: value})
+                if getattr(self, name).shape != getattr(self.initial_ages, "shape", None):
+                    raise ValueError(f"{name} is {show(value)}. Give one to each initial age.")
+        if initial_phases is not None:
+            if initial_ages is not None:
                 raise ValueError(
-                    f"initial_chances is {show(initial_chances)}. Give one to each initial age."
+                    "Both initial_phases and initial_ages are given. Pass one of them."
                 )
-        if initial_phases is None:
-            return
-        if initial_ages is not None:
-            raise ValueError("Both initial_phases and initial_ages are given. Pass one of them.")
-        if not isinstance(service, PhaseService):
+            self._assign_phases(initial_phases)
+        streams = stream_count(arrivals)
+        if streams > 1 and initial_ages is not None and initial_streams is None:
             raise ValueError(
-                f"initial_phases is {show(initial_phases)}, but {type(service).__name__} service "
-                "has no phases. Leave it out, or use a phase-type law."
+                f"initial_streams is None, but the arrivals have {streams} streams. Pass the "
+                "position of the stream of each initial age."
             )
-        self._assign(initial_phases=initial_phases)
-        if ANY.check("initial_phases", initial_phases).shape != (service.phases,):
+        self._check_relation()
+
+    def _is_consistent(self) -> Any:
+        streams = self.initial_streams
+        return streams is None or (streams < stream_count(self.arrivals)).all()
+
+    def _inconsistency(self) -> str:
+        return (
+            f"initial_streams is {show(self.initial_streams)}. Pass positions from 0 to "
+            f"{stream_count(self.arrivals) - 1}."
+        )
+
+    def _assign_phases(self, counts: Numbers) -> None:
+        phases = 0
+        for law in (laws := laws_by_stream(self)):
+            if not isinstance(law, PhaseService):
+                raise ValueError(
+                    f"initial_phases is {show(counts)}, but {type(law).__name__} service has no "
+                    "phases. Leave it out, or use a phase-type law."
+                )
+            phases += law.phases
+        self._assign(initial_phases=counts)
+        if ANY.check("initial_phases", counts).shape != (phases,):
+            whose = "the service" if len(laws) == 1 else "each stream's service in turn"
             raise ValueError(
-                f"initial_phases is {show(initial_phases)}. Pass {service.phases} counts: one for "
-                "each phase of the service."
+                f"initial_phases is {show(counts)}. Pass {phases} counts: one for each phase of "
+                f"{whose}."
             )
 
 
@@ -131,10 +170,23 @@ def _outline(structure: Any, *shapes: tuple[int, ...]) -> StateSpace:
 
 
 def phases_of(model: Model) -> PhaseService | None:
-    """The service of a model, if it has one and that is phase-type."""
+    """The service of a model, if it is one law and that is phase-type."""
     if isinstance(model, Queue) and isinstance(model.service, PhaseService):
         return model.service
     return None
+
+
+def laws_by_stream(queue: Queue) -> tuple[Service, ...]:
+    """The law of each stream. A shared one is repeated."""
+    laws = laws_in(queue.service)
+    return laws * (stream_count(queue.arrivals) // len(laws))
+
+
+def has_phases(model: Model) -> bool:
+    """Whether it is a queue whose every law is phase-type."""
+    return isinstance(model, Queue) and all(
+        isinstance(law, PhaseService) for law in laws_in(model.service)
+    )
 
 
 def in_model_unit(name: str, value: Any, model: Model) -> Any:
@@ -143,9 +195,9 @@ def in_model_unit(name: str, value: Any, model: Model) -> Any:
 
 
 def prepared(model: AnyModel, name: str = "model") -> AnyModel:
-    """A checked model for compiled code: in JAX's precision, padded, and without its clock.
+    """A checked model for compiled code: in JAX's precision, padded, without clock and names.
 
-    The clock is static, so compiled code that saw it would compile again for each origin.
+    Those are static, so compiled code that saw them would compile again for each origin.
     """
     if isinstance(model, MultiServerQueue):
         raise ValueError(
@@ -163,6 +215,8 @@ def prepared(model: AnyModel, name: str = "model") -> AnyModel:
     arrivals = arrivals_of(model)
     if arrivals.marks is not None:
         arrivals = with_fields(arrivals, marks=arrivals.marks._padded_as_marks())
+    if given_names(arrivals) is not None:
+        arrivals = with_fields(arrivals, stream_names=None)
     if arrivals.origin is not None or arrivals.unit is not None:
         arrivals = with_clock(arrivals, None, None)
     return with_fields(model, arrivals=arrivals) if isinstance(model, Queue) else arrivals  # pyright: ignore
@@ -178,24 +232,24 @@ def prepared_servers(model: Any) -> MultiServerQueue:
     return with_fields(
         model,
         arrivals=prepared(model.arrivals),
-        service=model.service._padded(),
+        service=padded_service(model.service),
         patience=None if model.patience is None else model.patience._padded(),
     )
 
 
 def _padded(queue: Queue) -> Queue:
     """The queue with its data in one of a few shapes. Spare occupants have no chance."""
-    if (service := queue.service._padded()) is not queue.service:
-        queue = eqx.tree_at(lambda queue: queue.service, queue, service)
+    queue = with_fields(queue, service=padded_service(queue.service))
     if (ages := queue.initial_ages) is None:
         return queue
-    chances = (
-        np.ones(ages.shape, ages.dtype) if queue.initial_chances is None else queue.initial_chances
-    )
-    columns = (column if is_traced(column) else np.asarray(column) for column in (ages, chances))
-    return eqx.tree_at(
-        lambda queue: (queue.initial_ages, queue.initial_chances),
+
+    def padded(column: Any) -> Any:
+        return pad(column if is_traced(column) else np.asarray(column), padded_length(len(ages)))
+
+    chances, streams = queue.initial_chances, queue.initial_streams
+    return with_fields(
         queue,
-        tuple(pad(column, padded_length(len(ages))) for column in columns),
-        is_leaf=lambda node: node is None,
+        initial_ages=padded(ages),
+        initial_chances=padded(np.ones(ages.shape, ages.dtype) if chances is None else chances),
+        initial_streams=None if stream_count(queue.arrivals) == 1 else padded(streams),
     )

@@ -6,7 +6,7 @@ import pytest
 import hawkes_jax as hj
 from tests.cases import assert_mean, near
 from tests.control.clubs import PAPER, club, integrated
-from tests.general import TWO_BY_TWO, TWO_DECAYS, General
+from tests.general import TWO_BY_TWO, TWO_DECAYS, general
 
 LARGE = {"cover": 20, "spend": 15, "target_flow": 250, "flow_penalty": 0.5, "horizon": 6}
 SCENARIOS = {
@@ -90,7 +90,7 @@ def test_a_case_solved_by_hand(method):
 
 
 def test_any_arrivals_of_one_decay_and_one_stream_will_do():
-    given = hj.Club(General([7.0], [[[0.5]]], [1.5], [[13.0]]), **PAPER)
+    given = hj.Club(general([7.0], [[[0.5]]], [1.5], [[13.0]]), **PAPER)
     rate = [0.5, 1.5, 0.0]
     assert hj.club_profit(given, rate) == near(integrated(club(start=20), rate)[2], 1e-9)
 

@@ -11,14 +11,14 @@ from scipy.linalg import expm
 import hawkes_jax as hj
 from hawkes_jax.models.parameters import replaced
 from tests.cases import assert_fields, near
-from tests.general import JUMPS, TWO_BY_TWO, TWO_DECAYS, General
+from tests.general import JUMPS, TWO_BY_TWO, TWO_DECAYS, general
 
 slow = pytest.mark.slow
 THETA, S = np.array([0.75, 0.25]), np.array([[-2.5, 1.25], [0.4, -0.9]])
 SERVICE = hj.PhaseType(THETA, S)
 QUEUE = hj.Queue(TWO_BY_TWO, SERVICE)
 WAVES = hj.SinusoidalBaseline(1.1, 0.6, 4.0), hj.SinusoidalBaseline(0.4, 0.3, 2.5)
-VARYING = General(WAVES, JUMPS, TWO_BY_TWO.decays, TWO_BY_TWO.initial_excitation)
+VARYING = general(WAVES, JUMPS, TWO_BY_TWO.decays, TWO_BY_TWO.initial_excitation)
 # A time by which TWO_BY_TWO has settled, in the reference.
 LATE = 250.0
 
@@ -221,7 +221,7 @@ def test_raw_moments_and_traffic():
 def test_decays_far_apart_near_criticality(precise):
     decays, shares = np.array([2.0**10, 2.0**-7]), np.array([0.5, 0.5 - 2.0**-10])
     with jax.enable_x64(precise):
-        arrivals = General([0.25], (decays * shares)[:, None, None], decays)
+        arrivals = general([0.25], (decays * shares)[:, None, None], decays)
         queue = hj.Queue(arrivals, hj.Exponential(rate=2.0))
         steady, cumulants = hj.steady_state(queue), np.asarray(hj.cumulants(queue, math.inf, 2))
     rtol = 1e-9 if precise else 1e-4
@@ -231,14 +231,14 @@ def test_decays_far_apart_near_criticality(precise):
 
 @slow
 def test_streams_that_excite_each_other_far_faster_than_they_fade():
-    arrivals = General([1.1, 0.4], [[[0.5, 300.0], [200.0, 0.5]]], [0.5], [[0.7, 0.2]])
+    arrivals = general([1.1, 0.4], [[[0.5, 300.0], [200.0, 0.5]]], [0.5], [[0.7, 0.2]])
     result = hj.moments(hj.Queue(arrivals, SERVICE), 0.02)
     assert_fields(result, Reference(arrivals).moments(0.02), 1e-9)
 
 
 def test_what_has_no_answer_is_refused():
     # Each stream alone is stable, and no entry of the branching matrix reaches 1.
-    unstable = General([1.0, 1.0], [[[0.6, 0.5], [0.5, 0.6]]], [1.0])
+    unstable = general([1.0, 1.0], [[[0.6, 0.5], [0.5, 0.6]]], [1.0])
     with pytest.raises(ValueError, match=r"branching ratio is below 1, got 1\.1"):
         hj.steady_state(unstable)
     with pytest.raises(ValueError, match="SinusoidalBaseline has no steady state"):

@@ -13,7 +13,7 @@ from hawkes_jax.inference.arrival_likelihood import (
 from hawkes_jax.inference.intensity import compensator_increments, final_excitation, intensity_at
 from hawkes_jax.inference.sequence import event_sequence
 from hawkes_jax.models.queue import state_space_of
-from tests.general import JUMPS, TWO_BY_TWO, TWO_DECAYS, General
+from tests.general import JUMPS, TWO_BY_TWO, TWO_DECAYS, general
 
 HORIZON, RNG = 30.0, np.random.default_rng(0)
 # Rounding makes ties, within and across the streams, and one event is at the very end.
@@ -91,7 +91,7 @@ def test_a_new_kernel_is_conditioned_and_keeps_its_class():
     decays, ages = np.asarray(TWO_DECAYS.decays)[:, None], HORIZON - LOG.times
     expected = np.array([0.9, 0.125]) * np.exp(-decays * ages).sum(1)
     expected += np.array([1.5, 0.25]) * np.exp(-decays[:, 0] * HORIZON)
-    assert (type(now), now.origin) == (General, HORIZON)
+    assert (type(now), now.origin) == (general, HORIZON)
     np.testing.assert_allclose(now.initial_excitation[:, 0], expected, rtol=1e-12)
     with pytest.raises(ValueError, match="model has 2 streams, and events has one"):
         hj.log_likelihood(TWO_BY_TWO, LOG)
@@ -100,7 +100,7 @@ def test_a_new_kernel_is_conditioned_and_keeps_its_class():
 @pytest.mark.parametrize("scale", [0.0, 1.0, 1.6])
 def test_the_form_knows_its_branching_ratio_and_long_run(scale):
     jumps, decays = scale * np.array(JUMPS), np.array([2.25, 0.5])
-    form = state_space_of(General([1.1, 0.4], jumps, decays))
+    form = state_space_of(general([1.1, 0.4], jumps, decays))
     matrix = (jumps / decays[:, None, None]).sum(0)
     radius = np.abs(np.linalg.eigvals(matrix)).max()
     assert (form.branching_ratio, form.is_stable) == (pytest.approx(radius, 1e-12), radius < 1)

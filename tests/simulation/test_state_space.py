@@ -8,18 +8,18 @@ from scipy.integrate import solve_ivp
 
 import hawkes_jax as hj
 from tests.cases import assert_mean
-from tests.general import JUMPS, TWO_BY_TWO, TWO_DECAYS, General
+from tests.general import JUMPS, TWO_BY_TWO, TWO_DECAYS, general
 
 TIMES, RATE = np.array([0.4, 1.5, 4.0]), 0.625
 CYCLES = hj.SinusoidalBaseline(1.1, 0.9, 3.0), hj.PiecewiseBaseline([1.0, 2.5], [0.8, 0.0, 2.0])
 START = TWO_BY_TWO.initial_excitation
-VARYING = General(CYCLES, JUMPS, [2.25, 0.5], START)
+VARYING = general(CYCLES, JUMPS, [2.25, 0.5], START)
 
 
 def starting_at(arrivals, excitation):
-    """A start that may be below the baseline, which `General` itself would refuse."""
+    """A start that may be below the baseline, which `general` itself would refuse."""
 
-    class Below(General):
+    class Below(general):
         def _state_space(self):
             return arrivals._with_excitation(np.array(excitation))._state_space()
 
@@ -115,7 +115,7 @@ def test_short_logs_have_the_moments_of_the_count(arrivals, key):
 def test_a_long_log_with_two_decays_has_exponential_rescaled_gaps(key):
     jumps, decays = np.array([0.9, 0.125]), np.array([3.0, 0.4])
     # It is long enough for the branching method, which must not be chosen.
-    events = hj.sample_events(General([1.2], jumps[:, None, None], decays), key, 15_000.0)
+    events = hj.sample_events(general([1.2], jumps[:, None, None], decays), key, 15_000.0)
     excitation, rescaled = np.zeros(2), []
     for gap in events.gaps[:-1]:
         rescaled.append(1.2 * gap - excitation @ (np.expm1(-decays * gap) / decays))

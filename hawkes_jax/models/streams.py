@@ -1,0 +1,96 @@
+"""The streams of a model: how many, their names, and the law of each one's stays."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
+
+import jax
+import numpy as np
+import numpy.typing as npt
+
+from hawkes_jax._utils.stream_names import Names, matched_streams, positions_of
+from hawkes_jax._utils.validation import is_traced, show
+from hawkes_jax.models.arrivals import Arrivals
+from hawkes_jax.models.multivariate import MultivariateHawkes
+from hawkes_jax.models.service.base import Service
+
+Laws: TypeAlias = Service | Sequence[Service] | Mapping[Any, Service]
+
+
+def stream_count(arrivals: Arrivals) -> int:
+    """D, which is 1 for every class but `MultivariateHawkes`."""
+    return arrivals.jumps.shape[-1] if isinstance(arrivals, MultivariateHawkes) else 1
+
+
+def given_names(arrivals: Arrivals) -> Names | None:
+    """The `stream_names`, or `None` if there are none."""
+    return arrivals.stream_names if isinstance(arrivals, MultivariateHawkes) else None
+
+
+def names_of(arrivals: Arrivals) -> Names:
+    """The names of the streams, or their positions if they have none."""
+    return given_names(arrivals) or tuple(range(stream_count(arrivals)))
+
+
+def positions_in(arrivals: Arrivals, name: str, labels: Names) -> npt.NDArray[np.int32]:
+    """The position in a model of each of a log's `stream_names`."""
+    return matched_streams(name, labels, given_names(arrivals), stream_count(arrivals))
+
+
+def chosen_streams(arrivals: Arrivals, stream: Any) -> npt.NDArray[np.bool_]:
+    """Which streams the argument `stream` picks: `None` for all, one name, or a list of names.
+
+    Where no name is a number, a position will do too.
+    """
+    names = names_of(arrivals)
+    if stream is None:
+        return np.ones(len(names), bool)
+    if is_traced(stream):
+        raise ValueError("stream must be static, got a traced value. Close over it under jit.")
+    stream = stream.tolist() if isinstance(stream, np.ndarray | jax.Array) else stream
+    labels = stream if isinstance(stream, list) else [stream]
+    if not labels:
+        raise ValueError("stream is an empty list. Pass at least one stream, or None for all.")
+    if not any(isinstance(name, int | float) for name in names):
+        labels = [names[x] if _is_position(x, len(names)) else x for x in labels]
+    return np.isin(np.arange(len(names)), positions_of("stream", labels, names))
+
+
+def _is_position(label: Any, count: int) -> bool:
+    return (
+        isinstance(label, int | np.integer) and not isinstance(label, bool) and 0 <= label < count
+    )
+
+
+def checked_service(arrivals: Any, service: Any) -> Service | tuple[Service, ...]:
+    """The service of a queue with these arrivals: one law, or a tuple with one for each stream."""
+    if not isinstance(arrivals, Arrivals):
+        raise ValueError(f"arrivals is {show(arrivals)}. Pass a Hawkes or another arrival process.")
+    names, laws = names_of(arrivals), service
+    if isinstance(service, Mapping) and service:
+        positions_of("service", list(service), names)
+        if missing := [name for name in names if name not in service]:
+            raise ValueError(f"service has no law for the stream {show(missing[0])}. Give it one.")
+        laws = [service[name] for name in names]
+    is_list = isinstance(laws, list | tuple)
+    if not all(isinstance(law, Service) for law in (laws if is_list else [laws])):
+        raise ValueError(f"service is {show(service)}. Pass a law such as Exponential(rate=1).")
+    if not is_list:
+        return service
+    if len(laws) != len(names):
+        raise ValueError(
+            f"service has {len(laws)} laws, and the arrivals have {len(names)} "
+            f"stream{'s' * (len(names) > 1)}. Pass one law for each stream, or one for all."
+        )
+    return tuple(laws) if len(laws) > 1 else laws[0]
+
+
+def laws_in(service: Service | tuple[Service, ...]) -> tuple[Service, ...]:
+    """A queue's `service` as a tuple: the law that all streams share, or one for each."""
+    return service if isinstance(service, tuple) else (service,)
+
+
+def padded_service(service: Service | tuple[Service, ...]) -> Service | tuple[Service, ...]:
+    """The same laws, with any data padded so that similar lengths share compiled code."""
+    if isinstance(service, tuple):
+        return tuple(law._padded() for law in service)
+    return service._padded()
