@@ -20,6 +20,11 @@ def padded_length(length: int) -> int:
     return max(rounded_up(length), _SHORTEST)
 
 
+def power_of_two(size: int, least: int = 1) -> int:
+    """The first power of two that is not below either number."""
+    return 1 << (max(size, least) - 1).bit_length()
+
+
 def pad(values: Any, length: int, fill: float = 0) -> Any:
     """`values` filled up to `length`. NumPy pads its own arrays, which compiles nothing."""
     if not isinstance(values, np.ndarray):

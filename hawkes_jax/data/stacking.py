@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from hawkes_jax._utils.padding import rounded_up
+from hawkes_jax._utils.padding import power_of_two, rounded_up
 from hawkes_jax._utils.runtime import check_memory
 from hawkes_jax._utils.time_units import origin_kind, since_epoch
 from hawkes_jax._utils.validation import is_traced, show, whole_number, with_fields
@@ -90,7 +90,7 @@ def in_stacks(logs: Sequence[Events]) -> Iterator[tuple[Events, int]]:
     """
     groups: dict[tuple, list[Events]] = {}
     for log in logs:
-        size = max(1 << len(log).bit_length(), 64) - 1
+        size = power_of_two(len(log) + 1, 64) - 1
         key = size, origin_kind(log.origin), log.unit, log.marks is None
         groups.setdefault(key, []).append(with_fields(log, durations=None))
     for (size, *_), group in groups.items():

@@ -8,6 +8,7 @@ import numpy as np
 import numpy.typing as npt
 
 from hawkes_jax._utils.jax_settings import on_the_host
+from hawkes_jax._utils.padding import power_of_two
 from hawkes_jax._utils.runtime import tuning
 from hawkes_jax._utils.time_units import Lengths
 from hawkes_jax._utils.validation import Constraint, Numbers, broadcast_shape, is_traced
@@ -124,7 +125,7 @@ def _by_pmf(
         size, most = 4 * size, max(tuning().path_lanes // 256, 1)
     while True:
         # Batches of one length share compiled code, and bound the memory.
-        batch = min(1 << max(len(times) - 1, 0).bit_length(), max(2**20 // size, 1), most)
+        batch = min(power_of_two(len(times)), max(2**20 // size, 1), most)
         waiting = np.unique(rows[quantiles < 0])
         for start in range(0, len(waiting), batch):
             some = waiting[start : start + batch]

@@ -18,6 +18,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
+from hawkes_jax._utils.padding import power_of_two
 from hawkes_jax._utils.validation import constant, float_type
 from hawkes_jax.numerics.loops import bounded_loop, scan
 from hawkes_jax.numerics.radau import apply
@@ -106,7 +107,7 @@ def _error_estimate(
 
 def _points(size: int) -> int:
     """The length of the FFT: a power of two, at least eight times `size`."""
-    return max(1 << (8 * size - 1).bit_length(), 64)
+    return power_of_two(8 * size, 64)
 
 
 def pmf_contour(size: int) -> Contour:

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from hawkes_jax._utils.padding import power_of_two
 from hawkes_jax._utils.runtime import tuning
 from hawkes_jax.models.state_space import StateSpace
 from hawkes_jax.numerics.double_word import DoubleWord
@@ -50,7 +51,7 @@ def block_shape(paths: int) -> tuple[int, int]:
     Few paths get few lanes, so that mapping a short simulation over many keys stays cheap.
     """
     most = tuning().path_lanes
-    lanes = most if paths >= most // 8 else max(1 << (8 * paths - 1).bit_length(), 32)
+    lanes = most if paths >= most // 8 else power_of_two(8 * paths, 32)
     return lanes, tuning().path_steps if paths >= 64 * lanes else 16
 
 

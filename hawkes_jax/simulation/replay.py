@@ -10,7 +10,7 @@ import numpy.typing as npt
 from jaxtyping import Array, PRNGKeyArray
 
 from hawkes_jax._utils.jax_settings import in_float64, on_the_cpu
-from hawkes_jax._utils.padding import pad
+from hawkes_jax._utils.padding import pad, power_of_two
 from hawkes_jax._utils.time_units import Lengths, in_unit
 from hawkes_jax._utils.validation import (
     NON_NEGATIVE,
@@ -47,7 +47,7 @@ from hawkes_jax.simulation.first_come import (
     totals_of,
 )
 from hawkes_jax.simulation.sample_events import stays_at
-from hawkes_jax.simulation.servers import Servers, power_of_two, server_time, servers_of
+from hawkes_jax.simulation.servers import Servers, server_time, servers_of
 
 # Blocks of a log have one size, and priority queues have few, so that little is compiled.
 _BLOCK, _LEAST_CAPACITY = 2**13, 2**12

@@ -1,6 +1,7 @@
 """One simulated log, with every event in it."""
 
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,9 +10,11 @@ from jaxtyping import Array, PRNGKeyArray
 
 from hawkes_jax._utils.jax_settings import on_the_host, portable
 from hawkes_jax._utils.runtime import check_memory, tuning
+from hawkes_jax._utils.stream_names import Names, positions_of, sorted_names
 from hawkes_jax._utils.time_units import Lengths, with_clock
-from hawkes_jax._utils.validation import NON_NEGATIVE, checked_key, is_traced
+from hawkes_jax._utils.validation import NON_NEGATIVE, checked_key, is_traced, with_fields
 from hawkes_jax.data.events import Events, adopted
+from hawkes_jax.models.multivariate import MultivariateHawkes
 from hawkes_jax.models.queue import (
     Model,
     Queue,
@@ -22,6 +25,7 @@ from hawkes_jax.models.queue import (
 )
 from hawkes_jax.models.service.base import Service
 from hawkes_jax.models.state_space import StateSpace
+from hawkes_jax.models.streams import names_of
 from hawkes_jax.numerics.double_word import DoubleWord
 from hawkes_jax.simulation.arrivals import Lanes, first_lanes, next_block
 from hawkes_jax.simulation.branching import branching_times, stationary_count, suits_branching
@@ -29,11 +33,16 @@ from hawkes_jax.simulation.clock import after_wait, operational_time
 from hawkes_jax.simulation.simulate import MAX_EVENTS, checked_limit
 from hawkes_jax.simulation.stays import draw_stays
 
-# An event takes a time, a gap and a stay. A mark is held twice while it is sorted.
-_BYTES, _MARK_BYTES, _REMEDY = 24, 16, "Shorten the horizon."
+# An event takes a time, a gap and a stay. A mark or a stream is held twice while it is sorted.
+_BYTES, _COLUMN_BYTES, _REMEDY = 24, 16, "Shorten the horizon."
 
-# Some arrival times, and their marks if there are any.
-_Arrivals = tuple[np.ndarray, np.ndarray | None]
+
+class _Arrivals(NamedTuple):
+    """Some arrivals. `streams` is `None` if there is only one, and `marks` if there are none."""
+
+    times: np.ndarray
+    streams: np.ndarray | None = None
+    marks: np.ndarray | None = None
 
 
 def sample_events(
@@ -51,7 +60,8 @@ def sample_events(
         max_events: More arrivals than this raise a `ValueError`; the log is never cut short.
 
     Returns:
-        The log, with `durations` for a queue and `marks` if the model has them.
+        The log, with `durations` for a queue and `marks` if the model has them. That of a
+        `MultivariateHawkes` has `streams`, and the name of every stream, even of an empty one.
 
     Raises:
         ValueError: An argument is traced or not valid, or the log passes `max_events` or the
@@ -69,10 +79,23 @@ def sample_events(
         end = float(NON_NEGATIVE.check("horizon", in_model_unit("horizon", horizon, model)))
         key, stay_key = jax.random.split(key)
         form = state_space_of(jax.device_get(arrivals_of(bare)))
-        times, marks = _arrivals(form, key, end, checked_limit(max_events))
-        stays = stays_at(bare.service, stay_key, times) if isinstance(bare, Queue) else None
-    arrivals = arrivals_of(model)
-    return with_clock(adopted(times, end, stays, marks), arrivals.origin or 0.0, arrivals.unit)
+        times, streams, marks = _arrivals(form, key, end, checked_limit(max_events))
+        stays = None
+        if isinstance(bare, Queue):
+            stays = stays_at(bare.service, stay_key, times, streams)
+    arrivals, log = arrivals_of(model), adopted(times, end, stays, marks)
+    if isinstance(arrivals, MultivariateHawkes):
+        log = _with_streams(log, streams, names_of(arrivals))
+    return with_clock(log, arrivals.origin or 0.0, arrivals.unit)
+
+
+def _with_streams(log: Events, streams: np.ndarray | None, names: Names) -> Events:
+    """The log with these positions in a model's names, which a log holds sorted."""
+    in_order = sorted_names(names)
+    streams = np.zeros(len(log), np.int32) if streams is None else streams
+    positions = positions_of("streams", names, in_order).take(streams)
+    positions.flags.writeable = False
+    return with_fields(log, streams=positions, stream_names=in_order)
 
 
 def _arrivals(form: StateSpace, key: Array, end: float, limit: int) -> _Arrivals:
@@ -80,15 +103,15 @@ def _arrivals(form: StateSpace, key: Array, end: float, limit: int) -> _Arrivals
     plain = form.in_operational_time()
     length = end if form.clock is None else float(_operational_time(form, np.float64(end)))
     if suits_branching(plain, length):
-        blocks = ((times, None) for times in branching_times(plain, key, length))
+        blocks = map(_Arrivals, branching_times(plain, key, length))
         expected = 1.02 * stationary_count(plain, length)
     else:
         blocks, expected = _sequential_arrivals(plain, key, length), 0
-    size = _BYTES + _MARK_BYTES * (form.marks is not None)
+    size = _BYTES + _COLUMN_BYTES * ((form.marks is not None) + (form.streams > 1))
     check_memory(size * min(expected, limit), _REMEDY)
     # Fresh memory costs as much as the draws, so the times go straight into one array.
-    times, marks, count = np.empty(0), [], 0
-    for block, own_marks in blocks:
+    times, columns, count = np.empty(0), [], 0
+    for block, *own_columns in blocks:
         count += len(block)
         if count > limit:
             raise ValueError(
@@ -100,15 +123,16 @@ def _arrivals(form: StateSpace, key: Array, end: float, limit: int) -> _Arrivals
             capacity = max(count + count // 4, int(min(expected, 16 * count + 2**21)))
             times.resize(capacity, refcheck=False)
         times[count - len(block) : count] = block
-        marks.append(own_marks)
+        columns.append(own_columns)
     times.resize(count, refcheck=False)
     if form.clock is not None:
         times = _in_blocks(lambda _, block: _real_times(form, block), times).clip(max=end)
-    if form.marks is None:
+    if form.marks is None and form.streams == 1:
         times.sort()
-        return times, None
+        return _Arrivals(times)
     order = np.argsort(times)
-    return times[order], np.concatenate(marks)[order]
+    streams, marks = jax.tree.map(lambda *parts: np.concatenate(parts)[order], *columns)
+    return _Arrivals(times[order], streams, marks)
 
 
 _operational_time = jax.jit(portable(operational_time))
@@ -125,10 +149,9 @@ def _sequential_arrivals(form: StateSpace, key: Array, end: float) -> Iterator[_
     form, horizon = jax.device_put((form, np.float64(end)))
     lanes, busy = _first_lanes(form), True
     while busy:
-        lanes, key, slots, marks, busy = _next_times(form, lanes, key, horizon)
-        slots = np.asarray(slots)
-        filled = slots >= 0
-        yield slots[filled], None if marks is None else np.asarray(marks)[filled]
+        lanes, key, slots, busy = _next_times(form, lanes, key, horizon)
+        filled = np.asarray(slots[0]) >= 0
+        yield _Arrivals(*(None if x is None else np.asarray(x)[filled] for x in slots))
 
 
 @jax.jit
@@ -140,28 +163,43 @@ def _first_lanes(form: StateSpace) -> Lanes:
 @jax.jit
 @portable
 def _next_times(form: StateSpace, lanes: Lanes, key: Array, horizon: Array) -> tuple:
-    """The lanes and key after a block, each slot's time or −1, its mark, and whether more come."""
+    """The lanes and key after a block, its slots, and whether more come. An empty one is at −1."""
     key, own = jax.random.split(key)
     lanes, block = next_block(form, lanes, own, horizon=horizon, paths=1, steps=tuning().path_steps)
     times = jnp.where(block.path == 0, block.time.high, -1)
-    return lanes, key, times, block.mark, jnp.any(lanes.path == 0)
+    return lanes, key, (times, block.stream, block.mark), jnp.any(lanes.path == 0)
 
 
-def _in_blocks(function: Callable[[int, np.ndarray], Array], times: np.ndarray) -> np.ndarray:
-    """A value for each time, from numbered blocks of one size, so that `function` compiles once."""
-    size = tuning().path_lanes * tuning().path_steps
-    *whole, rest = np.split(times, range(size, len(times) + 1, size))
-    blocks = enumerate([*whole, np.pad(rest, (0, size - len(rest)))])
-    return np.concatenate([function(*numbered) for numbered in blocks])[: len(times)]
+def _in_blocks(function: Callable[..., Array], *columns: np.ndarray) -> np.ndarray:
+    """A value for each row, from numbered blocks of one size, so that `function` compiles once."""
+    size, rows = tuning().path_lanes * tuning().path_steps, len(columns[0])
+
+    def blocks_of(column: np.ndarray) -> list[np.ndarray]:
+        *whole, rest = np.split(column, range(size, rows + 1, size))
+        return [*whole, np.pad(rest, (0, size - len(rest)))]
+
+    blocks = enumerate(zip(*map(blocks_of, columns), strict=True))
+    return np.concatenate([function(index, *block) for index, block in blocks])[:rows]
 
 
-def stays_at(service: Service, key: Array, times: np.ndarray) -> np.ndarray:
-    """Independent stays that begin at these times."""
-    service = jax.device_put(service)
-    return _in_blocks(lambda index, block: _block_of_stays(service, key, index, block), times)
+def stays_at(
+    service: Service | tuple[Service, ...],
+    key: Array,
+    times: np.ndarray,
+    streams: np.ndarray | None = None,
+) -> np.ndarray:
+    """Independent stays that begin at these times, in these streams."""
+    service, columns = jax.device_put(service), [times] if streams is None else [times, streams]
+    return _in_blocks(lambda *block: _block_of_stays(service, key, *block), *columns)
 
 
 @jax.jit
 @portable
-def _block_of_stays(service: Service, key: Array, index: int, times: Array) -> Array:
-    return draw_stays(service, jax.random.fold_in(key, index), DoubleWord(times, None))
+def _block_of_stays(
+    service: Service | tuple[Service, ...],
+    key: Array,
+    index: int,
+    times: Array,
+    streams: Array | None = None,
+) -> Array:
+    return draw_stays(service, jax.random.fold_in(key, index), DoubleWord(times, None), streams)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt
 
-from hawkes_jax._utils.padding import pad
+from hawkes_jax._utils.padding import pad, power_of_two
 from hawkes_jax._utils.validation import float_type
 from hawkes_jax.numerics.double_word import DoubleWord, compensated_sum, product_terms
 
@@ -36,11 +36,6 @@ class Shift(NamedTuple):
     number: Int[Array, ""]
     servers: UInt[Array, ""]
     end: DoubleWord
-
-
-def power_of_two(size: int, least: int) -> int:
-    """The first power of two that is not below either number."""
-    return 1 << (max(size, least) - 1).bit_length()
 
 
 def servers_of(

@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from hawkes_jax._utils.jax_settings import always_compiled, on_the_host, portable
 from hawkes_jax._utils.nan_propagation import nan_unless
+from hawkes_jax._utils.padding import power_of_two
 from hawkes_jax._utils.runtime import within_memory
 from hawkes_jax._utils.time_units import Lengths, in_unit
 from hawkes_jax._utils.validation import (
@@ -29,7 +30,7 @@ from hawkes_jax.models.parameters import is_valid
 from hawkes_jax.models.queue import prepared_servers, state_space_of
 from hawkes_jax.simulation.first_come import as_ratios
 from hawkes_jax.simulation.server_paths import Experiment, path_totals
-from hawkes_jax.simulation.servers import Servers, power_of_two, server_time, servers_of
+from hawkes_jax.simulation.servers import Servers, server_time, servers_of
 from hawkes_jax.simulation.simulate import (
     MAX_EVENTS,
     checked_limit,

@@ -1,4 +1,4 @@
-"""The stays of arrivals, whose law may depend on when they come."""
+"""The stays of arrivals, whose law may depend on when they come and on their stream."""
 
 import jax
 import jax.numpy as jnp
@@ -11,18 +11,28 @@ from hawkes_jax.numerics.loops import fori_loop, scan
 from hawkes_jax.simulation.clock import both_words
 
 
-def draw_stays(service: Service, key: PRNGKeyArray, starts: DoubleWord) -> Float[Array, " slots"]:
-    """Independent stays that begin at these times."""
+def draw_stays(
+    service: Service | tuple[Service, ...],
+    key: PRNGKeyArray,
+    starts: DoubleWord,
+    streams: Int[Array, " slots"] | None = None,
+) -> Float[Array, " slots"]:
+    """Independent stays that begin at these times. A law for each stream needs `streams`."""
+    if isinstance(service, tuple):
+        assert streams is not None
+        return _stays_by_law(service, key, starts, streams)
     if not isinstance(service, PeriodicService):
         return service.sample(key, starts.high.shape)
     # An empty slot may have no finite time.
     words = (jnp.where(jnp.isfinite(starts.high), word, 0) for word in both_words(starts))
-    return _stays_by_bin(service, key, bin_at(service, DoubleWord(*words)))
+    return _stays_by_law(service.laws, key, starts, bin_at(service, DoubleWord(*words)))
 
 
-def _stays_by_bin(service: PeriodicService, key: Array, bins: Int[Array, " slots"]) -> Array:
-    """Each law draws for its own slots, a chunk at a time, so many bins cost no more than few."""
-    slots, count = len(bins), len(service.laws)
+def _stays_by_law(
+    laws: tuple[Service, ...], key: Array, starts: DoubleWord, bins: Int[Array, " slots"]
+) -> Array:
+    """Each law draws for its own slots, a chunk at a time, so many laws cost no more than few."""
+    slots, count = len(bins), len(laws)
     chunk, order = -(-slots // (2 * count)), jnp.argsort(bins).astype(jnp.int32)
     edges = jnp.searchsorted(bins[order], jnp.arange(count + 1, dtype=jnp.int32))
 
@@ -32,12 +42,13 @@ def _stays_by_bin(service: PeriodicService, key: Array, bins: Int[Array, " slots
 
         def draw(index: Array, stays: Array) -> Array:
             ranks = first + index * chunk + jnp.arange(chunk, dtype=jnp.int32)
-            drawn = law.sample(jax.random.fold_in(key, ranks[0]), (chunk,))
+            own_starts = jax.tree.map(lambda word: word[order[ranks]], starts)
+            drawn = draw_stays(law, jax.random.fold_in(key, ranks[0]), own_starts)
             return stays.at[jnp.where(ranks < end, order[ranks], slots)].set(drawn, mode="drop")
 
         return fori_loop(jnp.int32(0), -((first - end) // chunk), draw, stays), None
 
     stays = jnp.zeros(slots)
-    for group in stacked_laws(service):
+    for group in stacked_laws(laws):
         stays = scan(fill, stays, group)[0]
     return stays

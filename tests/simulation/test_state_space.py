@@ -19,7 +19,7 @@ VARYING = general(CYCLES, JUMPS, [2.25, 0.5], START)
 def starting_at(arrivals, excitation):
     """A start that may be below the baseline, which `general` itself would refuse."""
 
-    class Below(general):
+    class Below(hj.MultivariateHawkes):
         def _state_space(self):
             return arrivals._with_excitation(np.array(excitation))._state_space()
 

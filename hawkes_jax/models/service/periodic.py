@@ -116,14 +116,17 @@ def bin_at(service: PeriodicService, t: Float[Array, "..."] | DoubleWord) -> Int
     return number.astype(jnp.int32) - 1
 
 
-def stacked_laws(service: PeriodicService) -> Iterator[tuple[np.ndarray, Service]]:
-    """The laws of a prepared service by kind and shape: their bins, and the laws as one batch."""
+def stacked_laws(
+    service: PeriodicService | Sequence[Service],
+) -> Iterator[tuple[np.ndarray, Service]]:
+    """Prepared laws by kind and shape: their bins or positions, and the laws as one batch."""
+    every = service.laws if isinstance(service, PeriodicService) else service
     groups: dict[Any, list[int]] = {}
-    for k, law in enumerate(service.laws):
+    for k, law in enumerate(every):
         leaves, structure = jax.tree.flatten(law)
         groups.setdefault((structure, *map(np.shape, leaves)), []).append(k)
     for bins in groups.values():
-        laws = (service.laws[k] for k in bins)
+        laws = (every[k] for k in bins)
         yield np.array(bins, np.int32), jax.tree.map(lambda *x: jnp.stack(x), *laws)
 
 
