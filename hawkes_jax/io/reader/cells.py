@@ -51,10 +51,20 @@ def tidy(cells: list[str]) -> list[str]:
     return list(map(str.strip, itertools.chain.from_iterable(_changed(_plain, cells))))
 
 
+def as_written(cells: list[str], rows: Any, name: str) -> pd.Series:
+    """A column as the file has it, indexed by its rows there."""
+    return pd.Series(cells, rows, dtype=object, name=name)
+
+
 def column(cells: list[str], rows: Any = None, name: str | None = None) -> pd.Series:
     """A tidy column, indexed by its rows in the file. A mark for a missing value becomes ""."""
     texts = ["" if len(cell) < 5 and cell in BLANKS else cell for cell in tidy(cells)]
     return pd.Series(texts, rows, dtype=object, name=name)
+
+
+def tidied(written: Texts) -> Texts:
+    """Each of the columns that are `as_written` as a tidy `column`."""
+    return {name: column(own.tolist(), own.index, name) for name, own in written.items()}
 
 
 def is_filled(cells: pd.Series) -> pd.Series:

@@ -1,4 +1,4 @@
-"""Which columns of a table hold the arrival times, the stays and the marks."""
+"""Which columns of a table hold the arrival times, the stays, the marks and the streams."""
 
 import itertools
 from collections.abc import Iterable, Sequence
@@ -36,6 +36,7 @@ class Layout(NamedTuple):
     end_time: Parts | None
     duration: str | None
     mark: str | None = None
+    stream: str | None = None
 
     @property
     def names(self) -> list[str]:
@@ -291,11 +292,12 @@ def find_layout(
     duration: Column | None,
     end_time: Columns | None,
     mark: Column | None,
+    stream: Column | None,
     notes: list[str],
 ) -> Layout:
     """The columns that the caller named, and the rest by their names and their values.
 
-    The marks are never searched for, and their column is not taken for anything else unasked.
+    Marks and streams are never searched for, nor are their columns taken for anything else unasked.
     """
     if duration is not None and end_time is not None:
         raise ValueError(marked("Both `duration` and `end_time` are given. Pass one of them."))
@@ -304,10 +306,11 @@ def find_layout(
     ends = None if end_time is None else _time_columns(head, "end_time", end_time)
     stays = None if duration is None else _column(head, "duration", duration)
     marks = None if mark is None else _column(head, "mark", mark)
+    streams = None if stream is None else _column(head, "stream", stream)
     if begins and (ends or stays):
-        return Layout(begins, ends, stays, marks)
+        return Layout(begins, ends, stays, marks, streams)
     # A date that goes with the end may go with the start too.
-    taken = {*(begins or ()), *(ends or ())[-1:], stays, marks}
+    taken = {*(begins or ()), *(ends or ())[-1:], stays, marks, streams}
     search = _ColumnSearch(table, begins, taken, notes)
     first, last = search.pair(begins, ends) or (None, None)
     begins = begins or search.start(first)
@@ -315,4 +318,4 @@ def find_layout(
     if marks and names.is_stay(marks) and not (layout.end_time or layout.duration):
         remedy = marked("If it holds the stays too, pass `duration`.")
         notes.append(f"Column {_shown((marks,))} is read as the marks alone. " + remedy)
-    return layout._replace(mark=marks)
+    return layout._replace(mark=marks, stream=streams)

@@ -17,6 +17,7 @@ from hawkes_jax.io.reader.cells import Texts
 from hawkes_jax.io.reader.clocks import checked_zone
 from hawkes_jax.io.reader.columns import Column, Columns, Layout, as_list, find_layout
 from hawkes_jax.io.reader.kinds import sample
+from hawkes_jax.io.reader.labels import read_labels
 from hawkes_jax.io.reader.marks import read_marks
 from hawkes_jax.io.reader.names import named_unit, words
 from hawkes_jax.io.reader.numbers import Notation, read_numbers, typical_size
@@ -48,6 +49,7 @@ def read_events(
     duration: Column | None = None,
     end_time: Columns | None = None,
     mark: Column | None = None,
+    stream: Column | None = None,
     unit: str = "s",
     time_unit: str = _SECONDS,
     duration_unit: str = _SECONDS,
@@ -73,6 +75,9 @@ def read_events(
         end_time: The column of departure times, in place of `duration`.
         mark: The column of marks, such as sizes. It is never guessed. Every row that is kept must
             have a number there that is not negative.
+        stream: The column of labels that say which stream each arrival is in. It is never guessed.
+            Labels stay as written, such as "007" or "NA", unless all are plain whole numbers, which
+            give integers. Rows with no label form the stream `"(blank)"`, with a note.
         unit: The unit of the result: `"ms"`, `"s"`, `"min"`, `"h"`, `"d"` and so on.
         time_unit: The unit of numeric times. If it is not passed, a unit in the column's name or
             under it counts, as in "time_ms".
@@ -89,8 +94,8 @@ def read_events(
 
     Raises:
         ValueError: If the file is damaged or no table, a column or a format could be taken two
-            ways, too many values cannot be read, or a mark is missing, negative or unreadable. The
-            message names the argument that settles it.
+            ways, too many values cannot be read, a mark is missing, negative or unreadable, or
+            there are more than 1,000 streams. The message names the argument that settles it.
         OSError: If the file cannot be opened.
         ImportError: If a workbook or a Parquet file needs an extra that is not installed.
 
@@ -101,7 +106,8 @@ def read_events(
     """
     time_in, stays_in = (None if each is _SECONDS else each for each in (time_unit, duration_unit))
     columns, units = (time, duration, end_time), (checked_unit("unit", unit), time_in, stays_in)
-    return read_log(path, *columns, *units, time_format, timezone, start, end, decimal, mark).events
+    formats = time_format, timezone, start, end, decimal
+    return read_log(path, *columns, *units, *formats, mark, stream).events
 
 
 def read_log(
@@ -118,6 +124,7 @@ def read_log(
     end: Any,
     decimal: str | None,
     mark: Column | None = None,
+    stream: Column | None = None,
 ) -> ParsedLog:
     """`read_events`, with an account of the reading. A `unit` of `None` picks a readable one."""
     stated = {"unit": unit, "time_unit": time_unit, "duration_unit": duration_unit}
@@ -128,11 +135,11 @@ def read_log(
         raise bad_argument("time_format", time_format, ". Pass one like '%d/%m/%Y %H:%M'.")
     decimal = None if decimal is None else one_of("decimal", decimal, (".", ","))
     zone, notes = checked_zone(timezone), []
-    named = time, duration, end_time, mark
+    named = time, duration, end_time, mark, stream
     given = [c for each in named for c in as_list(each) if isinstance(c, str)]
     table = open_table(path, [part for name in given for part in name.split(" + ")], notes)
     layout = find_layout(table, *named, notes)
-    texts = table.read([*dict.fromkeys(filter(None, [*layout.names, layout.mark]))])
+    texts, labels = _columns_in_use(table, layout)
     last = layout.names[-1]
     if duration is None and end_time is None and last not in layout.time and not any(texts[last]):
         notes.append(f"Column {last!r} is empty, so the log has no stays.")
@@ -169,9 +176,20 @@ def read_log(
         text = texts[name][keep]
         lengths, stay_unit = stays.from_durations(text, notation, own_unit, unit, notes)
     marks = None if layout.mark is None else read_marks(texts[layout.mark], keep, notation)
-    events = Events(times, start=start, end=end, durations=lengths, marks=marks, unit=unit)
+    streams = None if labels is None else read_labels(labels, keep, table.encoding, notes)
+    events = Events(
+        times, start=start, end=end, durations=lengths, marks=marks, streams=streams, unit=unit
+    )
     events = with_fields(events, notes=(*dict.fromkeys(notes), *coverage_notes(events)))
     return ParsedLog(events, len(keep), layout, arrivals.epoch and arrivals.epoch.unit, stay_unit)
+
+
+def _columns_in_use(table: Table, layout: Layout) -> tuple[Texts, pd.Series | None]:
+    """The columns to be parsed, and the labels as they are written, in one pass over the file."""
+    parsed = [*dict.fromkeys(filter(None, [*layout.names, layout.mark]))]
+    written = table.written([*dict.fromkeys(filter(None, [*parsed, layout.stream]))])
+    labels = written[layout.stream] if layout.stream else None
+    return table.tidied({name: written[name] for name in parsed}), labels
 
 
 def _in_milliseconds(

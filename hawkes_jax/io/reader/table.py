@@ -32,21 +32,37 @@ class Table:
 
     Attributes:
         head: The first rows of each column.
-        read: Gives the whole of some columns, and notes the rows that it leaves out.
+        written: Gives the whole of some columns as written, and notes the rows that it leaves out.
         remarks: What stands under a column's name, such as its unit.
         decimal: The decimal mark that goes with the delimiter, if one does.
         zones: The time zones that the file names for its columns.
         zeros: The Unix time that a column counts from, where the file states it.
         kind: "text", "json", "workbook" or "parquet".
+        encoding: That of a text file.
+        serial_days: The columns whose numbers are a spreadsheet's dates.
     """
 
     head: Texts
-    read: Callable[[list[str]], Texts]
+    written: Callable[[list[str]], Texts]
     remarks: dict[str, str] = dataclasses.field(default_factory=dict)
     decimal: str | None = "."
     zones: dict[str, str | None] = dataclasses.field(default_factory=dict)
     zeros: dict[str, int] = dataclasses.field(default_factory=dict)
     kind: str = "text"
+    encoding: str | None = None
+    serial_days: frozenset[str] = frozenset()
+
+    def tidied(self, written: Texts) -> Texts:
+        """Columns as written, made ready to be parsed."""
+        return _with_days(cells.tidied(written), self.serial_days)
+
+    def read(self, names: list[str]) -> Texts:
+        """The whole of some columns, ready to be parsed."""
+        return self.tidied(self.written(names))
+
+
+def _with_days(texts: Texts, serial: frozenset[str]) -> Texts:
+    return {name: spelled_days(own) if name in serial else own for name, own in texts.items()}
 
 
 def open_table(path: str | os.PathLike[str], wanted: Sequence[str], notes: list[str]) -> Table:
@@ -59,6 +75,10 @@ def open_table(path: str | os.PathLike[str], wanted: Sequence[str], notes: list[
         rows = workbook_rows(path, notes)
         return dataclasses.replace(_from_rows(path, lambda: [rows], wanted, notes), kind=kind)
     encoding = source.text_encoding(path)
+    return dataclasses.replace(_from_text(path, encoding, wanted, notes), encoding=encoding)
+
+
+def _from_text(path: Path, encoding: str, wanted: Sequence[str], notes: list[str]) -> Table:
     head = source.text_head(path, encoding)
     if records.is_json(head):
         table = _from_records(path, records.json_records(path, encoding, notes), wanted, notes)
@@ -87,13 +107,13 @@ def _require_width(path: Path, width: int) -> None:
 def _from_parquet(file: Parquet) -> Table:
     def texts(names: list[str], columns: Iterable[list[str]]) -> Texts:
         pairs = zip(names, columns, strict=True)
-        return {name: cells.column(own, range(1, len(own) + 1), name) for name, own in pairs}
+        return {name: cells.as_written(own, range(1, len(own) + 1), name) for name, own in pairs}
 
     if file.length == 0:
         raise _no_rows(file.path)
     every = _unique(file.names)
     return Table(
-        texts(every, file.head(_HEAD)),
+        cells.tidied(texts(every, file.head(_HEAD))),
         lambda names: texts(names, (file.column(every.index(name)) for name in names)),
         zones=dict(zip(every, file.zones, strict=True)),
         kind="parquet",
@@ -118,7 +138,7 @@ def _from_records(
             rows.append(row)
             for name, own in columns.items():
                 own.append(records.as_text(record.get(name)))
-        return {name: cells.column(own, rows, name) for name, own in columns.items()}
+        return {name: cells.as_written(own, rows, name) for name, own in columns.items()}
 
     first = next((record for record in each() if record), None)
     if first is None:
@@ -130,7 +150,7 @@ def _from_records(
     if not set(wanted) <= set(names):  # A member may be absent from all the first records.
         names |= dict.fromkeys(n for _, record in numbered(None) for n in wanted if n in record)
     _require_width(path, len(names))
-    return Table(read(list(names), _HEAD), read)
+    return Table(cells.tidied(read(list(names), _HEAD)), read)
 
 
 def _from_workload(path: Path, encoding: str, head: str, notes: list[str]) -> Table:
@@ -189,14 +209,10 @@ def _from_rows(
     remarks = {name: " ".join(_cells_at(below, i)) for i, name in enumerate(names)}
     read = functools.partial(_read, chunks, header.data, head, notes)
     # Beside a clock, 45365 under "Date" can only be a spreadsheet's date.
-    serial = {n for n in names if "date" in words(n) and column_kind(head[n]) == "number"}
+    serial = frozenset(n for n in names if "date" in words(n) and column_kind(head[n]) == "number")
     if not serial or "clock" not in map(column_kind, head.values()):
         return Table(head, read, remarks)
-
-    def spelled(texts: Texts) -> Texts:
-        return {name: spelled_days(own) if name in serial else own for name, own in texts.items()}
-
-    return Table(spelled(head), lambda wanted: spelled(read(wanted)), remarks)
+    return Table(_with_days(head, serial), read, remarks, serial_days=serial)
 
 
 def _cells_at(rows: Iterable[list[str]], position: int) -> list[str]:
@@ -248,7 +264,7 @@ def _read(
         notes.append(cells.counted(1, "of totals, left out", last[0] + 1, label))
     rows = np.flatnonzero(keep) + 1
     return {
-        name: cells.column(list(itertools.compress(text, keep.tolist())), rows, name)
+        name: cells.as_written(list(itertools.compress(text, keep.tolist())), rows, name)
         for name, text in zip(names, texts, strict=True)
     }
 

@@ -103,4 +103,9 @@ class Parquet:
             return [f"{count} {kind.unit}" if count else "" for count in ticks]
         if types.is_nested(kind):
             return [""] * len(values)
-        return values.cast(self.arrow.large_string()).fill_null("").to_pylist()
+        texts = values.cast(self.arrow.large_string()).fill_null("").to_pylist()
+        if types.is_boolean(kind):  # As JSON and workbooks give them.
+            return list(map(str.capitalize, texts))
+        if types.is_floating(kind):
+            return ["" if text == "nan" else text for text in texts]
+        return texts
