@@ -13,9 +13,12 @@ from jaxtyping import Array, Bool, Float
 
 from hawkes_jax._utils.jax_settings import outside_shard_map
 from hawkes_jax._utils.validation import is_traced
-from hawkes_jax.models.queue import Model, Queue, arrivals_of, phases_of, state_space_of
-from hawkes_jax.models.service.phases import longest_mean_stay
+from hawkes_jax.models.queue import Model, Queue, arrivals_of, state_space_of
+from hawkes_jax.models.service.base import Service
+from hawkes_jax.models.service.phases import PhaseService, longest_mean_stay
 from hawkes_jax.models.state_space import StateSpace
+from hawkes_jax.models.stream_phases import of_each_law
+from hawkes_jax.numerics.linalg import matmul
 
 Result = TypeVar("Result")
 
@@ -74,11 +77,13 @@ def fastest_rate(form: StateSpace) -> Float[Array, ""]:
 
 def settling_time(model: Model) -> Float[Array, ""]:
     """A time by which a stable model has forgotten its start to e⁻⁷⁰, far below rounding."""
-    memory, service = state_space_of(model).relaxation_time, phases_of(model)
-    if service is not None:
-        memory += longest_mean_stay(service)
-    elif isinstance(model, Queue):
-        memory += model.service.mean
+
+    def longest(law: Service) -> Array:
+        return longest_mean_stay(law) if isinstance(law, PhaseService) else law.mean
+
+    memory = state_space_of(model).relaxation_time
+    if isinstance(model, Queue):
+        memory += jnp.max(of_each_law(model, longest))
     return lax.stop_gradient(200 * memory)
 
 
@@ -87,14 +92,33 @@ def never_stops(form: StateSpace) -> Bool[Array, ""]:
     return jnp.any(form.mean_baseline > 0)
 
 
+def ancestry(form: StateSpace) -> Bool[Array, "streams streams"]:
+    """Whether an arrival in stream j is in stream i, or may have a descendant there."""
+    linked = (form.branching_matrix > 0) | np.eye(form.streams, dtype=bool)
+    for _ in range(max(form.streams - 2, 0).bit_length()):
+        linked = matmul(1.0 * linked, 1.0 * linked) > 0
+    return linked
+
+
 def reaches_every_stream(form: StateSpace, seeded: Bool[Array, "... streams"]) -> Array:
     """Whether arrivals in the `seeded` streams and their descendants cover all the streams.
 
     If not, an overflow may belong to a stream in which nobody arrives.
     """
-    for _ in range(form.streams - 1):
-        seeded |= jnp.any((form.branching_matrix > 0) & seeded[..., None, :], axis=-1)
+    if form.streams > 1:
+        seeded = jnp.any(ancestry(form) & seeded[..., None, :], axis=-1)
     return jnp.all(seeded, axis=-1)
+
+
+def endless_streams(form: StateSpace) -> Bool[Array, " streams"]:
+    """Whether each stream has arrivals for ever, so that its count has no limit."""
+    return jnp.any(ancestry(form) & (form.mean_baseline > 0), axis=1)
+
+
+def endless_pairs(form: StateSpace) -> Bool[Array, "streams streams"]:
+    """Whether the covariance of two counts has no limit: clusters with both never stop."""
+    linked = 1.0 * ancestry(form)
+    return matmul(linked * (form.mean_baseline > 0), linked.T) > 0
 
 
 def overflow_as_inf(form: StateSpace, result: Result) -> Result:

@@ -16,6 +16,7 @@ from hawkes_jax.models.parameters import is_valid, replaced
 from hawkes_jax.models.queue import AnyModel, Model, Queue, in_model_unit, prepared, state_space_of
 from hawkes_jax.models.service.periodic import PeriodicService
 from hawkes_jax.models.state_space import StateSpace
+from hawkes_jax.models.streams import laws_in
 
 Result = TypeVar("Result")
 
@@ -87,8 +88,8 @@ def _cycle_name(model: Model, form: StateSpace) -> str | None:
     if form.has_cycle:
         cycle = next(b for b in form.baselines if replaced(form, "baselines", (b,)).has_cycle)
         return type(cycle).__name__
-    is_periodic = isinstance(model, Queue) and isinstance(model.service, PeriodicService)
-    return "PeriodicService" if is_periodic else None
+    laws = laws_in(model.service) if isinstance(model, Queue) else ()
+    return "PeriodicService" if any(isinstance(law, PeriodicService) for law in laws) else None
 
 
 def _validity(model: Model, t: Times) -> tuple[Array, Array]:

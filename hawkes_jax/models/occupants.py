@@ -3,12 +3,15 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from hawkes_jax.models.queue import Model, Queue, phases_of
+from hawkes_jax._utils.validation import constant
+from hawkes_jax.models.queue import Model, Queue
+from hawkes_jax.models.service.base import Service
 from hawkes_jax.models.service.periodic import PeriodicService, bin_at, by_bin
-from hawkes_jax.models.service.phases import phase_drift
+from hawkes_jax.models.service.phases import PhaseService, phase_drift
 from hawkes_jax.models.service.survival import past_zero
+from hawkes_jax.models.stream_phases import over_phases, phase_streams, stream_phases
 from hawkes_jax.numerics.expm import expm_multiply
 
 
@@ -19,28 +22,63 @@ class Occupants(NamedTuple):
     chances: Float[Array, "groups compartments"]
 
 
+def occupant_streams(queue: Queue) -> Int[Array, " groups"]:
+    """The stream of each of `initial_ages`, or of each entry of `initial_phases`."""
+    if queue.initial_ages is None:
+        return jnp.asarray(phase_streams(queue), jnp.int32)
+    if queue.initial_streams is None:
+        return jnp.zeros(queue.initial_ages.shape, jnp.int32)
+    return queue.initial_streams.astype(jnp.int32)
+
+
 def occupants_by_phase(model: Model) -> Occupants | None:
-    """The occupants at time 0 by phase, if there are any and the service has phases."""
-    service = phases_of(model)
-    if not isinstance(model, Queue) or service is None:
+    """The occupants at time 0 by phase, if there are any and every law has phases.
+
+    The compartments are the phases of a shared law, or else those of each stream in turn.
+    """
+    if not isinstance(model, Queue) or (phases := stream_phases(model)) is None:
         return None
     if model.initial_phases is not None:
-        return Occupants(model.initial_phases, jnp.eye(service.phases))
-    if model.initial_ages is None or model.initial_chances is None:
+        return Occupants(model.initial_phases, constant(phases.as_reported.T))
+    if (ages := model.initial_ages) is None or model.initial_chances is None:
         return None
-    vectors, _ = expm_multiply(phase_drift(service), service.initial, model.initial_ages)
-    chances = model.initial_chances * vectors / jnp.sum(vectors, axis=0)
-    return Occupants(jnp.ones_like(model.initial_ages), chances.T)
+
+    def chances_under(law: PhaseService) -> Array:
+        vectors, _ = expm_multiply(phase_drift(law), law.initial, ages)
+        return model.initial_chances * vectors / jnp.sum(vectors, axis=0)
+
+    if not isinstance(model.service, tuple):
+        return Occupants(jnp.ones_like(ages), chances_under(model.service).T)
+    is_own = occupant_streams(model)[:, None] == phases.streams
+    return Occupants(jnp.ones_like(ages), jnp.where(is_own, over_phases(model, chances_under).T, 0))
+
+
+def occupants_by_stream_and_phase(model: Model) -> Occupants | None:
+    """`occupants_by_phase` in the compartments of `stream_phases`, even if the law is shared."""
+    occupants, phases = occupants_by_phase(model), stream_phases(model)
+    if not isinstance(model, Queue) or occupants is None or phases is None:
+        return None
+    if len(phases.streams) == occupants.chances.shape[1]:
+        return occupants
+    is_own = occupant_streams(model)[:, None] == phases.streams
+    return occupants._replace(chances=jnp.where(is_own, occupants.chances[:, phases.reported], 0))
 
 
 def _log_survival(queue: Queue, ages: Float[Array, " occupants"]) -> Float[Array, " occupants"]:
-    """log G at these ages, for each occupant by the law of the bin in which its stay began."""
+    """log G at these ages, for each occupant by the law of its stream and of its first bin."""
+
+    def under(law: Service, ages: Array) -> Array:
+        if not isinstance(law, PeriodicService):
+            return law.log_survival(ages)
+        assert queue.initial_ages is not None
+        bins = bin_at(law, -queue.initial_ages)
+        return by_bin(law, bins, lambda each, own: each.log_survival(jnp.where(own, ages, -1)))
+
     service, ages = queue.service, past_zero(ages)
-    if not isinstance(service, PeriodicService):
-        return service.log_survival(ages)
-    assert queue.initial_ages is not None
-    bins = bin_at(service, -queue.initial_ages)
-    return by_bin(service, bins, lambda law, is_own: law.log_survival(jnp.where(is_own, ages, -1)))
+    if not isinstance(service, tuple):
+        return under(service, ages)
+    streams = occupant_streams(queue)
+    return by_bin(service, streams, lambda law, own: under(law, jnp.where(own, ages, -1)))
 
 
 def staying_weights(queue: Queue) -> tuple[Array, Array]:

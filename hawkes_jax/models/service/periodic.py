@@ -131,7 +131,9 @@ def stacked_laws(
 
 
 def by_bin(
-    service: PeriodicService, bins: Int[Array, "..."], function: Callable[[Service, Array], Array]
+    service: PeriodicService | Sequence[Service],
+    bins: Int[Array, "..."],
+    function: Callable[[Service, Array], Array],
 ) -> Float[Array, "..."]:
     """Each entry of `function(law, is_own)`, in the shape of `bins`, for the law of its bin.
 
