@@ -2,10 +2,12 @@
 
 from collections.abc import Iterator, Sequence
 
+import jax.numpy as jnp
 import numpy as np
 
 from hawkes_jax._utils.padding import power_of_two, rounded_up
 from hawkes_jax._utils.runtime import check_memory
+from hawkes_jax._utils.stream_names import check_stream_count, positions_of, sorted_names
 from hawkes_jax._utils.time_units import origin_kind, since_epoch
 from hawkes_jax._utils.validation import is_traced, show, whole_number, with_fields
 from hawkes_jax.data.events import Events, checked_events, common_unit
@@ -26,7 +28,8 @@ def stack_events(logs: Sequence[Events], *, size: int | None = None) -> Events:
 
     Returns:
         The stack. Padding has a time of `inf` and a duration of NaN, and `count` gives each log's
-        own number of events. `origin` is `None` and `notes` is empty.
+        own number of events. `origin` is `None` and `notes` is empty. `stream_names` has the
+        streams of all the logs.
 
     Raises:
         ValueError: If the logs cannot share a stack, or one is longer than `size`.
@@ -47,6 +50,7 @@ def stack_events(logs: Sequence[Events], *, size: int | None = None) -> Events:
         raise ValueError(f"logs has origins that are {' and '.join(kinds)}. Give all one kind.")
     if len(marked := {log.marks is not None for log in logs}) > 1:
         raise ValueError("logs has marks in some logs and not in others. Give all or none marks.")
+    logs = with_common_streams("logs", logs)
     size = rounded_up(longest) if size is None else whole_number("size", size, least=0)
     if size < longest:
         raise ValueError(f"size is {size:,}, but a log has {longest:,} events. Pass that or more.")
@@ -57,6 +61,7 @@ def stack_events(logs: Sequence[Events], *, size: int | None = None) -> Events:
     has_stays = any(log.durations is not None for log in logs)
     durations = np.full(times.shape, np.nan) if has_stays else None
     marks = np.zeros(times.shape) if marked == {True} else None
+    streams = None if logs[0].streams is None else np.zeros(times.shape, np.int32)
     for row, log in enumerate(logs):
         count = len(log)
         times[row, :count], gaps[row, : count + 1] = log.times, log.gaps
@@ -66,12 +71,15 @@ def stack_events(logs: Sequence[Events], *, size: int | None = None) -> Events:
             durations[row, :count] = log.durations
         if marks is not None:
             marks[row, :count] = log.marks
+        if streams is not None:
+            streams[row, :count] = log.streams
     return with_fields(
         logs[0],
         times=times,
         gaps=gaps,
         durations=durations,
         marks=marks,
+        streams=streams,
         horizon=np.array([log.horizon for log in logs]),
         origin=None,
         unit=unit,
@@ -81,6 +89,27 @@ def stack_events(logs: Sequence[Events], *, size: int | None = None) -> Events:
         _origin_words=np.array([fraction_words(since_epoch(log.origin, unit)) for log in logs]),
         _origin_kind=kinds[0],
     )
+
+
+def with_common_streams(name: str, logs: list[Events]) -> list[Events]:
+    """The logs, each with the `stream_names` of them all. An empty log may have had none."""
+    if len(kinds := {log.stream_names for log in logs}) == 1:
+        return logs
+    if any(log.stream_names is None and len(log) for log in logs):
+        raise ValueError(
+            f"{name} has streams in some logs and not in others. Give all or none streams."
+        )
+    names = sorted_names({label for own in kinds for label in own or ()})
+    check_stream_count(name, len(names))
+
+    def renumbered(log: Events) -> Events:
+        streams = np.zeros(len(log), np.int32)
+        if log.stream_names:
+            library = jnp if is_traced(log.streams) else np
+            streams = library.asarray(positions_of(name, log.stream_names, names))[log.streams]
+        return with_fields(log, streams=streams, stream_names=names)
+
+    return [renumbered(log) for log in logs]
 
 
 def in_stacks(logs: Sequence[Events]) -> Iterator[tuple[Events, int]]:

@@ -1,4 +1,4 @@
-"""Where a log lies on the clock of a model."""
+"""Where a log lies on the clock of a model, and which of its streams each event is in."""
 
 import datetime
 import math
@@ -11,11 +11,13 @@ from jaxtyping import Array, Float, Int
 
 from hawkes_jax._utils.jax_settings import portable
 from hawkes_jax._utils.time_units import convert, describe_length, origin_kind, since_epoch
-from hawkes_jax._utils.validation import float_type, with_fields
-from hawkes_jax.data.events import Events, is_padded, origin_kind_of, origin_words
+from hawkes_jax._utils.validation import float_type, is_traced, with_fields
+from hawkes_jax.data.events import Events, checked_logs, is_padded, origin_kind_of, origin_words
+from hawkes_jax.data.stacking import with_common_streams
 from hawkes_jax.inference.sequence import EventSequence, event_sequence
 from hawkes_jax.models.queue import AnyModel, Model, Queue, arrivals_of, outline_of, prepared
 from hawkes_jax.models.service.periodic import PeriodicService, bin_at
+from hawkes_jax.models.streams import positions_in, stream_count
 from hawkes_jax.models.time_varying import shifted, varies_in_time
 from hawkes_jax.numerics.double_word import compensated_sum, fraction_words
 
@@ -98,13 +100,43 @@ def start_words(model: Model, events: Events) -> Float[Array, " words"]:
     return jnp.where(is_early, jnp.nan, jnp.where(start[0] < 0, 0, start))
 
 
+def logs_for(model: Model, events: Any, *, traceable: bool = False) -> list[Events]:
+    """One log or a list of them, as a list whose logs all have the same `stream_names`.
+
+    A model of one stream pools the streams, so for it they have none.
+    """
+    logs = checked_logs(events, traceable=traceable)
+    if stream_count(arrivals_of(model)) > 1:
+        return with_common_streams("events", logs)
+    return [with_fields(log, streams=None, stream_names=None) for log in logs]
+
+
+def streams_for(model: Model, events: Events) -> Int[Array, " events"] | None:
+    """The position in the model of each event's stream, or `None` for a model of one stream.
+
+    Raises:
+        ValueError: If the log has no streams, or one that the model lacks.
+    """
+    if (count := stream_count(arrivals := arrivals_of(model))) == 1:
+        return None
+    if events.stream_names is None and len(events):
+        raise ValueError(
+            f"model has {count} streams, and events has one. Pass Events(..., streams=...) or "
+            "read_events(..., stream=...), or a model of one stream."
+        )
+    if not events.stream_names:
+        return np.zeros(len(events), np.int32)  # pyright: ignore[reportReturnType]
+    positions: Any = positions_in(arrivals, "events", events.stream_names)
+    if np.array_equal(positions, np.arange(len(positions))):
+        return events.streams  # pyright: ignore[reportReturnType]
+    return (jnp.asarray(positions) if is_traced(events.streams) else positions)[events.streams]
+
+
 def sequence_for(model: Model, events: Events, *, with_times: bool = True) -> EventSequence:
     """The log as compiled code reads it, placed on the clock of the model's arrivals.
 
     It has the log's marks only if the model has a law for them.
     """
-    if (streams := outline_of(model).streams) > 1:
-        raise ValueError(f"model has {streams} streams, and events has one. Pass a model of one.")
     arrivals = arrivals_of(model)
     if arrivals.marks is not None and events.marks is None and len(events):
         raise ValueError(
@@ -112,14 +144,13 @@ def sequence_for(model: Model, events: Events, *, with_times: bool = True) -> Ev
             "Events(..., marks=...) or read_events(..., mark=...), or a model without marks."
         )
     start, marks = start_words(arrivals, events), None if arrivals.marks is None else events.marks
-    return event_sequence(events, start if with_times else None, marks)
+    return event_sequence(events, start if with_times else None, marks, streams_for(model, events))
 
 
-def arrival_bins(queue: Queue, events: Events) -> Int[Array, " slots"]:
-    """The bin of a `PeriodicService` in which each event falls. Padding follows the events."""
-    assert isinstance(queue.service, PeriodicService)
+def arrival_bins(queue: Queue, service: PeriodicService, events: Events) -> Int[Array, " slots"]:
+    """The bin of one of a queue's laws in which each event falls. Padding follows the events."""
     empty = with_fields(queue, initial_ages=None, initial_phases=None)
-    cycle = with_fields(queue.service, laws=(None,) * len(queue.service.laws))
+    cycle = with_fields(service, laws=(None,) * len(service.laws))
     return _bins(cycle, event_sequence(events, start_words(empty, events)))
 
 

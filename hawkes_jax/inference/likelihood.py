@@ -22,17 +22,18 @@ from hawkes_jax._utils.validation import (
     show,
     with_fields,
 )
-from hawkes_jax.data.events import Events, checked_logs, is_padded, time_words
+from hawkes_jax.data.events import Events, is_padded, time_words
 from hawkes_jax.data.stacking import in_stacks
-from hawkes_jax.inference.alignment import arrival_bins, elapsed, sequence_for
+from hawkes_jax.inference.alignment import elapsed, logs_for, sequence_for
 from hawkes_jax.inference.arrival_likelihood import arrival_log_likelihood, needs_times
 from hawkes_jax.inference.sequence import EventSequence
 from hawkes_jax.inference.service.censoring import Stays, stay_log_likelihood, takes_zeros
+from hawkes_jax.inference.stay_laws import all_laws, law_positions
 from hawkes_jax.models.arrivals import Arrivals
 from hawkes_jax.models.parameters import is_valid
 from hawkes_jax.models.queue import Model, Queue, arrivals_of, outline_of, prepared, state_space_of
 from hawkes_jax.models.service.base import Service
-from hawkes_jax.models.service.periodic import PeriodicService, stacked_laws
+from hawkes_jax.models.service.periodic import stacked_laws
 from hawkes_jax.numerics.loops import map_rows
 
 _FEW_LOGS = 4
@@ -49,6 +50,9 @@ def log_likelihood(
     and the survival to the window's end of each one still in service. A stay of zero counts as in
     `fit_service`. The cost is linear in the number of events.
 
+    With several streams each event has the intensity and the service law of its own, and the
+    integral is over all. They are matched by name. A model of one stream pools the log's.
+
     It is conditional on the marks: their own density is left out. A model without `marks` ignores
     the log's.
 
@@ -63,14 +67,15 @@ def log_likelihood(
 
     Raises:
         ValueError: If the units differ, the origins cannot be compared, a log starts before the
-            model's initial state, or the model has marks and a log has none.
+            model's initial state, the model has marks or streams and a log has none, or a log has
+            a stream that the model lacks.
 
     Examples:
         >>> events = hj.Events([1.0, 2.0, 4.0], start=0, end=5)
         >>> print(hj.log_likelihood(hj.Hawkes(1.3, 0.6, 1.1), events).round(3))
         -6.932
     """
-    logs, bare = checked_logs(events, traceable=True), prepared(model)
+    bare, logs = prepared(model), logs_for(model, events, traceable=True)
     if marks is not None:
         logs = _with_marks(model, logs, marks if isinstance(events, list | tuple) else [marks])
     total = _of_arrivals(arrivals_of(model), logs)
@@ -129,18 +134,15 @@ def _of_stack(arrivals: Arrivals, sequences: EventSequence, count: int) -> Array
 
 
 def _padded_stays(queue: Queue, logs: Sequence[Events]) -> tuple[Array, Array, Array | None]:
-    """The durations of some logs, their ages at each window's end and any bins, padded."""
+    """The durations of some logs, their ages at each window's end and any `law_positions`."""
     library = jnp if is_traced(logs) else np
     ages = [sum(word[-1] - word[:-1] for word in time_words(log)) for log in logs]
     durations = library.concatenate([library.asarray(log.durations, float_type()) for log in logs])
     length = padded_length(len(durations))
-    bins = None
-    if isinstance(queue.service, PeriodicService):
-        each = [arrival_bins(queue, log) for log in logs]
-        join = jnp if is_traced(each) else np
-        parts = [join.asarray(x)[: len(log)] for x, log in zip(each, logs, strict=True)]
-        bins = pad(join.concatenate(parts), length)
-    return pad(durations, length, np.nan), pad(library.concatenate(ages), length), bins
+    each: list[Any] = [law_positions(queue, log) for log in logs]
+    join = jnp if is_traced(each) else np
+    laws = None if each[0] is None else pad(join.concatenate(each), length)
+    return pad(durations, length, np.nan), pad(library.concatenate(ages), length), laws
 
 
 def _of_stays(law: Service, durations: Array, ages: Array, counted: Any = True) -> Array:
@@ -158,10 +160,10 @@ def _of_stays(law: Service, durations: Array, ages: Array, counted: Any = True) 
 @portable
 def _with_stays(total: Array, queue: Queue, stays: tuple | None) -> Array:
     """`total` plus the log-likelihood of the `_padded_stays`, or NaN if the queue is not valid."""
-    if stays is not None and isinstance(queue.service, PeriodicService):
-        durations, ages, bins = stays
-        for group in stacked_laws(queue.service):
-            each = map_rows(lambda x: _of_stays(x[1], durations, ages, bins == x[0]), group)
+    if stays is not None and stays[2] is not None:
+        durations, ages, laws = stays
+        for group in stacked_laws(all_laws(queue)):
+            each = map_rows(lambda x: _of_stays(x[1], durations, ages, laws == x[0]), group)
             total += jnp.sum(each)
     elif stays is not None:
         total += _of_stays(queue.service, *stays[:2])

@@ -57,16 +57,20 @@ class EventSequence(NamedTuple):
         return jnp.take_along_axis(values, self.streams[:, None], axis=1)[:, 0]
 
 
-def event_sequence(events: Events, start: Array | None, marks: Any = None) -> EventSequence:
+def event_sequence(
+    events: Events, start: Array | None, marks: Any = None, streams: Any = None
+) -> EventSequence:
     """A log in one of a few shapes. Without a `start` it has gaps and no times."""
     # A traced log already has a shape of its own, so padding it would share nothing.
     gaps, ends = events.gaps, () if start is None else time_words(events)
     if not is_traced(events):
         length = padded_length(len(gaps))
         gaps, ends = pad(np.asarray(gaps), length), tuple(pad(x, length, x[-1]) for x in ends)
-    if marks is not None:
-        marks = pad(marks if is_traced(marks) else np.asarray(marks), len(gaps))
-    return EventSequence(gaps, events.count, start, ends, marks=marks)  # pyright: ignore
+    streams, marks = (
+        None if x is None else pad(x if is_traced(x) else np.asarray(x), len(gaps))
+        for x in (streams, marks)
+    )
+    return EventSequence(gaps, events.count, start, ends, streams, marks)  # pyright: ignore
 
 
 class LaneLayout(NamedTuple):
