@@ -1,7 +1,6 @@
 """One simulated log, with every event in it."""
 
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -31,18 +30,13 @@ from hawkes_jax.simulation.arrivals import Lanes, first_lanes, next_block
 from hawkes_jax.simulation.branching import branching_times, stationary_count, suits_branching
 from hawkes_jax.simulation.clock import after_wait, operational_time
 from hawkes_jax.simulation.simulate import MAX_EVENTS, checked_limit
+from hawkes_jax.simulation.sorting import Drawn, in_time_order
 from hawkes_jax.simulation.stays import draw_stays
+from hawkes_jax.simulation.stream_branching import stream_branching, suits_stream_branching
 
 # An event takes a time, a gap and a stay. A mark or a stream is held twice while it is sorted.
 _BYTES, _COLUMN_BYTES, _REMEDY = 24, 16, "Shorten the horizon."
-
-
-class _Arrivals(NamedTuple):
-    """Some arrivals. `streams` is `None` if there is only one, and `marks` if there are none."""
-
-    times: np.ndarray
-    streams: np.ndarray | None = None
-    marks: np.ndarray | None = None
+_STREAM_BLOCK = 2**13
 
 
 def sample_events(
@@ -79,10 +73,12 @@ def sample_events(
         end = float(NON_NEGATIVE.check("horizon", in_model_unit("horizon", horizon, model)))
         key, stay_key = jax.random.split(key)
         form = state_space_of(jax.device_get(arrivals_of(bare)))
-        times, streams, marks = _arrivals(form, key, end, checked_limit(max_events))
+        times, streams, marks = drawn = _arrivals(form, key, end, checked_limit(max_events))
         stays = None
-        if isinstance(bare, Queue):
-            stays = stays_at(bare.service, stay_key, times, streams)
+        if isinstance(bare, Queue) and isinstance(bare.service, tuple):
+            stays = _stays_by_stream(bare.service, stay_key, drawn)
+        elif isinstance(bare, Queue):
+            stays = stays_at(bare.service, stay_key, times)
     arrivals, log = arrivals_of(model), adopted(times, end, stays, marks)
     if isinstance(arrivals, MultivariateHawkes):
         log = _with_streams(log, streams, names_of(arrivals))
@@ -93,25 +89,29 @@ def _with_streams(log: Events, streams: np.ndarray | None, names: Names) -> Even
     """The log with these positions in a model's names, which a log holds sorted."""
     in_order = sorted_names(names)
     streams = np.zeros(len(log), np.int32) if streams is None else streams
-    positions = positions_of("streams", names, in_order).take(streams)
+    positions = positions_of("streams", names, in_order)[streams]
     positions.flags.writeable = False
     return with_fields(log, streams=positions, stream_names=in_order)
 
 
-def _arrivals(form: StateSpace, key: Array, end: float, limit: int) -> _Arrivals:
+def _arrivals(form: StateSpace, key: Array, end: float, limit: int) -> Drawn:
     """The sorted arrivals of all streams. They are drawn in operational time."""
     plain = form.in_operational_time()
     length = end if form.clock is None else float(_operational_time(form, np.float64(end)))
     if suits_branching(plain, length):
-        blocks = map(_Arrivals, branching_times(plain, key, length))
+        blocks = map(Drawn, branching_times(plain, key, length))
         expected = 1.02 * stationary_count(plain, length)
+    elif suits_stream_branching(plain, length):
+        blocks, expected = stream_branching(plain, key, length), 0
     else:
         blocks, expected = _sequential_arrivals(plain, key, length), 0
     size = _BYTES + _COLUMN_BYTES * ((form.marks is not None) + (form.streams > 1))
     check_memory(size * min(expected, limit), _REMEDY)
     # Fresh memory costs as much as the draws, so the times go straight into one array.
-    times, columns, count = np.empty(0), [], 0
-    for block, *own_columns in blocks:
+    times, count = np.empty(0), 0
+    streams = None if form.streams == 1 else [np.empty(0, np.int16)]
+    marks = None if form.marks is None else [np.empty(0)]
+    for block, own_streams, own_marks in blocks:
         count += len(block)
         if count > limit:
             raise ValueError(
@@ -123,16 +123,14 @@ def _arrivals(form: StateSpace, key: Array, end: float, limit: int) -> _Arrivals
             capacity = max(count + count // 4, int(min(expected, 16 * count + 2**21)))
             times.resize(capacity, refcheck=False)
         times[count - len(block) : count] = block
-        columns.append(own_columns)
+        for column, own in ((streams, own_streams), (marks, own_marks)):
+            if column is not None and own is not None:
+                column.append(own.astype(column[0].dtype, copy=False))
     times.resize(count, refcheck=False)
     if form.clock is not None:
         times = _in_blocks(lambda _, block: _real_times(form, block), times).clip(max=end)
-    if form.marks is None and form.streams == 1:
-        times.sort()
-        return _Arrivals(times)
-    order = np.argsort(times)
-    streams, marks = jax.tree.map(lambda *parts: np.concatenate(parts)[order], *columns)
-    return _Arrivals(times[order], streams, marks)
+    columns = (None if parts is None else np.concatenate(parts) for parts in (streams, marks))
+    return in_time_order(Drawn(times, *columns))
 
 
 _operational_time = jax.jit(portable(operational_time))
@@ -144,14 +142,14 @@ def _real_times(form: StateSpace, operational: Array) -> Array:
     return after_wait(form, DoubleWord.zeros(()), operational).high
 
 
-def _sequential_arrivals(form: StateSpace, key: Array, end: float) -> Iterator[_Arrivals]:
+def _sequential_arrivals(form: StateSpace, key: Array, end: float) -> Iterator[Drawn]:
     """The arrivals of one path that is split over all lanes, a block at a time."""
     form, horizon = jax.device_put((form, np.float64(end)))
     lanes, busy = _first_lanes(form), True
     while busy:
         lanes, key, slots, busy = _next_times(form, lanes, key, horizon)
         filled = np.asarray(slots[0]) >= 0
-        yield _Arrivals(*(None if x is None else np.asarray(x)[filled] for x in slots))
+        yield Drawn(*(None if x is None else np.asarray(x)[filled] for x in slots))
 
 
 @jax.jit
@@ -170,36 +168,35 @@ def _next_times(form: StateSpace, lanes: Lanes, key: Array, horizon: Array) -> t
     return lanes, key, (times, block.stream, block.mark), jnp.any(lanes.path == 0)
 
 
-def _in_blocks(function: Callable[..., Array], *columns: np.ndarray) -> np.ndarray:
-    """A value for each row, from numbered blocks of one size, so that `function` compiles once."""
-    size, rows = tuning().path_lanes * tuning().path_steps, len(columns[0])
-
-    def blocks_of(column: np.ndarray) -> list[np.ndarray]:
-        *whole, rest = np.split(column, range(size, rows + 1, size))
-        return [*whole, np.pad(rest, (0, size - len(rest)))]
-
-    blocks = enumerate(zip(*map(blocks_of, columns), strict=True))
-    return np.concatenate([function(index, *block) for index, block in blocks])[:rows]
+def _in_blocks(
+    function: Callable[[int, np.ndarray], Array], times: np.ndarray, size: int | None = None
+) -> np.ndarray:
+    """A value for each time, from numbered blocks of one size, so that `function` compiles once."""
+    size = size or tuning().path_lanes * tuning().path_steps
+    *whole, rest = np.split(times, range(size, len(times) + 1, size))
+    blocks = enumerate([*whole, np.pad(rest, (0, size - len(rest)))])
+    return np.concatenate([function(*numbered) for numbered in blocks])[: len(times)]
 
 
 def stays_at(
-    service: Service | tuple[Service, ...],
-    key: Array,
-    times: np.ndarray,
-    streams: np.ndarray | None = None,
+    service: Service, key: Array, times: np.ndarray, size: int | None = None
 ) -> np.ndarray:
-    """Independent stays that begin at these times, in these streams."""
-    service, columns = jax.device_put(service), [times] if streams is None else [times, streams]
-    return _in_blocks(lambda *block: _block_of_stays(service, key, *block), *columns)
+    """Independent stays that begin at these times, drawn `size` at a time."""
+    service = jax.device_put(service)
+    return _in_blocks(lambda index, block: _block_of_stays(service, key, index, block), times, size)
+
+
+def _stays_by_stream(laws: tuple[Service, ...], key: Array, drawn: Drawn) -> np.ndarray:
+    """Independent stays, each by the law of its stream. Laws of one kind share compiled code."""
+    assert drawn.streams is not None
+    stays, order = np.empty(len(drawn.times)), np.argsort(drawn.streams, kind="stable")
+    members = np.split(order, np.cumsum(np.bincount(drawn.streams, minlength=len(laws)))[:-1])
+    for law, own_key, own in zip(laws, jax.random.split(key, len(laws)), members, strict=True):
+        stays[own] = stays_at(law, own_key, drawn.times[own], _STREAM_BLOCK)
+    return stays
 
 
 @jax.jit
 @portable
-def _block_of_stays(
-    service: Service | tuple[Service, ...],
-    key: Array,
-    index: int,
-    times: Array,
-    streams: Array | None = None,
-) -> Array:
-    return draw_stays(service, jax.random.fold_in(key, index), DoubleWord(times, None), streams)
+def _block_of_stays(service: Service, key: Array, index: int, times: Array) -> Array:
+    return draw_stays(service, jax.random.fold_in(key, index), DoubleWord(times, None))

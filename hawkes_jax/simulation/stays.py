@@ -33,7 +33,7 @@ def _stays_by_law(
 ) -> Array:
     """Each law draws for its own slots, a chunk at a time, so many laws cost no more than few."""
     slots, count = len(bins), len(laws)
-    chunk, order = -(-slots // (2 * count)), jnp.argsort(bins).astype(jnp.int32)
+    chunk, order = -(-slots // (2 * count)), _stable_order(bins, count)
     edges = jnp.searchsorted(bins[order], jnp.arange(count + 1, dtype=jnp.int32))
 
     def fill(stays: Array, member: tuple[Array, Service]) -> tuple[Array, None]:
@@ -52,3 +52,11 @@ def _stays_by_law(
     for group in stacked_laws(laws):
         stays = scan(fill, stays, group)[0]
     return stays
+
+
+def _stable_order(bins: Int[Array, " slots"], count: int) -> Int[Array, " slots"]:
+    """`argsort` of numbers below `count`. XLA sorts one array of keys in a third of the time."""
+    if count * (slots := len(bins)) >= 2**31:
+        return jnp.argsort(bins).astype(jnp.int32)
+    keys = bins.astype(jnp.int32) * slots + jnp.arange(slots, dtype=jnp.int32)
+    return jnp.sort(keys, stable=False) % slots
