@@ -39,7 +39,7 @@ class Experiment(NamedTuple):
     Attributes:
         form: The arrivals.
         excitation: What is added to their x(0).
-        service: The law of a stay.
+        service: The law of a stay, or one for each stream.
         patience: The law of patience, if there is one.
         servers: The servers and the waiting room.
         warm_up: When measuring starts.
@@ -50,7 +50,7 @@ class Experiment(NamedTuple):
 
     form: StateSpace
     excitation: Float[Array, "decays streams"]
-    service: Service
+    service: Service | tuple[Service, ...]
     patience: Service | None
     servers: Servers
     warm_up: Float[Array, ""]
@@ -138,18 +138,18 @@ def _next_customers(
     """`steps` draws on each lane, with a row of slots for each."""
     form, lanes = experiment.form, len(source.running)
 
-    def draw(source: _Source, draws: Draws) -> tuple[_Source, tuple[Array, DoubleWord]]:
-        process, accepted, _ = after_draw(form, source.process, draws)
+    def draw(source: _Source, draws: Draws) -> tuple[_Source, tuple]:
+        process, accepted, stream = after_draw(form, source.process, draws)
         running = source.running & process.time.is_below(end)
         kept = jax.tree.map(lambda new, old: jnp.where(running, new, old), process, source.process)
-        return _Source(kept, running), (running & accepted, process.time)
+        return _Source(kept, running), (running & accepted, process.time, stream)
 
     arrival_key, stay_key, patience_key = jax.random.split(key, 3)
     source, slots = scan(draw, source, random_draws(form, arrival_key, steps, lanes))
-    present, time = jax.tree.map(jnp.transpose, slots)
+    present, time, streams = jax.tree.map(jnp.transpose, slots)
 
-    def lengths(law: Service, key: Array) -> Array:
-        return draw_stays(law, key, jax.tree.map(jnp.ravel, time)).reshape(lanes, steps)
+    def lengths(law: Service | tuple[Service, ...], key: Array) -> Array:
+        return draw_stays(law, key, *jax.tree.map(jnp.ravel, (time, streams))).reshape(lanes, steps)
 
     patience = None if experiment.patience is None else lengths(experiment.patience, patience_key)
     return source, Customers(present, time, lengths(experiment.service, stay_key), patience)

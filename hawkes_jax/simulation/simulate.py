@@ -15,9 +15,19 @@ from hawkes_jax._utils.jax_settings import always_compiled, portable
 from hawkes_jax._utils.runtime import within_memory
 from hawkes_jax._utils.time_units import Lengths
 from hawkes_jax._utils.validation import NON_NEGATIVE, checked_key, is_traced, one_of, whole_number
+from hawkes_jax.models.multivariate import MultivariateHawkes
 from hawkes_jax.models.parameters import is_valid
-from hawkes_jax.models.queue import Model, in_model_unit, phases_of, prepared, state_space_of
+from hawkes_jax.models.queue import (
+    Model,
+    Queue,
+    arrivals_of,
+    has_phases,
+    in_model_unit,
+    prepared,
+    state_space_of,
+)
 from hawkes_jax.models.state_space import StateSpace
+from hawkes_jax.models.stream_phases import phase_streams
 from hawkes_jax.numerics.double_word import DoubleWord
 from hawkes_jax.numerics.linear_recurrence import exponential_filter
 from hawkes_jax.numerics.loops import while_loop
@@ -33,8 +43,9 @@ from hawkes_jax.simulation.infinite_server import (
     Increments,
     no_increments,
     record_arrivals,
-    record_occupants,
 )
+from hawkes_jax.simulation.occupants import record_occupants
+from hawkes_jax.simulation.phase_chains import phase_chains
 
 MAX_EVENTS = 10_000_000
 _TIMES = NON_NEGATIVE.but(ndim=None, remedy="Paths start at 0 and need a finite end.")
@@ -43,17 +54,27 @@ _TIMES = NON_NEGATIVE.but(ndim=None, remedy="Paths start at 0 and need a finite 
 class Paths(eqx.Module):
     """Simulated paths, as floats. A path that passed `max_events` is NaN throughout.
 
+    The first four are totals over any streams. The others have the stream last, in the model's
+    order, and are `None` unless the arrivals are a `MultivariateHawkes`.
+
     Attributes:
         intensity: The arrival intensity.
         count: The number of arrivals since time 0.
         queue: The number in the system, or `None` without a queue.
-        phases: The number in each phase, or `None` unless the service is phase-type.
+        phases: The number in each phase, or `None` unless the service is phase-type. With a law
+            for each stream it lists the phases of each stream in turn.
+        stream_intensity: The intensity of each stream.
+        stream_count: The number of arrivals in each stream.
+        stream_queue: The number of each stream in the system, or `None` without a queue.
     """
 
     intensity: Float[Array, "paths ..."]
     count: Float[Array, "paths ..."]
     queue: Float[Array, "paths ..."] | None
     phases: Float[Array, "paths ... phases"] | None
+    stream_intensity: Float[Array, "paths ... streams"] | None = None
+    stream_count: Float[Array, "paths ... streams"] | None = None
+    stream_queue: Float[Array, "paths ... streams"] | None = None
 
 
 def simulate(
@@ -80,7 +101,8 @@ def simulate(
             that starts with more occupants, or in which one stay changes phase more often.
 
     Returns:
-        The intensity, the count and, for a queue, the numbers in the system on each path.
+        The intensity, the count and, for a queue, the numbers in the system on each path. For a
+        `MultivariateHawkes` they are also given by stream.
 
     Raises:
         ValueError: An argument is not valid, the result would pass the memory limit, or a
@@ -165,6 +187,7 @@ def _draw_increments(
 ) -> Increments:
     """Draw and record blocks of arrivals, until every path has ended or passed the limit."""
     form, (width, steps) = state_space_of(model), block_shape(paths)
+    laws = phase_chains(model)
 
     def advance(state: _Progress) -> _Progress:
         key, arrival_key, service_key = jax.random.split(state.key, 3)
@@ -177,7 +200,9 @@ def _draw_increments(
             steps=steps,
             thinning=thinning,
         )
-        increments = record_arrivals(state.increments, model, block, service_key, times, limit)
+        increments = record_arrivals(
+            state.increments, model, laws, block, service_key, times, limit
+        )
         over = increments.events.at[lanes.path].get(mode="fill", fill_value=-1) > limit
         return _Progress(start_next_path(form, lanes, over, paths), increments, key)
 
@@ -186,13 +211,15 @@ def _draw_increments(
 
     key, occupant_key = jax.random.split(key)
     increments = no_increments(model, paths, len(times))
-    increments = record_occupants(increments, model, occupant_key, times, limit, width * steps)
+    increments = record_occupants(
+        increments, model, laws, occupant_key, times, limit, width * steps
+    )
     start = _Progress(first_lanes(form, paths, width), increments, key)
     return while_loop(unfinished, advance, start).increments
 
 
 def _read_paths(model: Model, increments: Increments, times: Array) -> Paths:
-    """The paths at the sorted times, as totals over the streams."""
+    """The paths at the sorted times."""
     form, shape = state_space_of(model), (len(increments.events), len(times), -1)
     decayed = increments.decayed.reshape(*shape, len(form.decays)).transpose(1, 0, 3, 2)
     lengths = operational_length(form, DoubleWord(jnp.pad(times[:-1], (1, 0)), None), times)
@@ -202,11 +229,23 @@ def _read_paths(model: Model, increments: Increments, times: Array) -> Paths:
     intensity = background + jnp.sum(excitation, axis=-2)
     if form.clock is not None:
         intensity *= form.clock.speed_from(times)[:, None]
-    count = jnp.sum(increments.arrivals.reshape(shape), axis=-1, dtype=jnp.int32)
-    phases = None if increments.phases is None else jnp.cumsum(increments.phases, axis=1)
-    return Paths(
-        intensity=jnp.sum(intensity, axis=-1),
-        count=jnp.cumsum(count, axis=1),
-        queue=None if phases is None else jnp.sum(phases, axis=-1),
-        phases=None if phases_of(model) is None else phases,
-    )
+    count = jnp.cumsum(increments.arrivals.reshape(shape), axis=1)
+    queue = phases = None
+    if isinstance(model, Queue) and increments.phases is not None:
+        queue, phases = _by_stream_and_phase(model, jnp.cumsum(increments.phases, axis=1))
+    by_stream = intensity, count, queue
+    totals = (None if x is None else jnp.sum(x, axis=-1, dtype=x.dtype) for x in by_stream)
+    has_streams = isinstance(arrivals_of(model), MultivariateHawkes)
+    return Paths(*totals, phases, *(by_stream if has_streams else ()))  # pyright: ignore
+
+
+def _by_stream_and_phase(queue: Queue, columns: Array) -> tuple[Array, Array | None]:
+    """The numbers in each stream, and in each phase if there are phases."""
+    if not has_phases(queue):
+        return columns, None
+    streams, leading = phase_streams(queue), columns.shape[:-1]
+    if isinstance(queue.service, tuple):
+        empty = jnp.zeros((*leading, len(queue.service)), columns.dtype)
+        return empty.at[..., streams].add(columns), columns
+    columns = columns.reshape(*leading, -1, queue.service.phases)
+    return jnp.sum(columns, axis=-1, dtype=jnp.int32), jnp.sum(columns, axis=-2, dtype=jnp.int32)

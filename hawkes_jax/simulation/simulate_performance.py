@@ -37,7 +37,7 @@ from hawkes_jax.simulation.simulate import (
     mean_immigrants,
     without_derivative,
 )
-from hawkes_jax.simulation.warm_up import LongRun, long_run
+from hawkes_jax.simulation.warm_up import LongRun, has_breaks, long_run
 
 _MOST_EVENTS, _LEAST_CAPACITY = 2_000_000_000, 32
 
@@ -76,7 +76,7 @@ def simulate_performance(
 
     Each path starts empty, runs for `warm_up`, and is then measured for `horizon`. One who arrives
     in that time counts with the whole wait, even if it ends later. Memory does not grow with the
-    horizon. It has no derivative.
+    horizon. It has no derivative. Several streams join one line, and the results are over them all.
 
     Args:
         model: A `MultiServerQueue`.
@@ -169,8 +169,7 @@ def _design(request: _Request) -> _Design:
     form, is_default = state_space_of(model.arrivals), warm_up is None
     run = long_run(form, model.service, model.patience, servers)
     has_history = form.initial_state is not None
-    has_breaks = form.has_varying_baseline and not form.has_cycle
-    is_steady = jnp.logical_and(is_default and not (has_history or has_breaks), ~is_one_off)
+    is_steady = jnp.logical_and(is_default and not (has_history or has_breaks(form)), ~is_one_off)
     if warm_up is None:
         warm_up = jnp.where(is_steady, run.warm_up, 0)
     if limit is None:

@@ -7,7 +7,7 @@ Only delays shorter than the window are drawn, and a child that falls past its e
 
 An arrival's children are counted together, and each then picks its link (k, i) from a guide table
 (Chen and Asau, "On generating random variates from an empirical distribution", 1974). So the work
-for an arrival does not grow with the number of streams or of decays. The process need not be stable.
+for an arrival does not grow with the streams or the decays. The process need not be stable.
 """
 
 import itertools

@@ -10,23 +10,34 @@ The default warm-up is ten times the sum of three relaxation times:
 - Arrivals: 1 / (βₖ (1 − n)) for the slowest decay that matters, at the branching ratio n. Paths
   start at the mean excitation, so only its variance has to build up. The slow tail of a power law
   adds little of that, and is left out.
+
+With several streams the longest stay counts, σ² is the variance of the work that all of them bring,
+and 1 / (1 − n) is at least the mean number of generations back to an immigrant.
 """
 
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from hawkes_jax.models.baselines.stepped import PiecewiseBaseline
 from hawkes_jax.models.service.base import Service
-from hawkes_jax.models.service.periodic import PeriodicService, bin_at
+from hawkes_jax.models.service.periodic import PeriodicService, bin_at, stacked_laws
 from hawkes_jax.models.state_space import StateSpace
+from hawkes_jax.models.streams import laws_in
 from hawkes_jax.numerics.linalg import matvec
+from hawkes_jax.numerics.loops import map_batches
 from hawkes_jax.simulation.servers import Servers
 
 _RELAXATIONS = 10
 # A decay matters if it and the slower ones add this share to the variance of the queue.
 _LEAST_VARIANCE = 1e-3
-_CYCLE_POINTS = 2**12
+_CYCLE_POINTS, _MOST_ENTRIES = 2**12, 2**20
+
+_Laws = Service | tuple[Service, ...]
 
 
 class LongRun(NamedTuple):
@@ -53,13 +64,12 @@ class LongRun(NamedTuple):
 
 
 def long_run(
-    form: StateSpace, service: Service, patience: Service | None, servers: Servers
+    form: StateSpace, service: _Laws, patience: Service | None, servers: Servers
 ) -> LongRun:
     """The long run of these arrivals, laws and servers."""
     rate, stay = jnp.sum(form.mean_intensity), mean_stay(form, service)
     load, capacity = rate * stay, 1.0 * servers.most
-    periods = [law.period for law in (service, patience) if isinstance(law, PeriodicService)]
-    periods += [form.period] if form.has_cycle and form.streams == 1 else []
+    periods = _periods(form, (*laws_in(service), patience))
     if (schedule := servers.schedule) is not None:
         mean = jnp.sum(1.0 * schedule.counts) / schedule.length
         capacity = jnp.where(schedule.repeat, mean, capacity)
@@ -69,14 +79,17 @@ def long_run(
     some_leave = patience is not None or servers.waiting_room is not None
 
     drift = rate - capacity / stay
-    variance = rate * (_dispersion(form) + service.variance / service.mean**2)
+    if form.streams == 1 and isinstance(service, Service):
+        variance = rate * (_dispersion(form) + service.variance / service.mean**2)
+    else:
+        variance = _work_variance(form, service) / stay**2
     line = jnp.where(has_room, variance / drift**2, jnp.inf)
     if patience is not None:
         line = jnp.fmin(line, _memory(patience))
     if servers.waiting_room is not None:
         room = 1.0 * servers.waiting_room
         line = jnp.fmin(line, jnp.fmin(room / jnp.abs(drift), room**2 / variance))
-    queue = _memory(service) + jnp.where(load > 0, line, 0)
+    queue = jnp.max(_by_stream(service, _memory)) + jnp.where(load > 0, line, 0)
     warm_up = _RELAXATIONS * (queue + _arrival_relaxation(form, queue))
     if periods:
         period = jnp.max(jnp.stack(periods))
@@ -84,6 +97,32 @@ def long_run(
     excitation = matvec(form.mean_jumps, form.mean_intensity) / form.decays[:, None]
     settles = form.is_stable & (has_room | some_leave)
     return LongRun(form.branching_ratio, rate, load, capacity, settles, excitation, warm_up)
+
+
+def has_breaks(form: StateSpace) -> bool:
+    """Whether a baseline steps at given times, which makes time 0 special."""
+    if not isinstance(form.baselines, tuple):
+        return False
+    # A constant among cycles is held as a baseline with no break.
+    steps = [len(each.breaks) for each in form.baselines if isinstance(each, PiecewiseBaseline)]
+    return any(steps) or not form.has_cycle
+
+
+def _periods(form: StateSpace, laws: Sequence[Service | None]) -> list[Array]:
+    """The period of each cycle in the arrivals and the laws."""
+    periods = [law.period for law in laws if isinstance(law, PeriodicService)]
+    if not isinstance(form.baselines, tuple):
+        return periods + ([form.period] if form.has_cycle else [])
+    return periods + [each.period for each in form.baselines if hasattr(each, "period")]  # pyright: ignore
+
+
+def _by_stream(service: _Laws, read: Callable[[Service], Array]) -> Array:
+    """`read` of a shared law, or of each stream's. It is traced once for each kind of law."""
+    if not isinstance(service, tuple):
+        return read(service)
+    members, batches = zip(*stacked_laws(service), strict=True)
+    values = jnp.concatenate([jax.vmap(read)(laws) for laws in batches])
+    return values[np.argsort(np.concatenate(members))]
 
 
 def _memory(law: Service) -> Array:
@@ -98,9 +137,28 @@ def _dispersion(form: StateSpace) -> Array:
     return (1 + ratio**2 * spread) / (1 - ratio) ** 2
 
 
+def _work_variance(form: StateSpace, service: _Laws) -> Array:
+    """The variance of the work that arrives in a long time, over that time.
+
+    It is Σⱼ λⱼ (wⱼ² + Var[Sⱼ] + (wⱼ − E[Sⱼ])² Var[Y] / E[Y]²), where w = (I − Gᵀ)⁻¹ E[S] is the
+    mean work of an arrival with all its descendants.
+    """
+    means = _by_stream(service, lambda law: law.mean) * jnp.ones(form.streams)
+    work, marks = (
+        jnp.linalg.solve(np.eye(form.streams) - form.branching_matrix.T, means),
+        form.marks,
+    )
+    spread = 0 if marks is None else jnp.where(marks.mean > 0, marks.variance / marks.mean**2, 0)
+    each = work**2 + _by_stream(service, lambda law: law.variance) + (work - means) ** 2 * spread
+    return jnp.sum(form.mean_intensity * each)
+
+
 def _arrival_relaxation(form: StateSpace, queue_relaxation: Array) -> Array:
     """The relaxation time of the slowest decay that matters to a queue."""
     gap, decays = 1 - form.branching_ratio, form.decays
+    if form.streams > 1:
+        rates = form.mean_intensity
+        gap = jnp.fmin(gap, jnp.sum(rates) / jnp.sum(form.with_descendants(rates)))
     offspring = jnp.max(jnp.sum(form.mean_jumps, axis=1), axis=1) / decays
     of_slower = jnp.sum(jnp.where(decays <= decays[:, None], offspring, 0), axis=1)
     times = 1 / (decays * gap)
@@ -108,19 +166,43 @@ def _arrival_relaxation(form: StateSpace, queue_relaxation: Array) -> Array:
     return jnp.max(jnp.where(variance_share > _LEAST_VARIANCE, times, 0))
 
 
-def mean_stay(form: StateSpace, service: Service) -> Array:
-    """The mean stay of an arrival, which weighs a periodic law's bins by the mean intensity."""
-    if not (isinstance(service, PeriodicService) and form.has_cycle and form.streams == 1):
-        return service.mean
-    span = jnp.maximum(form.period, service.period)
-    times = (jnp.arange(_CYCLE_POINTS) + 0.5) * (span / _CYCLE_POINTS)
-    if form.clock is not None:
-        weights = form.clock.speed(times)
+def mean_stay(form: StateSpace, service: _Laws) -> Array:
+    """The mean stay of an arrival. It weighs streams, and a periodic law's bins, by their rates."""
+    laws = laws_in(service)
+    if form.has_cycle and any(isinstance(law, PeriodicService) for law in laws):
+        span = jnp.max(jnp.stack(_periods(form, laws)))
+        times = (jnp.arange(_CYCLE_POINTS) + 0.5) * (span / _CYCLE_POINTS)
+        weights = _cyclic_intensity(form, times, span)
+        means = _by_stream(service, lambda law: _means_at(law, times))
+    elif isinstance(service, tuple):
+        weights, means = form.mean_intensity, _by_stream(service, lambda law: law.mean)
     else:
-        # The mean intensity is the baseline filtered by 1 / (1 − the kernel's Fourier transform).
-        frequencies = 2j * jnp.pi / span * jnp.arange(_CYCLE_POINTS // 2 + 1)[:, None]
-        kernel = jnp.sum(form.mean_jumps[:, 0, 0] / (form.decays + frequencies), axis=1)
-        weights = jnp.fft.irfft(jnp.fft.rfft(form.baseline(times)[:, 0]) / (1 - kernel))
-    means = jnp.stack([law.mean for law in service.laws])[bin_at(service, times)]
-    total = jnp.sum(weights)
-    return jnp.where(total > 0, jnp.sum(weights * means) / total, service.mean)
+        return service.mean
+    total, unweighted = jnp.sum(weights), jnp.mean(_by_stream(service, lambda law: law.mean))
+    return jnp.where((total > 0) & (total < jnp.inf), jnp.sum(weights * means) / total, unweighted)
+
+
+def _means_at(law: Service, times: Array) -> Array:
+    """The mean of a stay that begins at each time."""
+    if not isinstance(law, PeriodicService):
+        return jnp.broadcast_to(law.mean, times.shape)
+    return jnp.stack([each.mean for each in law.laws])[bin_at(law, times)]
+
+
+def _cyclic_intensity(form: StateSpace, times: Array, span: Array) -> Float[Array, "streams times"]:
+    """The long-run mean intensity at even steps through a cycle, up to a factor."""
+    if form.clock is not None:
+        return form.clock.speed(times) * (form.mean_intensity[:, None] if form.streams > 1 else 1)
+    assert isinstance(form.baselines, tuple)
+    is_cycle = np.array([hasattr(each, "period") for each in form.baselines])
+    spectrum = jnp.fft.rfft(jnp.where(is_cycle, form.baseline(times), form.mean_baseline), axis=0)
+
+    # The mean intensity is the baseline filtered by (I − the kernel's Fourier transform)⁻¹.
+    def filtered(harmonic: Array) -> Array:
+        rates = form.decays + 2j * jnp.pi / span * harmonic
+        gap = np.eye(form.streams) - jnp.sum(form.mean_jumps / rates[:, None, None], axis=0)
+        own = spectrum[harmonic]
+        return own / gap[0] if form.streams == 1 else jnp.linalg.solve(gap, own)
+
+    at_once = max(_MOST_ENTRIES // form.jumps.size, 1)
+    return jnp.fft.irfft(map_batches(filtered, jnp.arange(len(spectrum)), at_once).T)
