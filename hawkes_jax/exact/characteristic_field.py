@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
+from hawkes_jax._utils.runtime import tuning
 from hawkes_jax._utils.validation import constant
 from hawkes_jax.exact.stability import stability_margin
 from hawkes_jax.models.marks import Marks
@@ -22,6 +23,8 @@ from hawkes_jax.numerics.power_series import Algebra, Series
 
 def by_source(matrices: Array, h: Inexact[Array, "... k i components"]) -> Array:
     """Σₖᵢ matrices[k, i, j] hₖᵢ for each stream j. With the jumps, that is the exponent e."""
+    if matrices.shape[-1] > tuning().unrolled_product:
+        return jnp.einsum("kij,...kic->...jc", matrices, h, precision=lax.Precision.HIGHEST)
     return jnp.sum(matrices[..., None] * h[..., None, :], axis=(-4, -3))
 
 

@@ -70,14 +70,13 @@ def _span(form: StateSpace, occupancy: OccupancyProbabilities, ages: Array) -> S
 
 
 def _error_floor(
-    form: StateSpace, offspring: Offspring, argument: Argument, start: Array, first: Array
+    form: StateSpace, offspring: Offspring, forcing: Array, start: Array, first: Array
 ) -> Array:
     """A thousandth of what h could gain in the first cell, whose width is `first`.
 
     Errors are held to a share of this at least, since h may leave zero like a power of the age.
     """
-    forcing = jnp.abs(argument.count) + jnp.max(jnp.abs(argument.gains()), axis=0, initial=0)
-    forcing, algebra = jnp.minimum(forcing, 1), argument.algebra
+    forcing, algebra = jnp.minimum(forcing, 1), offspring.algebra
     if isinstance(algebra, Series):
         exponent = jnp.max(by_source(form.jumps, start + first * forcing), axis=0)
         linear, tail = offspring.parts(exponent)
@@ -87,7 +86,7 @@ def _error_floor(
 
 def solves_at_once(form: StateSpace, argument: Argument) -> int:
     """How many solves fill the device. They take as long as the slowest, so more would not help."""
-    return max(tuning().path_lanes // (len(argument.count) * len(form.decays) * form.streams), 1)
+    return max(tuning().path_lanes // (argument.components * len(form.decays) * form.streams), 1)
 
 
 def log_transform(
@@ -111,6 +110,7 @@ def log_transform(
         accumulate: Replace each probability by its integral over age, which integrates a mean over
             time.
     """
+    assert not occupancy.compartments or (occupancy.streams is None) == (form.streams == 1)
     offspring = Offspring(argument.algebra, form.marks)
     form = form.in_the_long_run() if steady else form
     if not has_bins(form, occupancy):
@@ -151,8 +151,8 @@ def _solved(
     span = _span(form, occupancy, ages)
     if timetable is not None:
         span = span._replace(breaks=timetable.breaks(occupancy, ages[0], every_law=accumulate))
-    start = jnp.broadcast_to(argument.state, (*form.shape, len(argument.count)))
-    floor = _error_floor(form, offspring, argument, start, span.first)
+    start = jnp.broadcast_to(argument.state, (*form.shape, argument.components))
+    floor = _error_floor(form, offspring, argument.forcing(occupancy.streams), start, span.first)
     problem = CharacteristicODE(
         form, occupancy, argument, times, ages, floor, offspring, timetable, accumulate
     )
@@ -165,13 +165,13 @@ def _solved(
 
     values = state.values
     if steady:
-        rate = jnp.sum(form.mean_intensity)
-        integral = state.occupancy_integral
+        rates, integral = form.mean_intensity[:, None], state.occupancy_integral
         if cycles is None:
             tail = occupancy.tail_integral(integral)
         else:
             tail = by_law(occupancy, lambda each, own: each.tail_integral(own), integral).mean(0)
-        values += jnp.where(rate > 0, radau.apply(tail, argument.gains()), 0) * rate
+        gained = argument.gained(tail, occupancy.streams)
+        values += jnp.sum(jnp.where(rates > 0, gained, 0) * rates, axis=0)
     # Nothing was added if the first step failed, but time 0 needs no step.
     at_start = jnp.sum(form.initial_excitation[..., None] * start, axis=(0, 1))
     values += jnp.where(((ages == 0) & (reached == 0))[:, None], at_start, 0)

@@ -16,6 +16,7 @@ from hawkes_jax.exact.occupancy_probabilities import (
 )
 from hawkes_jax.exact.timetable import Timetable
 from hawkes_jax.models.state_space import StateSpace
+from hawkes_jax.models.streams import Chosen
 from hawkes_jax.numerics import radau
 from hawkes_jax.numerics.linalg import rough_size
 from hawkes_jax.numerics.ode import Problem, Span, resolution, tolerance
@@ -26,25 +27,56 @@ _SLACK = 1e4
 
 
 class Argument(eqx.Module):
-    """The argument of the generating function. The streams share g, so results are their totals.
+    """The argument of the generating function.
 
     Attributes:
         state: δ, the factor of the excitation with the baseline added to its first row. It
             broadcasts over decays and streams, so one value for all is the intensity's factor.
             With a seasonality, the caller multiplies that by s(t).
-        count: exp(δ_N) − 1.
+        count: exp(δ_N) − 1, for all streams or with a row for each.
         compartments: exp(δ_Q) − 1 for each compartment in which an arrival may be.
         algebra: What the components are.
     """
 
     state: Inexact[Array, "... components"]
-    count: Inexact[Array, " components"]
+    count: Inexact[Array, "*streams components"]
     compartments: Inexact[Array, "compartments components"]
     algebra: Algebra = eqx.field(static=True)
 
-    def gains(self) -> Inexact[Array, "compartments components"]:
-        """What a unit probability of each compartment adds to g."""
-        return self.compartments + self.algebra.product(self.count, self.compartments)
+    @property
+    def components(self) -> int:
+        return self.count.shape[-1]
+
+    def of_streams(self, chosen: Chosen, streams: np.ndarray | None) -> "Argument":
+        """The argument that asks only about the `chosen`, given the stream of each compartment."""
+        if chosen is None:
+            return self
+        rows = chosen[:, None]
+        own = 1 if streams is None else rows[streams]
+        return Argument(rows * self.state, rows * self.count, own * self.compartments, self.algebra)
+
+    def gains(self, streams: np.ndarray | None) -> Inexact[Array, "compartments components"]:
+        """What a unit probability of each compartment adds to g, given the stream of each."""
+        count = self.count if streams is None or self.count.ndim == 1 else self.count[streams]
+        return self.compartments + self.algebra.product(count, self.compartments)
+
+    def gained(
+        self, probabilities: Float[Array, "... compartments"], streams: np.ndarray | None
+    ) -> Inexact[Array, "... streams components"]:
+        """What these probabilities add to g of each stream, or of all if `streams` is `None`."""
+        gains = self.gains(streams)
+        if streams is None:
+            return radau.apply(probabilities, gains)[..., None, :]
+        terms = probabilities[..., None] * gains
+        if len(streams) == streams.max() + 1 and np.all(np.diff(streams) > 0):
+            return terms
+        sums = jax.ops.segment_sum(jnp.moveaxis(terms, -2, 0), streams, streams.max() + 1)
+        return jnp.moveaxis(sums, 0, -2)
+
+    def forcing(self, streams: np.ndarray | None) -> Float[Array, " components"]:
+        """A bound on |g − 1|."""
+        count = jnp.max(jnp.abs(self.count).reshape(-1, self.components), axis=0)
+        return count + jnp.max(jnp.abs(self.gains(streams)), axis=0, initial=0)
 
 
 class State(NamedTuple):
@@ -79,7 +111,7 @@ class CharacteristicODE(Problem):
     accumulate: bool = eqx.field(static=True)
 
     def _g_less_one(self, probabilities: Array) -> Array:
-        return (self.argument.count + radau.apply(probabilities, self.argument.gains()))[:, None]
+        return self.argument.count + self.argument.gained(probabilities, self.occupancy.streams)
 
     def _sources(self, h: Array, probabilities: Array) -> tuple[Array, Array]:
         """v and u at the collocation points, from h and the compartments' probabilities there."""
@@ -191,8 +223,8 @@ class CharacteristicODE(Problem):
 
 def _may_diverge(argument: Argument) -> Bool[Array, " components"]:
     """Whether some factor of a plain argument is outside the unit circle."""
-    states = jnp.reshape(argument.state, (-1, len(argument.count))).real
-    excess = jnp.concatenate([argument.count[None], argument.compartments])
+    states = jnp.reshape(argument.state, (-1, argument.components)).real
+    excess = jnp.vstack([argument.count, argument.compartments])
     return jnp.any(states > 0, axis=0) | jnp.any(excess.real > 0, axis=0)
 
 
@@ -223,7 +255,7 @@ def is_blowing_up(problem: CharacteristicODE, state: State, span: Span, age: Arr
     if isinstance(argument.algebra, Series):
         return jnp.array(False)
     # Before any step u is unknown, and overflow is the only way to fail there.
-    forcing = jnp.abs(argument.count) + jnp.sum(jnp.abs(argument.gains()), axis=0)
+    forcing = argument.forcing(problem.occupancy.streams)
     exponent = by_source(form.jumps, state.h.real)
     slope = problem.offspring.slope(exponent)
     if (abscissa := problem.offspring.abscissa) is None:

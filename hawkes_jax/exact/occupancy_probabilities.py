@@ -3,6 +3,7 @@
 A compartment is a set of states in which an arrival is counted: the whole system, where the
 probability is the survival function of the service, or one phase, where it is an entry of θ
 exp(Sa). A `PeriodicService` has a survival function for each bin, and `by_law` reads them.
+With several streams, each has compartments of its own.
 """
 
 import abc
@@ -14,15 +15,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
-from hawkes_jax._utils.validation import with_fields
-from hawkes_jax.models.occupants import Occupants, occupants_by_phase, still_present
-from hawkes_jax.models.queue import Model, Queue, phases_of
-from hawkes_jax.models.service.base import Service, survival_function_of
-from hawkes_jax.models.service.periodic import PeriodicService, stacked_laws
-from hawkes_jax.models.service.phases import PhaseService, longest_mean_stay, phase_drift
+from hawkes_jax._utils.validation import constant, with_fields
+from hawkes_jax.exact.survival_batches import (
+    Law,
+    SurvivalByBin,
+    joined,
+    survival_of,
+    truncation_ages,
+)
+from hawkes_jax.models.occupants import Occupants, occupants_by_stream_and_phase, still_present
+from hawkes_jax.models.queue import Model, Queue, has_phases
+from hawkes_jax.models.service.phases import PhaseService, phase_drift
 from hawkes_jax.models.service.survival import SurvivalFunction, cell_ages
+from hawkes_jax.models.stream_phases import over_phases, phase_streams, stream_phases
+from hawkes_jax.models.streams import stream_count
 from hawkes_jax.numerics.expm import expm_metzler, expm_multiply
 from hawkes_jax.numerics.linalg import matmul
 from hawkes_jax.numerics.radau import POINTS
@@ -40,12 +48,22 @@ class OccupancyProbabilities(eqx.Module):
     def on_cell(self, t0: Array, t1: Array) -> Float[Array, "points compartments"]:
         """The probabilities at the collocation points between two ages."""
 
+    @property
+    def streams(self) -> np.ndarray | None:
+        """The stream whose arrivals enter each compartment, or `None` if there is one stream."""
+        return None
+
+    @property
+    def totals(self) -> np.ndarray:
+        """The number of the total over the streams to which each compartment belongs."""
+        return np.arange(self.compartments)
+
     def breaks(self) -> Float[Array, " breaks"]:
         """Sorted ages at which cells must end."""
         return jnp.zeros(0)
 
     def mean_stay(self) -> Float[Array, ""]:
-        """The mean stay, or 0 if there is none."""
+        """The mean stay, or 0 if there is none. Of several streams' laws, the shortest."""
         return jnp.zeros(())
 
     def truncation_age(self) -> Float[Array, ""]:
@@ -76,119 +94,108 @@ class NoCompartments(OccupancyProbabilities):
 
 def _phase_occupants(queue: Queue, t: Array) -> Occupants | None:
     """The phases at `t` of those present at time 0, if there are any and the service has phases."""
-    service, occupants = phases_of(queue), occupants_by_phase(queue)
-    if service is None or occupants is None:
+    occupants, phases = occupants_by_stream_and_phase(queue), stream_phases(queue)
+    if occupants is None or phases is None:
         return None
-    return occupants._replace(
-        chances=matmul(occupants.chances, expm_metzler(phase_drift(service), t).matrix.T)
-    )
+    moves = expm_metzler(phases.drift, t).matrix
+    return occupants._replace(chances=matmul(occupants.chances, moves.T))
 
 
-class SurvivalByBin(SurvivalFunction):
-    """The survival functions of a `PeriodicService`.
-
-    Attributes:
-        service: That service.
-        groups: Its laws and their survival functions, in a batch for each kind.
-        positions: Where the law of each bin lies among the groups, taken end to end.
-    """
-
-    service: PeriodicService
-    groups: tuple[tuple[Service, SurvivalFunction], ...]
-    positions: Int[Array, " bins"]
-
-    def __init__(self, service: PeriodicService) -> None:
-        bins, batches = zip(*stacked_laws(service), strict=True)
-        self.groups = tuple((laws, jax.vmap(survival_function_of)(laws)) for laws in batches)
-        self.positions = jnp.asarray(np.argsort(np.concatenate(bins)), jnp.int32)
-        self.service = service
-
-    @property
-    def breaks(self) -> Array:
-        each = (jax.vmap(lambda one: one.breaks)(batch).ravel() for _, batch in self.groups)
-        return jnp.sort(jnp.concatenate([*each]))
-
-    def on_cell(self, t0: Array, t1: Array) -> Array:
-        raise TypeError("A PeriodicService has a survival function for each bin. Use by_law.")
-
-    def truncation_age(self, mean: Array) -> Array:
-        return jnp.max(jnp.concatenate([jax.vmap(_truncation_age)(*x) for x in self.groups]))
-
-    def thinned(self, rate: Array) -> SurvivalFunction:
-        thin = jax.vmap(lambda survival: survival.thinned(rate))
-        return with_fields(self, groups=tuple((laws, thin(batch)) for laws, batch in self.groups))
-
-
-def _truncation_age(law: Service, survival: SurvivalFunction) -> Array:
-    if isinstance(law, PhaseService):
-        return 200 * longest_mean_stay(law)
-    return survival.truncation_age(law.mean)
+def _shortest(means: Array) -> Array:
+    """The least mean stay that is not zero, if there is one."""
+    if means.ndim == 0:
+        return means
+    return jnp.min(jnp.where(means > 0, means, jnp.max(means)))
 
 
 class InSystem(OccupancyProbabilities):
-    """One compartment: the system. `law` is the queue's service, or within `by_law` one bin's."""
+    """The system, with a compartment for each stream.
+
+    `law` is the queue's service, or within `by_law` that of one bin.
+    """
 
     queue: Queue
-    law: Service
+    law: Law
     survival: SurvivalFunction
 
     def __init__(self, queue: Queue) -> None:
-        self.queue, self.law = queue, (law := queue.service)
-        is_periodic = isinstance(law, PeriodicService)
-        self.survival = SurvivalByBin(law) if is_periodic else survival_function_of(law)
+        self.queue, self.law = queue, joined(queue.service)
+        self.survival = survival_of(self.law)
 
     @property
     def compartments(self) -> int:
-        return 1
+        return stream_count(self.queue.arrivals)
+
+    @property
+    def streams(self) -> np.ndarray | None:
+        return None if self.compartments == 1 else np.arange(self.compartments)
+
+    @property
+    def totals(self) -> np.ndarray:
+        return np.zeros(self.compartments, int)
 
     def on_cell(self, t0: Array, t1: Array) -> Array:
-        return self.survival.on_cell(t0, t1)[:, None]
+        chances = self.survival.on_cell(t0, t1).reshape(len(POINTS), -1)
+        return jnp.broadcast_to(chances, (len(POINTS), self.compartments))
 
     def breaks(self) -> Array:
         return self.survival.breaks
 
     def mean_stay(self) -> Array:
-        return self.law.mean
+        return _shortest(self.law.mean)
 
     def truncation_age(self) -> Array:
-        return _truncation_age(self.law, self.survival)
+        return jnp.max(truncation_ages(self.law, self.survival))
 
     def tail_integral(self, integral: Array) -> Array:
         if isinstance(self.law, PhaseService):
             return jnp.zeros_like(integral)
         # A power tail outlasts any truncation. For a light one the difference would only be error.
-        heavy = lax.stop_gradient(self.truncation_age() > 2.0**60 * self.mean_stay())
-        return jnp.where(heavy, self.mean_stay() - integral, 0)
+        ages, means = truncation_ages(self.law, self.survival), self.law.mean
+        return jnp.where(lax.stop_gradient(ages > 2.0**60 * means), means - integral, 0)
 
     def occupants(self, t: Array) -> Occupants | None:
+        streams = np.arange(self.compartments)
         if self.queue.initial_ages is not None:
-            chances = still_present(self.queue, t)
-            return Occupants(jnp.ones_like(chances), chances[:, None])
+            chances, own = still_present(self.queue, t), self.queue.initial_streams
+            is_own = 1 if own is None else own[:, None] == streams[None]
+            return Occupants(jnp.ones_like(chances), chances[:, None] * is_own)
         if (occupants := _phase_occupants(self.queue, t)) is None:
             return None
-        return Occupants(occupants.counts, jnp.sum(occupants.chances, axis=1, keepdims=True))
+        is_own = phase_streams(self.queue)[:, None] == streams
+        return occupants._replace(chances=matmul(occupants.chances, constant(1.0 * is_own)))
 
 
 class InPhases(OccupancyProbabilities):
-    """One compartment for each phase."""
+    """One compartment for each phase of each stream."""
 
     queue: Queue
-    service: PhaseService
 
     @property
     def compartments(self) -> int:
-        return self.service.phases
+        return len(phase_streams(self.queue))
+
+    @property
+    def streams(self) -> np.ndarray | None:
+        return None if stream_count(self.queue.arrivals) == 1 else phase_streams(self.queue)
+
+    @property
+    def totals(self) -> np.ndarray:
+        shared, phases = self.queue.service, np.arange(self.compartments)
+        return phases if isinstance(shared, tuple) else phases % shared.phases
 
     def on_cell(self, t0: Array, t1: Array) -> Array:
-        drift = phase_drift(self.service)
-        vectors, scales = expm_multiply(drift, self.service.initial, cell_ages(t0, t1))
-        return (vectors * jnp.exp(scales)).T
+        def of_law(law: PhaseService) -> Array:
+            vectors, scales = expm_multiply(phase_drift(law), law.initial, cell_ages(t0, t1))
+            return vectors * jnp.exp(scales)
+
+        return over_phases(self.queue, of_law).T
 
     def mean_stay(self) -> Array:
-        return self.service.mean
+        return _shortest(joined(self.queue.service).mean)
 
     def truncation_age(self) -> Array:
-        return 200 * longest_mean_stay(self.service)
+        return InSystem(self.queue).truncation_age()
 
     def occupants(self, t: Array) -> Occupants | None:
         return _phase_occupants(self.queue, t)
@@ -225,7 +232,7 @@ def by_law(
     if (system := periodic_system(occupancy)) is None:
         return function(occupancy, *(row[0] for row in rows))[None]
 
-    def of_one(law: Service, survival: SurvivalFunction, *row: Array) -> Array:
+    def of_one(law: Law, survival: SurvivalFunction, *row: Array) -> Array:
         def with_law(node: Any) -> Any:
             return with_fields(node, law=law, survival=survival) if _is_system(node) else node
 
@@ -249,6 +256,6 @@ def occupancy_of(model: Model, of: str) -> OccupancyProbabilities:
     """The compartments that `of` counts: `"queue"`, `"phases"`, or none for anything else."""
     if isinstance(model, Queue) and of == "queue":
         return InSystem(model)
-    if isinstance(model, Queue) and of == "phases" and (service := phases_of(model)) is not None:
-        return InPhases(model, service)
+    if isinstance(model, Queue) and of == "phases" and has_phases(model):
+        return InPhases(model)
     return NoCompartments()

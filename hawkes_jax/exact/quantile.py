@@ -12,13 +12,15 @@ from hawkes_jax._utils.padding import power_of_two
 from hawkes_jax._utils.runtime import tuning
 from hawkes_jax._utils.time_units import Lengths
 from hawkes_jax._utils.validation import Constraint, Numbers, broadcast_shape, is_traced
-from hawkes_jax.exact.distribution import checked_request, pmf_at, rough_cdf_at, tail_at
-from hawkes_jax.exact.generating import cumulants
+from hawkes_jax.exact.distribution import Total, checked_request, pmf_at, rough_cdf_at, tail_at
+from hawkes_jax.exact.generating import cumulants_at
+from hawkes_jax.exact.quantities import checked_quantity
 from hawkes_jax.exact.servers.occupancy import steady_chain, steady_quantiles
-from hawkes_jax.exact.times import Settled, plain_times, prepared_with
+from hawkes_jax.exact.times import Settled, plain_times
 from hawkes_jax.models.multi_server import MultiServerQueue
 from hawkes_jax.models.queue import Model, Queue
 from hawkes_jax.models.service.periodic import PeriodicService
+from hawkes_jax.models.streams import laws_in
 from hawkes_jax.numerics.pgf_inversion import HIGHEST_LEVEL
 
 _FIRST_SIZE = 128
@@ -38,6 +40,7 @@ def quantile(
     probability: Numbers,
     *,
     of: str | None = None,
+    stream: Any = None,
 ) -> Any:
     """The least k with P(X ≤ k) ≥ `probability`, as NumPy integers. It runs on the host in float64.
 
@@ -47,6 +50,7 @@ def quantile(
         t: Times. A scalar `math.inf` is the steady state.
         probability: Chances, which broadcast with `t` to the shape of the result.
         of: X: `"queue"` (the default for a `Queue`) or `"count"` (the default for arrivals).
+        stream: The name of one stream, or a list of names to add up. By default all count.
 
     Returns:
         NumPy integers in the shape of `t` and `probability` together.
@@ -65,17 +69,17 @@ def quantile(
     with on_the_host(), jax.enable_x64(True):
         chances = _PROBABILITIES.check("probability", probability)
         if isinstance(model, MultiServerQueue):
-            return steady_quantiles(*steady_chain(model, t, of), chances)[()]
-        model, times = checked_request(*prepared_with(model, t), of)
+            return steady_quantiles(*steady_chain(model, t, of, stream), chances)[()]
+        total, times = checked_request(model, t, of, stream)
         plain = np.asarray(plain_times(times))
         shape = broadcast_shape(t=plain, probability=chances)
         rows = np.broadcast_to(np.arange(plain.size).reshape(plain.shape), shape).ravel()
         chances, steady = np.broadcast_to(chances, shape).ravel(), type(times) is Settled
-        quantiles = _by_pmf(model, plain.ravel(), steady, rows, np.minimum(chances, 1 - _FAR))
+        quantiles = _by_pmf(total, plain.ravel(), steady, rows, np.minimum(chances, 1 - _FAR))
         for i in np.flatnonzero(chances > 1 - _FAR):
             time = plain.ravel()[rows[i]]
             quantiles[i] = _by_tail(
-                model, Settled(time) if steady else time, 1 - chances[i], quantiles[i]
+                total, Settled(time) if steady else time, 1 - chances[i], quantiles[i]
             )
     return quantiles.reshape(shape)[()]
 
@@ -99,28 +103,29 @@ def _too_large() -> ValueError:
 def _solves_each_time(model: Model) -> bool:
     """Whether each time costs a solve of its own."""
     return isinstance(model, Queue) and (
-        model.arrivals.seasonality is not None or isinstance(model.service, PeriodicService)
+        model.arrivals.seasonality is not None
+        or any(isinstance(law, PeriodicService) for law in laws_in(model.service))
     )
 
 
-def _sums(model: Model, t: Any, size: int, chances: list[np.ndarray]) -> np.ndarray:
+def _sums(total: Total, t: Any, size: int, chances: list[np.ndarray]) -> np.ndarray:
     """Sums of the pmf at each time, accurate enough to compare with that time's `chances`."""
-    if _solves_each_time(model):
-        sums, errors = map(np.asarray, rough_cdf_at(model, t, size))
+    if _solves_each_time(total.model):
+        sums, errors = map(np.asarray, rough_cdf_at(total, t, size))
         if np.isfinite(sums).all() and all(
             np.all(np.abs(row - wanted[wanted > 0, None]) > 4 * error + 1e-8)
             for row, error, wanted in zip(sums, errors, chances, strict=False)
         ):
             return np.maximum.accumulate(np.maximum(sums, 0), axis=1)
-    return np.cumsum(_without_nan(pmf_at(model, t, size)), 1)
+    return np.cumsum(_without_nan(pmf_at(total, t, size)), 1)
 
 
 def _by_pmf(
-    model: Model, times: np.ndarray, steady: bool, rows: np.ndarray, chances: np.ndarray
+    total: Total, times: np.ndarray, steady: bool, rows: np.ndarray, chances: np.ndarray
 ) -> npt.NDArray[np.int64]:
     """The quantile of each chance, at the time of its row."""
     quantiles, size, most = np.full(len(rows), -1), _FIRST_SIZE, 2**20
-    if _solves_each_time(model):
+    if _solves_each_time(total.model):
         # A second size would solve again, and so would each time that pads a batch.
         size, most = 4 * size, max(tuning().path_lanes // 256, 1)
     while True:
@@ -131,7 +136,7 @@ def _by_pmf(
             some = waiting[start : start + batch]
             padded = np.resize(times[some], batch)
             wanted = [chances[rows == row] for row in some]
-            sums = _sums(model, Settled(padded) if steady else padded, size, wanted)
+            sums = _sums(total, Settled(padded) if steady else padded, size, wanted)
             for row, cumulative in zip(some, sums, strict=False):
                 levels = np.searchsorted(cumulative, chances[rows == row] - _ERROR)
                 quantiles[rows == row] = np.where(levels < size, levels, -1)
@@ -140,17 +145,18 @@ def _by_pmf(
         if size == HIGHEST_LEVEL:
             raise _too_large()
         # Each size compiles, so the moments say which ones to skip.
-        mean, variance = np.asarray(cumulants(model, Settled(times) if steady else times, 2)).T
+        of, t = checked_quantity(total.model, None), Settled(times) if steady else times
+        mean, variance = np.asarray(cumulants_at(total.model, t, total.chosen, 2, of)).T
         likely = max(np.max(mean + 4 * np.sqrt(np.abs(variance))), 4 * size)
         size = int(np.fmin(2 * 4 ** np.ceil(np.log2(likely / 2) / 2), HIGHEST_LEVEL))
 
 
-def _by_tail(model: Model, t: Any, tail: float, least: int) -> int:
+def _by_tail(total: Total, t: Any, tail: float, least: int) -> int:
     """The least level from `least` on whose tail is at most `tail`."""
 
     def excess(level: int) -> float:
         return math.log(
-            max(float(_without_nan(tail_at(model, t, np.float64(level)))), 1e-300) / tail
+            max(float(_without_nan(tail_at(total, t, np.float64(level)))), 1e-300) / tail
         )
 
     # The log of a tail is nearly linear, so secants find the crossing in a few steps.

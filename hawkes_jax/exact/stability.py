@@ -87,9 +87,11 @@ def settling_time(model: Model) -> Float[Array, ""]:
     return lax.stop_gradient(200 * memory)
 
 
-def never_stops(form: StateSpace) -> Bool[Array, ""]:
-    """Whether immigrants come for ever, so that the count has no limit."""
-    return jnp.any(form.mean_baseline > 0)
+def never_stops(form: StateSpace, chosen: Array | None = None) -> Bool[Array, ""]:
+    """Whether arrivals come for ever, so that the count of the `chosen` streams has no limit."""
+    if chosen is None or form.streams == 1:
+        return jnp.any((form.mean_baseline > 0) & (chosen is None or chosen > 0))
+    return jnp.any(endless_streams(form) & (chosen > 0))
 
 
 def ancestry(form: StateSpace) -> Bool[Array, "streams streams"]:
@@ -100,19 +102,22 @@ def ancestry(form: StateSpace) -> Bool[Array, "streams streams"]:
     return linked
 
 
+def reached_streams(form: StateSpace, seeded: Bool[Array, "... streams"]) -> Array:
+    """The streams in which arrivals in the `seeded` streams or their descendants come."""
+    return seeded if form.streams == 1 else jnp.any(ancestry(form) & seeded[..., None, :], axis=-1)
+
+
 def reaches_every_stream(form: StateSpace, seeded: Bool[Array, "... streams"]) -> Array:
     """Whether arrivals in the `seeded` streams and their descendants cover all the streams.
 
     If not, an overflow may belong to a stream in which nobody arrives.
     """
-    if form.streams > 1:
-        seeded = jnp.any(ancestry(form) & seeded[..., None, :], axis=-1)
-    return jnp.all(seeded, axis=-1)
+    return jnp.all(reached_streams(form, seeded), axis=-1)
 
 
 def endless_streams(form: StateSpace) -> Bool[Array, " streams"]:
     """Whether each stream has arrivals for ever, so that its count has no limit."""
-    return jnp.any(ancestry(form) & (form.mean_baseline > 0), axis=1)
+    return reached_streams(form, form.mean_baseline > 0)
 
 
 def endless_pairs(form: StateSpace) -> Bool[Array, "streams streams"]:

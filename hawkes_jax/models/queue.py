@@ -32,6 +32,7 @@ from hawkes_jax.models.streams import (
     given_names,
     laws_in,
     padded_service,
+    share_bins,
     stream_count,
 )
 
@@ -117,9 +118,15 @@ class Queue(Parametrised):
 
     def _is_consistent(self) -> Any:
         streams = self.initial_streams
-        return streams is None or (streams < stream_count(self.arrivals)).all()
+        known = streams is None or (streams < stream_count(self.arrivals)).all()
+        return known & share_bins(self.service)
 
     def _inconsistency(self) -> str:
+        if not share_bins(self.service):
+            return (
+                "service has PeriodicService laws whose bins differ. Give all of them one period, "
+                "offset and number of laws."
+            )
         return (
             f"initial_streams is {show(self.initial_streams)}. Pass positions from 0 to "
             f"{stream_count(self.arrivals) - 1}."

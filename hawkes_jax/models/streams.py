@@ -1,19 +1,24 @@
 """The streams of a model: how many, their names, and the law of each one's stays."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
 import jax
 import numpy as np
 import numpy.typing as npt
+from jaxtyping import Array, Float
 
 from hawkes_jax._utils.stream_names import Names, matched_streams, positions_of
-from hawkes_jax._utils.validation import is_traced, show
+from hawkes_jax._utils.validation import float_type, is_traced, show
 from hawkes_jax.models.arrivals import Arrivals
 from hawkes_jax.models.multivariate import MultivariateHawkes
 from hawkes_jax.models.service.base import Service
+from hawkes_jax.models.service.periodic import PeriodicService
 
 Laws: TypeAlias = Service | Sequence[Service] | Mapping[Any, Service]
+# What compiled code gets for the argument `stream`: 1 for each stream that counts and else 0.
+Chosen: TypeAlias = Float[Array, " streams"] | None
 
 
 def stream_count(arrivals: Arrivals) -> int:
@@ -36,7 +41,7 @@ def positions_in(arrivals: Arrivals, name: str, labels: Names) -> npt.NDArray[np
     return matched_streams(name, labels, given_names(arrivals), stream_count(arrivals))
 
 
-def chosen_streams(arrivals: Arrivals, stream: Any) -> npt.NDArray[np.bool_]:
+def chosen_streams(arrivals: Arrivals, stream: Any, name: str = "stream") -> npt.NDArray[np.bool_]:
     """Which streams the argument `stream` picks: `None` for all, one name, or a list of names.
 
     Where no name is a number, a position will do too.
@@ -50,9 +55,15 @@ def chosen_streams(arrivals: Arrivals, stream: Any) -> npt.NDArray[np.bool_]:
     labels = stream if isinstance(stream, list) else [stream]
     if not labels:
         raise ValueError("stream is an empty list. Pass at least one stream, or None for all.")
-    if not any(isinstance(name, int | float) for name in names):
+    if not any(isinstance(each, int | float) for each in names):
         labels = [names[x] if _is_position(x, len(names)) else x for x in labels]
-    return np.isin(np.arange(len(names)), positions_of("stream", labels, names))
+    return np.isin(np.arange(len(names)), positions_of(name, labels, names))
+
+
+def chosen_weights(arrivals: Arrivals, stream: Any) -> Chosen:
+    """`chosen_streams` for compiled code, or `None` if that is all of them."""
+    chosen: Any = chosen_streams(arrivals, stream)
+    return None if chosen.all() else chosen.astype(float_type())
 
 
 def _is_position(label: Any, count: int) -> bool:
@@ -87,6 +98,15 @@ def checked_service(arrivals: Any, service: Any) -> Service | tuple[Service, ...
 def laws_in(service: Service | tuple[Service, ...]) -> tuple[Service, ...]:
     """A queue's `service` as a tuple: the law that all streams share, or one for each."""
     return service if isinstance(service, tuple) else (service,)
+
+
+def share_bins(service: Service | tuple[Service, ...]) -> Any:
+    """Whether the `PeriodicService` laws of the streams, if any, have the same bins."""
+    cycles, same = [law for law in laws_in(service) if isinstance(law, PeriodicService)], True
+    for first, other in itertools.pairwise(cycles):
+        same &= len(first.laws) == len(other.laws)
+        same &= (first.period == other.period) & (first.offset == other.offset)
+    return same
 
 
 def padded_service(service: Service | tuple[Service, ...]) -> Service | tuple[Service, ...]:

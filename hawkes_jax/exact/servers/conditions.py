@@ -19,6 +19,7 @@ from hawkes_jax.models.parameters import is_valid
 from hawkes_jax.models.queue import outline_of, state_space_of
 from hawkes_jax.models.service.base import Service
 from hawkes_jax.models.service.phases import PhaseService
+from hawkes_jax.models.streams import stream_count
 
 
 class NotConvergedError(ValueError):
@@ -27,6 +28,8 @@ class NotConvergedError(ValueError):
 
 def obstacle_of(model: MultiServerQueue) -> str | None:
     """What a prepared model has that the chain has not, or `None`."""
+    if stream_count(model.arrivals) > 1:
+        return "several streams"
     for name, law in (("service", model.service), ("patience", model.patience)):
         if law is not None and not (isinstance(law, PhaseService) and law.phases == 1):
             return f"{type(law).__name__} {name}"

@@ -20,15 +20,21 @@ from hawkes_jax.exact.servers.performance import clipped
 from hawkes_jax.exact.servers.refinement import steady_results
 from hawkes_jax.models.multi_server import MultiServerQueue
 from hawkes_jax.models.queue import prepared_servers
+from hawkes_jax.models.streams import chosen_streams
 
 _TRIED_AT_ONCE = 64
 # The most that a sweep keeps for each level of a pmf, and for each threshold of a tail.
 _BYTES_A_LEVEL = 8 * 4 * 216 * 5
 
 
-def steady_chain(model: MultiServerQueue, t: Any, of: str | None) -> tuple[Array, Levels]:
+def steady_chain(
+    model: MultiServerQueue, t: Any, of: str | None, stream: Any
+) -> tuple[Array, Levels]:
     """The rates and the levels of a model, if `t` and `of` ask about its steady number."""
     bare = prepared_servers(model)
+    chosen_streams(
+        model.arrivals, stream
+    )  # Several streams have no chain, so only the name counts.
     if of is not None and one_of("of", of, ("queue", "count")) == "count":
         raise ValueError("of is 'count', which servers do not change. Pass model.arrivals.")
     numeric = isinstance(t, float | np.floating | np.ndarray | jax.Array) and not is_traced(t)
