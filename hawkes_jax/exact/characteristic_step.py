@@ -57,7 +57,9 @@ class Argument(eqx.Module):
 
     def gains(self, streams: np.ndarray | None) -> Inexact[Array, "compartments components"]:
         """What a unit probability of each compartment adds to g, given the stream of each."""
-        count = self.count if streams is None or self.count.ndim == 1 else self.count[streams]
+        count = self.count
+        if count.ndim > 1:
+            count = count[:1] if streams is None else count[streams]
         return self.compartments + self.algebra.product(count, self.compartments)
 
     def gained(
