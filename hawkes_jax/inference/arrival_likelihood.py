@@ -6,8 +6,8 @@ With the sums Sₘ of `excitation.py` and b the background intensity, one stream
     λ = b + Σₖ Jₖ S₀ₖ,    ∂λ/∂Jₖ = S₀ₖ,    ∂λ/∂βₖ = −Jₖ S₁ₖ,
     Λ = ∫ b + Σₖ Jₖ I₀ₖ,    Iₘ = ∫ Sₘ,    β Iₘ = m Iₘ₋₁ − Sₘ(T),
 
-so the value and its derivatives are summed as the recursion runs, and nothing is stored. Several
-streams, and any other derivative, take the definition and JAX's own differentiation.
+so the value and its derivatives are summed as the recursion runs, and nothing is stored. Any other
+derivative takes the definition and JAX's own differentiation. Several streams are in `blocks/`.
 """
 
 import dataclasses
@@ -22,6 +22,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
 from hawkes_jax._utils.jax_settings import portable
+from hawkes_jax.inference.blocks.likelihood import of_several_streams
 from hawkes_jax.inference.excitation import Gap, scan_excitation
 from hawkes_jax.inference.sequence import EventSequence, decayed_sums, instantiated, lane_layout
 from hawkes_jax.inference.time_change import log_speeds, operational_sequence
@@ -41,22 +42,20 @@ def needs_times(form: StateSpace) -> bool:
 def _background_compensator(form: StateSpace, sequence: EventSequence) -> Float[Array, ""]:
     if not needs_times(form):
         return jnp.sum(form.mean_baseline) * jnp.sum(sequence.gaps)
-    horizon = tuple(word[-1] for word in sequence.ends)
-    edges = sequence.on_model_clock((jnp.zeros(()),)), sequence.on_model_clock(horizon)
-    return jnp.sum(form.background_compensator(*edges, horizon[0]))
+    return jnp.sum(form.background_compensator(*sequence.window))
 
 
 @portable
 def by_definition(form: StateSpace, sequence: EventSequence) -> Float[Array, ""]:
-    """The log-likelihood from the stored excitation, for any form and any derivative."""
-    (sums,), gaps = decayed_sums(form.decays, sequence, form.streams, 0).by_gap, sequence.gaps
+    """The log-likelihood from the stored excitation, for one stream and any derivative."""
+    (sums,), gaps = decayed_sums(form.decays, sequence, 0).by_gap, sequence.gaps
     exponents = -(form.decays * gaps[:, None])[..., None]
     if needs_times(form):
         background = form.background_intensity(sequence.on_model_clock(sequence.ends))
     else:
         background = form.mean_baseline
     intensities = background + jnp.sum(form.excitation(sums * jnp.exp(exponents)), axis=1)
-    at_events = jnp.where(sequence.is_event, sequence.own_stream(intensities), 1)
+    at_events = jnp.where(sequence.is_event, intensities[:, 0], 1)
     integrals = jnp.sum(sums * gaps[:, None, None] * phi1(exponents), axis=0)
     compensator = _background_compensator(form, sequence) + jnp.sum(form.excitation(integrals))
     return jnp.sum(jnp.log(at_events)) - compensator
@@ -116,7 +115,7 @@ def log_likelihood_and_derivatives(
         add_row,
         zeros,
         decays,
-        layout.lanes(1),
+        layout.lanes(),
         order=order,
         per_block=background_of_block if varies else None,
         # A large mark may outlast any number of later small ones.
@@ -197,6 +196,6 @@ def _with_gradient_jvp(primals: tuple, tangents: tuple) -> tuple:
 def arrival_log_likelihood(form: StateSpace, sequence: EventSequence) -> Float[Array, ""]:
     """The log-likelihood of the times, given any marks. It needs times if `needs_times` says so."""
     plain = dataclasses.replace(form, marks=None, clock=None)
-    method = _of_one_stream if form.streams == 1 else by_definition
+    method = _of_one_stream if form.streams == 1 else of_several_streams
     value = method(plain, operational_sequence(form.clock, sequence))
     return value if form.clock is None else value + log_speeds(form.clock, sequence)

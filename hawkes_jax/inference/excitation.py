@@ -71,7 +71,7 @@ class Totals(NamedTuple):
     faded: Float[Array, "decays streams"]
 
 
-def _cross(
+def cross(
     history: History, decays: Array, gap: Array, weight: Any = 0, kept: Any = None
 ) -> tuple[History, Gap]:
     """One step of the recursion: cross a gap, at whose end `weight` arrives.
@@ -133,7 +133,7 @@ def _look_back(decays: Array, lanes: Lanes, order: int, memory: Any) -> _LookBac
         )
         # Each slot's weight crosses its age at the lane's end in one step.
         alone = History(empty.sums, weights[:, None].astype(gaps.dtype))
-        left, crossed = _cross(alone, decays, ages[:, None, None], kept=kept_by_age)
+        left, crossed = cross(alone, decays, ages[:, None, None], kept=kept_by_age)
         rows = History(left.sums, left.tied[:, 0]), alone.tied[:, 0], crossed.faded
         so_far = state.history, state.seen, state.faded
         totals = jax.tree.map(lambda total, x: total + _sum_rows(x), so_far, rows)
@@ -162,7 +162,7 @@ def _inherited(decays: Array, own: History, span: Array) -> History:
 
     history = History((), over_lanes(span == 0, own.tied))
     for sums in own.sums:
-        lower = _cross(History((*history.sums, jnp.zeros_like(sums)), history.tied), decays, span)
+        lower = cross(History((*history.sums, jnp.zeros_like(sums)), history.tied), decays, span)
         inherited = over_lanes(jnp.exp(-decays * span), sums + lower[0].sums[-1])
         history = History((*history.sums, inherited), history.tied)
     return history
@@ -206,7 +206,7 @@ def scan_excitation(
 
     def add_slot(state: tuple[History, Carry], slot: tuple) -> tuple[tuple, Any]:
         gaps, weights, kept, extra = slot
-        history, gap = _cross(state[0], decays, gaps, weights, kept)
+        history, gap = cross(state[0], decays, gaps, weights, kept)
         carry, output = visit(state[1], gap, weights, extra)
         return (history, carry), output
 
@@ -219,6 +219,6 @@ def scan_excitation(
 
     blocks = jnp.arange(lanes.blocks, dtype=jnp.int32), extras
     (history, final), outputs = scan(add_block, (inherited, carry), blocks)
-    faded = own.faded + _cross(inherited, decays, own.span)[1].faded
+    faded = own.faded + cross(inherited, decays, own.span)[1].faded
     last = jax.tree.map(lambda x: x[..., -1], history)
     return final, outputs, Totals(last, jnp.sum(own.seen, axis=-1), jnp.sum(faded, axis=-1))

@@ -46,15 +46,15 @@ class EventSequence(NamedTuple):
         """When each gap begins, on the model's clock."""
         return self.on_model_clock(tuple(jnp.pad(word[:-1], (1, 0)) for word in self.ends))
 
+    @property
+    def window(self) -> tuple[DoubleWord, DoubleWord, Array]:
+        """The log's start and end on the model's clock, and its length."""
+        horizon = tuple(word[-1] for word in self.ends)
+        return self.on_model_clock((jnp.zeros(()),)), self.on_model_clock(horizon), horizon[0]
+
     def on_model_clock(self, words: tuple[Array, ...]) -> DoubleWord:
         """Times of the log, given as sums of `words`, measured from the model's origin."""
         return compensated_sum(*words, *(() if self.start is None else self.start))
-
-    def own_stream(self, values: Float[Array, "slots streams"]) -> Float[Array, " slots"]:
-        """Each slot's value for the stream of its event."""
-        if self.streams is None:
-            return values[:, 0]
-        return jnp.take_along_axis(values, self.streams[:, None], axis=1)[:, 0]
 
 
 def event_sequence(
@@ -87,8 +87,8 @@ class LaneLayout(NamedTuple):
     def _slots(self, block: Array) -> Int[Array, "rows lanes"]:
         return self.firsts + (block * self.rows + jnp.arange(self.rows, dtype=jnp.int32))[:, None]
 
-    def lanes(self, streams: int) -> Lanes:
-        """The slots, read in place. An event's weight, in its own stream, is its mark or 1.
+    def lanes(self) -> Lanes:
+        """The slots, read in place, as one stream. An event's weight is its mark or 1.
 
         A mark of zero is raised to the least float, so that every event has a positive weight.
         """
@@ -97,8 +97,6 @@ class LaneLayout(NamedTuple):
         def read(block: Array) -> tuple[Array, Array]:
             slots = self._slots(block)
             weights = ((slots >= 0) & (slots < sequence.count))[:, None]
-            if sequence.streams is not None:
-                weights &= _at(sequence.streams, slots)[:, None] == np.arange(streams)[:, None]
             if sequence.marks is not None:
                 marks = _at(sequence.marks, slots)[:, None]
                 weights = jnp.where(weights, marks + jnp.finfo(marks.dtype).tiny, 0)
@@ -135,41 +133,41 @@ def lane_layout(sequence: EventSequence, decays: int) -> LaneLayout:
 
 
 class DecayedSums(NamedTuple):
-    """The sums Sₘ of `excitation.py` for each decay and each stream that sends.
+    """The sums Sₘ of `excitation.py` for each decay, with all events as one stream.
 
     Attributes:
         by_gap: For each m, as each gap begins. Events of that instant count if the gap is not zero.
         at_end: For each m, at the end of the log, with any events of that instant.
     """
 
-    by_gap: tuple[Float[Array, "slots decays streams"], ...]
-    at_end: tuple[Float[Array, "decays streams"], ...]
+    by_gap: tuple[Float[Array, "slots decays 1"], ...]
+    at_end: tuple[Float[Array, "decays 1"], ...]
 
 
 @portable
-def _decayed_sums(decays: Array, sequence: EventSequence, streams: int, order: int) -> DecayedSums:
+def _decayed_sums(decays: Array, sequence: EventSequence, order: int) -> DecayedSums:
     def record(carry: None, gap: Gap, *_: Any) -> tuple[None, tuple]:
         return carry, gap.first
 
     layout = lane_layout(sequence, len(decays))
-    _, by_gap, totals = scan_excitation(record, None, decays, layout.lanes(streams), order=order)
+    _, by_gap, totals = scan_excitation(record, None, decays, layout.lanes(), order=order)
     sums, tied = totals.history
     return DecayedSums(tuple(map(layout.from_lanes, by_gap)), (sums[0] + tied, *sums[1:]))
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(2, 3))
-def decayed_sums(decays: Array, sequence: EventSequence, streams: int, order: int) -> DecayedSums:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
+def decayed_sums(decays: Array, sequence: EventSequence, order: int) -> DecayedSums:
     """The sums up to `order`. A derivative in the decays reads those of the next order."""
-    return _decayed_sums(decays, sequence, streams, order)
+    return _decayed_sums(decays, sequence, order)
 
 
 @functools.partial(decayed_sums.defjvp, symbolic_zeros=True)
-def _decayed_sums_jvp(streams: int, order: int, primals: tuple, tangents: tuple) -> tuple:
+def _decayed_sums_jvp(order: int, primals: tuple, tangents: tuple) -> tuple:
     """∂Sₘ/∂β = −Sₘ₊₁. In the gaps or the marks, JAX differentiates the recursion itself."""
     if not all(isinstance(x, SymbolicZero | None) for x in (tangents[1].gaps, tangents[1].marks)):
-        plain = functools.partial(_decayed_sums, streams=streams, order=order)
+        plain = functools.partial(_decayed_sums, order=order)
         return jax.jvp(plain, primals, instantiated(primals, tangents))
-    higher = decayed_sums(*primals, streams, order + 1)
+    higher = decayed_sums(*primals, order + 1)
     change = instantiated(primals[0], tangents[0])[:, None]
     with jax.numpy_rank_promotion("allow"):
         changes = DecayedSums(*(tuple(-change * x for x in sums[1:]) for sums in higher))

@@ -6,25 +6,16 @@ import numpy as np
 import pytest
 
 import hawkes_jax as hj
-from hawkes_jax.inference.arrival_likelihood import (
-    arrival_log_likelihood,
-    log_likelihood_and_derivatives,
-)
-from hawkes_jax.inference.intensity import compensator_increments, final_excitation, intensity_at
+from hawkes_jax.inference.arrival_likelihood import log_likelihood_and_derivatives
 from hawkes_jax.inference.sequence import event_sequence
 from hawkes_jax.models.queue import state_space_of
 from tests.general import JUMPS, TWO_BY_TWO, TWO_DECAYS, general
 
 HORIZON, RNG = 30.0, np.random.default_rng(0)
 # Rounding makes ties, within and across the streams, and one event is at the very end.
-LOG = hj.Events(np.r_[RNG.uniform(0, HORIZON, 199).round(1), HORIZON], start=0, end=HORIZON)
-STREAMS = RNG.integers(0, 2, len(LOG))
-
-
-def sequence_of(streams):
-    sequence = event_sequence(LOG, np.zeros(2))
-    padded = np.pad(STREAMS, (0, len(sequence.gaps) - len(LOG)))
-    return sequence._replace(streams=padded if streams > 1 else None)
+TIMES = np.sort(np.r_[RNG.uniform(0, HORIZON, 599).round(1), HORIZON])
+STREAMS = RNG.integers(0, 2, len(TIMES))
+LOG = hj.Events(TIMES, start=0, end=HORIZON, streams=STREAMS)
 
 
 def by_pairs(model, t):
@@ -50,7 +41,7 @@ def log_likelihood_by_pairs(model):
 @pytest.mark.parametrize("model", [TWO_BY_TWO, TWO_DECAYS], ids=["two streams", "one stream"])
 def test_the_likelihood_and_its_gradient(model):
     def ours(model):
-        return arrival_log_likelihood(state_space_of(model), sequence_of(len(model.baselines)))
+        return hj.log_likelihood(model, LOG)
 
     got, expected = (jax.jit(jax.value_and_grad(f))(model) for f in (ours, log_likelihood_by_pairs))
     for values, wanted in zip(*map(jax.tree.leaves, (got, expected)), strict=True):
@@ -66,22 +57,21 @@ def test_the_hessian_of_one_pass_for_two_decays():
 
     p = np.array([1.2, 0.9, 0.125, 3.0, 0.4])
     one_pass = jax.jit(log_likelihood_and_derivatives, static_argnames="order")
-    got = one_pass(p[0], p[1:3], p[3:], sequence_of(1), order=2).hessian
+    got = one_pass(p[0], p[1:3], p[3:], event_sequence(LOG, np.zeros(2)), order=2).hessian
     np.testing.assert_allclose(got, jax.jit(jax.hessian(by_point))(p), rtol=1e-9)
 
 
 def test_the_intensity_the_compensator_and_the_final_excitation():
     t = np.r_[0, LOG.times[::9], 17.25, HORIZON]
 
-    @jax.jit
-    def ours(form, sequence):
-        along = intensity_at(form, sequence, (t,)), compensator_increments(form, sequence)
-        return *along, final_excitation(form, sequence, HORIZON)
-
-    intensity, increments, final = ours(state_space_of(TWO_BY_TWO), sequence_of(2))
-    np.testing.assert_allclose(intensity, by_pairs(TWO_BY_TWO, t)[0], rtol=1e-12)
-    compensator = by_pairs(TWO_BY_TWO, LOG.times)[1]
-    np.testing.assert_allclose(np.cumsum(increments, 0)[: len(LOG)], compensator, rtol=1e-11)
+    intensity, compensator = by_pairs(TWO_BY_TWO, t)[0], by_pairs(TWO_BY_TWO, LOG.times)[1]
+    np.testing.assert_allclose(hj.intensity(TWO_BY_TWO, LOG, t), intensity.sum(1), rtol=1e-12)
+    for k in range(2):
+        got = hj.intensity(TWO_BY_TWO, LOG, t, stream=k)
+        np.testing.assert_allclose(got, intensity[:, k], rtol=1e-12)
+        got = np.cumsum(np.asarray(hj.residuals(TWO_BY_TWO, LOG, stream=k)))
+        np.testing.assert_allclose(got, compensator[k == STREAMS, k], rtol=1e-11)
+    final = hj.condition(TWO_BY_TWO, LOG).initial_excitation
     just_after = by_pairs(TWO_BY_TWO, np.array([HORIZON + 1e-12]))[0][0]
     np.testing.assert_allclose(TWO_BY_TWO.baselines + final.sum(0), just_after, rtol=1e-10)
 
@@ -91,10 +81,10 @@ def test_a_new_kernel_is_conditioned_and_keeps_its_class():
     decays, ages = np.asarray(TWO_DECAYS.decays)[:, None], HORIZON - LOG.times
     expected = np.array([0.9, 0.125]) * np.exp(-decays * ages).sum(1)
     expected += np.array([1.5, 0.25]) * np.exp(-decays[:, 0] * HORIZON)
-    assert (type(now), now.origin) == (general, HORIZON)
+    assert (type(now), now.origin) == (hj.MultivariateHawkes, HORIZON)
     np.testing.assert_allclose(now.initial_excitation[:, 0], expected, rtol=1e-12)
     with pytest.raises(ValueError, match="model has 2 streams, and events has one"):
-        hj.log_likelihood(TWO_BY_TWO, LOG)
+        hj.log_likelihood(TWO_BY_TWO, hj.Events(TIMES))
 
 
 @pytest.mark.parametrize("scale", [0.0, 1.0, 1.6])

@@ -1,0 +1,152 @@
+"""Σ log λ(tₙ) over the events of several streams, each with the intensity of its own stream.
+
+With the sums S of `excitation.py` and b the background, event n of stream d has
+
+    λₙ = bₙ + Σₖⱼ Jₖdⱼ Sₖⱼ(tₙ),
+
+which costs O(KD). The gradient comes from the adjoint recursion (Griewank and Walther, "Evaluating
+Derivatives", 2008): A = ∂/∂S gains Jₖdⱼ / λₙ at each event, and fades as it goes back over a gap.
+Only one block's sums are ever stored.
+
+A CPU runs both as one loop of machine code, which JAX cannot differentiate. So the first derivative
+is written out, and higher ones differentiate that on blocks that advance together.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, Bool, Float, Int
+
+from hawkes_jax._utils.jax_settings import portable
+from hawkes_jax._utils.runtime import tuning
+from hawkes_jax.inference.blocks.layout import in_lanes, lane_count
+from hawkes_jax.inference.excitation import History, cross
+from hawkes_jax.numerics.fast_math import log
+from hawkes_jax.numerics.loops import as_one_kernel, scan
+
+
+class Slots(NamedTuple):
+    """What the sum has no derivative in. `moves` says whether a slot's gap is above zero."""
+
+    streams: Int[Array, "blocks rows"]
+    moves: Bool[Array, "blocks rows"]
+    is_event: Bool[Array, "blocks rows"]
+
+
+class Terms(NamedTuple):
+    """What it has one in, besides the jumps: b, exp(−β × gap), the weights and the histories."""
+
+    background: Float[Array, "blocks rows"]
+    kept: Float[Array, "blocks rows decays"]
+    weights: Float[Array, "blocks rows"]
+    starts: History
+
+
+Jumps = Float[Array, "receiving decays sending"]
+
+
+def _row(matrix: Array, stream: Array) -> Array:
+    return lax.dynamic_index_in_dim(matrix, stream, keepdims=False, allow_negative_indices=False)
+
+
+def _forward(jumps: Jumps, terms: Terms, slots: Slots) -> tuple[Array, Array]:
+    """For one block, λ at each event or else 1, and the sums as each gap begins."""
+    every = jnp.arange(len(jumps), dtype=jnp.int32)
+
+    def step(history: History, slot: tuple) -> tuple[History, tuple]:
+        kept, weight, stream, moves = slot
+        arriving = jnp.where(every == stream, weight, 0)
+        history, gap = cross(history, jnp.zeros(()), moves, arriving, kept[:, None])
+        return history, (jnp.sum(_row(jumps, stream) * gap.last[0]), gap.first[0])
+
+    rows = terms.kept, terms.weights, slots.streams, slots.moves
+    excitation, sums = scan(step, terms.starts, rows)[1]
+    return jnp.where(slots.is_event, terms.background + excitation, 1), sums
+
+
+def _intensities(jumps: Jumps, terms: Terms, slots: Slots) -> tuple[Array, tuple]:
+    return jnp.zeros(()), (_forward(jumps, terms, slots)[0],)
+
+
+def _with_slopes(jumps: Jumps, terms: Terms, slots: Slots) -> tuple[Jumps, tuple[Array, Terms]]:
+    """For one block, the gradient in the jumps; and λ, with the gradient in the terms."""
+    intensities, sums = _forward(jumps, terms, slots)
+    inverses = jnp.where(slots.is_event, 1 / intensities, 0)
+
+    def step(state: tuple[Jumps, History], slot: tuple) -> tuple[tuple, tuple]:
+        in_jumps, ((in_sums,), in_tied) = state
+        first, kept, inverse, stream, moves = slot
+        row = _row(in_jumps, stream) + inverse * kept[:, None] * first
+        in_jumps = lax.dynamic_update_index_in_dim(
+            in_jumps, row, stream, 0, allow_negative_indices=False
+        )
+        in_last = in_sums + inverse * _row(jumps, stream)
+        in_first = kept[:, None] * in_last
+        earlier = History((in_first,), jnp.where(moves, jnp.sum(in_first, axis=0), in_tied))
+        return (in_jumps, earlier), (jnp.sum(in_last * first, axis=1), _row(in_tied, stream))
+
+    rows = sums, terms.kept, inverses, slots.streams, slots.moves
+    zeros = jax.tree.map(jnp.zeros_like, (jumps, terms.starts))
+    (in_jumps, in_starts), (in_kept, in_weights) = scan(step, zeros, rows, reverse=True)
+    return in_jumps, (intensities, Terms(inverses, in_kept, in_weights, in_starts))
+
+
+def _over_blocks(of_block: Callable, jumps: Jumps, blocks: tuple, *, in_kernel: bool) -> tuple:
+    """The sum over the blocks of `of_block`'s first result, and the second for each of them."""
+
+    def in_turn(function: Callable, jumps: Jumps, blocks: Any) -> tuple:
+        def add(total: Array, block: tuple) -> tuple:
+            part, outputs = function(jumps, *block)
+            return total + part, outputs
+
+        return scan(add, jnp.zeros(() if of_block is _intensities else jumps.shape), blocks)
+
+    if in_kernel and tuning().scalar_loops:
+        return as_one_kernel(functools.partial(in_turn, of_block), jumps, blocks)
+
+    def side_by_side(jumps: Jumps, *lanes: Any) -> tuple:
+        parts, outputs = jax.vmap(of_block, (None, 0, 0))(jumps, *lanes)
+        return jnp.sum(parts, axis=0), outputs
+
+    count = len(blocks[1].streams)
+    total, outputs = in_turn(side_by_side, jumps, in_lanes(blocks, lane_count(jumps[0].size)))
+    return total, jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], outputs)
+
+
+@jax.custom_jvp
+@portable
+def sum_of_log_intensities(jumps: Jumps, terms: Terms, slots: Slots) -> Float[Array, ""]:
+    """Σ log λₙ over the events."""
+    return jnp.sum(log(_over_blocks(_intensities, jumps, (terms, slots), in_kernel=True)[1][0]))
+
+
+@portable
+def _value_and_gradient(jumps: Jumps, terms: Terms, slots: Slots, *, in_kernel: bool) -> tuple:
+    in_jumps, (intensities, in_terms) = _over_blocks(
+        _with_slopes, jumps, (terms, slots), in_kernel=in_kernel
+    )
+    return jnp.sum((log if in_kernel else jnp.log)(intensities)), (in_jumps, in_terms)
+
+
+@jax.custom_jvp
+def _with_gradient(jumps: Jumps, terms: Terms, slots: Slots) -> tuple:
+    return _value_and_gradient(jumps, terms, slots, in_kernel=True)
+
+
+@functools.partial(sum_of_log_intensities.defjvp, symbolic_zeros=True)
+def _sum_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    value, gradient = _with_gradient(*primals)
+    pairs = zip(*map(jax.tree.leaves, (gradient, tangents[:2])), strict=True)
+    changes = (jnp.sum(a * b) for a, b in pairs if not isinstance(b, SymbolicZero))
+    return value, sum(changes, jnp.zeros_like(value))
+
+
+@_with_gradient.defjvp
+def _with_gradient_jvp(primals: tuple, tangents: tuple) -> tuple:
+    plain = functools.partial(_value_and_gradient, slots=primals[2], in_kernel=False)
+    return jax.jvp(plain, primals[:2], tangents[:2])
