@@ -13,6 +13,7 @@ from hawkes_jax._utils.reporting import table
 from hawkes_jax.models.arrivals import Arrivals
 from hawkes_jax.models.hawkes import Hawkes
 from hawkes_jax.models.kernels import KernelHawkes
+from hawkes_jax.models.multivariate import MultivariateHawkes
 from hawkes_jax.models.parameters import at_path, in_precision, parameters
 from hawkes_jax.models.queue import Queue, arrivals_of
 from hawkes_jax.models.service.discrete import Empirical
@@ -24,8 +25,13 @@ _MOST_SHOWN = 6
 class StandardErrors(types.SimpleNamespace):
     """Standard errors under the model's attribute paths, and those of `branching_ratio`.
 
-    One is 0 for a parameter that was held, and NaN where it does not apply.
+    One is 0 for a parameter that was held, and NaN where it does not apply. Those of a
+    tuple's members go by position, as in `errors.service[0].mean`.
     """
+
+    def __getitem__(self, position: int) -> "StandardErrors":
+        members = [value for name, value in vars(self).items() if name.isdigit()]
+        return members[position]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, repr=False)
@@ -41,6 +47,7 @@ class Fit(Generic[Fitted]):
         notes: What a user should know about this fit, in plain words.
         log_likelihood: In the data's unit of time, or `None` if the fit has no likelihood.
         aic: Akaike's criterion, twice the free parameters less twice the log-likelihood.
+        penalty: The weight of the L1 penalty on the links between streams, or `None`.
     """
 
     model: Fitted
@@ -49,6 +56,7 @@ class Fit(Generic[Fitted]):
     notes: tuple[Any, ...]
     log_likelihood: Any = None
     aic: Any = None
+    penalty: Any = None
 
     def __repr__(self) -> str:
         if np.ndim(self.converged):
@@ -135,6 +143,11 @@ def _derived(part: Any) -> dict[str, Any]:
         return {"branching_ratio": mean_mark(part) * jump / decay}
     if isinstance(part, KernelHawkes):
         return {"branching_ratio": part.branching_ratio}
+    if isinstance(part, MultivariateHawkes):
+        parts = np.asarray(part.jumps, float) / np.asarray(part.decays, float)[..., None, None]
+        matrix = mean_mark(part) * parts.reshape(-1, *parts.shape[-2:]).sum(axis=0)
+        ratio = np.abs(np.linalg.eigvals(matrix)).max() if np.isfinite(matrix).all() else np.nan
+        return {"branching_matrix": matrix, "branching_ratio": ratio}
     return {}
 
 

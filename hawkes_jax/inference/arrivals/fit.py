@@ -2,13 +2,13 @@
 
 A constant or periodic baseline gets a global search, which needs no start. `packing.py` lays out
 the events, and `hawkes_fit.py` or `kernel_fit.py` searches them. A seasonality is estimated first,
-by `seasonal.py`, and the search then runs in its operational time. Any other model gets a local
-search.
+by `seasonal.py`, and the search then runs in its operational time. Several streams are searched by
+`inference/streams/`. Any other model gets a local search.
 """
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -32,6 +32,7 @@ from hawkes_jax.inference.arrivals.starting_model import (
     baseline_levels,
     starting_model,
     varies,
+    varying_baselines,
     with_own_marks,
 )
 from hawkes_jax.inference.coordinates import Fixed, free_paths, held_paths, is_held, with_free
@@ -46,24 +47,35 @@ from hawkes_jax.inference.results import (
     with_notes,
 )
 from hawkes_jax.inference.standard_errors import could_be_poisson
+from hawkes_jax.inference.streams.fit import fit_streams
+from hawkes_jax.inference.streams.start import checked_penalty
 from hawkes_jax.models.baselines.stepped import PeriodicBaseline
 from hawkes_jax.models.hawkes import Hawkes
 from hawkes_jax.models.kernels import KernelHawkes, SumExpHawkes
+from hawkes_jax.models.multivariate import MultivariateHawkes
 from hawkes_jax.models.parameters import replaced
+
+
+class _Selection(NamedTuple):
+    """What a search chooses beyond the values: the number of decays, and the links to keep."""
+
+    by_bic: bool = False
+    penalty: float | str | None = None
 
 
 def fit_arrivals(
     events: Events | Sequence[Events],
     *,
-    family: type[Hawkes | KernelHawkes] | None = None,
+    family: type[Hawkes | KernelHawkes | MultivariateHawkes] | None = None,
     components: int | None = None,
-    guess: Hawkes | KernelHawkes | None = None,
+    guess: Hawkes | KernelHawkes | MultivariateHawkes | None = None,
     fixed: Fixed = None,
     period: Lengths | None = None,
     bins: int = 24,
     cycle: str = "additive",
     ties: str = "strict",
     key: PRNGKeyArray | None = None,
+    penalty: float | str | None = None,
 ) -> Fit[Any]:
     """The Hawkes process of greatest likelihood. It needs no start, and runs in float64.
 
@@ -73,10 +85,11 @@ def fit_arrivals(
 
     Args:
         events: A log, or several windows that share one model. Each starts without excitation.
-        family: `Hawkes`, `SumExpHawkes` or `PowerLawHawkes`. By default the class of `guess`, or
-            `Hawkes`.
-        components: The number of decays of a `SumExpHawkes`, which come fastest first. By default
-            that of `guess` or `fixed`, or else BIC chooses it.
+        family: `Hawkes`, `SumExpHawkes`, `PowerLawHawkes` or `MultivariateHawkes`. By default the
+            class of `guess`, or else `MultivariateHawkes` for a log with streams and `Hawkes` for
+            one without. A family of one stream pools a log's streams.
+        components: The number of decays of a `SumExpHawkes` or a `MultivariateHawkes`, which come
+            fastest first. By default that of `guess` or `fixed`, or else BIC chooses it.
         guess: A model of the wanted form, with the values that `fixed` holds. With a kernel of your
             own, a sinusoidal or piecewise baseline or an initial state, the search is local and
             starts there.
@@ -90,6 +103,10 @@ def fit_arrivals(
         ties: With `"strict"` tied events do not excite each other. `"jitter"` spreads the stamps of
             a log with ties over the clock's resolution.
         key: The random key of the jitter. By default a fixed one.
+        penalty: For streams, the weight of an L1 penalty that removes weak links: about those
+            within √penalty standard errors of zero. The others are fitted again without it.
+            `"auto"` chooses it on held-out time. Without one, about half of the absent links are
+            exactly zero and the rest slightly above.
 
     Returns:
         The `Fit`, with standard errors from the observed information.
@@ -115,10 +132,11 @@ def fit_arrivals(
         start = starting_model(windows, family=family, components=components, **options)
         held = [*held_paths(fixed), "marks"]
         by_bic = components is None and guess is None and not {"jumps", "decays"} & set(held)
+        selection = _Selection(by_bic, checked_penalty(penalty, start, held))
         search = _plain_fit if start.seasonality is None else _seasonal_fit
-        fit = search(windows, start, held, by_bic)
+        fit = search(windows, start, held, selection)
         model = with_own_marks(fit.model, windows, fixed)
-        summary = summary_of(model)
+        summary = summary_of(model, windows)
     fit = with_notes(fit, after=[*notes, *data_notes(windows, summary)])
     return dataclasses.replace(fit, model=for_caller(model))
 
@@ -153,7 +171,13 @@ def checked_windows(events: Any) -> list[Events]:
 
 
 def _has_global_search(model: Any) -> bool:
-    is_binned = isinstance(model.baseline, PeriodicBaseline) or not varies(model)
+    grids = {
+        (float(x.period), float(x.offset), len(x.levels))
+        if isinstance(x, PeriodicBaseline)
+        else None
+        for x in varying_baselines(model).values()
+    }
+    is_binned = len(grids) <= 1 and None not in grids
     is_known = isinstance(model, Hawkes) or type(model) in FAMILIES
     states = (getattr(model, name, None) for name in ("initial_intensity", "initial_excitation"))
     return is_binned and is_known and all(state is None for state in states)
@@ -165,25 +189,29 @@ def _cycle_of(part: Any, model: Any, windows: list[Events]) -> Cycle:
     return Cycle(float(part.period), len(part.levels), offsets)
 
 
-def _plain_fit(windows: list[Events], start: Any, held: list[str], by_bic: bool = False) -> Fit:
+def _plain_fit(windows: list[Events], start: Any, held: list[str], selection: _Selection) -> Fit:
     """The fit of a model with no seasonality. `start` has the held values."""
     if not _has_global_search(start):
-        return _local_fit(windows, start, held, windows)
+        return _local_fit(windows, start, held, windows, selection)
+    baselines = varying_baselines(start).values()
+    cycle = _cycle_of(next(iter(baselines)), start, windows) if baselines else None
+    if isinstance(start, MultivariateHawkes):
+        return fit_streams(windows, start, held, cycle, **selection._asdict())
     (path, levels), mean = baseline_levels(start), mean_mark(start)
     events = scaled_events(
         windows,
-        _cycle_of(start.baseline, start, windows) if varies(start) else None,
+        cycle,
         levels=np.atleast_1d(levels) if is_held(path, held) else None,
         mean_mark=None if start.marks is None else mean,
     )
     if isinstance(start, Hawkes):
         return fit_hawkes(events, start, held, mean)
     if isinstance(start, SumExpHawkes):
-        return fit_exponentials(events, start, held, mean, by_bic=by_bic)
+        return fit_exponentials(events, start, held, mean, by_bic=selection.by_bic)
     return fit_power_law(events, start, held, mean)
 
 
-def _seasonal_fit(windows: list[Events], start: Any, held: list[str], by_bic: bool) -> Fit:
+def _seasonal_fit(windows: list[Events], start: Any, held: list[str], selection: _Selection) -> Fit:
     """The levels from the counts, unless they are held, and then all else by its likelihood."""
     cycle, is_free = (
         _cycle_of(start.seasonality, start, windows),
@@ -201,14 +229,13 @@ def _seasonal_fit(windows: list[Events], start: Any, held: list[str], by_bic: bo
         )
     warped = [in_operational_time(events, cycle, k, levels) for k, events in enumerate(windows)]
     if _has_global_search(start):
-        fit = _plain_fit(warped, replaced(start, "seasonality", None), held, by_bic)
+        fit = _plain_fit(warped, replaced(start, "seasonality", None), held, selection)
         model = replaced(fit.model, "seasonality", start.seasonality)
     else:
-        fit = _local_fit(windows, start, [*held, "seasonality"], warped)
+        fit = _local_fit(windows, start, [*held, "seasonality"], warped, selection)
         model, log_speeds = fit.model, 0.0
-    errors = level_errors(
-        binned, levels, cycle.period, summary_of(with_own_marks(model, windows, ())).spectrum
-    )
+    summary = summary_of(with_own_marks(model, windows, ()), windows)
+    errors = level_errors(binned, levels, cycle.period, summary.spectrum)
     of_levels = StandardErrors(levels=errors if is_free else np.zeros(cycle.bins))
     return dataclasses.replace(
         with_notes(fit, after=seasonal_notes(binned) if is_free else ()),
@@ -232,19 +259,29 @@ def _on_shared_clock(windows: list[Events], model: Any) -> Any:
     return with_clock(moved, earliest.origin, model.unit)
 
 
-def _local_fit(windows: list[Events], start: Any, held: list[str], warped: list[Events]) -> Fit:
+def _local_fit(
+    windows: list[Events], start: Any, held: list[str], warped: list[Events], selection: _Selection
+) -> Fit:
     """A local search from `start`, and for a family from the best kernel at a constant baseline.
 
     `warped` has the windows in the operational time of any seasonality.
     """
+    if selection.penalty is not None:
+        raise ValueError(
+            "penalty needs baselines that are constant or share one periodic grid, and no initial "
+            "excitation. Leave it out, or simplify guess."
+        )
     if has_state(start) and len({window.origin for window in windows}) > 1:
         start = _on_shared_clock(windows, start)
     starts = [start]
     state = "initial_intensity" if isinstance(start, Hawkes) else "initial_excitation"
-    plain = with_fields(start, baseline=np.ones(()), seasonality=None, **{state: None})
+    level, shape = "baseline", ()
+    if isinstance(start, MultivariateHawkes):
+        level, shape = "baselines", len(start.baselines)
+    plain = with_fields(start, seasonality=None, **{level: np.ones(shape), state: None})
     if _has_global_search(plain):
-        best = _plain_fit(warped, plain, ["marks"]).model
-        kernel = free_paths(plain, ["baseline", "marks"])
+        best = _plain_fit(warped, plain, ["marks"], _Selection()).model
+        kernel = free_paths(plain, [level, "marks"])
         starts.append(with_free(start, {name: getattr(best, name) for name in kernel}, held))
     fit = local_mle(starts, lambda x: log_likelihood(x, windows), held, sum(map(len, windows)))
     notes = [] if fit.converged else ["The fit has not converged. Try another guess."]

@@ -12,9 +12,12 @@ from hawkes_jax._utils.time_units import convert, describe_length, describe_mome
 from hawkes_jax.data.events import Events
 from hawkes_jax.data.stamps import clocks_change, resolution, tied
 from hawkes_jax.inference.arrivals.packing import ScaledEvents
+from hawkes_jax.inference.results import estimates
+from hawkes_jax.inference.streams.start import relabelled
 from hawkes_jax.models.hawkes import Hawkes
-from hawkes_jax.models.kernels import KernelHawkes
+from hawkes_jax.models.multivariate import MultivariateHawkes
 from hawkes_jax.models.queue import prepared
+from hawkes_jax.models.streams import names_of
 
 # Simulated Poisson logs seldom gain this much over the Poisson fit, with the decay free or held.
 CHANCE_GAIN, CHANCE_GAIN_AT_HELD_DECAY = 3.0, 1.35
@@ -70,7 +73,8 @@ class ModelSummary(NamedTuple):
     """A fitted model in plain floats, with the jumps of a mean mark.
 
     `period` is that of its cycle, if it has one, and `mark_dispersion` the variance of the marks
-    over their squared mean. A branching ratio from `near_critical` upwards gets a note.
+    over their squared mean. A branching ratio from `near_critical` upwards gets a note. Streams
+    are pooled: `jumps` are those of an average event, and `spectral_radius` is their own ratio.
     """
 
     jumps: Sequence[float]
@@ -79,6 +83,7 @@ class ModelSummary(NamedTuple):
     origin: Any = None
     mark_dispersion: float = 0.0
     near_critical: float = 1.0
+    spectral_radius: float | None = None
 
     @property
     def branching_ratio(self) -> float:
@@ -96,25 +101,36 @@ class ModelSummary(NamedTuple):
         return (1 + self.mark_dispersion * abs(transform) ** 2) / abs(1 - transform) ** 2
 
 
-def summary_of(model: Hawkes | KernelHawkes) -> ModelSummary:
-    """The `ModelSummary` of a fitted model."""
-    cycle: Any = model.seasonality or model.baseline
+def summary_of(model: Any, windows: Sequence[Events] = ()) -> ModelSummary:
+    """The `ModelSummary` of a fitted model. One of streams needs the windows of its fit."""
+    has_streams, radius = isinstance(model, MultivariateHawkes), None
+    cycle: Any = model.seasonality or (model.baselines[0] if has_streams else model.baseline)
     period, dispersion = float(cycle.period) if hasattr(cycle, "period") else None, 0.0
     bare = model if model.marks is None else prepared(model)
-    jumps, decays = (bare.jump, bare.decay) if isinstance(bare, Hawkes) else bare.exponentials()
+    if has_streams:
+        names = names_of(model)
+        streams = np.concatenate([np.asarray(relabelled(x, names).streams) for x in windows])
+        shares = np.bincount(streams, minlength=len(names)) / len(streams)
+        jumps, decays = np.sum(np.asarray(bare.jumps) @ shares, axis=-1), bare.decays
+        radius = estimates(model)["branching_ratio"]
+    elif isinstance(bare, Hawkes):
+        jumps, decays = bare.jump, bare.decay
+    else:
+        jumps, decays = bare.exponentials()
     if bare.marks is not None:
         mean = float(bare.marks.mean)
         jumps, dispersion = np.asarray(jumps) * mean, float(bare.marks.variance) / mean**2
     # Several time scales let a fit follow a drift, and so approach 1 without reaching it.
     near_critical = 1.0 if isinstance(model, Hawkes) and model.seasonality is None else 0.95
     terms = np.ravel(jumps).tolist(), np.ravel(decays).tolist()
-    return ModelSummary(*terms, period, model.origin, dispersion, near_critical)
+    return ModelSummary(*terms, period, model.origin, dispersion, near_critical, radius)
 
 
 def data_notes(windows: Sequence[Events], model: ModelSummary) -> Iterator[str]:
     """Notes on instability, the stamps, empty stretches and cycles."""
     unit = windows[0].unit
-    if (ratio := model.branching_ratio) >= 1:
+    ratio = model.branching_ratio if model.spectral_radius is None else model.spectral_radius
+    if ratio >= 1:
         yield (
             f"The branching ratio is {ratio:.3g}. From 1 upwards arrivals grow without bound, and "
             "there is no steady state. Forecasts over a finite horizon are still valid."
@@ -131,7 +147,7 @@ def data_notes(windows: Sequence[Events], model: ModelSummary) -> Iterator[str]:
             "do not excite each other, so bursts faster than the clock go unseen. ties='jitter' "
             "spreads them out."
         )
-    coarse = 0.1 / model.speed if ratio else 0 if ties > 0.1 * len(longest) else math.inf
+    coarse = 0.1 / model.speed if any(model.jumps) else 0 if ties > 0.1 * len(longest) else math.inf
     if (step := resolution(longest, above=coarse)) is not None:
         yield (
             f"The stamps are rounded to {describe_length(step, unit)}, which is coarse beside "

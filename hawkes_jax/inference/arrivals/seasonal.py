@@ -58,7 +58,8 @@ def in_operational_time(events: Events, cycle: Cycle, window: int, levels: np.nd
     across = np.maximum(width * across, events.gaps * levels.min())
     gaps = np.where(np.diff(passed) == 0, events.gaps * levels[bins[1:]], across)
     times = np.cumsum(gaps)
-    return with_fields(adopted(times[:-1], times[-1], None, events.marks), gaps=gaps)
+    warped = adopted(times[:-1], times[-1], None, events.marks)
+    return with_fields(warped, gaps=gaps, streams=events.streams, stream_names=events.stream_names)
 
 
 def level_errors(binned: ScaledEvents, levels: np.ndarray, period: float, spectrum: Any) -> Any:

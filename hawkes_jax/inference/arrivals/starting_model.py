@@ -13,22 +13,37 @@ from hawkes_jax.inference.alignment import aligned
 from hawkes_jax.inference.arrivals.kernel_search import MOST_COMPONENTS
 from hawkes_jax.inference.arrivals.packing import all_marks, mean_rate
 from hawkes_jax.inference.coordinates import Fixed, held_paths, with_fixed
+from hawkes_jax.inference.streams.start import default_model, has_streams, stream_names
 from hawkes_jax.models.baselines.base import Baseline
 from hawkes_jax.models.baselines.stepped import PeriodicBaseline
 from hawkes_jax.models.hawkes import Hawkes
 from hawkes_jax.models.kernels import KernelHawkes, SumExpHawkes
-from hawkes_jax.models.parameters import replaced
+from hawkes_jax.models.multivariate import MultivariateHawkes
+from hawkes_jax.models.parameters import at_path, replaced
 from hawkes_jax.models.power_law import PowerLawHawkes
 from hawkes_jax.models.seasonality import Seasonality
 from hawkes_jax.models.service.base import Service
 from hawkes_jax.models.service.discrete import Deterministic, Empirical
 
-FAMILIES = Hawkes, SumExpHawkes, PowerLawHawkes
+FAMILIES = Hawkes, SumExpHawkes, PowerLawHawkes, MultivariateHawkes
+
+
+def varying_baselines(model: Any) -> dict[str, Any]:
+    """The baselines that are more than a number, by path."""
+    if not isinstance(model, MultivariateHawkes):
+        return {"baseline": model.baseline} if isinstance(model.baseline, Baseline) else {}
+    listed = model.baselines if isinstance(model.baselines, tuple) else ()
+    return {f"baselines.{k}": baseline for k, baseline in enumerate(listed)}
 
 
 def varies(model: Any) -> bool:
     """Whether the baseline is more than a number."""
-    return isinstance(model.baseline, Baseline)
+    return bool(varying_baselines(model))
+
+
+def cycle_paths(model: Any) -> list[str]:
+    """The paths of what varies in time: the seasonality, or else the baselines."""
+    return list(varying_baselines(model)) if model.seasonality is None else ["seasonality"]
 
 
 def baseline_levels(model: Any) -> tuple[str, Any]:
@@ -61,15 +76,24 @@ def starting_model(
     )
     if guess is None and held_paths(fixed) and not isinstance(fixed, Mapping):
         raise ValueError(f"fixed is {show(fixed)}, with no values. Pass a dict, or a guess too.")
+    if family is None and guess is None and has_streams(windows):
+        family = MultivariateHawkes
     family = checked_family(family, guess)
+    names = stream_names(windows, guess) if family is MultivariateHawkes else None
     count = _checked_components(components, family, guess, fixed)
-    model = _default(family, count, mean_rate(windows)) if guess is None else aligned(guess, first)
-    model = model if guess is None else _on_whole_cycles(model, guess, first)
+    if guess is not None:
+        model = _on_whole_cycles(aligned(guess, first), guess, first)
+    elif names is not None:
+        model = default_model(len(names), count, mean_rate(windows), fixed)
+    else:
+        model = _default(family, count, mean_rate(windows))
+    model = model if names is None else with_fields(model, stream_names=names)
     model = with_fields(model, marks=_marks(windows, guess, fixed))
     unit = next((each.unit for each in (*windows, guess or model) if each.unit), None)
     if not is_additive and varies(model):
+        baseline = next(iter(varying_baselines(model).values()))
         raise ValueError(
-            f"cycle is 'multiplicative', but guess has a {type(model.baseline).__name__}, and a "
+            f"cycle is 'multiplicative', but guess has a {type(baseline).__name__}, and a "
             "seasonality needs a constant baseline. Leave one out."
         )
     if period is not None:
@@ -88,10 +112,10 @@ def starting_model(
 
 
 def checked_family(family: Any, guess: Any, argument: str = "family") -> Any:
-    if guess is not None and not isinstance(guess, Hawkes | KernelHawkes):
+    if guess is not None and not isinstance(guess, Hawkes | KernelHawkes | MultivariateHawkes):
         raise ValueError(
-            f"guess is {show(guess)}. Pass a Hawkes, a SumExpHawkes, a PowerLawHawkes or a "
-            "KernelHawkes of your own."
+            f"guess is {show(guess)}. Pass a Hawkes, a SumExpHawkes, a PowerLawHawkes, a "
+            "MultivariateHawkes or a KernelHawkes of your own."
         )
     if family is None:
         return Hawkes if guess is None else type(guess)
@@ -102,8 +126,8 @@ def checked_family(family: Any, guess: Any, argument: str = "family") -> Any:
         )
     if guess is None and not any(family is each for each in FAMILIES):
         raise ValueError(
-            f"{argument} is {name}. Pass the class Hawkes, SumExpHawkes or PowerLawHawkes, or a "
-            "model of your own KernelHawkes as guess."
+            f"{argument} is {name}. Pass the class Hawkes, SumExpHawkes, PowerLawHawkes or "
+            "MultivariateHawkes, or a model of your own KernelHawkes as guess."
         )
     return family
 
@@ -112,17 +136,20 @@ def _checked_components(components: Any, family: Any, guess: Any, fixed: Fixed) 
     """The number of decays that the options agree on, or 1 if none names one."""
     if components is not None:
         components = whole_number("components", components, least=1)
-    if family is not SumExpHawkes:
+    if family not in (SumExpHawkes, MultivariateHawkes):
         if components is not None and not (family is Hawkes and components == 1):
             raise ValueError(
                 f"components is {components}, but a {family.__name__} has no number of decays to "
                 "choose. Pass family=SumExpHawkes, or leave components out."
             )
         return 1
-    counts = {} if guess is None else {"guess": np.shape(guess.jumps)[-1]}
+    counts = {} if guess is None else {"guess": np.size(guess.decays)}
     held = [name for name in ("jumps", "decays") if name in held_paths(fixed)]
     if isinstance(fixed, Mapping):
-        counts |= {f"fixed {name}": max(np.size(fixed[name]), 1) for name in held}
+        sizes = {name: np.size(fixed[name]) for name in held}
+        if family is MultivariateHawkes and "jumps" in held:
+            sizes["jumps"] = len(fixed["jumps"]) if np.ndim(fixed["jumps"]) > 2 else 1
+        counts |= {f"fixed {name}": max(size, 1) for name, size in sizes.items()}
     counts |= {} if components is None else {"components": components}
     if len(set(counts.values())) > 1:
         listed = ", ".join(f"{name} gives {count}" for name, count in counts.items())
@@ -174,24 +201,28 @@ def with_own_marks(model: Any, windows: Sequence[Events], fixed: Fixed) -> Any:
 
 def _on_whole_cycles(model: Any, guess: Any, first: Events) -> Any:
     """An aligned guess, less the rounding of a float32 offset, which moves stamps off an edge."""
-    name = "baseline" if model.seasonality is None else "seasonality"
-    part = getattr(model, name)
-    if not isinstance(part, PeriodicBaseline | Seasonality):
-        return model
-    exact = place_in_cycle(first, period := float(part.period))
-    is_rounded = getattr(guess, name).offset.dtype == np.float32
-    if is_rounded and abs(float(part.offset) - exact) < np.finfo(np.float32).eps * period:
-        return replaced(model, f"{name}.offset", np.asarray(exact))
+    for path in cycle_paths(model):
+        if not isinstance(part := at_path(model, path), PeriodicBaseline | Seasonality):
+            continue
+        exact = place_in_cycle(first, period := float(part.period))
+        is_rounded = at_path(guess, path).offset.dtype == np.float32
+        if is_rounded and abs(float(part.offset) - exact) < np.finfo(np.float32).eps * period:
+            model = replaced(model, f"{path}.offset", np.asarray(exact))
     return model
 
 
 def _with_cycle(model: Any, period: float, bins: int, offset: float, is_additive: bool) -> Any:
     """The model with a flat cycle, unless it has one of this period."""
-    if model.seasonality is not None or varies(model):
+    if paths := cycle_paths(model):
         name = "baseline" if varies(model) else "seasonality"
-        if getattr(getattr(model, name), "period", None) != period:
+        if any(getattr(at_path(model, path), "period", None) != period for path in paths):
             raise ValueError(f"period is {period:g}, but guess has its own {name}. Leave one out.")
         return model
+    if is_additive and isinstance(model, MultivariateHawkes):
+        rows = np.outer(model.baselines, np.ones(bins))
+        return replaced(
+            model, "baselines", tuple(PeriodicBaseline(x, period, offset) for x in rows)
+        )
     if is_additive:
         levels = np.full(bins, model.baseline)
         return replaced(model, "baseline", PeriodicBaseline(levels, period, offset))

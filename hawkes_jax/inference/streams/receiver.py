@@ -1,0 +1,156 @@
+"""The likelihood of one receiving stream at fixed decays, and its maximum.
+
+The stream's intensity at its event n is w · xₙ, where the weights w are its baseline's levels and
+then its jumps. So ℓ(w) = Σ log w · xₙ − w · c is concave, with c the integral of x. Each step of
+Newton's method maximises the quadratic model over w ≥ 0 by non-negative least squares, which gives
+exact zeros (Wang, "On fast computation of the non-parametric maximum likelihood estimate of a
+mixing distribution", 2007). Steps of the EM algorithm restore a weight that is far too small, which
+Newton's method would only double.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from hawkes_jax.inference.streams.merged import MergedLog
+from hawkes_jax.inference.streams.sums import Sums, in_chunks
+from hawkes_jax.numerics.nonnegative import nonnegative_newton_point
+
+_STEPS = 200
+# A step that promises less than this leaves about its square.
+TOLERANCE = 1e-6
+
+
+class Design(NamedTuple):
+    """x and c for one receiving stream.
+
+    Attributes:
+        bins: The bin of each event, ascending. That entry of x is 1, and the other levels' are 0.
+        sums: The rest of x, `[jumps, events]`.
+        costs: c.
+    """
+
+    bins: np.ndarray
+    sums: np.ndarray
+    costs: np.ndarray
+
+    @property
+    def level_count(self) -> int:
+        return len(self.costs) - len(self.sums)
+
+    def intensities(self, weights: np.ndarray) -> np.ndarray:
+        """w · xₙ for each event."""
+        count = self.level_count
+        return weights[count:] @ self.sums + weights[self.bins if count > 1 else 0]
+
+    def totals(self, factors: np.ndarray) -> np.ndarray:
+        """Σ xₙ times a factor for each event."""
+        count = self.level_count
+        by_bin = np.bincount(self.bins, factors, count) if count > 1 else [factors.sum()]
+        return np.concatenate([by_bin, self.sums @ factors])
+
+    def information(self, inverses: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+        """Σ xₙ xₙᵀ / λₙ², which is minus the Hessian, for the weights that the mask chooses."""
+        count = self.level_count
+        rows = np.flatnonzero(chosen[count:])
+        whole = np.zeros((count + len(rows),) * 2)
+        for part in in_chunks(len(inverses), len(rows)):
+            own, scores = inverses[part], self.sums[rows, part]
+            scores *= own
+            whole[count:, count:] += scores @ scores.T
+            if count == 1:
+                whole[0, 0] += own @ own
+                whole[1:, 0] += scores @ own
+                continue
+            firsts = np.flatnonzero(np.diff(self.bins[part], prepend=-1))
+            bins = self.bins[part][firsts]
+            whole[bins, bins] += np.add.reduceat(own**2, firsts)
+            whole[count:, bins] += np.add.reduceat(scores * own, firsts, axis=1)
+        whole[:count, count:] = whole[count:, :count].T
+        kept = np.concatenate([chosen[:count], np.ones(len(rows), bool)])
+        return whole if kept.all() else whole[kept][:, kept]
+
+
+def design_of(log: MergedLog, sums: Sequence[Sums], costs: np.ndarray, stream: int) -> Design:
+    """The `Design` of a stream. Its jumps go decay by decay, and within that by sending stream."""
+    events, count = log.members[stream], len(log.members)
+    columns = np.empty((len(sums), count, len(events)))
+    for part in in_chunks(len(events), count):
+        for own, each in zip(columns, sums, strict=True):
+            own[:, part] = each.at(events[part])[0]
+    return Design(log.bins[events], columns.reshape(len(sums) * count, len(events)), costs)
+
+
+class Solution(NamedTuple):
+    """The best weights, ℓ there, and the intensity at each event."""
+
+    weights: np.ndarray
+    value: float
+    intensities: np.ndarray
+    converged: bool
+
+
+def maximize_weights(
+    design: Design, start: np.ndarray, is_free: np.ndarray, *, rough: bool = False
+) -> Solution:
+    """The maximum over the free weights. Its value is `-inf` if the held ones rule an event out.
+
+    A `rough` search expects a poor start, and stops once the quadratic model is good.
+    """
+    costs, count = design.costs, len(design.bins)
+    weights = np.where(is_free & ((costs <= 0) | (count == 0)), 0, start)
+    if count == 0:
+        return Solution(weights, -float(weights @ costs), np.zeros(0), True)
+    is_free = is_free & (costs > 0)
+    intensities = None if rough else design.intensities(weights)
+    if intensities is None or intensities.min() <= 1e-6 * intensities.mean():
+        # Each free weight starts by explaining a fraction of an event at least.
+        least = min(0.3, 0.1 * count / len(costs)) / costs[is_free]
+        weights[is_free] = np.maximum(weights[is_free], least)
+        if not (intensities := design.intensities(weights)).min() > 1e-150 * intensities.max():
+            return Solution(weights, -np.inf, intensities, False)
+        for _ in range(2):
+            weights, intensities = _em_step(design, weights, intensities, is_free)
+    tolerance, converged = 0.01 * count if rough else TOLERANCE, False
+    for _ in range(_STEPS):
+        weights, intensities, gain, is_trusted = _newton_step(design, weights, intensities, is_free)
+        if converged := gain < tolerance and (is_trusted or gain < TOLERANCE**2):
+            break
+        if not is_trusted:
+            weights, intensities = _em_step(design, weights, intensities, is_free)
+    weights[is_free & (weights * costs < 1e-9)] = 0  # What rounding leaves of a zero.
+    value = float(np.sum(np.log(intensities)) - weights @ costs)
+    return Solution(weights, value, intensities, converged)
+
+
+def _em_step(
+    design: Design, weights: np.ndarray, intensities: np.ndarray, is_free: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    explained = weights * design.totals(1 / intensities)
+    weights = np.divide(explained, design.costs, out=weights.copy(), where=is_free)
+    return weights, design.intensities(weights)
+
+
+def _newton_step(
+    design: Design, weights: np.ndarray, intensities: np.ndarray, is_free: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, float, bool]:
+    """The next weights and intensities, the gain that the model promised, and if it was whole."""
+    inverses = 1 / intensities
+    gradient = design.totals(inverses) - design.costs
+    if not (moving := is_free & ((weights > 0) | (gradient > 0))).any():
+        return weights, intensities, 0.0, True
+    information, step = design.information(inverses, moving), np.zeros(len(weights))
+    own = nonnegative_newton_point(weights[moving], gradient[moving], information)
+    step[moving] = own = own - weights[moving]
+    slope = float(gradient @ step)
+    gain = slope - float(own @ information @ own) / 2
+    changes = design.intensities(step) * inverses
+    least, length = changes.min(), 1.0
+    # While no intensity falls by a quarter, the cubic term cannot undo the gain.
+    if least < -0.25:
+        length = min(1.0, -0.9 / least)
+        cost = design.costs @ step
+        while length > 1e-6 and np.log1p(length * changes).sum() < length * (cost + 0.1 * slope):
+            length /= 2
+    return weights + length * step, intensities * (1 + length * changes), gain, length == 1
