@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from hawkes_jax._utils.time_units import NANOSECONDS, moment_after, since_epoch, with_clock
+from hawkes_jax._utils.validation import with_fields
 from hawkes_jax.data.events import Events
 
 _A_MONDAY = datetime.datetime(2001, 1, 1)
@@ -43,6 +44,9 @@ def jittered(events: Events, key: jax.Array) -> tuple[Events, float]:
     times = events.times + moving * rng.uniform(0, step, len(events))
     end = max(events.horizon, events.times[-1] + step)
     spread = Events(times, start=0, end=end, marks=events.marks)
+    if events.streams is not None:
+        streams = events.streams[np.argsort(times, kind="stable")]
+        spread = with_fields(spread, streams=streams, stream_names=events.stream_names)
     return with_clock(spread, events.origin, events.unit), step
 
 
