@@ -63,10 +63,8 @@ class Fit(Generic[Fitted]):
             return self._batch_summary()
         rows = []
         for path, value in estimates(self.model).items():
-            error = self.standard_errors
-            for name in path.split("."):
-                error = getattr(error, name, None)
-            rows.append((path, format_value(value), _format_error(error)))
+            error = error_at(self.standard_errors, path)
+            rows.append((path, format_value(value), format_error(error)))
         if self.log_likelihood is not None:
             rows += [("log-likelihood", f"{self.log_likelihood:.2f}"), ("AIC", f"{self.aic:.2f}")]
         lines = table([*rows, ("converged", "yes" if self.converged else "NO")])
@@ -168,7 +166,15 @@ def format_value(value: Any, digits: int = 4) -> str:
     return ", ".join(f"{number:.{digits}g}" for number in numbers)
 
 
-def _format_error(error: Any) -> str:
+def error_at(errors: Any, path: str) -> Any:
+    """The standard error at an attribute path, or `None` if there is none."""
+    for name in path.split("."):
+        errors = getattr(errors, name, None)
+    return errors
+
+
+def format_error(error: Any) -> str:
+    """A standard error or a few, the typical one of many, or nothing if none applies."""
     if error is None or np.isnan(error).all():
         return ""
     if np.all(error == 0):
