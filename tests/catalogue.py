@@ -44,7 +44,7 @@ IN_VERSION_1 = {
 }
 SEASONALITY = hj.Seasonality([3.0, 0.0, 0.1], 24, 1.5)
 STAYS = hj.PeriodicService([hj.Exponential(rate=0.7), hj.Empirical([6.0, 0.1])], 12, 0.3)
-MODELS = IN_VERSION_1 | {
+IN_VERSION_2 = IN_VERSION_1 | {
     "SumExpHawkes": hj.SumExpHawkes(
         CYCLE, [0.9, 0.12], [3.0, 0.4], initial_excitation=[1.5, 0.0], origin=ORIGIN, unit="h"
     ),
@@ -65,5 +65,20 @@ MODELS = IN_VERSION_1 | {
         waiting_room=4,
         step=0.1,
         repeat=True,
+    ),
+}
+STREAMS = hj.MultivariateHawkes(
+    [0.3, CYCLE],
+    [[[0.6, 0.01], [0.9, 0.3]], [[0.01, 0.08], [0.03, 0.1]]],
+    [2.1, 0.5],
+    initial_excitation=[[0.7, 0.0], [0.2, 1.3]],
+    stream_names=["inf", 7],
+    origin=ORIGIN,
+    unit="h",
+)
+MODELS = IN_VERSION_2 | {
+    "MultivariateHawkes": hj.MultivariateHawkes([1.0, 0.4], [[0.6, 0.0], [0.9, 0.3]], 2.1),
+    "Queue with streams": hj.Queue(
+        STREAMS, [hj.Erlang(2, mean=0.3), STAYS], initial_ages=[0.25, 3.0], initial_streams=[1, 0]
     ),
 }

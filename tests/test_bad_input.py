@@ -34,6 +34,7 @@ CALLS = {
     hj.Hawkes: dict(baseline=1, jump=0.5, decay=2, initial_intensity=1, origin=0.0, unit="h"),
     hj.SumExpHawkes: dict(baseline=1, jumps=[0.5, 0.1], decays=[2, 1]),
     hj.PowerLawHawkes: dict(baseline=1, branching_ratio=0.5, exponent=2, cutoff=1),
+    hj.MultivariateHawkes: dict(baselines=[1], jumps=[[0.5]], decays=2),
     hj.Seasonality: dict(levels=[1, 2], period=3, offset=0),
     hj.PeriodicService: dict(laws=[EXPONENTIAL.service], period=3, offset=0),
     hj.PiecewiseBaseline: dict(breaks=[1], levels=[1, 2]),

@@ -13,19 +13,21 @@ import pytz
 import hawkes_jax as hj
 from hawkes_jax.io import serialization
 from hawkes_jax.models.parameters import Parametrised
-from tests.catalogue import IN_VERSION_1, MODELS, ORIGIN
+from tests.catalogue import IN_VERSION_1, IN_VERSION_2, MODELS, ORIGIN
 
-SAVED = Path(__file__).parent / "saved" / "version_2"
+SAVED = Path(__file__).parent / "saved" / "version_3"
 
 
-@pytest.mark.parametrize("name", IN_VERSION_1)
-def test_a_version_1_file_opens_whole(name):
-    path = SAVED.with_name("version_1") / f"{name.replace(' ', '_')}.json"
+@pytest.mark.parametrize(
+    ("version", "name"), [*((1, x) for x in IN_VERSION_1), *((2, x) for x in IN_VERSION_2)]
+)
+def test_a_file_of_an_older_version_opens_whole(version, name):
+    path = SAVED.with_name(f"version_{version}") / f"{name.replace(' ', '_')}.json"
     assert eqx.tree_equal(hj.load(path), MODELS[name])
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_a_version_2_file_opens_whole_and_a_round_trip_is_exact(name, tmp_path):
+def test_a_version_3_file_opens_whole_and_a_round_trip_is_exact(name, tmp_path):
     assert eqx.tree_equal(hj.load(SAVED / f"{name.replace(' ', '_')}.json"), MODELS[name])
     hj.save(MODELS[name], tmp_path / "model.json")
     assert eqx.tree_equal(hj.load(tmp_path / "model.json"), MODELS[name])
@@ -54,7 +56,7 @@ def test_float32_round_trips_exactly(tmp_path):
     [
         (lambda text: text[:60], "truncated"),
         (lambda text: "[]", "not a saved model"),
-        (lambda text: text.replace('"version": 2', '"version": 3'), "version 3.*upgrade"),
+        (lambda text: text.replace('"version": 3', '"version": 4'), "version 4.*upgrade"),
         (lambda text: text.replace('"Hawkes"', '"Path"'), "'Path' is not a class of model"),
         (lambda text: text.replace("1.5", "-1.5"), "decay must be positive"),
         (lambda text: text.replace('"jump"', '"leap"'), "lacks jump"),
@@ -131,4 +133,19 @@ def test_the_migration_does_not_mend_a_damaged_file(tmp_path):
 
 def test_a_changed_class_is_noticed():
     new = {"MultiServerQueue", "SumExpHawkes", "PowerLawHawkes", "Seasonality", "PeriodicService"}
-    assert changed_classes(SAVED.with_name("version_1")) == {"Hawkes", *new}
+    newer = {"Queue", "MultivariateHawkes"}
+    assert changed_classes(SAVED.with_name("version_1")) == {"Hawkes", *new, *newer}
+    assert changed_classes(SAVED.with_name("version_2")) == newer
+
+
+def test_names_of_streams_keep_their_kind_or_are_refused(tmp_path):
+    def model(names):
+        size = len(names)
+        return hj.MultivariateHawkes(np.ones(size), np.eye(size), 2, stream_names=names)
+
+    names = ("7", 7, 2.5, 2**70, ("north", 1), ORIGIN, ORIGIN.date(), "Zürich")
+    hj.save(model(names), tmp_path / "model.json")
+    loaded = hj.load(tmp_path / "model.json").stream_names
+    assert [(type(x), str(x)) for x in loaded] == [(type(x), str(x)) for x in names]
+    with pytest.raises(ValueError, match="stream b'raw', which a file cannot hold"):
+        hj.save(model([b"raw"]), tmp_path / "model.json")

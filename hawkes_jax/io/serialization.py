@@ -21,6 +21,7 @@ from hawkes_jax.models.baselines.stepped import PeriodicBaseline, PiecewiseBasel
 from hawkes_jax.models.hawkes import Hawkes
 from hawkes_jax.models.kernels import SumExpHawkes
 from hawkes_jax.models.multi_server import MultiServerQueue
+from hawkes_jax.models.multivariate import MultivariateHawkes
 from hawkes_jax.models.parameters import Parametrised, check
 from hawkes_jax.models.power_law import PowerLawHawkes
 from hawkes_jax.models.queue import Queue
@@ -28,21 +29,29 @@ from hawkes_jax.models.seasonality import Seasonality
 from hawkes_jax.models.service import continuous, discrete, phase_type
 from hawkes_jax.models.service.periodic import PeriodicService
 
-FORMAT, VERSION = "hawkes_jax model", 2
+FORMAT, VERSION = "hawkes_jax model", 3
 
 
-def _add_marks_and_seasonality(node: Any) -> Any:
-    """From version 1 to 2: every `Hawkes` gains two fields, which are null."""
-    if not isinstance(node, dict):
-        return node
-    added = {"marks": None, "seasonality": None} if node.get("class") == "Hawkes" else {}
-    return added | {key: _add_marks_and_seasonality(value) for key, value in node.items()}
+def _with_null_fields(kind: str, *fields: str) -> Callable[[Any], Any]:
+    """The migration in which every object of a class gains these fields, as null."""
+
+    def migrate(node: Any) -> Any:
+        if not isinstance(node, dict):
+            return node
+        added = dict.fromkeys(fields if node.get("class") == kind else ())
+        return added | {key: migrate(value) for key, value in node.items()}
+
+    return migrate
 
 
 # MIGRATIONS[n] turns a parsed file of version n into one of version n + 1. Each version below
 # VERSION has an entry, which is never changed once it is released.
-MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {1: _add_marks_and_seasonality}
+MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {
+    1: _with_null_fields("Hawkes", "marks", "seasonality"),
+    2: _with_null_fields("Queue", "initial_streams"),
+}
 _MOST_BYTES = 2**30
+_LABELS = "stream_names"
 CLASSES = {
     kind.__name__: kind
     for kind in (
@@ -51,6 +60,7 @@ CLASSES = {
         *(phase_type.HyperExponential, continuous.LogNormal, continuous.Gamma, continuous.Weibull),
         *(discrete.Deterministic, discrete.Empirical),
         *(SumExpHawkes, PowerLawHawkes, Seasonality, PeriodicService, MultiServerQueue),
+        MultivariateHawkes,
     )
 }
 
@@ -147,7 +157,10 @@ def _encoded(value: Any) -> Any:
         if CLASSES.get(name) is not type(value):
             raise ValueError(f"{name} is not a class of the library. Save its parameters yourself.")
         fields = _arguments(type(value))
-        return {"class": name, **{field: _encoded(getattr(value, field)) for field in fields}}
+        return {"class": name} | {
+            field: (_encoded_label if field == _LABELS else _encoded)(getattr(value, field))
+            for field in fields
+        }
     if isinstance(value, tuple):
         return [_encoded(member) for member in value]
     if isinstance(value, datetime.datetime):
@@ -158,6 +171,37 @@ def _encoded(value: Any) -> Any:
     return "inf" if numbers == np.inf else numbers
 
 
+def _encoded_label(label: Any) -> Any:
+    """The name of a stream, or a tuple of them. Unlike in a parameter, "inf" is text."""
+    if isinstance(label, tuple):
+        return [_encoded_label(member) for member in label]
+    if isinstance(label, datetime.datetime):
+        return _encoded(label)
+    if isinstance(label, datetime.date):
+        return {"date": label.isoformat()}
+    if isinstance(label, str | int | None) or (isinstance(label, float) and np.isfinite(label)):
+        return label
+    raise ValueError(
+        f"model has the stream {show(label)}, which a file cannot hold. Name the streams by text, "
+        "finite numbers, dates or tuples of those."
+    )
+
+
+def _decoded_label(value: Any) -> Any:
+    if isinstance(value, list):
+        return tuple(map(_decoded_label, value))
+    if isinstance(value, dict) and "date" in value:
+        return datetime.date.fromisoformat(value["date"])
+    return _decoded_moment(value) if isinstance(value, dict) else value
+
+
+def _decoded_moment(value: dict[str, Any]) -> Any:
+    moment = pd.Timestamp(value["datetime"])
+    if value["zone"] is not None:
+        moment = moment.tz_convert(zoneinfo.ZoneInfo(value["zone"]))
+    return moment if moment.nanosecond else moment.to_pydatetime()
+
+
 def _decoded(value: Any) -> Any:
     """The inverse of `_encoded`. Each model goes through its constructor, which checks it."""
     if isinstance(value, list) and value and isinstance(value[0], dict):
@@ -165,13 +209,12 @@ def _decoded(value: Any) -> Any:
     if not isinstance(value, dict):
         return np.inf if value == "inf" else value
     if "datetime" in value:
-        moment = pd.Timestamp(value["datetime"])
-        if value["zone"] is not None:
-            moment = moment.tz_convert(zoneinfo.ZoneInfo(value["zone"]))
-        return moment if moment.nanosecond else moment.to_pydatetime()
+        return _decoded_moment(value)
     fields = dict(value)
     if (name := fields.pop("class", None)) not in CLASSES:
         raise ValueError(f"{show(name)} is not a class of model.")
     if missing := set(_arguments(CLASSES[name])) - set(fields):
         raise ValueError(f"{name} lacks {', '.join(sorted(missing))}.")
-    return CLASSES[name](**{key: _decoded(field) for key, field in fields.items()})
+    return CLASSES[name](
+        **{key: (_decoded_label if key == _LABELS else _decoded)(x) for key, x in fields.items()}
+    )

@@ -208,6 +208,8 @@ def says_the_same(read, written):
     if isinstance(read, dict):
         if read.get("class") == "Hawkes":  # Version 1 lacks these, which then mean none.
             read = {"marks": None, "seasonality": None} | read
+        if read.get("class") == "Queue":
+            read = {"initial_streams": None} | read
         return read.keys() == written.keys() and all(
             says_the_same(read[k], written[k]) for k in read
         )
