@@ -25,7 +25,8 @@ from hawkes_jax.models.baselines.base import Baseline, Constant, Rate
 from hawkes_jax.models.marks import Marks
 from hawkes_jax.models.seasonality import Clock
 from hawkes_jax.numerics.double_word import DoubleWord
-from hawkes_jax.numerics.linalg import matmul, matvec
+from hawkes_jax.numerics.linalg import matvec
+from hawkes_jax.numerics.perron import perron_root
 from hawkes_jax.numerics.phi_functions import phi1, phi2
 
 
@@ -214,17 +215,9 @@ class StateSpace(eqx.Module):
 
     @property
     def branching_ratio(self) -> Float[Array, ""]:
-        """The spectral radius of G, by Gelfand's formula lim ‖Gⁿ‖^(1/n) with repeated squaring."""
-        if self.streams == 1:
-            return self.branching_matrix[0, 0]
-
-        def square(power: Array, weight: Array) -> tuple[Array, Array]:
-            norm = jnp.sum(power)
-            power /= jnp.where(norm > 0, norm, 1)
-            return matmul(power, power), weight * jnp.log(norm)
-
-        weights = jnp.asarray(0.5 ** np.arange(60))
-        return jnp.exp(jnp.sum(lax.scan(square, self.branching_matrix, weights)[1]))
+        """The spectral radius of G."""
+        matrix = self.branching_matrix
+        return matrix[0, 0] if self.streams == 1 else perron_root(matrix)
 
     def with_descendants(self, immigrants: Float[Array, " streams"]) -> Float[Array, " streams"]:
         """(I − G)⁻¹ `immigrants`: the mean size of their clusters, if the process is stable."""

@@ -13,6 +13,7 @@ from tests.catalogue import MODELS
 START = hj.Hawkes(1.0, 0.5, 2.0)
 NOT_TRAINABLE = {"Queue": 4, "Queue in phases": 1, "Club": 4, "PeriodicBaseline": 2, "PhaseType": 2}
 NOT_TRAINABLE |= {"SumExpHawkes": 3, "PowerLawHawkes": 1, "Seasonality": 2, "PeriodicService": 3}
+NOT_TRAINABLE |= {"Queue with streams": 9}
 NOT_TRAINABLE |= {"Queue with cycles": 6, "MultiServerQueue with a schedule": 1}
 NOT_TRAINABLE |= dict.fromkeys(
     ["PiecewiseBaseline", "SinusoidalBaseline", "HyperExponential", "Empirical"], 1
