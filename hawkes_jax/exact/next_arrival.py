@@ -15,11 +15,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from hawkes_jax._utils.jax_settings import portable
+from hawkes_jax._utils.jax_settings import outside_shard_map, portable
 from hawkes_jax._utils.nan_propagation import nan_unless
-from hawkes_jax._utils.validation import constant
+from hawkes_jax._utils.validation import constant, is_traced
 from hawkes_jax.models.parameters import is_valid
-from hawkes_jax.models.queue import Model, arrivals_of, prepared, state_space_of
+from hawkes_jax.models.queue import Model, arrivals_of, outline_of, prepared, state_space_of
 from hawkes_jax.models.state_space import StateSpace
 from hawkes_jax.numerics.double_word import DoubleWord
 from hawkes_jax.numerics.linalg import matmul
@@ -34,7 +34,9 @@ _BLOCKS = np.r_[0:25:5, np.round(25 * 1.4 ** np.arange(100))]
 
 
 def time_to_next_arrival(model: Model) -> Float[Array, ""]:
-    """The mean wait from time 0 until the first arrival. After `condition` it is a prediction.
+    """The mean wait from time 0 until the first arrival in any stream.
+
+    After `condition` it is a prediction.
 
     Args:
         model: An arrival process or a `Queue`.
@@ -43,7 +45,7 @@ def time_to_next_arrival(model: Model) -> Float[Array, ""]:
         The mean wait. It is `inf` if the baseline ends at zero, since nobody may ever come.
 
     Raises:
-        ValueError: If the model is not valid.
+        ValueError: If the model is not valid, or its streams' baselines do not share a cycle.
 
     Examples:
         >>> arrivals = hj.Hawkes(0.5, 1.0, 2.0)
@@ -53,7 +55,15 @@ def time_to_next_arrival(model: Model) -> Float[Array, ""]:
         >>> bool(hj.time_to_next_arrival(busy) < 2)
         True
     """
-    return _mean_wait(arrivals_of(prepared(model)))
+    arrivals = arrivals_of(prepared(model))
+    if outline_of(arrivals).streams > 1 and outline_of(arrivals).has_cycle:
+        with outside_shard_map(), jax.ensure_compile_time_eval():
+            if not is_traced(arrivals) and not state_space_of(arrivals).repeats:
+                raise ValueError(
+                    "model has a cycle in one stream, and in another a different period or a "
+                    "baseline that steps. Give them one period, or use simulate."
+                )
+    return _mean_wait(arrivals)
 
 
 @jax.jit
@@ -65,7 +75,7 @@ def _mean_wait(model: Model) -> Array:
     t, weights = (edges[:-1, None] + widths * nodes[None]).ravel(), (widths * weights[None]).ravel()
     survival = jnp.exp(-_compensator(form, t))
     if form.has_cycle:
-        survival *= _sum_over_periods(form, t)
+        survival *= nan_unless(form.repeats, _sum_over_periods(form, t))
     ends = jnp.sum(form.mean_baseline) == 0
     return nan_unless(is_valid(model), jnp.where(ends, jnp.inf, jnp.sum(weights * survival)), model)
 

@@ -3,12 +3,13 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
@@ -162,6 +163,17 @@ def replaced(model: Any, path: str, value: Any) -> Any:
     if isinstance(model, tuple):
         return (*model[: int(name)], value, *model[int(name) + 1 :])
     return with_fields(model, **{name: value})
+
+
+def stacked(models: Sequence[Any]) -> Iterator[tuple[np.ndarray, Any]]:
+    """Models by kind and shape: their positions, and the models as one batch."""
+    groups: dict[Any, list[int]] = {}
+    for k, model in enumerate(models):
+        leaves, structure = jax.tree.flatten(model)
+        groups.setdefault((structure, *map(np.shape, leaves)), []).append(k)
+    for positions in groups.values():
+        members = (models[k] for k in positions)
+        yield np.array(positions, np.int32), jax.tree.map(lambda *x: jnp.stack(x), *members)
 
 
 def check(model: Parametrised) -> None:

@@ -14,8 +14,10 @@ holds in the operational time S(t), and every method here takes and gives operat
 
 import dataclasses
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -23,6 +25,7 @@ from jaxtyping import Array, Bool, Float
 
 from hawkes_jax.models.baselines.base import Baseline, Constant, Rate
 from hawkes_jax.models.marks import Marks
+from hawkes_jax.models.parameters import stacked
 from hawkes_jax.models.seasonality import Clock
 from hawkes_jax.numerics.double_word import DoubleWord
 from hawkes_jax.numerics.linalg import matvec
@@ -88,9 +91,16 @@ class StateSpace(eqx.Module):
 
     @property
     def period(self) -> Float[Array, ""]:
-        """The length of the cycle of a form of one stream that `has_cycle`."""
-        (cycle,) = self._varying_rates()
-        return cycle.period  # pyright: ignore[reportAttributeAccessIssue]
+        """The length of the cycle of a form that `has_cycle`. Of several, the longest."""
+        return jnp.max(jnp.stack([x.period for x in self._varying_rates() if x._is_cyclic]))  # pyright: ignore
+
+    @property
+    def repeats(self) -> Bool[Array, ""]:
+        """Whether the rates of all streams repeat after that `period`, from time 0 on."""
+        rates: Any = self._varying_rates()
+        period = self.period
+        each = [x.period == period if x._is_cyclic else x._constant_from() == 0 for x in rates]
+        return jnp.all(jnp.stack(each))
 
     @property
     def rate_edges(self) -> Float[Array, " edges"]:
@@ -99,8 +109,14 @@ class StateSpace(eqx.Module):
 
     def _by_stream(self, read: Callable[[Rate], Array]) -> Array:
         rates = self.baselines
-        each = rates if isinstance(rates, tuple) else map(Constant, rates)
-        return jnp.stack([read(rate) for rate in each], axis=-1)
+        if len(rates) == 1:
+            return read(rates[0] if isinstance(rates, tuple) else Constant(rates[0]))[..., None]
+        of_batch = jax.vmap(read, out_axes=-1)
+        if not isinstance(rates, tuple):
+            return of_batch(Constant(rates))
+        streams, batches = zip(*stacked(rates), strict=True)
+        values = jnp.concatenate([of_batch(batch) for batch in batches], axis=-1)
+        return values[..., np.argsort(np.concatenate(streams))]
 
     def baseline(self, t: Float[Array, "..."] | DoubleWord) -> Float[Array, "... streams"]:
         """μ(t). The times of a log are double words."""
@@ -253,12 +269,17 @@ class StateSpace(eqx.Module):
         return jnp.max((1 + matvec(self.mean_jumps, totals)) / self.decays[:, None])
 
     def in_the_long_run(self) -> "StateSpace":
-        """A form with the same limit, whose baseline is constant unless it has a cycle.
+        """A form with the same limit, in which each baseline is constant unless it is a cycle.
 
         Where the last level is zero, the start is raised to bring as many immigrants in all.
         """
-        if not self.has_varying_baseline or self.has_cycle:
+        if not isinstance(self.baselines, tuple) or all(x._is_cyclic for x in self.baselines):
             return self
-        brought = self._by_stream(lambda rate: rate._integral(rate._constant_from()))  # pyright: ignore
-        state = self.initial_excitation.at[0].add(self.mean_baseline + self.decays[0] * brought)
-        return dataclasses.replace(self, baselines=self.mean_baseline, initial_state=state)
+
+        def immigrants(rate: Any) -> Array:
+            return jnp.zeros(()) if rate._is_cyclic else rate._integral(rate._constant_from())
+
+        last = tuple(x._settled() for x in self.baselines) if self.has_cycle else self.mean_baseline
+        form = dataclasses.replace(self, baselines=last)
+        first_row = form.unexcited_state[0] + self.decays[0] * self._by_stream(immigrants)
+        return dataclasses.replace(form, initial_state=self.initial_excitation.at[0].add(first_row))

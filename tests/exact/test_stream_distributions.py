@@ -166,3 +166,19 @@ def test_periodic_laws_must_share_their_bins():
     day = hj.PeriodicService([hj.Exponential(rate=1.0)] * 2, 24)
     with pytest.raises(ValueError, match="service has PeriodicService laws whose bins differ"):
         hj.Queue(ARRIVALS, [day, hj.PeriodicService(day.laws, 12)])
+
+
+@pytest.mark.slow
+def test_beside_a_cycle_a_stepped_baseline_settles_on_its_last_level():
+    def queue(other):
+        arrivals = hj.MultivariateHawkes([hj.PeriodicBaseline([0.2, 2.0], 3), other], JUMPS, DECAYS)
+        return hj.Queue(arrivals, hj.Exponential(rate=1.0))
+
+    stepped = queue(hj.PiecewiseBaseline([4.0], [5.0, 0.3]))
+    late = hj.pmf(stepped, 301.0, 12, stream=1)
+    np.testing.assert_allclose(hj.pmf(stepped, hj.Settled(1.0), 12, stream=1), late, atol=1e-10)
+    # Until somebody comes, the streams are one Poisson process.
+    merged = hj.Hawkes(hj.PeriodicBaseline([0.5, 2.3], 3), 0, 1)
+    np.testing.assert_allclose(*map(hj.time_to_next_arrival, (queue(0.3), merged)), rtol=1e-12)
+    with pytest.raises(ValueError, match="model has a cycle in one stream"):
+        hj.time_to_next_arrival(stepped)

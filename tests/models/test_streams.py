@@ -9,7 +9,9 @@ import pytest
 import hawkes_jax as hj
 
 LAW = hj.Exponential(rate=1.0)
-NAMED = hj.MultivariateHawkes([1.0, 0.5], [[0.5, 0.0], [1.0, 1.0]], 2.0, stream_names=["web", "fax"])
+NAMED = hj.MultivariateHawkes(
+    [1.0, 0.5], [[0.5, 0.0], [1.0, 1.0]], 2.0, stream_names=["web", "fax"]
+)
 MATRICES = {
     "dense": np.random.default_rng(0).random((4, 4)) / 3,
     "a ring, with complex eigenvalues": np.roll(np.diag([0.2, 0.9, 0.5, 1.3]), 1, axis=0),

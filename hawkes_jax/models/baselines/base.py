@@ -102,6 +102,10 @@ class Baseline(Rate, TimeVarying):
         """A time from which it no longer changes, or `None` for a cycle."""
         return None
 
+    def _settled(self) -> "Baseline":
+        """The baseline of the long run, from time 0 on."""
+        return self
+
     @abc.abstractmethod
     def _edges(self) -> Float[Array, " edges"]:
         """Times between which it is close to a polynomial. For a cycle, those in the first."""

@@ -175,6 +175,9 @@ class PiecewiseBaseline(Baseline):
     def _constant_from(self) -> Array:
         return self._starts()[-1]
 
+    def _settled(self) -> Baseline:
+        return with_fields(self, breaks=self.breaks[:0], levels=self.levels[-1:])
+
     def _shifted(self, elapsed: float) -> Baseline:
         high, low = two_floats(elapsed)
         return eqx.tree_at(lambda self: self.breaks, self, self.breaks - high - low)

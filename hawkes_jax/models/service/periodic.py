@@ -1,7 +1,6 @@
 """Stays whose law depends on where in a cycle they began."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +21,7 @@ from hawkes_jax._utils.validation import (
     with_fields,
 )
 from hawkes_jax.models.baselines.stepped import cycle_of, later_offset
-from hawkes_jax.models.parameters import check, parameter
+from hawkes_jax.models.parameters import check, parameter, stacked
 from hawkes_jax.models.service.base import Service, checked_shape
 from hawkes_jax.models.service.discrete import Empirical
 from hawkes_jax.models.service.survival import SurvivalFunction
@@ -120,14 +119,7 @@ def stacked_laws(
     service: PeriodicService | Sequence[Service],
 ) -> Iterator[tuple[np.ndarray, Service]]:
     """Prepared laws by kind and shape: their bins or positions, and the laws as one batch."""
-    every = service.laws if isinstance(service, PeriodicService) else service
-    groups: dict[Any, list[int]] = {}
-    for k, law in enumerate(every):
-        leaves, structure = jax.tree.flatten(law)
-        groups.setdefault((structure, *map(np.shape, leaves)), []).append(k)
-    for bins in groups.values():
-        laws = (every[k] for k in bins)
-        yield np.array(bins, np.int32), jax.tree.map(lambda *x: jnp.stack(x), *laws)
+    return stacked(service.laws if isinstance(service, PeriodicService) else service)
 
 
 def by_bin(
