@@ -20,11 +20,12 @@ from jax import lax
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
-from hawkes_jax.exact.quantities import Moments, moments_from, with_endless_count
+from hawkes_jax.exact.quantities import Moments, moments_from, with_endless_count, with_streams
 from hawkes_jax.exact.stability import fastest_rate, settling_time, starting_state
-from hawkes_jax.models.occupants import occupants_by_phase
-from hawkes_jax.models.queue import Model, phases_of, state_space_of
+from hawkes_jax.models.occupants import occupants_by_stream_and_phase
+from hawkes_jax.models.queue import Model, state_space_of
 from hawkes_jax.models.state_space import StateSpace
+from hawkes_jax.models.stream_phases import stream_phases
 from hawkes_jax.numerics import radau
 from hawkes_jax.numerics.linalg import matmul, matvec
 from hawkes_jax.numerics.ode import Problem, Span, solve, tolerance
@@ -35,8 +36,8 @@ MOST_ENTRIES = 14
 
 def entries(model: Model) -> int:
     """The size of z."""
-    (decays, streams), service = state_space_of(model).shape, phases_of(model)
-    return streams * (decays + 1 + (0 if service is None else service.phases))
+    (decays, streams), phases = state_space_of(model).shape, stream_phases(model)
+    return streams * (decays + 1) + (0 if phases is None else len(phases.streams))
 
 
 def _pack(mean: Array, cov: Array) -> Array:
@@ -59,26 +60,25 @@ class _State(NamedTuple):
 
 
 class _MomentODE(Problem):
-    """The equations. `initial` and `generator` are θ and S of the service, or empty."""
+    """The equations. `entering` and `generator` are θ and S of all streams' phases, or empty."""
 
     form: StateSpace
-    initial: Float[Array, " phases"]
+    entering: Float[Array, "phases streams"]
     generator: Float[Array, "phases phases"]
     times: Float[Array, " times"]
     size: int = eqx.field(static=True)
 
     @property
     def first_phase(self) -> int:
-        return self.size - self.form.streams * len(self.initial)
+        return self.size - len(self.entering)
 
     def derivative(self, y: Array) -> Array:
         form, first, streams = self.form, self.first_phase, self.form.streams
         mean, cov = _unpack(y, self.size)
         decays, jumps = jnp.repeat(form.decays, streams), form.mean_jumps.reshape(-1, streams)
         state, tile = len(decays), (1, len(form.decays))
-        entering = block_diag(*[self.initial[:, None]] * streams)
+        entering, generator = self.entering, self.generator
         jump = jnp.concatenate([jumps / decays[:, None], jnp.eye(streams), entering])
-        generator = block_diag(*[self.generator] * streams)
         drift = jnp.pad(generator.T, (first, 0)).at[:, :state].set(jnp.tile(jump, tile) * decays)
         # The diagonal is set apart, since J − β is exact near criticality.
         diagonal = np.arange(state)
@@ -134,18 +134,20 @@ class _MomentODE(Problem):
 
 def ode_moments(model: Model, times: Float[Array, " times"], *, steady: bool) -> Moments:
     """The moments at each time, for a constant baseline and phase-type service or none."""
-    form, service, size = state_space_of(model), phases_of(model), entries(model)
+    form, service, size = state_space_of(model), stream_phases(model), entries(model)
     assert form.clock is None, "A seasonality makes the drift vary."
-    initial = jnp.zeros(0) if service is None else service.initial
-    generator = jnp.zeros((0, 0)) if service is None else service.generator
+    members, reported = np.zeros((form.streams, 0)), np.zeros((0, 0))
+    entering, generator = jnp.zeros((0, form.streams)), jnp.zeros((0, 0))
+    if service is not None:
+        members, reported = service.by_stream, service.as_reported
+        entering, generator = service.initial[:, None] * members.T, service.drift.matrix.T
     ends = jnp.full_like(times, settling_time(model)) if steady else times
-    problem = _MomentODE(form, initial, generator, ends, size)
+    problem = _MomentODE(form, entering, generator, ends, size)
     decays = jnp.repeat(form.decays, form.streams)
     mean = jnp.pad(starting_state(form).ravel() / decays, (0, size - len(decays)))
     cov = jnp.zeros((size, size))
-    if (occupants := occupants_by_phase(model)) is not None:
-        # The streams share one service law, so the phases of the last serve.
-        weighted, last = occupants.chances.T * occupants.counts, slice(-len(initial), None)
+    if (occupants := occupants_by_stream_and_phase(model)) is not None:
+        weighted, last = occupants.chances.T * occupants.counts, slice(-len(entering), None)
         mean = mean.at[last].set(jnp.sum(weighted, axis=1))
         cov = cov.at[last, last].set(jnp.diag(mean[last]) - matmul(weighted, occupants.chances))
     start = _pack(mean, cov)
@@ -158,8 +160,15 @@ def ode_moments(model: Model, times: Float[Array, " times"], *, steady: bool) ->
     solved = jnp.where((ends <= reached) & (reached > 0), 1, jnp.nan)[:, None]
 
     mean, cov = _unpack(state.values * solved, size)
-    streams = np.ones((1, form.streams))
-    totals = block_diag(decays[None], streams, np.kron(streams, np.eye(len(initial))))
-    cov = matmul(matmul(totals, cov), totals.T)
-    result = moments_from(matmul(mean, totals.T), cov, by_phase=True)
+
+    def of(sums: Array) -> tuple[Array, Array]:
+        return matmul(mean, sums.T), matmul(matmul(sums, cov), sums.T)
+
+    totals = block_diag(decays[None], np.ones((1, form.streams)), reported)
+    result = moments_from(*of(totals), by_phase=True)
+    if form.streams > 1:
+        each = jnp.eye(form.streams)
+        sums = block_diag(jnp.tile(each, len(form.decays)) * decays, each, members)
+        intensity, count, queue = map(of, jnp.split(sums, 3))
+        result = with_streams(result, intensity[0], count, None if service is None else queue)
     return with_endless_count(form, result) if steady else result

@@ -19,9 +19,10 @@ from hawkes_jax._utils.runtime import within_memory
 from hawkes_jax._utils.time_units import Lengths
 from hawkes_jax._utils.validation import FINITE, one_of, with_fields
 from hawkes_jax.exact import moment_ode
-from hawkes_jax.exact.closed_form import LinearSystem, closed_form, window_moments
-from hawkes_jax.exact.generating import series_moments
-from hawkes_jax.exact.quantities import Moments
+from hawkes_jax.exact.closed_form import closed_form, window_moments, with_stream_occupants
+from hawkes_jax.exact.generating import series_moments, stream_moments
+from hawkes_jax.exact.linear_system import LinearSystem
+from hawkes_jax.exact.quantities import Moments, with_endless_count, with_streams
 from hawkes_jax.exact.stability import overflow_as_inf
 from hawkes_jax.exact.times import (
     Settled,
@@ -32,19 +33,33 @@ from hawkes_jax.exact.times import (
     plain_times,
     prepared_with,
 )
-from hawkes_jax.models.occupants import occupants_by_phase, still_present
+from hawkes_jax.models.multivariate import MultivariateHawkes
+from hawkes_jax.models.occupants import (
+    occupant_streams,
+    occupants_by_stream_and_phase,
+    still_present,
+)
 from hawkes_jax.models.parameters import is_valid
-from hawkes_jax.models.queue import Model, Queue, outline_of, phases_of, state_space_of
+from hawkes_jax.models.queue import (
+    Model,
+    Queue,
+    arrivals_of,
+    has_phases,
+    outline_of,
+    state_space_of,
+)
 from hawkes_jax.models.seasonality import Clock
 from hawkes_jax.models.service.discrete import Deterministic
 from hawkes_jax.models.state_space import StateSpace
+from hawkes_jax.models.stream_phases import stream_phases
 
 
 def moments(model: Model, t: Lengths | Settled, *, method: str = "auto") -> Moments:
     """Every mean, variance and covariance of the intensity, the count and the queue at time `t`.
 
     Arrivals may be stable, critical or explosive. A moment too large for a float is `inf` in
-    the closed form. A failed ODE solve is NaN.
+    the closed form. A failed ODE solve is NaN. For several streams the results are totals, and
+    the fields that begin with `stream` give each stream's means and the covariances between them.
 
     Args:
         model: An arrival process or a `Queue`.
@@ -71,7 +86,7 @@ def moments(model: Model, t: Lengths | Settled, *, method: str = "auto") -> Mome
     if method == "expm" and not has_closed_form(plain, outline_of(plain)):
         raise ValueError(
             "method='expm' needs a constant baseline, and for a queue phase-type or fixed service "
-            "and no seasonality. Leave method out."
+            "and no seasonality. Streams must share a fixed stay. Leave method out."
         )
     return _moments(model, checked_times(model, t), method)
 
@@ -100,8 +115,8 @@ def steady_state(model: Model) -> Moments:
 
 def is_markov(model: Model, form: StateSpace) -> bool:
     """Whether the state, the count and the phases are a Markov process with constant rates."""
-    has_phases = not isinstance(model, Queue) or phases_of(model) is not None
-    return has_phases and not form.has_varying_baseline and form.clock is None
+    is_memoryless = not isinstance(model, Queue) or has_phases(model)
+    return is_memoryless and not form.has_varying_baseline and form.clock is None
 
 
 def fixed_stay(model: Model) -> Array | None:
@@ -142,31 +157,89 @@ def _by_change_of_time(model: Model, clock: Clock, t: Times, method: str) -> Mom
         intensity_var=scaled(plain.intensity_var, speed**2),
         intensity_count_cov=scaled(plain.intensity_count_cov, speed),
     )
+    if (by_stream := plain.stream_intensity_mean) is not None:
+        speeds = jnp.broadcast_to(speed[..., None], by_stream.shape)
+        result = dataclasses.replace(result, stream_intensity_mean=scaled(by_stream, speeds))
     return nan_unless(is_valid(model), result, (model, times))
 
 
-@within_memory("Ask for fewer t at once, or use fewer phases.")
+@within_memory("Ask for fewer t at once, or use fewer phases, decays or streams.")
 @jax.jit(static_argnames="method")
 @portable
 def _moments(model: Model, t: Times, method: str) -> Moments:
     form, steady = state_space_of(model), isinstance(t, Settled)
     if form.clock is not None and not isinstance(model, Queue):
         return _by_change_of_time(model, form.clock, t, method)
-
-    def by_expm(time: Array) -> Moments:
-        system = LinearSystem(form, phases_of(model))
-        if (duration := fixed_stay(model)) is None:
-            return closed_form(system, time, occupants_by_phase(model), steady=steady).moments
-        result: Any = window_moments(system, duration, time, steady=steady)
-        if steady or not isinstance(model, Queue) or model.initial_ages is None:
-            return result
-        # With fixed stays only whether an occupant was there at all is uncertain.
-        there = still_present(model, time)
-        mean, var = result.queue_mean + there.sum(), result.queue_var + jnp.sum(there * (1 - there))
-        return dataclasses.replace(result, queue_mean=mean, queue_var=var)
-
     if method != "ode" and has_closed_form(model, form):
-        return at_times(lambda time: overflow_as_inf(form, by_expm(time)), model, t)
-    is_small = is_markov(model, form) and moment_ode.entries(model) <= moment_ode.MOST_ENTRIES
-    by_ode = moment_ode.ode_moments if is_small else series_moments
-    return over_times(lambda times: by_ode(model, times, steady=steady), model, t)
+        result = at_times(lambda time: _by_expm(model, time, steady), model, t)
+    elif is_markov(model, form) and moment_ode.entries(model) <= moment_ode.MOST_ENTRIES:
+        result = over_times(lambda x: moment_ode.ode_moments(model, x, steady=steady), model, t)
+    elif form.streams > 1:
+        result = _streams_by_series(model, t, method)
+    else:
+        result = over_times(lambda times: series_moments(model, times, steady=steady), model, t)
+    if form.streams == 1 and isinstance(arrivals_of(model), MultivariateHawkes):
+        return _with_one_stream(result)
+    return result
+
+
+def _by_expm(model: Model, t: Array, steady: bool) -> Moments:
+    """The closed form at one time."""
+    form = state_space_of(model)
+    system = LinearSystem(form, stream_phases(model))
+    if (duration := fixed_stay(model)) is None:
+        result = closed_form(system, t, occupants_by_stream_and_phase(model), steady=steady).moments
+    else:
+        result = window_moments(system, duration, t, steady=steady)
+        if not steady and isinstance(model, Queue) and model.initial_ages is not None:
+            result = _with_fixed_occupants(result, model, t)
+    totals = overflow_as_inf(form, result)
+    if form.streams == 1:
+        return totals
+    each = overflow_as_inf(form, result, by_stream=True)
+    count = each.stream_count_mean, each.stream_count_cov
+    queue = each.stream_queue_mean, each.stream_queue_cov
+    return with_streams(totals, each.stream_intensity_mean, count, queue)
+
+
+def _with_fixed_occupants(result: Any, queue: Queue, t: Array) -> Moments:
+    """With fixed stays only whether an occupant was there at all is uncertain."""
+    there = still_present(queue, t)
+    mean, var = result.queue_mean + there.sum(), result.queue_var + jnp.sum(there * (1 - there))
+    if (streams := state_space_of(queue).streams) > 1:
+        is_own = jnp.arange(streams)[:, None] == occupant_streams(queue)
+        result = with_stream_occupants(result, jnp.where(is_own, there, 0), 1 - there)
+    return dataclasses.replace(result, queue_mean=mean, queue_var=var)
+
+
+def _streams_by_series(model: Model, t: Times, method: str) -> Moments:
+    """By the characteristic ODE. A queue's arrivals may have a closed form, though it has none."""
+    form, steady = state_space_of(model), isinstance(t, Settled)
+
+    def of_arrivals(times: Array) -> Moments:
+        intensity, _ = stream_moments(model, times, "intensity", steady=steady, order=1)
+        count = stream_moments(model, times, "count", steady=steady)
+        result = with_streams(series_moments(model, times, steady=steady), intensity, count, None)
+        return with_endless_count(form, result) if steady else result
+
+    def of_queue(times: Array) -> Moments:
+        each = _moments(arrivals_of(model), Settled(times) if steady else times, method)
+        return with_streams(
+            series_moments(model, times, steady=steady),
+            each.stream_intensity_mean,
+            (each.stream_count_mean, each.stream_count_cov),
+            stream_moments(model, times, "queue", steady=steady),
+        )
+
+    return over_times(of_queue if isinstance(model, Queue) else of_arrivals, model, t)
+
+
+def _with_one_stream(result: Moments) -> Moments:
+    """The totals as the fields by stream of a single stream."""
+
+    def pair(mean: Any, var: Any) -> tuple[Array, Array] | None:
+        return None if mean is None else (mean[..., None], var[..., None, None])
+
+    count = result.count_mean[..., None], result.count_var[..., None, None]
+    queue = pair(result.queue_mean, result.queue_var)
+    return with_streams(result, result.intensity_mean[..., None], count, queue)

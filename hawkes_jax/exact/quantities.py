@@ -12,9 +12,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from hawkes_jax._utils.validation import one_of
-from hawkes_jax.exact.stability import never_stops
-from hawkes_jax.models.queue import Model, Queue, phases_of
+from hawkes_jax.exact.stability import endless_pairs, endless_streams, never_stops
+from hawkes_jax.models.queue import Model, Queue, has_phases
+from hawkes_jax.models.service.phases import PhaseService
 from hawkes_jax.models.state_space import StateSpace
+from hawkes_jax.models.streams import laws_in
 
 QUANTITIES = ("queue", "count", "intensity", "phases")
 INTENSITY, COUNT, COMPARTMENTS = 0, 1, slice(2, None)
@@ -25,6 +27,9 @@ class Moments(eqx.Module):
 
     The count is the number of arrivals since time 0 and the queue is the number in the system. The
     queue's fields are `None` for arrivals, and the phases' unless the service is phase-type.
+
+    The fields that begin with `stream` are `None` unless the arrivals are a `MultivariateHawkes`.
+    They end with an axis or two for the streams, in the model's order. The rest are totals.
     """
 
     intensity_mean: Float[Array, "*t"]
@@ -38,6 +43,29 @@ class Moments(eqx.Module):
     phase_mean: Float[Array, "*t n"] | None = None
     phase_cov: Float[Array, "*t n n"] | None = None
     intensity_phase_cov: Float[Array, "*t n"] | None = None
+    stream_intensity_mean: Float[Array, "*t streams"] | None = None
+    stream_count_mean: Float[Array, "*t streams"] | None = None
+    stream_count_cov: Float[Array, "*t streams streams"] | None = None
+    stream_queue_mean: Float[Array, "*t streams"] | None = None
+    stream_queue_cov: Float[Array, "*t streams streams"] | None = None
+
+
+def with_streams(
+    result: Moments,
+    intensity: Array | None,
+    count: tuple[Array | None, Array | None],
+    queue: tuple[Array | None, Array | None] | None,
+) -> Moments:
+    """The record with these fields by stream. A pair is a mean and a covariance."""
+    queue_mean, queue_cov = queue or (None, None)
+    return dataclasses.replace(
+        result,
+        stream_intensity_mean=intensity,
+        stream_count_mean=count[0],
+        stream_count_cov=count[1],
+        stream_queue_mean=queue_mean,
+        stream_queue_cov=queue_cov,
+    )
 
 
 def moments_from(mean: Array, cov: Array, *, by_phase: bool) -> Moments:
@@ -58,7 +86,14 @@ def with_endless_count(form: StateSpace, result: Moments, limit: Moments | None 
     mean, var = (
         jnp.where(never_stops(form), jnp.inf, x) for x in (limit.count_mean, limit.count_var)
     )
-    return dataclasses.replace(result, count_mean=mean, count_var=var)
+    result = dataclasses.replace(result, count_mean=mean, count_var=var)
+    if limit.stream_count_mean is None or limit.stream_count_cov is None:
+        return result
+    return dataclasses.replace(
+        result,
+        stream_count_mean=jnp.where(endless_streams(form), jnp.inf, limit.stream_count_mean),
+        stream_count_cov=jnp.where(endless_pairs(form), jnp.inf, limit.stream_count_cov),
+    )
 
 
 def require(model: Model, quantity: str, asker: str) -> None:
@@ -68,9 +103,10 @@ def require(model: Model, quantity: str, asker: str) -> None:
             f"{asker} needs a queue, but the model is a {type(model).__name__}. Pass "
             "Queue(arrivals, service)."
         )
-    if quantity == "phases" and isinstance(model, Queue) and phases_of(model) is None:
+    if quantity == "phases" and isinstance(model, Queue) and not has_phases(model):
+        law = next(law for law in laws_in(model.service) if not isinstance(law, PhaseService))
         raise ValueError(
-            f"{asker} needs phases, but {type(model.service).__name__} service has none. Ask about "
+            f"{asker} needs phases, but {type(law).__name__} service has none. Ask about "
             "the whole queue, or use a phase-type law."
         )
 

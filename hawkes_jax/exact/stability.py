@@ -120,15 +120,28 @@ def endless_streams(form: StateSpace) -> Bool[Array, " streams"]:
     return reached_streams(form, form.mean_baseline > 0)
 
 
+def staying_streams(queue: Queue, chosen: Array | None) -> Float[Array, " streams"]:
+    """1 for each of the `chosen` streams whose arrivals stay at all, and 0 for the rest."""
+    stays = of_each_law(queue, lambda law: law.mean) > 0
+    return jnp.where(
+        stays, jnp.ones(state_space_of(queue).streams) if chosen is None else chosen, 0
+    )
+
+
 def endless_pairs(form: StateSpace) -> Bool[Array, "streams streams"]:
     """Whether the covariance of two counts has no limit: clusters with both never stop."""
     linked = 1.0 * ancestry(form)
     return matmul(linked * (form.mean_baseline > 0), linked.T) > 0
 
 
-def overflow_as_inf(form: StateSpace, result: Result) -> Result:
-    """`inf` for NaN in a supercritical process, whose overflow met the zeros of a matrix."""
+def overflow_as_inf(form: StateSpace, result: Result, *, by_stream: bool = False) -> Result:
+    """`inf` for NaN in a supercritical process, whose overflow met the zeros of a matrix.
+
+    A result `by_stream` stays NaN unless all streams reach each other, since its own may be calm.
+    """
     form = lax.stop_gradient(form)
     seeded = form.mean_baseline + form.initial_intensity > 0
     explodes = (form.branching_ratio > 1) & reaches_every_stream(form, seeded)
+    if by_stream:
+        explodes &= jnp.all(ancestry(form))
     return jax.tree.map(lambda x: jnp.where(explodes & jnp.isnan(x), jnp.inf, x), result)

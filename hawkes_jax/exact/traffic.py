@@ -5,6 +5,8 @@ Processes", 2018). Both are integrals of a mean over time: one more row of the m
 for a Markov model, and otherwise the linear term of the characteristic ODE.
 """
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -14,16 +16,19 @@ from hawkes_jax._utils.jax_settings import portable
 from hawkes_jax._utils.nan_propagation import nan_unless
 from hawkes_jax._utils.runtime import within_memory
 from hawkes_jax._utils.time_units import Lengths
-from hawkes_jax._utils.validation import FINITE, Numbers
-from hawkes_jax.exact.closed_form import LinearSystem
+from hawkes_jax._utils.validation import FINITE, Numbers, float_type, show
+from hawkes_jax.exact.linear_system import LinearSystem
 from hawkes_jax.exact.moments import is_markov
 from hawkes_jax.exact.occupancy_probabilities import InSystem
 from hawkes_jax.exact.quantities import COUNT, require
-from hawkes_jax.exact.stability import never_stops, overflow_as_inf
+from hawkes_jax.exact.stability import never_stops, overflow_as_inf, staying_streams
 from hawkes_jax.exact.time_in_system import (
+    has_periodic_law,
     mean_by_ode,
+    mean_stays,
     occupant_time,
     sum_over_laws,
+    sum_over_streams,
     time_spent,
     total_stay,
     unit_poisson,
@@ -36,9 +41,10 @@ from hawkes_jax.exact.times import (
     over_times,
     prepared_with,
 )
-from hawkes_jax.models.queue import Model, Queue, phases_of, state_space_of
-from hawkes_jax.models.service.periodic import PeriodicService
+from hawkes_jax.models.queue import Model, Queue, arrivals_of, state_space_of
 from hawkes_jax.models.state_space import StateSpace
+from hawkes_jax.models.stream_phases import stream_phases
+from hawkes_jax.models.streams import Chosen, chosen_streams, chosen_weights, names_of
 from hawkes_jax.numerics.expm import expm_metzler
 from hawkes_jax.numerics.linalg import matvec
 
@@ -55,7 +61,7 @@ class ClickImpact(eqx.Module):
     revenue: Float[Array, "*t"] | None
 
 
-def dwell_time(queue: Queue, t: Lengths | Settled) -> Float[Array, "..."]:
+def dwell_time(queue: Queue, t: Lengths | Settled, *, stream: Any = None) -> Float[Array, "..."]:
     """The mean time that everybody together spends in the system up to `t`, σ(t).
 
     It is the integral of `queue_mean`. At `math.inf` it is infinite unless the baseline is zero;
@@ -65,6 +71,8 @@ def dwell_time(queue: Queue, t: Lengths | Settled) -> Float[Array, "..."]:
     Args:
         queue: A `Queue`.
         t: Times of any shape. A scalar `math.inf` is the long run.
+        stream: The name of the one stream whose time counts, or a list of them. By default all
+            count. It is static under `jit`.
 
     Returns:
         An array in the shape of `t`.
@@ -77,12 +85,14 @@ def dwell_time(queue: Queue, t: Lengths | Settled) -> Float[Array, "..."]:
         >>> print(hj.dwell_time(queue, 10.0).round(3))
         8.509
     """
-    queue, t = prepared_with(queue, t, "queue")
+    (queue, t), given = prepared_with(queue, t, "queue"), queue
     require(queue, "queue", "dwell_time")
-    return _dwell_time(queue, checked_times(queue, t))
+    return _dwell_time(queue, checked_times(queue, t), chosen_weights(given.arrivals, stream))
 
 
-def click_impact(model: Model, t: Lengths | Settled, *, revenue_rate: Numbers = 1.0) -> ClickImpact:
+def click_impact(
+    model: Model, t: Lengths | Settled, *, revenue_rate: Numbers = 1.0, stream: Any = None
+) -> ClickImpact:
     """What one extra arrival at time 0 adds by time `t`, itself and all that it sets off.
 
     Neither the baseline nor the state at time 0 matters, and its mark is random. Where time 0 lies
@@ -93,6 +103,8 @@ def click_impact(model: Model, t: Lengths | Settled, *, revenue_rate: Numbers = 
         model: An arrival process or a `Queue`.
         t: Times of any shape, which the results have. A scalar `math.inf` is the long run.
         revenue_rate: What one arrival earns for each unit of time in the system, m.
+        stream: The name of the stream that gets the extra arrival, if there are several. The
+            results are totals over all streams. It is static under `jit`.
 
     Returns:
         The extra `arrivals` and `revenue`, each in the shape of `t`.
@@ -106,29 +118,45 @@ def click_impact(model: Model, t: Lengths | Settled, *, revenue_rate: Numbers = 
         >>> float(impact.arrivals), float(impact.revenue)
         (2.0, 0.5)
     """
-    (model, t), rate = prepared_with(model, t), FINITE.check("revenue_rate", revenue_rate)
-    return _click_impact(model, checked_times(model, t, any_baseline=True), rate)
+    (model, t), given = prepared_with(model, t), model
+    rate = FINITE.check("revenue_rate", revenue_rate)
+    names, clicked = names_of(arrivals_of(given)), chosen_streams(arrivals_of(given), stream)
+    if clicked.sum() > 1:
+        raise ValueError(
+            f"stream is {show(stream)}, but the model has {len(clicked)} streams, and the impact "
+            f"of an arrival depends on which it is in. Pass one of {show(names)}."
+        )
+    times = checked_times(model, t, any_baseline=True)
+    return _click_impact(model, times, rate, clicked.astype(float_type()))
+
+
+def _time_in_phases(system: LinearSystem, t: Array, chosen: Chosen = None) -> Float[Array, " z"]:
+    """What a unit of each entry of z at time 0 adds to the time spent in the chosen streams."""
+    counted = system.of_streams(jnp.zeros(len(system.jumps)).at[system.phases].set(1), chosen)
+    return time_spent(system.drift, counted, t)
 
 
 @within_memory("Ask for fewer t at once, or use batch_map.")
 @jax.jit
 @portable
-def _dwell_time(queue: Queue, t: Times) -> Array:
+def _dwell_time(queue: Queue, t: Times, chosen: Chosen) -> Array:
     form = state_space_of(queue)
 
     def by_expm(time: Array) -> Array:
-        system = LinearSystem(form, phases_of(queue))
-        spent = time_spent(system.drift, system.phases, time)[: system.state.stop]
-        return overflow_as_inf(form, matvec(spent, system.sources(system.initial_state)))
+        system = LinearSystem(form, stream_phases(queue))
+        spent = _time_in_phases(system, time, chosen)[: system.state.stop]
+        total = matvec(spent, system.sources(system.initial_state))
+        return overflow_as_inf(form, total, by_stream=chosen is not None)
 
     def at(times: Array) -> Array:
-        of_occupants = occupant_time(queue, times, for_ever=isinstance(t, Settled))
+        of_occupants = occupant_time(queue, times, chosen, for_ever=isinstance(t, Settled))
         if isinstance(t, Settled):
-            total = jnp.full_like(times, total_stay(form, queue)) + of_occupants
-            return jnp.where(never_stops(form) & (queue.service.mean > 0), jnp.inf, total)
+            total = jnp.full_like(times, total_stay(form, queue, chosen)) + of_occupants
+            return jnp.where(never_stops(form, staying_streams(queue, chosen)), jnp.inf, total)
         if is_markov(queue, form):
             return of_occupants + jax.vmap(by_expm)(times)
-        return of_occupants + mean_by_ode(form, InSystem(queue), times, accumulate=True)
+        system = InSystem(queue)
+        return of_occupants + mean_by_ode(form, system, times, accumulate=True, chosen=chosen)
 
     return over_times(at, queue, t)
 
@@ -136,20 +164,18 @@ def _dwell_time(queue: Queue, t: Times) -> Array:
 @within_memory("Ask for fewer t at once, or use batch_map.")
 @jax.jit
 @portable
-def _click_impact(model: Model, t: Times, rate: Array) -> ClickImpact:
-    form, service = state_space_of(model), phases_of(model)
-    if form.streams > 1:
-        raise ValueError(
-            f"The model has {form.streams} streams, and the impact of an arrival depends on which "
-            "it is in. Pass a model of one stream."
-        )
+def _click_impact(
+    model: Model, t: Times, rate: Array, clicked: Float[Array, " streams"]
+) -> ClickImpact:
+    form, service = state_space_of(model), stream_phases(model)
     # The arrivals that one arrival at time 0 sets off. Their means read only the mean mark.
     jumps = form.mean_jumps
-    offspring = StateSpace(jnp.zeros(1), jumps, form.decays, jumps[..., 0], clock=form.clock)
+    start = matvec(jumps, clicked)
+    offspring = StateSpace(jnp.zeros(form.streams), jumps, form.decays, start, clock=form.clock)
 
     def count(time: Array) -> Array:
         if isinstance(t, Settled):
-            return form.with_descendants(jnp.ones(1))[0]
+            return jnp.sum(form.with_descendants(clicked))
         system = LinearSystem(offspring.in_operational_time())
         time = time if form.clock is None else form.clock.operational_time(time)
         response = system.response(expm_metzler(system.drift, time).matrix)[COUNT]
@@ -162,16 +188,21 @@ def _click_impact(model: Model, t: Times, rate: Array) -> ClickImpact:
             spent = mean_by_ode(unit_poisson(form), InSystem(plain), jnp.where(is_own, times, 0))
             return jnp.where(is_own, spent, 0)
 
-        if isinstance(t, Settled) and not isinstance(queue.service, PeriodicService):
-            return queue.service.mean * jax.vmap(count)(times)
+        def by_bin(single: Queue, has_click: Array) -> Array:
+            return sum_over_laws(
+                single, jnp.zeros(()), lambda x, is_own: own(x, is_own & has_click)
+            )
+
+        if isinstance(t, Settled) and not has_periodic_law(queue):
+            return jnp.full_like(times, jnp.sum(mean_stays(queue) * form.with_descendants(clicked)))
         if isinstance(t, Settled):
-            return sum_over_laws(queue, jnp.zeros(()), own) + total_stay(offspring, queue)
+            return sum_over_streams(queue, clicked.argmax(), by_bin) + total_stay(offspring, queue)
         if service is None or form.clock is not None:
             others = mean_by_ode(offspring, InSystem(queue), times, accumulate=True)
-            return sum_over_laws(queue, jnp.zeros(()), own) + others
+            return sum_over_streams(queue, clicked.argmax(), by_bin) + others
         system = LinearSystem(offspring, service)
-        spent = jax.vmap(lambda time: time_spent(system.drift, system.phases, time))(times)
-        total = matvec(spent[:, system.phases], service.initial)
+        spent = jax.vmap(lambda time: _time_in_phases(system, time))(times)
+        total = matvec(spent[:, system.phases], service.initial * clicked[service.streams])
         total += matvec(spent[:, system.state], system.initial_state)
         return overflow_as_inf(offspring, total)
 

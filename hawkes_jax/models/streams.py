@@ -60,9 +60,9 @@ def chosen_streams(arrivals: Arrivals, stream: Any, name: str = "stream") -> npt
     return np.isin(np.arange(len(names)), positions_of(name, labels, names))
 
 
-def chosen_weights(arrivals: Arrivals, stream: Any) -> Chosen:
+def chosen_weights(arrivals: Arrivals, stream: Any, name: str = "stream") -> Chosen:
     """`chosen_streams` for compiled code, or `None` if that is all of them."""
-    chosen: Any = chosen_streams(arrivals, stream)
+    chosen: Any = chosen_streams(arrivals, stream, name)
     return None if chosen.all() else chosen.astype(float_type())
 
 

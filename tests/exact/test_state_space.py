@@ -117,7 +117,7 @@ def reference_cgf(arrivals, t, intensity=0.0, count=0.0, queue=0.0):
 
 @pytest.mark.parametrize("method", ["expm", pytest.param("ode", marks=slow)])
 def test_transient_moments(method):
-    result = hj.moments(hj.Queue(TWO_BY_TWO, SERVICE, [3, 2]), 2.5, method=method)
+    result = hj.moments(hj.Queue(TWO_BY_TWO, SERVICE, [1, 2, 2, 0]), 2.5, method=method)
     assert_fields(result, Reference(TWO_BY_TWO, [3, 2]).moments(2.5), 1e-9)
 
 
