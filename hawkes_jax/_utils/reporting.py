@@ -80,6 +80,21 @@ def kind_of(note: str) -> NoteKind:
     return note.kind if isinstance(note, Note) else NoteKind.GENERAL
 
 
+def printable(text: str) -> str:
+    """Text with control codes spelled out."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def short_labels(names: Iterable[Any]) -> list[str]:
+    """Names as `printable` text. Long ones lose their middle, as far as they stay different."""
+    texts = [printable(str(name)) for name in names]
+    for kept in (11, 15, 20, 30):
+        short = [x if len(x) <= 2 * kept + 3 else f"{x[:kept]}...{x[-kept:]}" for x in texts]
+        if len(set(short)) == len(set(texts)):
+            return short
+    return [x if len(x) <= 25 else f"{x[:17]}... #{k}" for k, x in enumerate(texts)]
+
+
 def table(rows: Sequence[Any], *, numeric: bool = False) -> list[str]:
     """Indented lines with the cells in columns. If `numeric`, all but the first are set right."""
     widths = [max(len(row[k]) for row in rows if len(row) > k) for k in range(max(map(len, rows)))]

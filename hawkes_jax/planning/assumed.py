@@ -28,4 +28,5 @@ def with_fixed_edges(events: Events, *, start: bool, end: bool) -> Events:
     if end and times[-1] == horizon:
         horizon = np.nextafter(horizon, np.inf)
     moved = with_clock(adopted(times, horizon, events.durations), events.origin, events.unit)
-    return with_fields(moved, notes=events.notes)
+    kept = {name: getattr(events, name) for name in ("notes", "marks", "streams", "stream_names")}
+    return with_fields(moved, **kept)

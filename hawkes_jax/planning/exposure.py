@@ -10,6 +10,7 @@ import numpy.typing as npt
 
 from hawkes_jax._utils.reporting import NoteKind, kind_of, marked
 from hawkes_jax._utils.time_units import convert, moment_after, with_clock
+from hawkes_jax._utils.validation import with_fields
 from hawkes_jax.data.coverage import describe, find_coverage
 from hawkes_jax.data.events import Events, Floats
 from hawkes_jax.data.stamps import place_in_cycle
@@ -132,12 +133,19 @@ def _clock_changes(events: Events) -> Iterator[float]:
 def between(events: Events, start: float, end: float) -> Events:
     """The part of a log from `start` to `end`, on the same clock."""
     kept = (start <= events.times) & (events.times <= end)
-    stays, marks = (None if x is None else x[kept] for x in (events.durations, events.marks))
+    columns = events.durations, events.marks, events.streams
+    stays, marks, streams = (None if x is None else x[kept] for x in columns)
     part = Events(
         events.times[kept] - start, start=0, end=end - start, durations=stays, marks=marks
     )
+    part = with_fields(part, streams=streams, stream_names=events.stream_names)
     origin = moment_after(events.origin, float(start), events.unit) if start else events.origin
     return with_clock(part, origin, events.unit)
+
+
+def pooled(events: Events) -> Events:
+    """The log as one stream without marks, which is how plans and schedules take it."""
+    return with_fields(events, marks=None, streams=None, stream_names=None)
 
 
 def exposure_of(events: Events, parts: Collection[str]) -> tuple[Exposure, list[str]]:

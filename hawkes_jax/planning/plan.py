@@ -22,7 +22,7 @@ from hawkes_jax.inference.arrivals.fit import checked_windows
 from hawkes_jax.inference.results import for_caller
 from hawkes_jax.models.service.base import Service
 from hawkes_jax.planning.candidates import SPECIFICATIONS
-from hawkes_jax.planning.exposure import exposure_of
+from hawkes_jax.planning.exposure import exposure_of, pooled
 from hawkes_jax.planning.planner import Planner
 from hawkes_jax.planning.results import Plan
 from hawkes_jax.planning.stays import checked_service
@@ -60,7 +60,7 @@ def plan(
     or an `end` that lies beyond the events is obeyed.
 
     Args:
-        events: The log. Cycles are tried only if it is dated.
+        events: The log. Cycles are tried only if it is dated. Its streams are pooled.
         levels: The shares of the time for which the capacity should be enough.
         service: A class of law to fit to the stays, or a law to use as it is. By default the
             empirical law of the log.
@@ -103,7 +103,7 @@ def plan_without(
 ) -> Plan:
     """`plan`, leaving out only these of the `PARTS` that a log can have."""
     checked_windows(checked_events(events))
-    events = with_fields(events, marks=None)
+    events = pooled(events)
     notify = checked_function("progress", (lambda _: None) if progress is None else progress)
     if choose is not None:
         one_of("choose", choose, [spec.name for spec in SPECIFICATIONS])

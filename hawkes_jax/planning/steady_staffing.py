@@ -30,7 +30,7 @@ _PATHS, _ARRIVALS_A_PATH = 32, 50_000
 def _demand(model: MultiServerQueue) -> tuple[Any, ...]:
     form = state_space_of(model.arrivals)
     period = form.period if form.has_cycle else 0.0
-    return form.branching_ratio, form.mean_intensity[0], mean_stay(form, model.service), period
+    return form.branching_ratio, form.mean_intensity.sum(), mean_stay(form, model.service), period
 
 
 class SteadyStaffing:

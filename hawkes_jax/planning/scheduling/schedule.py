@@ -15,6 +15,7 @@ from hawkes_jax.data.coverage import find_coverage
 from hawkes_jax.data.events import Events, Floats, checked_events
 from hawkes_jax.models.parameters import check, in_precision
 from hawkes_jax.models.service.base import Service
+from hawkes_jax.planning.exposure import pooled
 from hawkes_jax.planning.scheduling import backtest, notes
 from hawkes_jax.planning.scheduling.capacity import Quantiles, best_correction
 from hawkes_jax.planning.scheduling.fitted import Fitted, as_queue, fit
@@ -74,6 +75,7 @@ def schedule(
 
     Args:
         events: A log with durations. A cycle needs its unit of time, and follows its local clock.
+            Its streams are pooled.
         horizon: How far to look ahead, as a timedelta or in the log's unit; it is rounded up to
             whole steps. By default one cycle, which is a week or for a short log a day, or a fifth
             of a log that has none.
@@ -102,7 +104,7 @@ def schedule(
     """
     if is_traced((events, horizon, step, levels, service_level, within, patience, growth)):
         raise ValueError("schedule runs on the host, so it cannot be traced. Call it outside jit.")
-    events = checked_events(events)
+    events = pooled(checked_events(events))
     with in_float64():
         shares = np.unique(_LEVELS.check("levels", levels))
         growth = float(POSITIVE.check("growth", growth))
