@@ -15,11 +15,12 @@ from hawkes_jax.data.events import Events
 from hawkes_jax.inference.alignment import aligned
 from hawkes_jax.inference.intensity import intensity
 from hawkes_jax.models.parameters import in_precision
-from hawkes_jax.models.queue import Model, Queue, arrivals_of
+from hawkes_jax.models.queue import Model, Queue, arrivals_of, laws_by_stream
 from hawkes_jax.models.service.base import Service
 from hawkes_jax.models.service.periodic import PeriodicService, bin_at
 from hawkes_jax.numerics.double_word import DoubleWord
 from hawkes_jax.planning.exposure import occupancy_steps
+from hawkes_jax.plots.streams import in_streams
 
 NAMES = {"queue": "number in system", "count": "arrivals so far", "intensity": "intensity"}
 
@@ -62,15 +63,20 @@ def with_legend(ax: Axes, *others: Axes, columns: int = 4) -> Axes:
 
 
 def mixed_as_in(
-    model: Queue | Service, events: Events, times: np.ndarray
+    model: Queue | Service, events: Events, times: np.ndarray, position: int = 0
 ) -> list[tuple[float, Service]]:
-    """The laws of the stays that begin at these times of a log, each with its share of them."""
-    service = model.service if isinstance(model, Queue) else model
+    """The laws of the stays that begin at these times of a log, each with its share of them.
+
+    `position` is that of their stream.
+    """
+    service = laws_by_stream(model)[position] if isinstance(model, Queue) else model
     if not isinstance(service, PeriodicService):
         return [(1.0, service)]
     with jax.enable_x64(True):
         placed: Any = (
-            aligned(model, events).service if isinstance(model, Queue) else in_precision(service)
+            laws_by_stream(aligned(model, events))[position]
+            if isinstance(model, Queue)
+            else in_precision(service)
         )
         bins = np.asarray(bin_at(placed, DoubleWord(times, np.zeros_like(times))))
     return [
@@ -79,7 +85,7 @@ def mixed_as_in(
 
 
 def observed(
-    model: Model, events: Events, of: str, span: tuple[float, float]
+    model: Model, events: Events, of: str, span: tuple[float, float], stream: Any = None
 ) -> tuple[np.ndarray, np.ndarray]:
     """The corners of the line of the intensity, the count or the queue, within a span of time."""
     low, high = np.clip(span, 0, events.horizon)
@@ -87,7 +93,8 @@ def observed(
         inside = events.times[(events.times >= low) & (events.times <= high)]
         after = np.minimum(np.nextafter(inside, np.inf), high)
         times = np.sort(np.r_[np.linspace(low, high, 2000), inside, after])
-        return times, np.asarray(intensity(model, events, times))
+        return times, np.asarray(intensity(model, events, times, stream=stream))
+    events = in_streams(model, events, stream)
     if of == "count":
         edges, numbers = np.r_[0, events.times, events.horizon], np.arange(len(events) + 1)
     elif events.durations is None:

@@ -2,6 +2,7 @@
 
 import datetime
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -18,7 +19,9 @@ from hawkes_jax.exact.times import Settled
 from hawkes_jax.inference.condition import condition
 from hawkes_jax.models.multi_server import MultiServerQueue
 from hawkes_jax.models.queue import Model, arrivals_of
+from hawkes_jax.models.streams import chosen_streams
 from hawkes_jax.plots.canvas import NAMES, as_time, axes, observed, time_label, with_legend
+from hawkes_jax.plots.streams import in_streams, with_streams
 
 _BANDS = Constraint(
     lambda p: (p > 0) & (p < 1), "lie between 0 and 1", "Pass chances such as 0.9.", ndim=1
@@ -31,6 +34,7 @@ def pmf(
     size: int | None = None,
     *,
     of: str | None = None,
+    stream: Any = None,
     ax: Axes | None = None,
 ) -> Axes:
     """The exact distribution at one time, beside the Poisson one of the same mean.
@@ -40,6 +44,7 @@ def pmf(
         t: One time, which may be `math.inf` or `Settled`.
         size: How many values to show. By default enough for 99.9 % of the mass.
         of: `"queue"` or `"count"`, by default as in `hawkes_jax.pmf`.
+        stream: The name of one stream, or a list of names to add up. By default all count.
         ax: Where to draw.
 
     Returns:
@@ -56,17 +61,24 @@ def pmf(
         )
     else:
         of, t = checked_quantity(model, of, ("queue", "count")), as_time("t", t, model)
-        arrivals, mean = arrivals_of(model), np.asarray(getattr(moments(model, t), f"{of}_mean"))
+        arrivals, result = arrivals_of(model), moments(model, t)
+        mean = np.asarray(getattr(result, f"{of}_mean"))
+        if not (chosen := chosen_streams(arrivals, stream)).all():
+            mean = np.asarray(getattr(result, f"stream_{of}_mean"))[..., chosen].sum(axis=-1)
     if mean.ndim:
         raise ValueError(f"t has shape {mean.shape}. Pass one time.")
-    size = int(quantile(model, t, 0.999, of=of)) + 2 if size is None else size
-    chances = np.asarray(distribution.pmf(model, t, size, of=of))
+    size = int(quantile(model, t, 0.999, of=of, stream=stream)) + 2 if size is None else size
+    chances = np.asarray(distribution.pmf(model, t, size, of=of, stream=stream))
     plain, edges = poisson.pmf(np.arange(size), mean), np.arange(size + 1) - 0.5
     ax = axes(ax)
     ax.stairs(chances, edges, fill=True, alpha=0.6, label=type(arrivals).__name__)
     ax.stairs(plain, edges, color="k", label="Poisson, same mean")
     first = np.argmax(np.cumsum(chances + plain) > 1e-4)
-    ax.set(xlabel=NAMES[of], ylabel="probability", xlim=(edges[first], edges[-1]))
+    ax.set(
+        xlabel=with_streams(NAMES[of], model, stream),
+        ylabel="probability",
+        xlim=(edges[first], edges[-1]),
+    )
     ax.locator_params(axis="x", integer=True)
     return with_legend(ax)
 
@@ -78,6 +90,7 @@ def forecast_fan(
     *,
     bands: Sequence[float] = (0.5, 0.9, 0.99),
     of: str | None = None,
+    stream: Any = None,
     ax: Axes | None = None,
 ) -> Axes:
     """The end of a log, and then the median and central bands of the exact forecast.
@@ -88,6 +101,7 @@ def forecast_fan(
         horizon: How far ahead to forecast. As much of the past is shown.
         bands: The chance that each band holds.
         of: `"queue"` or `"count"`, by default as in `hawkes_jax.pmf`.
+        stream: The name of one stream, or a list of names to add up. By default all count.
         ax: Where to draw.
 
     Returns:
@@ -102,12 +116,13 @@ def forecast_fan(
     widths = np.sort(np.asarray(_BANDS.check("bands", bands), float))[::-1]
     now, times = condition(model, events), np.linspace(0, horizon, 64)
     chances = np.r_[0.5, (1 - widths) / 2, (1 + widths) / 2]
-    so_far = len(events) if of == "count" else 0
-    middle, *edges = so_far + quantile(now, times, chances[:, None], of=of)
+    so_far = len(in_streams(model, events, stream)) if of == "count" else 0
+    middle, *edges = so_far + quantile(now, times, chances[:, None], of=of, stream=stream)
 
     ax = axes(ax)
     if of == "count" or events.durations is not None:
-        past, values = observed(model, events, of, (events.horizon - horizon, events.horizon))
+        span = events.horizon - horizon, events.horizon
+        past, values = observed(model, events, of, span, stream)
         ax.plot(past - events.horizon, values, "k", linewidth=0.8, label="observed")
     (median,) = ax.plot(times, middle, drawstyle="steps-mid", label="median", zorder=3)
     colour = median.get_color()
@@ -115,7 +130,10 @@ def forecast_fan(
         low, high = edges[rank :: len(widths)]
         shade, label = 0.12 + 0.3 * rank / len(widths), f"{100 * width:.4g} %"
         ax.fill_between(times, low, high, step="mid", color=colour, alpha=shade, lw=0, label=label)
-    ax.set(xlabel=time_label(now, "time from the end of the log"), ylabel=NAMES[of])
+    ax.set(
+        xlabel=time_label(now, "time from the end of the log"),
+        ylabel=with_streams(NAMES[of], model, stream),
+    )
     ax.set_xlim(-min(horizon, events.horizon), horizon)
     ax.locator_params(axis="y", integer=True)
     return with_legend(ax)

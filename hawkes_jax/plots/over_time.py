@@ -2,6 +2,7 @@
 
 import datetime
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -13,8 +14,10 @@ from hawkes_jax.exact import autocovariance as exact
 from hawkes_jax.exact.moments import moments
 from hawkes_jax.exact.quantities import checked_quantity
 from hawkes_jax.inference.alignment import aligned
-from hawkes_jax.models.queue import Model
+from hawkes_jax.models.queue import Model, arrivals_of
+from hawkes_jax.models.streams import chosen_streams
 from hawkes_jax.plots.canvas import NAMES, as_time, axes, grid, observed, time_label, with_legend
+from hawkes_jax.plots.streams import drawn_apart, in_streams, with_streams
 from hawkes_jax.simulation.simulate import Paths
 
 
@@ -23,16 +26,19 @@ def sample_path(
     events: Events,
     *,
     span: Sequence[float | datetime.timedelta] | None = None,
+    stream: Any = None,
     ax: Axes | None = None,
 ) -> Axes:
     """The intensity along a log, with a tick at each arrival.
 
-    If the log has durations, the number in the system is shaded against a second scale.
+    If the log has durations, the number in the system is shaded against a second scale. Up to
+    six streams each get a line and a row of ticks beside their total.
 
     Args:
         model: An arrival process or a `Queue`.
         events: A real log, or one from `sample_events`.
         span: The times to show, from the log's start. By default all of it.
+        stream: The name of one stream, or a list of names to add up. By default all count.
         ax: Where to draw.
 
     Returns:
@@ -44,22 +50,34 @@ def sample_path(
     whole = 0, checked_events(events).horizon
     low, *_, high = grid("span", whole if span is None else as_time("span", span, model, events))
     span = low, high
-    line = observed(model, events, "intensity", span)
+    line = observed(model, events, "intensity", span, stream)
     ax = axes(ax)
-    ax.plot(*line, linewidth=1, label="intensity")
-    ticks = events.times[(events.times >= low) & (events.times <= high)]
-    floor = np.full(len(ticks), 0.02)
-    ax.plot(ticks, floor, "k|", transform=ax.get_xaxis_transform(), label="arrivals")
-    ax.set(xlabel=time_label(model), ylabel="intensity", xlim=span)
+    if streams := drawn_apart(model, stream):
+        ax.plot(*line, "k", linewidth=1, label="total")
+    else:
+        ax.plot(*line, linewidth=1, label="intensity")
+        _ticks(ax, in_streams(model, events, stream), span, 0, color="k", label="arrivals")
+    for row, (label, one) in enumerate(streams):
+        (own,) = ax.plot(*observed(model, events, "intensity", span, one), lw=1, label=label)
+        _ticks(ax, in_streams(model, events, one), span, row, color=own.get_color())
+    ax.set(xlabel=time_label(model), ylabel=with_streams("intensity", model, stream), xlim=span)
     ax.set_ylim(bottom=0)
     if events.durations is None:
         return with_legend(ax)
     behind = ax.twinx()
-    behind.fill_between(*observed(model, events, "queue", span), color="0.85", label=NAMES["queue"])
+    present = observed(model, events, "queue", span, stream)
+    behind.fill_between(*present, color="0.85", label=NAMES["queue"])
     behind.set(ylabel=NAMES["queue"], ylim=(0, None), zorder=ax.get_zorder() - 1)
     behind.locator_params(axis="y", integer=True)
     ax.patch.set_visible(False)
     return with_legend(ax, behind)
+
+
+def _ticks(ax: Axes, events: Events, span: tuple[float, float], row: int, **style: Any) -> None:
+    """A tick for each arrival, in one of the rows along the bottom."""
+    times = events.times[(events.times >= span[0]) & (events.times <= span[1])]
+    heights = np.full(len(times), 0.02 + 0.03 * row)
+    ax.plot(times, heights, "|", transform=ax.get_xaxis_transform(), **style)
 
 
 def mean_band(
@@ -67,6 +85,7 @@ def mean_band(
     times: Numbers,
     *,
     of: str | None = None,
+    stream: Any = None,
     deviations: float = 1.0,
     paths: Paths | None = None,
     events: Events | None = None,
@@ -78,6 +97,7 @@ def mean_band(
         model: An arrival process or a `Queue`.
         times: A rising vector of times.
         of: `"queue"`, `"count"` or `"intensity"`, by default as in `autocovariance`.
+        stream: The name of one stream, or a list of names to add up. By default all count.
         deviations: The half-width of the band, in standard deviations.
         paths: A result of `simulate` at the same times. Its mean and band are drawn on top.
         events: A log, which is drawn on top. Time 0 is then the start of the log.
@@ -93,13 +113,19 @@ def mean_band(
     of = checked_quantity(model, of, tuple(NAMES))
     times = grid("times", as_time("times", times, model, events))
     deviations = float(NON_NEGATIVE.check("deviations", deviations))
-    result = moments(model if events is None else aligned(model, checked_events(events)), times)
-    mean = np.asarray(getattr(result, f"{of}_mean"))
-    spread = deviations * np.sqrt(np.maximum(getattr(result, f"{of}_var"), 0))
+    placed = model if events is None else aligned(model, checked_events(events))
+    result, chosen = moments(placed, times), chosen_streams(arrivals_of(model), stream)
+    mean, variance = (np.asarray(getattr(result, f"{of}_{name}")) for name in ("mean", "var"))
     draws = getattr(paths, of, None)
+    if not chosen.all():
+        mean = np.asarray(getattr(result, f"stream_{of}_mean")) @ chosen
+        variance = exact.autocovariance(placed, times, 0.0, of=of, stream=stream)
+        draws = getattr(paths, f"stream_{of}", None)
+        draws = None if draws is None else np.asarray(draws) @ chosen
+    spread = deviations * np.sqrt(np.maximum(variance, 0))
     if paths is not None and getattr(draws, "shape", ())[1:] != times.shape:
         raise ValueError(f"paths has no {of} at these {len(times)} times. Simulate at the same.")
-    line = None if events is None else observed(model, events, of, (times[0], times[-1]))
+    line = None if events is None else observed(model, events, of, (times[0], times[-1]), stream)
 
     ax = axes(ax)
     colour = ax.plot(times, mean, label="exact mean", zorder=3)[0].get_color()
@@ -112,12 +138,19 @@ def mean_band(
         ax.errorbar(times[some], centre, bars, fmt="k.", lw=0.6, label="simulated", zorder=4)
     if line is not None:
         ax.plot(*line, color="0.3", linewidth=0.7, label="observed")
-    ax.set(xlabel=time_label(model), ylabel=NAMES[of], xlim=(times[0], times[-1]))
+    ax.set(xlabel=time_label(model), xlim=(times[0], times[-1]))
+    ax.set_ylabel(with_streams(NAMES[of], model, stream))
     return with_legend(ax)
 
 
 def autocovariance(
-    model: Model, t: Numbers, lag: Numbers, *, of: str | None = None, ax: Axes | None = None
+    model: Model,
+    t: Numbers,
+    lag: Numbers,
+    *,
+    of: str | None = None,
+    stream: Any = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """The exact auto-covariance against whichever of `t` and `lag` is a vector.
 
@@ -126,6 +159,7 @@ def autocovariance(
         t: The later time, which may be `math.inf`, or a rising vector of times.
         lag: A rising vector of lags, or one lag if `t` is a vector.
         of: `"queue"`, `"count"` or `"intensity"`, by default as in `hawkes_jax.autocovariance`.
+        stream: The name of one stream, or a list of names to add up. By default all count.
         ax: Where to draw.
 
     Returns:
@@ -140,11 +174,12 @@ def autocovariance(
     along = grid("lag", lag) if by_lag else grid("t", t)
     fixed = host_floats("t", t) if by_lag else NON_NEGATIVE.check("lag", lag)
     label = "steady state" if np.isinf(fixed) else f"at {'time' if by_lag else 'lag'} {fixed:g}"
-    values = exact.autocovariance(model, t, lag, of=of)
+    values = exact.autocovariance(model, t, lag, of=of, stream=stream)
     ax = axes(ax)
     ax.plot(along, values, label=label)
     ax.set_xlabel(time_label(model, "lag" if by_lag else "time"))
-    ax.set(ylabel=f"auto-covariance of {NAMES[of]}", xlim=(along[0], along[-1]))
+    name = with_streams(NAMES[of], model, stream)
+    ax.set(ylabel=f"auto-covariance of {name}", xlim=(along[0], along[-1]))
     return with_legend(ax)
 
 
