@@ -14,6 +14,7 @@ from hawkes_jax.cli.options import (
     MeanStay,
     Plot,
     Reading,
+    WholeWindow,
     option,
     with_reading,
 )
@@ -90,9 +91,7 @@ def plan(
         str | None, option("Use this candidate whichever wins, such as hawkes-daily.", "NAME")
     ] = None,
     growth: Growth = None,
-    whole_window: Annotated[
-        bool, typer.Option("--whole-window", help="Keep stray rows and outages in the window.")
-    ] = False,
+    whole_window: WholeWindow = False,
     plot: Plot = None,
     save: Annotated[Path | None, option("Keep the model, for forecast.", "FILE")] = None,
     json_output: Json = False,
@@ -107,22 +106,67 @@ def plan(
 
 @app.command()
 @with_reading
+def fit(
+    file: Annotated[Path, typer.Argument(help=_LOG)],
+    *,
+    reading: Reading,
+    family: Annotated[
+        str | None,
+        option("hawkes, sum-exp, power-law or multivariate (as the other flags imply).", "NAME"),
+    ] = None,
+    stream: Annotated[str | None, option("The labels of the streams.", "COLUMN")] = None,
+    mark: Annotated[str | None, option("The sizes that multiply the jumps.", "COLUMN")] = None,
+    components: Annotated[int | None, option("How many decays.", "NUMBER")] = None,
+    penalty: Annotated[
+        str | None, option("L1 penalty on the links between streams, or auto.", "NUMBER")
+    ] = None,
+    period: Annotated[str | None, option("Fit a cycle of this length: 1d, 1w.", "LENGTH")] = None,
+    bins: Annotated[int | None, option("Bins of the cycle (24; 168 in a week).", "NUMBER")] = None,
+    cycle: Annotated[str | None, option("additive or multiplicative (additive).", "KIND")] = None,
+    ties: Annotated[str, option("strict, or jitter to spread equal stamps.", "RULE")] = "strict",
+    service: Annotated[
+        str | None,
+        option(f"Law of the stays (the best by BIC): {_FAMILIES}, empirical, none.", "LAW"),
+    ] = None,
+    phases: Annotated[int | None, option("How many phases that law has.", "NUMBER")] = None,
+    whole_window: WholeWindow = False,
+    plot: Plot = None,
+    save: Annotated[Path | None, option("Keep the model, for forecast.", "FILE")] = None,
+    json_output: Json = False,
+) -> None:
+    """Fit a model to a log, and give its parameters, their errors and the residual test."""
+    with mistakes_reported():
+        from hawkes_jax.cli.fit_command import Form, run_fit
+
+        form = Form(
+            family, stream, mark, components, penalty, period, bins, cycle, ties, service, phases
+        )
+        run_fit(file, reading, form, plot, save, whole_window=whole_window, json_output=json_output)
+
+
+@app.command()
+@with_reading
 def forecast(
-    model: Annotated[Path, typer.Argument(help="A model that plan --save wrote.")],
+    model: Annotated[Path, typer.Argument(help="A model that fit, plan or schedule saved.")],
     log: Annotated[Path, typer.Argument(help="The log up to now.")],
     *,
     reading: Reading,
     hours: Annotated[float, option("How far ahead to look (12).", "NUMBER")] = 12,
     step: Annotated[str | None, option("Time between rows: 15min (1h).", "LENGTH")] = None,
     mark: Annotated[str | None, option("The marks, for a model that has them.", "COLUMN")] = None,
+    stream: Annotated[str | None, option("The labels, for a model of streams.", "COLUMN")] = None,
+    show: Annotated[
+        list[str] | None, option("A stream to show; repeat for more (the 4 largest).", "LABEL")
+    ] = None,
     level: Levels = None,
     json_output: Json = False,
 ) -> None:
     """Give the number in the system for the hours after the end of a log."""
     with mistakes_reported():
-        from hawkes_jax.cli.commands import run_forecast
+        from hawkes_jax.cli.forecast_command import Question, run_forecast
 
-        run_forecast(model, log, reading, hours, step, level, mark=mark, json_output=json_output)
+        question = Question(hours, step, level, mark, stream, show)
+        run_forecast(model, log, reading, question, json_output=json_output)
 
 
 @app.command()

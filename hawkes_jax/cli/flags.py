@@ -2,15 +2,28 @@
 
 import errno
 import os
+import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from hawkes_jax._utils.reporting import printable
 from hawkes_jax._utils.time_units import checked_unit, convert
+from hawkes_jax._utils.validation import one_of
+from hawkes_jax.inference.service.fit import FAMILIES
 from hawkes_jax.io.reader.cells import column
 from hawkes_jax.io.reader.numbers import Notation, read_lengths, read_numbers
+from hawkes_jax.models.service.base import Service
 from hawkes_jax.planning.plan import LEVELS, USUAL_LEVELS
+
+_LAWS = {family.__name__.lower(): family for family in FAMILIES}
+
+
+def law_of(text: str | None) -> type[Service] | None:
+    """The class that --service names."""
+    return None if text is None else _LAWS[one_of("--service", text.lower(), list(_LAWS))]
 
 
 def levels_of(flags: list[str] | None) -> np.ndarray:
@@ -68,6 +81,13 @@ def figure_for(path: Path) -> Any:
     if path.suffix[1:].lower() not in figure.canvas.get_supported_filetypes():
         raise ValueError(f"--plot is {str(path)!r}. End the name with .png, .pdf or .svg.")
     return figure
+
+
+def save_page(page: Callable[..., Any], result: Any, file: Path, figure: Any, path: Path) -> None:
+    """Draw a page on a result under the name of its log, and write it. A font may lack a letter."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        page(result, title=printable(file.name), figure=figure).savefig(path, dpi=130)
 
 
 def service_level_of(text: str) -> float:

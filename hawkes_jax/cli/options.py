@@ -1,4 +1,4 @@
-"""The flags that both commands share."""
+"""The flags that the commands share."""
 
 import dataclasses
 import functools
@@ -48,6 +48,9 @@ Levels = Annotated[
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 Plot = Annotated[Path | None, option("Draw one page: .png, .pdf or .svg.", "FILE")]
+WholeWindow = Annotated[
+    bool, typer.Option("--whole-window", help="Keep stray rows and outages in the window.")
+]
 MeanStay = Annotated[
     str | None, option("Mean stay, for a log that has none: 90s, 5min, 1:30:00.", "LENGTH")
 ]

@@ -2,7 +2,7 @@
 
 import datetime
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -20,16 +20,18 @@ from hawkes_jax.planning.candidates import POISSON, SPECIFICATIONS, branching_ra
 from hawkes_jax.planning.exposure import Exposure
 from hawkes_jax.planning.results import Candidate, Plan
 
-if TYPE_CHECKING:
-    from hawkes_jax.planning.forecast import Forecast
 
-
-def _plain_moment(moment: Any) -> str | float:
+def plain_moment(moment: Any) -> str | float:
     """A moment for JSON: ISO text, or a number."""
     return moment.isoformat() if isinstance(moment, datetime.datetime) else float(moment)
 
 
-def _shown_moment(moment: str | float) -> str:
+def plain_name(name: Any) -> str | float:
+    """The name of a stream for JSON: a whole number, or text."""
+    return name if isinstance(name, int) else str(name)
+
+
+def shown_moment(moment: str | float) -> str:
     """A moment of a report, for people."""
     if isinstance(moment, str):
         return datetime.datetime.fromisoformat(moment).isoformat(sep=" ", timespec="seconds")
@@ -38,7 +40,7 @@ def _shown_moment(moment: str | float) -> str:
 
 def _span(events: Events, start: float, end: float) -> dict[str, Any]:
     first, last = (moment_at(events, t) if t else events.origin for t in (start, end))
-    return {"start": _plain_moment(first), "end": _plain_moment(last), "length": end - start}
+    return {"start": plain_moment(first), "end": plain_moment(last), "length": end - start}
 
 
 def log_facts(file: Path, log: ParsedLog, used: Exposure) -> dict[str, Any]:
@@ -71,7 +73,7 @@ def log_rows(report: dict[str, Any]) -> list[tuple[str, str]]:
 
     def span(part: dict[str, Any], remark: str = "") -> str:
         length = describe_length(part["length"], report["unit"])
-        return f"{_shown_moment(part['start'])} to {_shown_moment(part['end'])} ({length}{remark})"
+        return f"{shown_moment(part['start'])} to {shown_moment(part['end'])} ({length}{remark})"
 
     less = " outside outages" * bool(used["outages"])
     narrowed = [("used", f"{span(used, less)}, with {used['events']:,} events")]
@@ -86,6 +88,7 @@ def log_rows(report: dict[str, Any]) -> list[tuple[str, str]]:
         *narrowed * (used["length"] < window["length"]),
         ("arrivals", source(columns["time"], units["time"])),
         ("stays", stays),
+        *((f"{key}s", repr(columns[key])) for key in ("mark", "stream") if columns[key]),
     ]
 
 
@@ -219,37 +222,3 @@ def _show_hours(hourly: dict[str, list[int]]) -> None:
         columns = {day: highest[24 * i : 24 * i + 24] for i, day in enumerate(WEEKDAYS)}
     rows = [[f"{h:02}:00", *(f"{values[h]:,}" for values in columns.values())] for h in range(24)]
     show_table(title, [["", *columns], *rows])
-
-
-def forecast_facts(result: "Forecast", hours: Any, levels: Any) -> dict[str, Any]:
-    """A forecast for these hours ahead, as plain values."""
-    rows = [
-        {
-            "time": _plain_moment(moment),
-            "hours": float(hours[i]),
-            "mean": float(result.mean[i]),
-            "capacity": dict(zip(map(str, levels), result.capacity[i].tolist(), strict=True)),
-        }
-        for i, moment in enumerate(result.moments)
-    ]
-    return {"of": result.of, "forecast": rows, "notes": [*map(with_flags, result.notes)]}
-
-
-def show_forecast(report: dict[str, Any]) -> None:
-    """Print the facts of `forecast_facts` for people."""
-    show_table(f"Read {report['file']}", log_rows(report), numeric=False)
-    levels = [percent(float(level)) for level in report["forecast"][0]["capacity"]]
-    rows = [
-        [
-            _shown_moment(row["time"]),
-            f"{row['hours']:.4g}",
-            f"{row['mean']:,.1f}",
-            *(f"{number:,}" for number in row["capacity"].values()),
-        ]
-        for row in report["forecast"]
-    ]
-    what = "Number in the system" if report["of"] == "queue" else "Arrivals from the log's end"
-    title = f"{what}: the mean, and what is enough with each chance"
-    show_table(title, [["", "hours", "mean", *levels], *rows])
-    for note in report["notes"]:
-        show_text(f"Note: {note}")

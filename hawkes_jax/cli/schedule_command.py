@@ -2,7 +2,6 @@
 
 import dataclasses
 import re
-import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,6 +15,7 @@ from hawkes_jax.cli.flags import (
     figure_for,
     levels_of,
     require_targets,
+    save_page,
     seconds_of,
     service_level_of,
 )
@@ -82,7 +82,9 @@ def run_schedule(file: Path, reading: Reading, question: Question, outputs: Outp
     if outputs.save is not None:
         save(result.model, outputs.save)
     if outputs.plot is not None:
-        _draw(result, file, figure, outputs.plot)
+        from hawkes_jax.plots import schedule_page
+
+        save_page(schedule_page, result, file, figure, outputs.plot)
     _print(report, outputs)
 
 
@@ -193,15 +195,6 @@ def _notes(
             "change begin at another time of day."
         )
     return tuple(notes)
-
-
-def _draw(result: Schedule, file: Path, figure: Any, path: Path) -> None:
-    from hawkes_jax.plots import schedule_page
-
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        page = schedule_page(result, title=terminal.printable(file.name), figure=figure)
-        page.savefig(path, dpi=130)
 
 
 def _print(report: dict[str, Any], outputs: Outputs) -> None:

@@ -10,12 +10,7 @@ from typing import Any
 
 import typer
 
-from hawkes_jax._utils.reporting import Note, respelled, table
-
-
-def printable(text: str) -> str:
-    """Text with control codes spelled out."""
-    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+from hawkes_jax._utils.reporting import Note, printable, respelled, table
 
 
 def _echo(line: str, *, err: bool = False) -> None:
@@ -30,7 +25,8 @@ def show_json(report: dict[str, Any]) -> None:
 
 def show_table(title: str, rows: Sequence[Sequence[str]], *, numeric: bool = True) -> None:
     """Print rows under a title. Numbers are set to the right."""
-    for line in (title, *table(rows, numeric=numeric), ""):
+    cells = [list(map(printable, row)) for row in rows]
+    for line in (title, *table(cells, numeric=numeric), ""):
         _echo(line)
 
 

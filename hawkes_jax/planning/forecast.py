@@ -1,7 +1,7 @@
 """The coming hours, from a model and the log that leads up to them."""
 
 import zoneinfo
-from collections.abc import Collection
+from collections.abc import Collection, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,14 +12,26 @@ from hawkes_jax.exact.moments import moments
 from hawkes_jax.exact.quantile import quantile
 from hawkes_jax.inference.condition import condition
 from hawkes_jax.models.queue import Model, Queue, arrivals_of, outline_of
+from hawkes_jax.models.streams import laws_in, names_of
 from hawkes_jax.models.time_varying import varies_in_time
 from hawkes_jax.planning.exposure import exposure_of
+
+# Each stream's quantiles cost as much as those of the total.
+_MOST_QUANTILED = 4
+
+
+class StreamForecast(NamedTuple):
+    """One stream's mean by time and, if they were wanted, its quantiles by time and level."""
+
+    name: Hashable
+    mean: np.ndarray
+    capacity: np.ndarray | None
 
 
 class Forecast(NamedTuple):
     """The mean and the quantiles, by time and level, of `"queue"` or `"count"` at some moments.
 
-    `events` is the part of the log that leads up to them.
+    `events` is the part of the log that leads up to them. `streams` is empty for one stream.
     """
 
     events: Events
@@ -27,15 +39,22 @@ class Forecast(NamedTuple):
     moments: list[Any]
     mean: np.ndarray
     capacity: np.ndarray
+    streams: list[StreamForecast]
     notes: list[str]
 
 
 def forecast(
-    model: Model, events: Events, times: np.ndarray, levels: np.ndarray, parts: Collection[str]
+    model: Model,
+    events: Events,
+    times: np.ndarray,
+    levels: np.ndarray,
+    parts: Collection[str],
+    shown: Sequence[int] | None = None,
 ) -> Forecast:
     """The number in the system at `times` after the log's end, or without stays the arrivals.
 
-    The log is first rid of these `parts`, since a stray at its end would move the present.
+    The log is first rid of these `parts`, since a stray at its end would move the present. The
+    streams at the positions `shown` get quantiles: by default the few of the largest means.
     """
     (events, _), notes = exposure_of(events, parts)
     now, of = condition(model, events), "queue" if isinstance(model, Queue) else "count"
@@ -43,18 +62,29 @@ def forecast(
         notes.append("The model has no stays, so this counts the arrivals since the log's end.")
     elif events.durations is None:
         notes.append("The log has no stays, so who is still there is taken from the model's law.")
-    has_cycle = outline_of(model).has_cycle or varies_in_time(getattr(model, "service", None))
+    names = names_of(arrivals_of(model))
+    if len(names) == 1 and len(events.stream_names or ()) > 1:
+        notes.append("The model has one stream, so the log's streams are pooled.")
+    laws = laws_in(model.service) if isinstance(model, Queue) else ()
+    has_cycle = outline_of(model).has_cycle or any(map(varies_in_time, laws))
     if has_cycle and _clocks_moved(arrivals_of(model).origin, events):
         notes.append(
             "The clocks have changed since the model was fitted, and its cycle keeps the old "
             "clock. Fit it again on a log from after the change."
         )
+    result, streams = moments(now, times), []
+    if len(names) > 1:
+        means = np.asarray(getattr(result, f"stream_{of}_mean")).T
+        shown = shown or np.argsort(-means.sum(axis=1), kind="stable")[:_MOST_QUANTILED].tolist()
+        capacities = {k: quantile(now, times[:, None], levels, stream=[names[k]]) for k in shown}
+        streams = [StreamForecast(x, means[k], capacities.get(k)) for k, x in enumerate(names)]
     return Forecast(
         events,
         of,
         [moment_at(events, float(events.horizon + time)) for time in times],
-        np.asarray(getattr(moments(now, times), f"{of}_mean")),
+        np.asarray(getattr(result, f"{of}_mean")),
         quantile(now, times[:, None], levels),
+        streams,
         notes,
     )
 

@@ -50,10 +50,11 @@ def test_messages_name_only_flags_that_exist():
     commands = typer.main.get_command(app).commands
     assert flags_in(sentences("cli/*.py")) <= set().union(*map(flags_of, commands))
     assert flags_in(sentences("planning/scheduling/*.py")) <= flags_of("schedule")
-    assert flags_in(sentences("inference/**/*.py", "planning/*.py")) <= flags_of("plan")
+    assert flags_in(sentences("inference/**/*.py")) <= flags_of("fit")
+    assert flags_in(sentences("planning/*.py")) <= flags_of("plan")
     shared = flags_in(sentences("data/*.py", "io/reader/*.py"))
     assert {"--time-format", "--start"} <= shared <= flags_of("forecast")
-    assert shared - {"--mark"} <= flags_of("plan")  # A plan reads no marks.
+    assert shared - {"--mark", "--stream"} <= flags_of("plan")  # A plan reads neither.
 
 
 @pytest.mark.slow
