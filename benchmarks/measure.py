@@ -11,7 +11,7 @@ import jax
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_enable_compilation_cache", False)
 
-from benchmarks import fitting, kernels, servers, simulating, solving  # noqa: E402
+from benchmarks import fitting, kernels, servers, simulating, solving, streams_simulation  # noqa: E402
 
 TASKS = {
     task.__name__: task
@@ -28,6 +28,9 @@ TASKS = {
         simulating.paths,
         simulating.long_path,
         simulating.queue,
+        streams_simulation.path_of_5_streams,
+        streams_simulation.path_of_50_streams,
+        streams_simulation.path_of_200_streams,
         servers.exact_servers,
         servers.exact_servers_gradient,
         servers.few_servers,

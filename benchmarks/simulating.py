@@ -13,7 +13,7 @@ from benchmarks.fitting import RUST_MODEL
 _KEY = jax.random.key(0)
 
 
-def _same_mean(ours: Any, theirs: Any) -> None:
+def same_mean(ours: Any, theirs: Any) -> None:
     error = np.sqrt(np.var(ours) / len(ours) + np.var(theirs) / len(theirs))
     assert abs(np.mean(ours) - np.mean(theirs)) < 5 * error, (np.mean(ours), np.mean(theirs))
 
@@ -27,7 +27,7 @@ def paths(scale: int) -> Contest:
     return Contest(
         "1e5 paths to t = 10",
         lambda: hj.simulate(model, _KEY, 10.0, paths=count),
-        {"hawkes-rs": lambda: Peer(theirs, lambda ours, counts: _same_mean(ours.count, counts))},
+        {"hawkes-rs": lambda: Peer(theirs, lambda ours, counts: same_mean(ours.count, counts))},
     )
 
 
@@ -36,8 +36,8 @@ def long_path(scale: int) -> Contest:
 
     def check(ours: hj.Events, times: np.ndarray) -> None:
         counts = [np.histogram(each, 2000, (0, horizon))[0] for each in (ours.times, times)]
-        _same_mean(*counts)
-        _same_mean(*((each - each.mean()) ** 2 for each in counts))
+        same_mean(*counts)
+        same_mean(*((each - each.mean()) ** 2 for each in counts))
 
     return Contest(
         "One path of 1e6 events, as a log",
@@ -78,7 +78,7 @@ def queue(scale: int) -> Contest:
         return [np.count_nonzero(t + rng.standard_exponential(len(t)) > horizon) for t in arrivals]
 
     def check(ours: hj.Paths, present: list[int]) -> None:
-        _same_mean(ours.queue, present)
+        same_mean(ours.queue, present)
 
     return Contest(
         "Queue simulation, 3e6 arrivals",

@@ -23,6 +23,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from hawkes_jax._utils.runtime import tuning
 from hawkes_jax.models.baselines.base import Baseline, Constant, Rate
 from hawkes_jax.models.marks import Marks
 from hawkes_jax.models.parameters import stacked
@@ -139,17 +140,25 @@ class StateSpace(eqx.Module):
         """The average of μ over all time."""
         return self._by_stream(lambda rate: rate._long_run())
 
-    def propose_immigrant(
-        self, stream: int, t: Array, t_low: Array, amount: Array
-    ) -> tuple[Array, Array]:
-        """A step of thinning for a varying baseline (Lewis and Shedler, 1979).
+    def propose_immigrants(
+        self, t: Array, t_low: Array, amounts: Float[Array, "streams ..."]
+    ) -> Float[Array, "2 streams ..."]:
+        """A step of thinning for each varying baseline (Lewis and Shedler, 1979).
 
         Returns:
-            How long from `t + t_low` a bound on μ takes to integrate to `amount`, and the chance
-            of accepting an arrival then.
+            How long from `t + t_low` a bound on each μᵢ takes to integrate to its amount, and the
+            chance of accepting an arrival then.
         """
-        assert isinstance(self.baselines, tuple)
-        return self.baselines[stream]._propose(t, t_low, amount)
+
+        def propose(rate: Any, amount: Array) -> Array:
+            return jnp.stack(jnp.broadcast_arrays(*rate._propose(t, t_low, amount)))
+
+        rates: Any = self.baselines
+        if len(rates) == 1:
+            return propose(rates[0], amounts[0])[:, None]
+        members, batches = zip(*stacked(rates), strict=True)
+        each = (jax.vmap(propose)(x, amounts[own]) for own, x in zip(members, batches, strict=True))
+        return jnp.concatenate(list(each))[np.argsort(np.concatenate(members))].swapaxes(0, 1)
 
     # The start.
 
@@ -220,7 +229,9 @@ class StateSpace(eqx.Module):
         self, sums: Float[Array, "... decays streams"]
     ) -> Float[Array, "... decays streams"]:
         """What past arrivals add to x, from Σ exp(−βₖ × age) over those of each stream."""
-        return jnp.sum(self.jumps * sums[..., None, :], axis=-1)
+        if self.streams <= tuning().unrolled_product:
+            return jnp.sum(self.jumps * sums[..., None, :], axis=-1)
+        return jnp.einsum("kij,...kj->...ki", self.jumps, sums, precision=lax.Precision.HIGHEST)
 
     # Stability and the long run.
 

@@ -123,21 +123,26 @@ def _dassios_zhao(
     return Draw(jnp.where(below, thinned.wait, wait), thinned.accepted | ~below)
 
 
-def _propose_immigrant(
-    form: StateSpace, state: ProcessState, stream: int, uniform: Array
-) -> tuple[Array, Array]:
-    """The wait for a proposal from a stream's varying baseline, and the chance of accepting it.
+def _propose_immigrant(form: StateSpace, state: ProcessState, uniforms: Array) -> tuple[Array, ...]:
+    """The earliest proposal of the varying baselines: its wait, its chance and its stream.
 
     A start below the baseline thins the immigrants further, to the rate μᵢ(t) + x₀ᵢ(0) exp(−β₀t).
     """
-    now, amount = state.time, _poisson_wait(uniform, state.baseline[stream])
+    now, amounts = state.time, _poisson_wait(uniforms, state.baseline)
     low = jnp.zeros(()) if now.low is None else now.low
-    wait, chance = form.propose_immigrant(stream, now.high, low, amount)
+    waits, chances = form.propose_immigrants(now.high, low, amounts)
+    stream = jnp.argmin(waits, axis=0).astype(jnp.int32)
+
+    def own(values: Float[Array, "streams lanes"]) -> Array:
+        return values[0] if form.streams == 1 else jnp.take_along_axis(values, stream[None], 0)[0]
+
+    wait, chance = own(waits), own(chances)
     if form.initial_state is None:
-        return wait, chance
-    then = now.high + wait
-    deficit = jnp.maximum(-form.initial_excitation[0, stream], 0) * jnp.exp(-form.decays[0] * then)
-    return wait, chance * jnp.where(deficit > 0, 1 - deficit / form.baseline(then)[:, stream], 1)
+        return wait, chance, stream
+    then, start = now.high + wait, own(form.initial_excitation[0, :, None])
+    deficit = jnp.maximum(-start, 0) * jnp.exp(-form.decays[0] * then)
+    share = jnp.where(deficit > 0, 1 - deficit / own(form.baseline(then).T), 1)
+    return wait, chance * share, stream
 
 
 def _propose_offspring(
@@ -158,14 +163,11 @@ def _draw_with_varying_baseline(
     """The earliest proposal of the D baselines and the excitation."""
     streams, rows = form.streams, 1 if thinning else len(form.decays)
     offspring = _propose_offspring(form, state, uniforms[streams:][:rows], thinning=thinning)
-    immigrants = [_propose_immigrant(form, state, i, uniforms[i]) for i in range(streams)]
-    (wait, chance), source = immigrants[0], jnp.zeros(uniforms.shape[1], jnp.int32)
-    for index, rival in enumerate([*immigrants[1:], offspring], start=1):
-        sooner = rival[0] < wait
-        chance, source = jnp.where(sooner, rival[1], chance), jnp.where(sooner, index, source)
-        wait = jnp.minimum(wait, rival[0])
+    wait, chance, stream = _propose_immigrant(form, state, uniforms[:streams])
+    is_child = offspring[0] < wait
+    wait, chance = jnp.minimum(wait, offspring[0]), jnp.where(is_child, offspring[1], chance)
     accepted = uniforms[streams + rows] < chance
     if streams == 1:
         return Draw(wait, accepted)
     excited = _categorical(_excitation_after(form, state, wait), uniforms[-1])
-    return Draw(wait, accepted, jnp.where(source < streams, source, excited))
+    return Draw(wait, accepted, jnp.where(is_child, excited, stream))

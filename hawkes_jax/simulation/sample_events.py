@@ -89,7 +89,9 @@ def _with_streams(log: Events, streams: np.ndarray | None, names: Names) -> Even
     """The log with these positions in a model's names, which a log holds sorted."""
     in_order = sorted_names(names)
     streams = np.zeros(len(log), np.int32) if streams is None else streams
-    positions = positions_of("streams", names, in_order)[streams]
+    if in_order != names:
+        streams = positions_of("streams", names, in_order)[streams]
+    positions = streams.astype(np.int32, copy=False)
     positions.flags.writeable = False
     return with_fields(log, streams=positions, stream_names=in_order)
 

@@ -142,7 +142,8 @@ def _children(links: _Links, parents: Drawn, rng: np.random.Generator, horizon: 
     link[unsure] = links.ends.searchsorted(points[unsure], "right")
     times = parents.times.take(chosen) + _delays(links.decays.take(link), rng, horizon)
     if times.max(initial=0) > horizon:
-        times, link = times[times <= horizon], link[times <= horizon]
+        inside = np.flatnonzero(times <= horizon)
+        times, link = times.take(inside), link.take(inside)
     return Drawn(times, links.receivers.take(link))
 
 
@@ -151,8 +152,10 @@ def _poisson_repeats(means: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     if (most := means.max()) > _MOST_CANDIDATES:
         check_memory(_CHILD_BYTES * means.sum(), "Shorten the horizon, or use smaller marks.")
         return np.repeat(np.arange(len(means)), rng.poisson(means))
-    candidates = rng.integers(len(means), size=rng.poisson(most * len(means)))
-    return candidates.compress(rng.random(len(candidates)) * most < means.take(candidates))
+    # A point's whole part is a candidate, and its fraction decides whether that is kept.
+    points = rng.random(rng.poisson(most * len(means))) * len(means)
+    candidates = points.astype(np.intp)
+    return candidates.compress((points - candidates) * most < means.take(candidates))
 
 
 def _delays(decays: np.ndarray, rng: np.random.Generator, horizon: float) -> np.ndarray:
@@ -191,14 +194,14 @@ def _thinned(baseline: Baseline, rng: np.random.Generator, horizon: float) -> It
     amounts, times = np.zeros(1), np.zeros(1)
     while times[-1] <= horizon:
         amounts = amounts[-1] + np.cumsum(rng.standard_exponential(_PROPOSALS))
-        times, chances = map(np.asarray, _proposals(alone, amounts))
+        times, chances = np.asarray(_proposals(alone, amounts))
         yield times[(times <= horizon) & (rng.random(_PROPOSALS) < chances)]
 
 
 @jax.jit
 @portable
-def _proposals(form: StateSpace, amounts: Array) -> tuple[Array, Array]:
-    return form.propose_immigrant(0, jnp.zeros_like(amounts), jnp.zeros(()), amounts)
+def _proposals(form: StateSpace, amounts: Array) -> Array:
+    return form.propose_immigrants(jnp.zeros(()), jnp.zeros(()), amounts[None])[:, 0]
 
 
 def _from_initial_excitation(
