@@ -13,6 +13,7 @@ from hawkes_jax._utils.stream_names import Names, positions_of, sorted_names
 from hawkes_jax._utils.time_units import Lengths, with_clock
 from hawkes_jax._utils.validation import NON_NEGATIVE, checked_key, is_traced, with_fields
 from hawkes_jax.data.events import Events, adopted
+from hawkes_jax.models.arrivals import Arrivals
 from hawkes_jax.models.multivariate import MultivariateHawkes
 from hawkes_jax.models.queue import (
     Model,
@@ -24,7 +25,7 @@ from hawkes_jax.models.queue import (
 )
 from hawkes_jax.models.service.base import Service
 from hawkes_jax.models.state_space import StateSpace
-from hawkes_jax.models.streams import names_of
+from hawkes_jax.models.streams import names_of, stream_count
 from hawkes_jax.numerics.double_word import DoubleWord
 from hawkes_jax.simulation.arrivals import Lanes, first_lanes, next_block
 from hawkes_jax.simulation.branching import branching_times, stationary_count, suits_branching
@@ -72,7 +73,7 @@ def sample_events(
         bare, key = prepared(model), checked_key(key)
         end = float(NON_NEGATIVE.check("horizon", in_model_unit("horizon", horizon, model)))
         key, stay_key = jax.random.split(key)
-        form = state_space_of(jax.device_get(arrivals_of(bare)))
+        form = _on_host(arrivals_of(bare))
         times, streams, marks = drawn = _arrivals(form, key, end, checked_limit(max_events))
         stays = None
         if isinstance(bare, Queue) and isinstance(bare.service, tuple):
@@ -83,6 +84,13 @@ def sample_events(
     if isinstance(arrivals, MultivariateHawkes):
         log = _with_streams(log, streams, names_of(arrivals))
     return with_clock(log, arrivals.origin or 0.0, arrivals.unit)
+
+
+def _on_host(arrivals: Arrivals) -> StateSpace:
+    """The form, in NumPy. That of several streams takes enough operations to be worth compiling."""
+    if stream_count(arrivals) == 1:
+        return state_space_of(jax.device_get(arrivals))
+    return jax.device_get(_state_space_of(arrivals))
 
 
 def _with_streams(log: Events, streams: np.ndarray | None, names: Names) -> Events:
@@ -136,6 +144,7 @@ def _arrivals(form: StateSpace, key: Array, end: float, limit: int) -> Drawn:
 
 
 _operational_time = jax.jit(portable(operational_time))
+_state_space_of = jax.jit(portable(state_space_of))
 
 
 @jax.jit

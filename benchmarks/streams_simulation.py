@@ -1,0 +1,71 @@
+"""One long simulated path of several streams that all excite each other.
+
+Answers agree if their counts in bins have the same means, stream by stream, and the same variance.
+The peers give an array for each stream, and are not charged for merging those into one log.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import hawkes.multivariate as hawkes_rs
+import jax
+import numpy as np
+
+import hawkes_jax as hj
+from benchmarks.contest import Contest, Peer
+from benchmarks.simulating import same_mean
+
+_BRANCHING_RATIO, _DECAY, _BINS = 0.6, 1.5, 100
+
+
+def _path(streams: int, scale: int, parts: int) -> Contest:
+    """The peers that thin, whose work for an event grows with the streams, do one of `parts`."""
+    rng, key = np.random.default_rng(0), jax.random.key(0)
+    branching, baselines = rng.random((streams, streams)), 0.5 + rng.random(streams)
+    branching *= _BRANCHING_RATIO / np.abs(np.linalg.eigvals(branching)).max()
+    horizon = 1e6 * scale / np.linalg.solve(np.eye(streams) - branching, baselines).sum()
+    model, short = hj.MultivariateHawkes(baselines, _DECAY * branching, _DECAY), horizon / parts
+
+    def peer(call: Callable[[], Any], parts: int) -> Peer:
+        def check(log: hj.Events, theirs: list[np.ndarray]) -> None:
+            ours, window = [log.times[log.streams == i] for i in range(streams)], horizon / parts
+            counts = [
+                np.array([np.histogram(times, _BINS, (0, window))[0] for times in each])
+                for each in (ours, theirs)
+            ]
+            for pair in zip(*counts, strict=True):
+                same_mean(*pair)
+            totals = [each.sum(axis=0) for each in counts]
+            same_mean(*totals)
+            same_mean(*((each - each.mean()) ** 2 for each in totals))
+
+        return Peer(call, check, parts)
+
+    def rust() -> Peer:
+        parameters = hawkes_rs.Parameters(baselines, branching, _DECAY)
+        return peer(lambda: hawkes_rs.simulate(parameters, short, 0), parts)
+
+    def intensify() -> Peer:
+        # Its public function first reads a kernel object for each pair of streams.
+        from intensify._rust import _ext
+
+        draw = _ext.simulation.simulate_mv_exp_branching
+        return peer(lambda: draw(horizon, baselines, branching.ravel(), _DECAY, 0), 1)
+
+    return Contest(
+        f"One path of 1e6 events in {streams} streams, as a log",
+        lambda: hj.sample_events(model, key, horizon, max_events=10**8),
+        {"hawkes-rs": rust, "intensify": intensify},
+    )
+
+
+def path_of_5_streams(scale: int) -> Contest:
+    return _path(5, scale, 1)
+
+
+def path_of_50_streams(scale: int) -> Contest:
+    return _path(50, scale, 1)
+
+
+def path_of_200_streams(scale: int) -> Contest:
+    return _path(200, scale, 10)
