@@ -13,10 +13,13 @@ from hawkes_jax.inference.arrivals.fit import checked_windows, fit_arrivals
 from hawkes_jax.inference.arrivals.starting_model import checked_family
 from hawkes_jax.inference.coordinates import Fixed, held_paths
 from hawkes_jax.inference.results import Fit, StandardErrors
+from hawkes_jax.inference.service.by_stream import fit_service_by_stream
 from hawkes_jax.inference.service.fit import fit_service
+from hawkes_jax.inference.streams.start import relabelled, stream_names
 from hawkes_jax.models.arrivals import Arrivals
 from hawkes_jax.models.hawkes import Hawkes
 from hawkes_jax.models.kernels import KernelHawkes
+from hawkes_jax.models.multivariate import MultivariateHawkes
 from hawkes_jax.models.parameters import parameters
 from hawkes_jax.models.queue import Queue
 from hawkes_jax.models.service.base import Service
@@ -27,7 +30,7 @@ def fit_queue(
     family: type[Service] | None = None,
     *,
     phases: int | None = None,
-    arrival_family: type[Hawkes | KernelHawkes] | None = None,
+    arrival_family: type[Hawkes | KernelHawkes | MultivariateHawkes] | None = None,
     components: int | None = None,
     guess: Queue | None = None,
     fixed: Fixed = None,
@@ -36,10 +39,13 @@ def fit_queue(
     cycle: str = "additive",
     ties: str = "strict",
     key: PRNGKeyArray | None = None,
+    penalty: float | str | None = None,
 ) -> Fit[Queue]:
     """Fit the arrivals and the stays of a log. Their likelihoods are separate, so this is exact.
 
-    A stay that is still in service at the end of its window counts as censored there.
+    A stay that is still in service at the end of its window counts as censored there. Each stream
+    gets its own law, unless `guess` has one for all. A stream in which fewer than 10 stays ended
+    gets the law of all streams together.
 
     Args:
         events: A log with durations, or several windows that share one model.
@@ -49,11 +55,13 @@ def fit_queue(
         components: Its number of decays, as in `fit_arrivals`.
         guess: A `Queue` of the wanted form, with the values that `fixed` holds.
         fixed: Paths to hold, such as `"service.mean"`, or a dict of paths to set and hold.
+            `"service.1.mean"` is that of the stream at position 1 alone.
         period: The period of a cycle in the arrivals, as in `fit_arrivals`.
         bins: The number of its bins.
         cycle: `"additive"` or `"multiplicative"`, as in `fit_arrivals`.
         ties: `"strict"` or `"jitter"`, as in `fit_arrivals`.
         key: The random key of the jitter.
+        penalty: The L1 penalty on the links between streams, as in `fit_arrivals`.
 
     Returns:
         The `Fit`, with the notes of both parts and the sum of their log-likelihoods.
@@ -88,19 +96,29 @@ def fit_queue(
         parts[name] = value or parts[name]
         if parts[name] is None:
             raise ValueError(f"fixed names {path!r}, with no value. Pass a dict, or a guess too.")
-        held[name] = [within for within, *_ in parameters(parts[name])]
+        is_tuple = isinstance(parts[name], list | tuple)
+        held[name] = [
+            f"{k}." * is_tuple + within
+            for k, part in enumerate(parts[name] if is_tuple else [parts[name]])
+            for within, *_ in parameters(part)
+        ]
     held = held if isinstance(fixed, Mapping) else {name: list(held[name]) for name in held}
 
-    checked_family(arrival_family, parts["arrivals"], "arrival_family")
-    service = fit_service(
-        served,
-        family,
-        phases=phases,
-        censored=censored,
-        guess=parts["service"],
-        fixed=held["service"],
-        unit=common_unit("events", windows),
-    )
+    kind = checked_family(arrival_family, parts["arrivals"], windows, "arrival_family")
+    names = stream_names(windows, parts["arrivals"]) if kind is MultivariateHawkes else ()
+    options = {"phases": phases, "fixed": held["service"], "unit": common_unit("events", windows)}
+    if len(names) < 2 or isinstance(laws := parts["service"], Service):
+        service = fit_service(served, family, censored=censored, guess=parts["service"], **options)
+    else:
+        if laws is not None and not (isinstance(laws, list | tuple) and len(laws) == len(names)):
+            raise ValueError(
+                f"fixed sets service to {show(laws)}. Pass a law, or a list with one for each of "
+                f"the {len(names)} streams."
+            )
+        streams = np.concatenate([np.asarray(relabelled(x, names).streams) for x in windows])
+        service = fit_service_by_stream(
+            served, censored, streams, names, family=family, guesses=laws, **options
+        )
     arrivals = fit_arrivals(
         windows,
         family=arrival_family,
@@ -112,6 +130,7 @@ def fit_queue(
         cycle=cycle,
         ties=ties,
         key=key,
+        penalty=penalty,
     )
     has_likelihood = service.log_likelihood is not None
     return Fit(
@@ -123,6 +142,7 @@ def fit_queue(
         notes=arrivals.notes + service.notes,
         log_likelihood=arrivals.log_likelihood + service.log_likelihood if has_likelihood else None,
         aic=arrivals.aic + service.aic if has_likelihood else None,
+        penalty=arrivals.penalty,
     )
 
 

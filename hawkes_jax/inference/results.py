@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from hawkes_jax._utils.reporting import table
+from hawkes_jax.inference.stream_tables import link_lines, stream_lines
 from hawkes_jax.models.arrivals import Arrivals
 from hawkes_jax.models.hawkes import Hawkes
 from hawkes_jax.models.kernels import KernelHawkes
@@ -17,6 +18,7 @@ from hawkes_jax.models.multivariate import MultivariateHawkes
 from hawkes_jax.models.parameters import at_path, in_precision, parameters
 from hawkes_jax.models.queue import Queue, arrivals_of
 from hawkes_jax.models.service.discrete import Empirical
+from hawkes_jax.models.streams import names_of
 
 Fitted = TypeVar("Fitted", covariant=True)
 _MOST_SHOWN = 6
@@ -61,14 +63,15 @@ class Fit(Generic[Fitted]):
     def __repr__(self) -> str:
         if np.ndim(self.converged):
             return self._batch_summary()
-        rows = []
-        for path, value in estimates(self.model).items():
+        rows, (values, by_stream) = [], _streams_apart(self)
+        for path, value in values.items():
             error = error_at(self.standard_errors, path)
             rows.append((path, format_value(value), format_error(error)))
         if self.log_likelihood is not None:
             rows += [("log-likelihood", f"{self.log_likelihood:.2f}"), ("AIC", f"{self.aic:.2f}")]
         lines = table([*rows, ("converged", "yes" if self.converged else "NO")])
-        return "\n".join([_title(self.model), *lines, *(f"Note: {note}" for note in self.notes)])
+        notes = (f"Note: {note}" for note in self.notes)
+        return "\n".join([_title(self.model), *lines, *by_stream, *notes]).rstrip()
 
     def _batch_summary(self) -> str:
         converged = self.converged
@@ -184,12 +187,48 @@ def format_error(error: Any) -> str:
     return f"± {format_value(error, 2)}"
 
 
+def _streams_apart(fit: Fit) -> tuple[dict[str, Any], list[str]]:
+    """The `estimates` that belong to no stream, and tables of any streams and their links."""
+    values, prefix = estimates(fit.model), "arrivals." * isinstance(fit.model, Queue)
+    if not isinstance(arrivals := at_path(fit.model, prefix), MultivariateHawkes):
+        return values, []
+    laws, names = getattr(fit.model, "service", None), names_of(arrivals)
+    baselines, jumps, links = (prefix + x for x in ("baselines", "jumps", "branching_matrix"))
+    of_baselines, of_links = (error_at(fit.standard_errors, x) for x in (baselines, links))
+
+    def within(part: str) -> str:
+        return ", ".join(
+            f"{path.removeprefix(part)} {format_value(value)} "
+            f"{format_error(error_at(fit.standard_errors, path))}".strip()
+            for path, value in values.items()
+            if path.startswith(part)
+        )
+
+    def baseline(k: int) -> str:
+        if baselines not in values:
+            return within(f"{baselines}.{k}.")
+        error = "" if of_baselines is None else format_error(of_baselines[k])
+        return f"{values[baselines][k]:.4g} {error}"
+
+    columns, shown = {"baseline": baseline}, (baselines, jumps, links)
+    if isinstance(laws, tuple):
+        columns["service"] = lambda k: f"{type(laws[k]).__name__} {within(f'service.{k}.')}"
+        shown += ("service.",)
+    lines = [*stream_lines(names, columns), *link_lines(names, np.array(values[links]), of_links)]
+    return {path: x for path, x in values.items() if not path.startswith(shown)}, [*lines, ""]
+
+
 def _title(model: Any) -> str:
+    if isinstance(model, tuple):
+        return "a service law for each"
     if not isinstance(model, Arrivals | Queue):
         phases = getattr(model, "phases", 1)
         return f"{type(model).__name__} service" + (f" of {phases} phases" if phases > 1 else "")
     arrivals = arrivals_of(model)
     parts = [name for name in ("marks", "seasonality") if getattr(arrivals, name) is not None]
-    title = f"{type(arrivals).__name__} arrivals" + " with " * bool(parts) + " and ".join(parts)
+    title = f"{type(arrivals).__name__} arrivals"
+    if isinstance(arrivals, MultivariateHawkes):
+        title += f" in {(count := len(arrivals.baselines))} stream{'s' * (count > 1)}"
+    title += " with " * bool(parts) + " and ".join(parts)
     service = f", {_title(model.service)}" if isinstance(model, Queue) else ""
     return title + service + (f" (time in {arrivals.unit})" if arrivals.unit else "")

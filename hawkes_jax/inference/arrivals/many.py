@@ -28,7 +28,8 @@ def fit_many(list_of_events: Iterable[Events]) -> Fit[Hawkes]:
         cannot be fitted is NaN and not `converged`, and its notes say why.
 
     Raises:
-        ValueError: If this is not a list of one or more logs, their units differ, or one has marks.
+        ValueError: If this is not a list of one or more logs, their units differ, or one has marks
+            or several streams.
 
     Examples:
         >>> logs = [hj.Events([1.0, 2.0, 4.0], start=0, end=6), hj.Events([], start=0, end=6)]
@@ -44,6 +45,11 @@ def fit_many(list_of_events: Iterable[Events]) -> Fit[Hawkes]:
         raise ValueError(
             "list_of_events has a log with marks, and fit_many fits none. Call fit_arrivals on "
             "each log, or leave the marks out."
+        )
+    if any(len(part.stream_names or ()) > 1 for part in parts):
+        raise ValueError(
+            "list_of_events has a log with streams, and fit_many fits one stream to each log. Call "
+            "fit_arrivals on each log, or leave the streams out."
         )
     notes: list[tuple[str, ...]] = [()] * len(logs)
     usable = {}

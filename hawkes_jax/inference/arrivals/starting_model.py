@@ -76,9 +76,7 @@ def starting_model(
     )
     if guess is None and held_paths(fixed) and not isinstance(fixed, Mapping):
         raise ValueError(f"fixed is {show(fixed)}, with no values. Pass a dict, or a guess too.")
-    if family is None and guess is None and has_streams(windows):
-        family = MultivariateHawkes
-    family = checked_family(family, guess)
+    family = checked_family(family, guess, windows)
     names = stream_names(windows, guess) if family is MultivariateHawkes else None
     count = _checked_components(components, family, guess, fixed)
     if guess is not None:
@@ -111,14 +109,19 @@ def starting_model(
     return with_clock(model, first.origin, unit)
 
 
-def checked_family(family: Any, guess: Any, argument: str = "family") -> Any:
+def checked_family(
+    family: Any, guess: Any, windows: Sequence[Events], argument: str = "family"
+) -> Any:
+    """The class of arrivals to fit, if `family` and `guess` agree."""
     if guess is not None and not isinstance(guess, Hawkes | KernelHawkes | MultivariateHawkes):
         raise ValueError(
             f"guess is {show(guess)}. Pass a Hawkes, a SumExpHawkes, a PowerLawHawkes, a "
             "MultivariateHawkes or a KernelHawkes of your own."
         )
+    if family is None and guess is None:
+        return MultivariateHawkes if has_streams(windows) else Hawkes
     if family is None:
-        return Hawkes if guess is None else type(guess)
+        return type(guess)
     name = family.__name__ if isinstance(family, type) else show(family)
     if guess is not None and type(guess) is not family:
         raise ValueError(

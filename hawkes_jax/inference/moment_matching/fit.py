@@ -104,7 +104,8 @@ def fit_occupancy(
     if not isinstance(arrivals, Hawkes) or arrivals.marks is not None or varies_in_time(guess):
         raise ValueError(
             "guess has more than a Hawkes and one service law, and readings cannot identify other "
-            "kernels, marks or cycles. Leave those out, or with event times call fit_queue."
+            "kernels, streams, marks or cycles. Leave those out, or with event times call "
+            "fit_queue."
         )
     with in_float64():
         interval = in_unit("interval", interval, guess.arrivals.unit)
@@ -130,6 +131,11 @@ def _series(name: str, values: Any) -> Series:
     """The checked readings of the argument `name`."""
     if is_traced(values):
         raise ValueError("A fit runs on the host. Call it outside jit, grad and vmap.")
+    if len(shape := getattr(values, "shape", ())) == 2 and min(shape) > 1:
+        raise ValueError(
+            f"{name} has shape {shape}, and this fit is for one stream. Pass one series, such as "
+            "the total, or with event times call fit_arrivals."
+        )
     readings = _READINGS.check(name, values)
     if len(readings) < _SHORTEST or np.ptp(readings) == 0:
         raise ValueError(
