@@ -22,7 +22,9 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
 from hawkes_jax._utils.jax_settings import portable
+from hawkes_jax._utils.runtime import tuning
 from hawkes_jax.inference.blocks.likelihood import of_several_streams
+from hawkes_jax.inference.blocks.one_pass import streams_in_one_pass
 from hawkes_jax.inference.excitation import Gap, scan_excitation
 from hawkes_jax.inference.sequence import EventSequence, decayed_sums, instantiated, lane_layout
 from hawkes_jax.inference.time_change import log_speeds, operational_sequence
@@ -47,7 +49,9 @@ def _background_compensator(form: StateSpace, sequence: EventSequence) -> Float[
 
 @portable
 def by_definition(form: StateSpace, sequence: EventSequence) -> Float[Array, ""]:
-    """The log-likelihood from the stored excitation, for one stream and any derivative."""
+    """The log-likelihood from the stored excitation, for any form and any derivative."""
+    if form.streams > 1:
+        return of_several_streams(form, sequence)
     (sums,), gaps = decayed_sums(form.decays, sequence, 0).by_gap, sequence.gaps
     exponents = -(form.decays * gaps[:, None])[..., None]
     if needs_times(form):
@@ -150,8 +154,10 @@ def _background(form: StateSpace) -> Any:
 
 @jax.custom_jvp
 @portable
-def _of_one_stream(form: StateSpace, sequence: EventSequence) -> Array:
+def _in_one_pass(form: StateSpace, sequence: EventSequence) -> Array:
     """The log-likelihood in one pass. Its derivative in the form reads `_with_gradient`."""
+    if form.streams > 1:
+        return streams_in_one_pass(form, sequence, order=0)[0]
     arguments = _background(form), form.jumps[:, 0, 0], form.decays, sequence
     value = log_likelihood_and_derivatives(*arguments, order=0).value
     return value - _background_compensator(form, sequence)
@@ -161,6 +167,8 @@ def _of_one_stream(form: StateSpace, sequence: EventSequence) -> Array:
 @portable
 def _with_gradient(form: StateSpace, sequence: EventSequence) -> tuple[Array, StateSpace]:
     """The log-likelihood and its gradient in the form, in one pass."""
+    if form.streams > 1:
+        return streams_in_one_pass(form, sequence, order=1)
 
     def parts(form: StateSpace) -> tuple:
         arguments = _background(form), form.jumps[:, 0, 0], form.decays
@@ -174,8 +182,8 @@ def _with_gradient(form: StateSpace, sequence: EventSequence) -> tuple[Array, St
     return value - compensator, pull_back((gradient, -jnp.ones_like(compensator)))[0]
 
 
-@functools.partial(_of_one_stream.defjvp, symbolic_zeros=True)
-def _of_one_stream_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+@functools.partial(_in_one_pass.defjvp, symbolic_zeros=True)
+def _in_one_pass_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     if not all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangents[1])):
         return jax.jvp(by_definition, primals, instantiated(primals, tangents))
     value, gradient = _with_gradient(*primals)
@@ -196,6 +204,7 @@ def _with_gradient_jvp(primals: tuple, tangents: tuple) -> tuple:
 def arrival_log_likelihood(form: StateSpace, sequence: EventSequence) -> Float[Array, ""]:
     """The log-likelihood of the times, given any marks. It needs times if `needs_times` says so."""
     plain = dataclasses.replace(form, marks=None, clock=None)
-    method = _of_one_stream if form.streams == 1 else of_several_streams
+    has_one_pass = form.streams == 1 or (tuning().scalar_loops and not needs_times(plain))
+    method = _in_one_pass if has_one_pass else by_definition
     value = method(plain, operational_sequence(form.clock, sequence))
     return value if form.clock is None else value + log_speeds(form.clock, sequence)

@@ -46,6 +46,17 @@ def _check_paths(model: Any, fixed: Fixed) -> None:
             raise ValueError(f"fixed names {path!r}. Pass some of {', '.join(map(repr, known))}.")
 
 
+def _as_parts(path: str, value: Any, count: int) -> tuple[Parametrised, ...]:
+    """A value of `fixed` for a tuple of laws or baselines."""
+    parts = tuple(value) if isinstance(value, list | tuple) else ()
+    if len(parts) != count or not all(isinstance(part, Parametrised) for part in parts):
+        raise ValueError(
+            f"fixed sets {path} to {show(value)}. Pass a list of {count} laws or baselines, or "
+            f"name one of them, as in '{path}.0'."
+        )
+    return parts
+
+
 def with_fixed(model: Checked, fixed: Fixed) -> Checked:
     """The checked model, with any values that `fixed` sets."""
     _check_paths(model, ())
@@ -55,6 +66,11 @@ def with_fixed(model: Checked, fixed: Fixed) -> Checked:
         if isinstance(fixed, Mapping):
             value: Any = fixed[path]
             old = at_path(model, path)
+            if isinstance(old, tuple) and not (
+                path == "service" and isinstance(value, Parametrised)
+            ):
+                model = replaced(model, path, _as_parts(path, value, len(old)))
+                continue
             if not isinstance(value, Parametrised) and path in known:
                 value = known[path].accept(path, value)
             kinds = isinstance(value, Parametrised), isinstance(old, Parametrised)
@@ -96,7 +112,8 @@ def unconstrain(
     Args:
         model: Any model, service law, baseline or club.
         fixed: Attribute paths to hold, as in `["service.mean"]`, or to set and hold, as in
-            `{"decay": 1.0}`. The path of a part holds all of it.
+            `{"decay": 1.0}`. The path of a part holds all of it, and `"service.0"` is the law
+            of the first stream.
 
     Returns:
         The vector, and the function that rebuilds a model from one of its shape.

@@ -18,8 +18,7 @@ from hawkes_jax.inference.sequence import EventSequence
 from hawkes_jax.numerics.linear_recurrence import exponential_recurrence, linear_recurrence
 from hawkes_jax.numerics.phi_functions import phi1
 
-# The slots of a block, at least. More streams get more, since a block costs O(streams²) at most.
-_ROWS = 256
+_FEWEST_ROWS = 256
 
 
 class Blocks(NamedTuple):
@@ -31,9 +30,14 @@ class Blocks(NamedTuple):
     is_event: Bool[Array, "blocks rows"]
 
 
+def block_rows(slots: int, streams: int) -> int:
+    """The slots of a block. More streams get more, since a block costs O(streams²) besides."""
+    return min(max(_FEWEST_ROWS, 2 << (streams - 1).bit_length()), slots)
+
+
 def in_blocks(values: Any, streams: int, mode: str = "constant") -> Array:
     """A value for each slot, as `[blocks, rows]`. `mode` says how `jnp.pad` fills the last."""
-    rows = min(max(_ROWS, 1 << (streams - 1).bit_length()), len(values))
+    rows = block_rows(len(values), streams)
     return jnp.pad(values, (0, -len(values) % rows), mode).reshape(-1, rows)
 
 
@@ -43,6 +47,17 @@ def blocks_of(sequence: EventSequence, streams: int) -> Blocks:
     weights = jnp.where(is_event, jnp.ones_like(sequence.gaps) if marks is None else marks, 0)
     columns = sequence.gaps, sequence.streams, weights, is_event
     return Blocks(*(in_blocks(column, streams) for column in columns))
+
+
+def row_of(values: Array, stream: Array) -> Array:
+    """`values[stream]`, in a form that `as_one_kernel` takes."""
+    return lax.dynamic_index_in_dim(values, stream, keepdims=False, allow_negative_indices=False)
+
+
+def with_row_added(values: Array, stream: Array, added: Array) -> Array:
+    """`values.at[stream].add(added)`, likewise."""
+    row = row_of(values, stream) + added
+    return lax.dynamic_update_index_in_dim(values, row, stream, 0, allow_negative_indices=False)
 
 
 def sum_by_stream(values: Float[Array, "blocks rows"], blocks: Blocks, streams: int) -> Array:

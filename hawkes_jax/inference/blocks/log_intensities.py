@@ -18,13 +18,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float, Int
 
 from hawkes_jax._utils.jax_settings import portable
 from hawkes_jax._utils.runtime import tuning
-from hawkes_jax.inference.blocks.layout import in_lanes, lane_count
+from hawkes_jax.inference.blocks.layout import in_lanes, lane_count, row_of, with_row_added
 from hawkes_jax.inference.excitation import History, cross
 from hawkes_jax.numerics.fast_math import log
 from hawkes_jax.numerics.loops import as_one_kernel, scan
@@ -50,10 +49,6 @@ class Terms(NamedTuple):
 Jumps = Float[Array, "receiving decays sending"]
 
 
-def _row(matrix: Array, stream: Array) -> Array:
-    return lax.dynamic_index_in_dim(matrix, stream, keepdims=False, allow_negative_indices=False)
-
-
 def _forward(jumps: Jumps, terms: Terms, slots: Slots) -> tuple[Array, Array]:
     """For one block, λ at each event or else 1, and the sums as each gap begins."""
     every = jnp.arange(len(jumps), dtype=jnp.int32)
@@ -62,7 +57,7 @@ def _forward(jumps: Jumps, terms: Terms, slots: Slots) -> tuple[Array, Array]:
         kept, weight, stream, moves = slot
         arriving = jnp.where(every == stream, weight, 0)
         history, gap = cross(history, jnp.zeros(()), moves, arriving, kept[:, None])
-        return history, (jnp.sum(_row(jumps, stream) * gap.last[0]), gap.first[0])
+        return history, (jnp.sum(row_of(jumps, stream) * gap.last[0]), gap.first[0])
 
     rows = terms.kept, terms.weights, slots.streams, slots.moves
     excitation, sums = scan(step, terms.starts, rows)[1]
@@ -81,14 +76,11 @@ def _with_slopes(jumps: Jumps, terms: Terms, slots: Slots) -> tuple[Jumps, tuple
     def step(state: tuple[Jumps, History], slot: tuple) -> tuple[tuple, tuple]:
         in_jumps, ((in_sums,), in_tied) = state
         first, kept, inverse, stream, moves = slot
-        row = _row(in_jumps, stream) + inverse * kept[:, None] * first
-        in_jumps = lax.dynamic_update_index_in_dim(
-            in_jumps, row, stream, 0, allow_negative_indices=False
-        )
-        in_last = in_sums + inverse * _row(jumps, stream)
+        in_jumps = with_row_added(in_jumps, stream, inverse * kept[:, None] * first)
+        in_last = in_sums + inverse * row_of(jumps, stream)
         in_first = kept[:, None] * in_last
         earlier = History((in_first,), jnp.where(moves, jnp.sum(in_first, axis=0), in_tied))
-        return (in_jumps, earlier), (jnp.sum(in_last * first, axis=1), _row(in_tied, stream))
+        return (in_jumps, earlier), (jnp.sum(in_last * first, axis=1), row_of(in_tied, stream))
 
     rows = sums, terms.kept, inverses, slots.streams, slots.moves
     zeros = jax.tree.map(jnp.zeros_like, (jumps, terms.starts))
