@@ -91,7 +91,7 @@ def test_the_likelihood_and_its_gradient(model):
     )
     expected = jax.jit(jax.value_and_grad(lambda x: log_likelihood_by_pairs(rebuild(x))))(vector)
     assert_trees_close(got, expected, rtol=1e-10)
-    assert hj.log_likelihood(model, LOG) == pytest.approx(expected[0], rel=1e-12)
+    np.testing.assert_allclose(hj.log_likelihood(model, LOG), expected[0], rtol=1e-12)
 
 
 @pytest.mark.parametrize("model", RICHER)
@@ -160,7 +160,7 @@ def test_streams_that_do_not_excite_each_other_are_two_hawkes_processes():
     alone = hj.Hawkes(1.1, 0.6, 2.0), hj.Hawkes(0.4, 0.3, 2.0)
     logs = [hj.Events(TIMES[k == STREAMS], start=0, end=HORIZON) for k in range(2)]
     expected = sum(map(hj.log_likelihood, alone, logs))
-    assert hj.log_likelihood(both, LOG) == pytest.approx(expected, rel=1e-12)
+    assert hj.log_likelihood(both, LOG) == pytest.approx(float(expected), rel=1e-12)
     tests = hj.goodness_of_fit(both, LOG).by_stream
     for name, model, log in zip(NAMES, alone, logs, strict=True):
         own = hj.goodness_of_fit(model, log)
@@ -195,7 +195,7 @@ def test_logs_with_different_streams_share_a_stack():
     assert (stack.stream_names, each[3]) == (("phone", "web"), pytest.approx(-1.5 * HORIZON))
     got = jax.jit(jax.vmap(hj.log_likelihood, (None, 0)))(PLAIN, stack)
     np.testing.assert_allclose(got, each, rtol=1e-12)
-    assert hj.log_likelihood(PLAIN, logs) == pytest.approx(sum(each), rel=1e-12)
+    assert hj.log_likelihood(PLAIN, logs) == pytest.approx(float(sum(each)), rel=1e-12)
     residuals = np.asarray(jax.jit(jax.vmap(hj.residuals, (None, 0)))(PLAIN, stack))
     np.testing.assert_allclose(residuals[~np.isnan(residuals)], hj.residuals(PLAIN, logs))
 
@@ -217,7 +217,7 @@ def test_each_stay_has_the_law_of_its_stream():
     phone = stats.expon(scale=1 / 3).logpdf(1) + stats.gamma(2, scale=0.5).logpdf(0.25)
     expected = hj.log_likelihood(PLAIN, STAYS) + web + phone
     for function in (hj.log_likelihood, jax.jit(hj.log_likelihood)):
-        assert function(QUEUE, STAYS) == pytest.approx(expected, rel=1e-12)
+        assert function(QUEUE, STAYS) == pytest.approx(float(expected), rel=1e-12)
 
 
 @slow

@@ -122,7 +122,8 @@ def streams_in_one_pass(
 ) -> tuple[Float[Array, ""], Any]:
     """The log-likelihood and, if `order` is 1, its gradient in the form."""
     baselines, decays = jnp.asarray(form.baselines), form.decays
-    arguments = baselines, jnp.swapaxes(form.jumps, 0, 1), decays, sequence._replace(ends=())
+    untimed = sequence._replace(start=None, ends=())
+    arguments = baselines, jnp.swapaxes(form.jumps, 0, 1), decays, untimed
     history, totals, logs = as_one_kernel(functools.partial(_run, order=order), *arguments)
     horizon, sent = jnp.sum(sequence.gaps), jnp.sum(form.jumps, axis=1)
     integrals = totals.faded / decays[:, None]
