@@ -14,7 +14,7 @@ from hawkes_jax.exact import autocovariance as exact
 from hawkes_jax.exact.moments import moments
 from hawkes_jax.exact.quantities import checked_quantity
 from hawkes_jax.inference.alignment import aligned
-from hawkes_jax.models.queue import Model, arrivals_of
+from hawkes_jax.models.queue import Model, arrivals_of, prepared
 from hawkes_jax.models.streams import chosen_streams
 from hawkes_jax.plots.canvas import NAMES, as_time, axes, grid, observed, time_label, with_legend
 from hawkes_jax.plots.streams import drawn_apart, in_streams, with_streams
@@ -113,13 +113,14 @@ def mean_band(
     of = checked_quantity(model, of, tuple(NAMES))
     times = grid("times", as_time("times", times, model, events))
     deviations = float(NON_NEGATIVE.check("deviations", deviations))
-    placed = model if events is None else aligned(model, checked_events(events))
+    placed = prepared(model) if events is None else aligned(model, checked_events(events))
     result, chosen = moments(placed, times), chosen_streams(arrivals_of(model), stream)
     mean, variance = (np.asarray(getattr(result, f"{of}_{name}")) for name in ("mean", "var"))
     draws = getattr(paths, of, None)
     if not chosen.all():
         mean = np.asarray(getattr(result, f"stream_{of}_mean")) @ chosen
-        variance = exact.autocovariance(placed, times, 0.0, of=of, stream=stream)
+        positions = np.flatnonzero(chosen).tolist()  # `placed` has no names.
+        variance = exact.autocovariance(placed, times, 0.0, of=of, stream=positions)
         draws = getattr(paths, f"stream_{of}", None)
         draws = None if draws is None else np.asarray(draws) @ chosen
     spread = deviations * np.sqrt(np.maximum(variance, 0))

@@ -35,7 +35,7 @@ def facts(command):
 
 @pytest.fixture(scope="module")
 def frame():
-    queue = hj.Queue(TRUTH, [hj.Exponential(mean=0.5), hj.Exponential(mean=2.0)])
+    queue = hj.Queue(TRUTH, [hj.Exponential(rate=2.0), hj.Exponential(rate=0.5)])
     log = hj.sample_events(queue, jax.random.key(0), 1500.0)
     columns = {"time": 3600 * log.times, "duration": 3600 * log.durations}
     sizes = np.random.default_rng(0).uniform(1, 3, len(log))
