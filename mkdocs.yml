@@ -25,6 +25,7 @@ nav:
   - The model:
       - models.md
       - arrivals.md
+      - streams.md
   - Jobs:
       - schedule.md
       - schedule_method.md
