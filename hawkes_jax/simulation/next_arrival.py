@@ -16,6 +16,7 @@ With a seasonality, every wait here is in operational time.
 Every array has the lanes, which draw independently, as its last axis.
 """
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -24,6 +25,9 @@ from jaxtyping import Array, Bool, Float, Int
 from hawkes_jax.models.state_space import StateSpace
 from hawkes_jax.numerics.double_word import DoubleWord
 from hawkes_jax.numerics.fast_math import exponential
+
+# Past this many streams, one is picked in two steps.
+_FEW_STREAMS = 16
 
 
 class ProcessState(NamedTuple):
@@ -90,8 +94,25 @@ def _excitation_after(
 
 def _categorical(weights: Float[Array, "streams lanes"], uniform: Array) -> Int[Array, " lanes"]:
     """A stream, with chances in proportion to the weights."""
-    cumulative = jnp.cumsum(jnp.maximum(weights, 0), axis=0)
-    return jnp.sum(cumulative[:-1] <= uniform * cumulative[-1], axis=0, dtype=jnp.int32)
+    weights, streams = jnp.maximum(weights, 0), len(weights)
+    if streams <= _FEW_STREAMS:
+        cumulative = jnp.cumsum(weights, axis=0)
+        return _passed(cumulative, uniform * cumulative[-1])
+    # A running sum is slow, so one of √D groups is picked first, and then one of its members.
+    size = math.isqrt(streams)
+    groups = jnp.pad(weights, [(0, -streams % size), (0, 0)]).reshape(-1, size, len(uniform))
+    cumulative = jnp.cumsum(jnp.sum(groups, axis=1), axis=0)
+    group = _passed(cumulative, point := uniform * cumulative[-1])
+    point -= jnp.take_along_axis(jnp.pad(cumulative, [(1, 0), (0, 0)]), group[None], 0)[0]
+    within = jnp.cumsum(jnp.take_along_axis(groups, group[None, None], 0)[0], axis=0)
+    # Rounding must not carry the point past the group's last member that has a weight.
+    point = jnp.minimum(point, within[-1] * (1 - jnp.finfo(point.dtype).eps))
+    return jnp.minimum(group * size + _passed(within, point), streams - 1)
+
+
+def _passed(cumulative: Float[Array, "n lanes"], point: Array) -> Int[Array, " lanes"]:
+    """The index of the step of a running sum in which each point lies."""
+    return jnp.sum(cumulative[:-1] <= point, axis=0, dtype=jnp.int32)
 
 
 def _ogata(

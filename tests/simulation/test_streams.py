@@ -161,6 +161,20 @@ def test_only_a_multivariate_model_has_results_by_stream(key):
     assert one.stream_queue is None
 
 
+@slow
+def test_many_streams_have_their_mean_counts_in_float32(key):
+    rng = np.random.default_rng(0)
+    baselines, jumps = rng.random(23), rng.random((23, 23)) / 20
+    baselines[[3, 22]] = jumps[[3, 22]] = 0
+    drift = np.zeros((47, 47))  # Of the excitation, the counts and a constant.
+    drift[:46, :23] = np.vstack([jumps - 1.5 * np.eye(23), np.eye(23)])
+    drift[:46, -1] = np.r_[jumps @ baselines, baselines]
+    with jax.enable_x64(False):
+        paths = hj.simulate(hj.MultivariateHawkes(baselines, jumps, 1.5), key, 2.0, paths=20_000)
+    assert_mean(paths.stream_count, linalg.expm(2 * drift)[23:46, -1])
+    assert not np.asarray(paths.stream_count)[:, [3, 22]].any()
+
+
 def rescaled_gaps(arrivals, log, integral):
     """Each stream's gaps in the time of its compensator. `integral` is that of the baselines."""
     arrivals = jax.device_get(arrivals)
