@@ -34,9 +34,11 @@ from hawkes_jax.models.parameters import is_valid
 from hawkes_jax.models.queue import Model, Queue, arrivals_of, outline_of, prepared, state_space_of
 from hawkes_jax.models.service.base import Service
 from hawkes_jax.models.service.periodic import stacked_laws
-from hawkes_jax.numerics.loops import map_rows
+from hawkes_jax.numerics.loops import map_batches, map_rows
 
 _FEW_LOGS = 4
+# Each member of a stack has a gradient in all the jumps. This many numbers are held at once.
+_STACKED_JUMPS = 2**22
 _MARKS = NON_NEGATIVE.but(ndim=1, remedy="Pass the factor of each event's jumps.")
 
 
@@ -129,7 +131,15 @@ def _of_sequence(arrivals: Arrivals, sequence: EventSequence) -> Array:
 @portable
 def _of_stack(arrivals: Arrivals, sequences: EventSequence, count: int) -> Array:
     """The sum over the first `count` members of a stack."""
-    each = jax.vmap(_of_sequence, (None, 0))(arrivals, sequences)
+    members, most = len(sequences.gaps), max(_STACKED_JUMPS // outline_of(arrivals).jumps.size, 1)
+    if members <= most:
+        each = jax.vmap(_of_sequence, (None, 0))(arrivals, sequences)
+    else:
+        each = map_batches(
+            lambda k: _of_sequence(arrivals, jax.tree.map(lambda x: x[k], sequences)),
+            jnp.arange(members),
+            most,
+        )
     return jnp.sum(jnp.where(jnp.arange(len(each)) < count, each, 0))
 
 

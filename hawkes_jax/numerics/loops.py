@@ -88,17 +88,22 @@ def as_one_kernel(function: Callable[..., State], *arguments: Any) -> State:
     XLA otherwise dispatches each operation of a loop that holds an array, at about 50 ns. The
     attributes are those that it gives its own small loops. They change no result. The function
     may close over no traced value, and may not be differentiated. XLA cannot compile a sort, a
-    scatter or a reduction this way, and it aborts if an argument is not used.
+    scatter or a reduction this way.
     """
     if not tuning().scalar_loops:
         return function(*arguments)
 
-    @sequential_vmap
-    def call(*arguments: Any) -> State:
-        results = jax.jit(function)(*arguments)
-        return cast(State, set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false"))
+    def kernel(*arguments: Any) -> tuple[State, list[Array]]:
+        # XLA aborts the process on an argument that nothing reads once it has simplified the code.
+        read = [leaf.ravel()[0] for leaf in jax.tree.leaves(arguments) if leaf.size]
+        return function(*arguments), read
 
-    return call(*arguments)
+    @sequential_vmap
+    def call(*arguments: Any) -> Any:
+        results = jax.jit(kernel)(*arguments)
+        return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+
+    return cast(State, call(*arguments)[0])
 
 
 @custom_vmap
