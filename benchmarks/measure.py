@@ -11,7 +11,15 @@ import jax
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_enable_compilation_cache", False)
 
-from benchmarks import fitting, kernels, servers, simulating, solving, streams_simulation  # noqa: E402
+from benchmarks import (
+    fitting,
+    kernels,
+    servers,
+    simulating,
+    solving,
+    streams_likelihood,
+    streams_simulation,
+)
 
 TASKS = {
     task.__name__: task
@@ -25,6 +33,9 @@ TASKS = {
         kernels.three_decays_fit,
         kernels.power_law,
         kernels.power_law_fit,
+        streams_likelihood.likelihood_5_streams,
+        streams_likelihood.likelihood_50_streams,
+        streams_likelihood.likelihood_200_streams,
         simulating.paths,
         simulating.long_path,
         simulating.queue,
