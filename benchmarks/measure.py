@@ -11,7 +11,7 @@ import jax
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_enable_compilation_cache", False)
 
-from benchmarks import (
+from benchmarks import (  # noqa: E402
     fitting,
     kernels,
     servers,
