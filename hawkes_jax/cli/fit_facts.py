@@ -1,5 +1,6 @@
 """A fit and its residual tests as plain values. The keys are documented in docs/command.md."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -35,8 +36,13 @@ def fit_facts(fit: Fit[Any], windows: list[Events]) -> dict[str, Any]:
         "penalty": _plain(fit.penalty),
         "converged": bool(fit.converged),
         "residual_test": _test_facts(test),
-        "notes": [*dict.fromkeys(map(with_flags, (*fit.notes, *test.notes)))],
+        "notes": [*dict.fromkeys(map(_as_flags, (*fit.notes, *test.notes)))],
     }
+
+
+def _as_flags(note: str) -> str:
+    """A note with its advice, such as ties='jitter', spelled as flags."""
+    return re.sub(r"(?<= )(ties|period|penalty)='?([\w.+]*\w)'?", r"--\1 \2", with_flags(note))
 
 
 def _plain(value: Any) -> Any:

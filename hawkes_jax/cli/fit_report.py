@@ -26,7 +26,7 @@ def show_fit(report: dict[str, Any]) -> None:
         names = short_labels(stream["name"] for stream in streams)
         busiest = np.sort(np.argsort([-x["events"] for x in streams], kind="stable")[:_MOST_ROWS])
         _show_streams(report, names, busiest)
-        _show_links(arrivals, names)
+        _show_links(arrivals, names, [stream["events"] for stream in streams])
         if streams[0]["service"]:
             rows = [
                 row for k in busiest for row in _law_rows(names[k], streams[k]["service"], unit)
@@ -114,8 +114,11 @@ def _show_streams(report: dict[str, Any], names: list[str], shown: np.ndarray) -
     show_table(f"Streams{_part(len(shown), len(names), 'busiest')}", rows)
 
 
-def _show_links(arrivals: dict[str, Any], names: list[str]) -> None:
-    """The links that are not zero, the strongest first."""
+def _show_links(arrivals: dict[str, Any], names: list[str], events: list[int]) -> None:
+    """The links that are not zero, by the arrivals that they account for.
+
+    By size alone, the poorly known links from rare streams would come first.
+    """
     values, errors = arrivals["parameters"], arrivals["standard_errors"]
     matrix, jumps = _numbers(values["branching_matrix"]), _numbers(values["jumps"])
     matrix_errors = np.broadcast_to(_numbers(errors["branching_matrix"]), matrix.shape)
@@ -125,14 +128,15 @@ def _show_links(arrivals: dict[str, Any], names: list[str]) -> None:
         show_text("No stream excites any: every jump is exactly 0.")
         print()
         return
-    order = np.argsort(-matrix, axis=None, kind="stable")[: min(links, _MOST_ROWS)]
-    rows = [["from", "to", "sets off", "", "jump", ""]]
+    flows = matrix * np.maximum(events, 1)
+    order = np.argsort(-flows, axis=None, kind="stable")[: min(links, _MOST_ROWS)]
+    rows = [["from", "to", "sets off", "", "jump", "", "accounts for"]]
     for i, j in zip(*np.unravel_index(order, matrix.shape), strict=True):
         strength = format_value(matrix[i, j], 3), format_error(matrix_errors[i, j])
         jump = format_value(jumps[..., i, j], 3), format_error(jump_errors[..., i, j])
-        rows.append([names[j], names[i], *strength, *jump])
+        rows.append([names[j], names[i], *strength, *jump, f"{flows[i, j]:,.0f}"])
     zeros = matrix.size - links
-    title = f"Links{_part(len(order), links, 'strongest')}"
+    title = f"Links{_part(len(order), links, 'busiest')}"
     title += f"; the other {zeros:,} {'is' if zeros == 1 else 'are'} exactly 0" * (zeros > 0)
     show_table(title, rows, numeric=False)
 

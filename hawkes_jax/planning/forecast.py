@@ -1,17 +1,22 @@
 """The coming hours, from a model and the log that leads up to them."""
 
+import functools
 import zoneinfo
 from collections.abc import Collection, Hashable, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
+from hawkes_jax._utils.jax_settings import portable
 from hawkes_jax.data.events import Events
 from hawkes_jax.data.stamps import moment_at
+from hawkes_jax.exact.generating import stream_moments
 from hawkes_jax.exact.moments import moments
 from hawkes_jax.exact.quantile import quantile
+from hawkes_jax.exact.times import over_times
 from hawkes_jax.inference.condition import condition
-from hawkes_jax.models.queue import Model, Queue, arrivals_of, outline_of
+from hawkes_jax.models.queue import Model, Queue, arrivals_of, outline_of, prepared
 from hawkes_jax.models.streams import laws_in, names_of
 from hawkes_jax.models.time_varying import varies_in_time
 from hawkes_jax.planning.exposure import exposure_of
@@ -72,9 +77,11 @@ def forecast(
             "The clocks have changed since the model was fitted, and its cycle keeps the old "
             "clock. Fit it again on a log from after the change."
         )
-    result, streams = moments(now, times), []
-    if len(names) > 1:
-        means = np.asarray(getattr(result, f"stream_{of}_mean")).T
+    if len(names) == 1:
+        mean, streams = np.asarray(getattr(moments(now, times), f"{of}_mean")), []
+    else:
+        means = np.asarray(_stream_means(prepared(now), times, of)).T
+        mean = means.sum(axis=0)
         shown = shown or np.argsort(-means.sum(axis=1), kind="stable")[:_MOST_QUANTILED].tolist()
         capacities = {k: quantile(now, times[:, None], levels, stream=[names[k]]) for k in shown}
         streams = [StreamForecast(x, means[k], capacities.get(k)) for k, x in enumerate(names)]
@@ -82,10 +89,19 @@ def forecast(
         events,
         of,
         [moment_at(events, float(events.horizon + time)) for time in times],
-        np.asarray(getattr(result, f"{of}_mean")),
+        mean,
         quantile(now, times[:, None], levels),
         streams,
         notes,
+    )
+
+
+@functools.partial(jax.jit, static_argnames="of")
+@portable
+def _stream_means(model: Model, times: Any, of: str) -> Any:
+    """The means by time and stream, without the covariances that `moments` would pay for."""
+    return over_times(
+        lambda x: stream_moments(model, x, of, steady=False, order=1)[0], model, times
     )
 
 

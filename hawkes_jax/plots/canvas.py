@@ -12,12 +12,15 @@ from matplotlib.axes import Axes
 from hawkes_jax._utils.time_units import in_unit
 from hawkes_jax._utils.validation import host_floats
 from hawkes_jax.data.events import Events
+from hawkes_jax.exact.generating import cumulants
+from hawkes_jax.exact.moments import moments
 from hawkes_jax.inference.alignment import aligned
 from hawkes_jax.inference.intensity import intensity
 from hawkes_jax.models.parameters import in_precision
 from hawkes_jax.models.queue import Model, Queue, arrivals_of, laws_by_stream
 from hawkes_jax.models.service.base import Service
 from hawkes_jax.models.service.periodic import PeriodicService, bin_at
+from hawkes_jax.models.streams import stream_count
 from hawkes_jax.numerics.double_word import DoubleWord
 from hawkes_jax.planning.exposure import occupancy_steps
 from hawkes_jax.plots.streams import in_streams
@@ -60,6 +63,15 @@ def with_legend(ax: Axes, *others: Axes, columns: int = 4) -> Axes:
     above = {"loc": "lower left", "bbox_to_anchor": (0, 1)}
     ax.legend(handles, labels, ncols=columns, frameon=False, **above)
     return ax
+
+
+def mean_and_variance(model: Model, t: Any, of: str, stream: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Those of the chosen streams' sum. `moments` would compute every pair of streams."""
+    if stream_count(arrivals_of(model)) > 1:
+        values = np.asarray(cumulants(model, t, 2, of=of, stream=stream))
+        return values[..., 0], values[..., 1]
+    result = moments(model, t)
+    return np.asarray(getattr(result, f"{of}_mean")), np.asarray(getattr(result, f"{of}_var"))
 
 
 def mixed_as_in(

@@ -11,7 +11,6 @@ from scipy.stats import poisson
 from hawkes_jax._utils.validation import POSITIVE, Constraint, Numbers
 from hawkes_jax.data.events import Events
 from hawkes_jax.exact import distribution
-from hawkes_jax.exact.moments import moments
 from hawkes_jax.exact.quantile import quantile
 from hawkes_jax.exact.quantities import checked_quantity
 from hawkes_jax.exact.servers.performance import performance
@@ -19,8 +18,15 @@ from hawkes_jax.exact.times import Settled
 from hawkes_jax.inference.condition import condition
 from hawkes_jax.models.multi_server import MultiServerQueue
 from hawkes_jax.models.queue import Model, arrivals_of
-from hawkes_jax.models.streams import chosen_streams
-from hawkes_jax.plots.canvas import NAMES, as_time, axes, observed, time_label, with_legend
+from hawkes_jax.plots.canvas import (
+    NAMES,
+    as_time,
+    axes,
+    mean_and_variance,
+    observed,
+    time_label,
+    with_legend,
+)
 from hawkes_jax.plots.streams import in_streams, with_streams
 
 _BANDS = Constraint(
@@ -61,10 +67,7 @@ def pmf(
         )
     else:
         of, t = checked_quantity(model, of, ("queue", "count")), as_time("t", t, model)
-        arrivals, result = arrivals_of(model), moments(model, t)
-        mean = np.asarray(getattr(result, f"{of}_mean"))
-        if not (chosen := chosen_streams(arrivals, stream)).all():
-            mean = np.asarray(getattr(result, f"stream_{of}_mean"))[..., chosen].sum(axis=-1)
+        arrivals, (mean, _) = arrivals_of(model), mean_and_variance(model, t, of, stream)
     if mean.ndim:
         raise ValueError(f"t has shape {mean.shape}. Pass one time.")
     size = int(quantile(model, t, 0.999, of=of, stream=stream)) + 2 if size is None else size

@@ -31,11 +31,11 @@ class FittedLog(NamedTuple):
 def fit_page(fitted: FittedLog, *, title: str, figure: Figure) -> Figure:
     """The arrivals, the residuals and the kernel, with any links, stays and cycle."""
     model, events, windows = fitted
-    has_streams = stream_count(arrivals_of(model)) > 1
+    streams = stream_count(arrivals_of(model))
     panels: list[Callable[[Axes], Any]] = [lambda ax: _rates(model, events, ax)]
     panels += [lambda ax: exponential_quantiles(np.asarray(residuals(model, windows)), ax)]
-    if has_streams:
-        panels += [lambda ax: _distances(fitted, ax), lambda ax: branching_matrix(model, ax=ax)]
+    if streams > 1:
+        panels += [lambda ax: _distances(fitted, ax)]
     if np.any(np.asarray(state_space_of(model).jumps)):
         panels += [lambda ax: kernel(model, ax=ax)]
     if isinstance(model, Queue):
@@ -45,7 +45,11 @@ def fit_page(fitted: FittedLog, *, title: str, figure: Figure) -> Figure:
     # The first panel fills its row, and so does an odd one out.
     cells = [0, 0, *range(1, len(panels)), *[len(panels) - 1] * (1 - len(panels) % 2)]
     rows = np.reshape(cells, (-1, 2)).tolist()
-    heights = [2.8] + [4.4 if has_streams else 3.4] * (len(rows) - 1)
+    heights = [2.8] + [3.6] * (len(rows) - 1)
+    if streams > 1:
+        rows.insert(1, [len(panels)] * 2)
+        heights.insert(1, min(3.0 + 0.25 * streams, 10))
+        panels += [lambda ax: branching_matrix(model, ax=ax)]
     figure.set(layout_engine="constrained", size_inches=(12, sum(heights) + 0.4))
     axes: Any = figure.subplot_mosaic(rows, height_ratios=heights)
     for cell, draw in enumerate(panels):
@@ -79,7 +83,9 @@ def _distances(fitted: FittedLog, ax: Axes) -> None:
     sizes = np.unique(np.geomspace(max(counts.min() / 2, 1), 2 * counts.max(), 30).astype(int))
     ax.plot(sizes, stats.kstwo.isf(0.05, sizes), "k--", linewidth=0.8, label="5 % level")
     ax.plot(counts, distances, "o", markersize=4, label="streams")
-    worst = np.argsort(-distances * np.sqrt(counts))[:MOST_DRAWN]
+    worst = np.argsort(-distances * np.sqrt(counts))[
+        : len(tests) if len(tests) <= MOST_DRAWN else 2
+    ]
     for k in worst[np.isfinite(distances[worst])]:
         place = counts[k], distances[k]
         ax.annotate(names[k], place, (0, 5), textcoords="offset points", ha="center", size="small")

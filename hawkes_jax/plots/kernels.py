@@ -40,7 +40,8 @@ def kernel(
     """The kernel of each model on log scales, with the parts of a sum of exponentials dotted.
 
     It is `model.kernel(t)`: for a mark of 1, and with a seasonality at an average level. A model
-    of several streams has a kernel for each link, and its six strongest links are drawn.
+    of several streams has a kernel for each link, and the six that set off the most
+    arrivals in the long run are drawn.
 
     Args:
         models: An arrival process, a `Queue` or a fit of one; a list of them; or a dict of them,
@@ -106,11 +107,13 @@ def _named(models: Any) -> list[tuple[str, Arrivals]]:
 
 
 def _curves(label: str, arrivals: Arrivals, stream: Any, *, is_alone: bool) -> list[_Curve]:
-    """The kernel of one stream, or those of the strongest links into the chosen streams."""
+    """The kernel of one stream, or those of the busiest links into the chosen streams."""
     form, chosen = state_space_of(prepared(arrivals)), chosen_streams(arrivals, stream)
     jumps, decays = np.asarray(form.jumps, float), np.asarray(form.decays, float)
     strengths, names = np.tensordot(1 / decays, jumps, 1) * chosen[:, None], stream_labels(arrivals)
-    order = np.argsort(-strengths, axis=None, kind="stable")[:MOST_DRAWN]
+    rates = np.asarray(form.mean_intensity, float) if len(names) > 1 else np.ones(1)
+    flows = strengths * rates if np.all((rates > 0) & (rates < np.inf)) else strengths
+    order = np.argsort(-flows, axis=None, kind="stable")[:MOST_DRAWN]
     curves = []
     for i, j in zip(*np.unravel_index(order, strengths.shape), strict=True):
         if strengths[i, j] > 0:

@@ -11,12 +11,20 @@ from hawkes_jax._utils.validation import NON_NEGATIVE, Numbers, host_floats, sho
 from hawkes_jax.control.solve import ClubSolution
 from hawkes_jax.data.events import Events, checked_events
 from hawkes_jax.exact import autocovariance as exact
-from hawkes_jax.exact.moments import moments
 from hawkes_jax.exact.quantities import checked_quantity
 from hawkes_jax.inference.alignment import aligned
 from hawkes_jax.models.queue import Model, arrivals_of, prepared
 from hawkes_jax.models.streams import chosen_streams
-from hawkes_jax.plots.canvas import NAMES, as_time, axes, grid, observed, time_label, with_legend
+from hawkes_jax.plots.canvas import (
+    NAMES,
+    as_time,
+    axes,
+    grid,
+    mean_and_variance,
+    observed,
+    time_label,
+    with_legend,
+)
 from hawkes_jax.plots.streams import drawn_apart, in_streams, with_streams
 from hawkes_jax.simulation.simulate import Paths
 
@@ -114,13 +122,11 @@ def mean_band(
     times = grid("times", as_time("times", times, model, events))
     deviations = float(NON_NEGATIVE.check("deviations", deviations))
     placed = prepared(model) if events is None else aligned(model, checked_events(events))
-    result, chosen = moments(placed, times), chosen_streams(arrivals_of(model), stream)
-    mean, variance = (np.asarray(getattr(result, f"{of}_{name}")) for name in ("mean", "var"))
+    chosen = chosen_streams(arrivals_of(model), stream)
+    # `placed` has no names, so its streams go by position.
+    mean, variance = mean_and_variance(placed, times, of, np.flatnonzero(chosen))
     draws = getattr(paths, of, None)
     if not chosen.all():
-        mean = np.asarray(getattr(result, f"stream_{of}_mean")) @ chosen
-        positions = np.flatnonzero(chosen).tolist()  # `placed` has no names.
-        variance = exact.autocovariance(placed, times, 0.0, of=of, stream=positions)
         draws = getattr(paths, f"stream_{of}", None)
         draws = None if draws is None else np.asarray(draws) @ chosen
     spread = deviations * np.sqrt(np.maximum(variance, 0))
