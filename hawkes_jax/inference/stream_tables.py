@@ -5,22 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from hawkes_jax._utils.reporting import table
+from hawkes_jax._utils.reporting import short_labels, table
 from hawkes_jax._utils.stream_names import Names
 
-_MOST_COLUMNS, _MOST_ROWS, _LONGEST_NAME = 5, 10, 24
-
-
-def _label(name: Any) -> str:
-    text = str(name)
-    return text if len(text) <= _LONGEST_NAME else text[: _LONGEST_NAME - 1] + "…"
+_MOST_COLUMNS, _MOST_ROWS = 5, 10
 
 
 def stream_lines(names: Names, columns: dict[str, Callable[[int], str]]) -> list[str]:
     """A row for each of the first streams. A column has a head, and the cell at a position."""
     rows = [
-        (_label(name), *(cell(k) for cell in columns.values()))
-        for k, name in enumerate(names[:_MOST_ROWS])
+        (name, *(cell(k) for cell in columns.values()))
+        for k, name in enumerate(short_labels(names[:_MOST_ROWS]))
     ]
     rest = [f"  and {len(names) - _MOST_ROWS} more streams"] * (len(names) > _MOST_ROWS)
     return ["", *table([("stream", *columns), *rows]), *rest]
@@ -29,7 +24,7 @@ def stream_lines(names: Names, columns: dict[str, Callable[[int], str]]) -> list
 def link_lines(names: Names, matrix: np.ndarray, errors: Any) -> list[str]:
     """The branching matrix or, if that is too wide, the links that stand out most from zero."""
     errors = np.full(matrix.shape, np.nan) if errors is None else errors
-    labels = [_label(name) for name in names]
+    labels = short_labels(names)
 
     def cell(i: Any, j: Any) -> str:
         has_error = matrix[i, j] > 0 and errors[i, j] > 0
