@@ -23,8 +23,10 @@ points.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
@@ -40,9 +42,12 @@ from hawkes_jax.numerics.expm import (
     solve_differential_lyapunov,
 )
 from hawkes_jax.numerics.linalg import matmul, matvec
+from hawkes_jax.numerics.uniformization import terms_needed, uniformized_lyapunov
 
 # One Taylor step follows a chain of this many streams. A longer one weighs less than rounding.
 _LONGEST_CHAIN = 3
+# With more streams than this, uniformization pays while it needs at most so many terms a source.
+_FEW_STREAMS, _TERMS_A_SOURCE = 16, 40
 
 
 class MeanAndCov(NamedTuple):
@@ -167,13 +172,35 @@ class LinearSystem:
         poisson = jnp.diag(mean.at[: self.phases.start].set(0))
         return MeanAndCov(mean, (excess + excess.T) / 2 + poisson)
 
+    def _by_doubling(self, t: Array, *starts: Array) -> tuple[TransitionMatrix, Array]:
+        return solve_differential_lyapunov(
+            self.drift, self._noise_by_source(), jnp.stack(starts, axis=1), t, depth=self.depth
+        )
+
+    def _excess_of_many_streams(self, t: Array, start: Array) -> Float[Array, "z z"]:
+        """F by uniformization in O(D³ t), unless doubling in O(D⁴ log t) is cheaper."""
+        terms = terms_needed(self.drift, t, self.depth)
+        # Each term adds its rounding, which limits their number in float32.
+        most = min(_TERMS_A_SOURCE * len(start), 8192 if t.dtype == jnp.float64 else 512)
+
+        def by_terms() -> Array:
+            def noise(sources: Array) -> Array:
+                return self.noise(self.intensities(sources))
+
+            return uniformized_lyapunov(self.drift, noise, start, t, terms, most_terms=most)
+
+        by_doubling = jax.checkpoint(lambda: self._by_doubling(t, start)[1][0])  # pyright: ignore[reportPrivateImportUsage]
+        return lax.cond(terms <= most, by_terms, by_doubling)
+
     def solve(
         self, t: Float[Array, ""], *starts: Float[Array, " sources"]
     ) -> tuple[TransitionMatrix, list[MeanAndCov]]:
         """exp(At), and z's mean and covariance from each of these `sources` and an empty system."""
-        transition, excesses = solve_differential_lyapunov(
-            self.drift, self._noise_by_source(), jnp.stack(starts, axis=1), t, depth=self.depth
-        )
+        if self.form.streams <= _FEW_STREAMS:
+            transition, excesses = self._by_doubling(t, *starts)
+        else:
+            transition = expm_metzler(self.drift, t, depth=self.depth)
+            excesses = [self._excess_of_many_streams(t, start) for start in starts]
         means = (matmul(transition.matrix[:, : len(x)], x[:, None])[:, 0] for x in starts)
         return transition, [self._moments(mean, excesses[i]) for i, mean in enumerate(means)]
 

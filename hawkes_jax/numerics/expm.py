@@ -48,7 +48,7 @@ def _taylor_order(drift: MetzlerMatrix) -> int:
     return 10 if drift.matrix.dtype == jnp.float64 else 6
 
 
-def _fastest(drift: MetzlerMatrix) -> Float[Array, ""]:
+def fastest_flow(drift: MetzlerMatrix) -> Float[Array, ""]:
     """The largest rate: a diagonal entry, or the total flow from one entry within its block."""
     diagonal = jnp.diagonal(drift.matrix)
     return lax.stop_gradient(jnp.max(jnp.maximum(jnp.abs(diagonal), -diagonal - drift.leak)))
@@ -119,7 +119,7 @@ def expm_metzler(
     drift: MetzlerMatrix, t: Float[Array, ""], *, depth: int | None = None
 ) -> TransitionMatrix:
     """exp(At). `depth` bounds the length of the chains of flows in A, if its size is too many."""
-    step, count = _split(t, _fastest(drift) * t + (depth or len(drift.leak)))
+    step, count = _split(t, fastest_flow(drift) * t + (depth or len(drift.leak)))
     first = _taylor_step(drift, step, _taylor_order(drift))
     return repeat(
         _double_time, _Squaring(first, drift.same_block.astype(step.dtype)), count
@@ -177,7 +177,7 @@ def _by_binary_digits(
     drift: MetzlerMatrix, noise: Array, starts: Array, t: Array, depth: int
 ) -> Array:
     """F at `t` from powers of two that do not depend on it, so that `vmap` forms them only once."""
-    fastest = _fastest(drift)
+    fastest = fastest_flow(drift)
     step = jnp.ldexp(jnp.ones_like(fastest), jnp.frexp(_STEP / 2 / fastest)[1] - 1)
     digits = jnp.floor(lax.stop_gradient(t) / step)
     order = _taylor_order(drift) + 2 * depth  # One step has to reach the end of the longest chain.
@@ -209,7 +209,7 @@ def solve_differential_lyapunov(
     if len(noise) > _FEW_SOURCES:
         solutions = _by_binary_digits(drift, noise, starts, t, depth)
         return expm_metzler(drift, t, depth=depth), solutions
-    step, count = _split(t, 2 * (_fastest(drift) * t + len(drift.leak)))
+    step, count = _split(t, 2 * (fastest_flow(drift) * t + len(drift.leak)))
     last = repeat(_double_time, _first_squaring(drift, noise, step, _taylor_order(drift)), count)
     assert last.responses is not None
     return last.transition, _mixed(last.responses, starts)
@@ -261,7 +261,7 @@ def expm_multiply(
     Returns:
         Vectors and scales. The result is `vectors * exp(scales)`, whose logarithm stays finite.
     """
-    fastest = _fastest(drift)
+    fastest = fastest_flow(drift)
     step = jnp.ldexp(jnp.ones_like(fastest), jnp.frexp(_STEP / fastest)[1] - 1)
     digits = jnp.floor(lax.stop_gradient(times) / step)
     rest = times - digits * step
