@@ -60,9 +60,8 @@ def uniformized_lyapunov(
         moved = state.sources / 2 + matvec(half_step[:sources, :sources], state.sources)
         # Only ratios of weights are formed, since exp(−rt) underflows.
         new, old = rate * t * state.share, (index + 1).astype(t.dtype)
-        return _Mixture(
-            moved, term, new / (new + old), (old * state.mean + new * term) / (new + old)
-        )
+        mean = (old * state.mean + new * term) / (new + old)
+        return _Mixture(moved, term, new / (new + old), mean)
 
     zeros = jnp.zeros_like(half_step)
     first = _Mixture(start, zeros, jnp.ones_like(t), zeros)

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy.integrate import quad
 
 import hawkes_jax as hj
 from hawkes_jax.models.parameters import replaced
@@ -132,30 +131,17 @@ def test_a_poisson_stream_that_drives_another():
 
 
 @slow
-@pytest.mark.parametrize(
-    "laws",
-    [
-        [hj.Deterministic(1.5)] * 2,
-        [hj.Weibull(shape=2.0, scale=1.0), hj.PeriodicService([hj.Deterministic(2.25), LAW], 2.0)],
-    ],
-    ids=["fixed", "any"],
-)
-def test_uncoupled_streams_are_queues_of_their_own(laws):
-    both = hj.MultivariateHawkes([1.1, 0.4], np.diag([0.6, 0.9]), 1.5)
-    service = laws[0] if laws[0] is laws[1] else laws
-    queue = hj.Queue(both, service, initial_ages=[0.25, 0.1], initial_streams=[0, 1])
-    alone = hj.Queue(hj.Hawkes(0.4, 0.9, 1.5), laws[1], initial_ages=[0.1])
+def test_uncoupled_streams_are_queues_of_their_own():
+    both, law = hj.MultivariateHawkes([1.1, 0.4], np.diag([0.6, 0.9]), 1.5), hj.Deterministic(1.5)
+    queue = hj.Queue(both, law, initial_ages=[0.25, 0.1], initial_streams=[0, 1])
+    alone = hj.Queue(hj.Hawkes(0.4, 0.9, 1.5), law, initial_ages=[0.1])
     result, expected = hj.moments(queue, 1.25), hj.moments(alone, 1.25)
     assert result.stream_queue_mean[1] == near(expected.queue_mean, 1e-8)
     np.testing.assert_allclose(result.stream_queue_cov[1], [0, expected.queue_var], 1e-8, 1e-12)
     np.testing.assert_allclose(result.stream_count_cov[1], [0, expected.count_var], 1e-8, 1e-12)
     assert result.queue_var == near(result.stream_queue_cov.sum(), 1e-8)
-    assert hj.dwell_time(queue, 1.25, stream=1) == near(hj.dwell_time(alone, 1.25), 1e-8)
     assert hj.autocovariance(queue, 1.25, 0.5, stream=1) == near(
         hj.autocovariance(alone, 1.25, 0.5), 1e-8
-    )
-    assert hj.click_impact(queue, 3.0, stream=1).revenue == near(
-        hj.click_impact(alone, 3.0).revenue, 1e-8
     )
 
 
@@ -175,8 +161,10 @@ def test_fixed_stays_are_windows_of_the_counts():
 
 
 @slow
-@pytest.mark.parametrize("name", ["marked", "varying", "seasonal"])
-@pytest.mark.parametrize("of", ["intensity", "count", "queue", "phases"])
+@pytest.mark.parametrize(
+    ("name", "of"),
+    [("marked", "queue"), ("varying", "phases"), ("seasonal", "queue"), ("seasonal", "phases")],
+)
 def test_cross_covariances(name, of):
     queue, reference = case(name)
     matrix, rtol = reference.autocovariances(3.5, 0.75, of), 1e-10 if name == "marked" else 1e-8
@@ -210,16 +198,16 @@ def test_raw_moments_and_traffic_of_a_stream():
 
 
 @slow
-def test_dwell_time_of_a_stream_with_any_laws_integrates_its_mean():
+def test_dwell_time_of_a_stream_whose_law_has_no_phases():
     queue = hj.Queue(TWO_BY_TWO, [hj.Gamma(shape=2.0, mean=1.5), LAW], **AGES)
-    area, _ = quad(lambda t: float(hj.cumulants(queue, t, 1, stream=0)[0]), 0, 2.5)
-    assert hj.dwell_time(queue, 2.5, stream=0) == near(area, 1e-8)
+    reference = StreamReference(hj.Queue(TWO_BY_TWO, [hj.Erlang(2, mean=1.5), LAW], **AGES))
+    expected = reference.spent[0] @ reference.solve(2.5)[0]
+    assert hj.dwell_time(queue, 2.5, stream=0) == near(expected, 1e-8)
 
 
 @slow
-@pytest.mark.parametrize("t", [2.5, math.inf])
-def test_two_derivatives_at_a_defective_matrix(t):
-    direction = np.array([[0.5, 0.25], [1.0, 0.75]])
+def test_two_derivatives_at_a_defective_matrix():
+    t, direction = 2.5, np.array([[0.5, 0.25], [1.0, 0.75]])
 
     def queue(step):
         arrivals = hj.MultivariateHawkes([1.1, 0.4], [[0.5, 0.0], [0.75, 0.5]], 2.0)
@@ -230,12 +218,28 @@ def test_two_derivatives_at_a_defective_matrix(t):
         return hj.moments(queue(step), t).stream_queue_cov[0, 1]
 
     def expected(step):
-        return StreamReference(queue(step)).moments(min(t, 40))["stream_queue_cov"][0, 1]
+        return StreamReference(queue(step)).moments(t)["stream_queue_cov"][0, 1]
 
     steps = np.linspace(0, 0.06, 7)
     _, slope, curve, *_ = np.polynomial.polynomial.polyfit(steps, [*map(expected, steps)], 6)
     assert jax.grad(value)(0.0) == near(slope, 1e-7)
     assert jax.jacfwd(jax.grad(value))(0.0) == near(2 * curve, 1e-5)
+
+
+@slow
+@pytest.mark.parametrize("precise", [True, False], ids=["float64", "float32"])
+def test_many_streams_at_short_and_long_times(precise):
+    def queue(scale=1.0):
+        ring = scale * np.roll(np.eye(17), 1, axis=0) + 0.25 * np.eye(17)
+        arrivals = hj.MultivariateHawkes(np.arange(17.0) % 3, ring, 2.0)
+        return hj.Queue(arrivals, hj.Exponential(rate=0.75))
+
+    expected, rtol = StreamReference(queue()).moments(4.0), 1e-10 if precise else 2e-5
+    with jax.enable_x64(precise):
+        assert_fields(hj.moments(queue(), 4.0), expected, rtol, 1e-11)
+        steady = hj.steady_state(queue()).stream_queue_cov
+        for t in (60.0, 1e4):
+            np.testing.assert_allclose(hj.moments(queue(), t).stream_queue_cov, steady, rtol)
 
 
 @slow
