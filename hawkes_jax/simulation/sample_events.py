@@ -1,5 +1,6 @@
 """One simulated log, with every event in it."""
 
+import operator
 from collections.abc import Callable, Iterator
 
 import jax
@@ -38,6 +39,9 @@ from hawkes_jax.simulation.stream_branching import stream_branching, suits_strea
 # An event takes a time, a gap and a stay. A mark or a stream is held twice while it is sorted.
 _BYTES, _COLUMN_BYTES, _REMEDY = 24, 16, "Shorten the horizon."
 _STREAM_BLOCK = 2**13
+
+# The blocks of a column, or `None` if the log lacks it.
+_Parts = list[np.ndarray] | None
 
 
 def sample_events(
@@ -119,8 +123,8 @@ def _arrivals(form: StateSpace, key: Array, end: float, limit: int) -> Drawn:
     check_memory(size * min(expected, limit), _REMEDY)
     # Fresh memory costs as much as the draws, so the times go straight into one array.
     times, count = np.empty(0), 0
-    streams = None if form.streams == 1 else [np.empty(0, np.int16)]
-    marks = None if form.marks is None else [np.empty(0)]
+    streams: _Parts = None if form.streams == 1 else [np.empty(0, np.int16)]
+    marks: _Parts = None if form.marks is None else [np.empty(0)]
     for block, own_streams, own_marks in blocks:
         count += len(block)
         if count > limit:
@@ -160,7 +164,7 @@ def _sequential_arrivals(form: StateSpace, key: Array, end: float) -> Iterator[D
     while busy:
         lanes, key, slots, busy = _next_times(form, lanes, key, horizon)
         filled = np.asarray(slots[0]) >= 0
-        yield Drawn(*(None if x is None else np.asarray(x)[filled] for x in slots))
+        yield Drawn(*jax.tree.map(operator.itemgetter(filled), jax.device_get(slots)))
 
 
 @jax.jit

@@ -12,6 +12,7 @@ for an arrival does not grow with the streams or the decays. The process need no
 
 import itertools
 import math
+import operator
 from collections import deque
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -96,7 +97,7 @@ def stream_branching(form: StateSpace, key: Array, horizon: float) -> Iterator[D
     def enqueue(block: Drawn) -> Drawn:
         block = block if marks is None else block._replace(marks=marks.take(len(block.times)))
         for first in range(0, len(block.times), _POOL):
-            waiting.append(Drawn(*(x if x is None else x[first : first + _POOL] for x in block)))
+            waiting.append(jax.tree.map(operator.itemgetter(slice(first, first + _POOL)), block))
         return block
 
     while True:
