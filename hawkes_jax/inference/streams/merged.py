@@ -10,6 +10,27 @@ from hawkes_jax.inference.arrivals.packing import Cycle, all_marks, scaled_event
 
 # A stream with fewer events than this says little about its links.
 FEW_EVENTS = 30
+_NUMBERS_PER_EVENT = 10
+
+
+class Checkpoints(NamedTuple):
+    """The events at which the excitation is stored, and what no decay changes about them.
+
+    Attributes:
+        events: Their indices, ascending from 0.
+        steps: The time from each to the next.
+        latest: For each event of the log, the last checkpoint that is not after it.
+        ages: For each event before the last checkpoint, its age at the next one.
+        cells: For each such event, the index of that checkpoint and its own stream in a flat table.
+        are_members: Whether every member's first tied event is a checkpoint.
+    """
+
+    events: np.ndarray
+    steps: np.ndarray
+    latest: np.ndarray
+    ages: np.ndarray
+    cells: np.ndarray
+    are_members: bool
 
 
 class MergedLog(NamedTuple):
@@ -26,6 +47,10 @@ class MergedLog(NamedTuple):
         exposures: The time observed in each bin.
         members: For each stream its events, in order of bin and then of time.
         cycle: The bins, if there are several.
+        remaining: The time from each event to the end of its window.
+        totals: The sum of each stream's weights.
+        checkpoints: The `Checkpoints`.
+        share: The chance that an event is among the `members`, which is 1 unless `thinned`.
     """
 
     times: np.ndarray
@@ -38,6 +63,10 @@ class MergedLog(NamedTuple):
     exposures: np.ndarray
     members: list[np.ndarray]
     cycle: Cycle | None
+    remaining: np.ndarray
+    totals: np.ndarray
+    checkpoints: Any = None
+    share: float = 1.0
 
     @property
     def counts(self) -> np.ndarray:
@@ -56,6 +85,32 @@ class MergedLog(NamedTuple):
         if len(self.horizons) > 1:
             ages[self.windows[later] != self.windows[earlier]] = np.inf
         return ages
+
+    def with_checkpoints(self) -> "MergedLog":
+        """The log with checkpoints at its members or, if those take too much memory, spaced out."""
+        count, length = len(self.members), len(self.times)
+        is_point = np.zeros(length, bool)
+        if are_members := self.counts.sum() * count <= _NUMBERS_PER_EVENT * length:
+            is_point[0] = is_point[self.first_tied[np.concatenate(self.members)]] = True
+        else:
+            is_point[:: -(-count // _NUMBERS_PER_EVENT)] = True
+        events, latest = np.flatnonzero(is_point), np.cumsum(is_point) - 1
+        earlier = slice(0, events[-1])
+        steps, following = self.ages(events[:-1], events[1:]), latest[earlier] + 1
+        ages = self.ages(earlier, events[following])
+        cells = following * count + self.streams[earlier]
+        points = Checkpoints(events, steps, latest, ages, cells, bool(are_members))
+        return self._replace(checkpoints=points)
+
+    def thinned(self, share: float) -> "MergedLog":
+        """The log in which each event keeps its term of the likelihood with this chance.
+
+        All events still excite. Those that are kept have the intensity share × λ, so their
+        likelihood is a true one, at every time scale, with that share of the information.
+        """
+        is_kept = np.random.default_rng(0).random(len(self.times)) < share
+        members = [each[is_kept[each]] for each in self.members]
+        return self._replace(members=members, share=share).with_checkpoints()
 
     def exposures_until(self, share: float) -> np.ndarray:
         """`exposures` for this first share of each window."""
@@ -82,6 +137,6 @@ def merged_log(
     order = np.lexsort((bins.astype(np.int16), streams.astype(np.int16)))
     members = np.split(order, np.cumsum(np.bincount(streams, minlength=count))[:-1])
     weights = np.ones(len(times)) if mean_mark is None else all_marks(windows) / mean_mark
-    return MergedLog(
-        times, owners, horizons, streams, weights, first_tied, bins, exposures, members, cycle
-    )
+    columns = times, owners, horizons, streams, weights, first_tied, bins, exposures, members
+    remaining, totals = horizons[owners] - times, np.bincount(streams, weights, count)
+    return MergedLog(*columns, cycle, remaining, totals).with_checkpoints()

@@ -124,11 +124,11 @@ class Profile:
         jumps, inverses = solution.weights[levels:].reshape(count, -1), 1 / solution.intensities
         # ∂ log λ / ∂θ at each event, and Σ Sₘ / λ − ∫ Sₘ for m = 1 and 2.
         scores, residuals = np.empty((count, len(events))), -self.integrals[1:]
-        for part in in_chunks(len(events), 3 * jumps.shape[1]):
+        for part in in_chunks(len(events), jumps.shape[1]):
             for k, sums in enumerate(self.sums):
-                _, first, second = sums.at(events[part], 2)
-                scores[k, part] = -(jumps[k] @ first) * inverses[part]
-                residuals[:, k] += first @ inverses[part], second @ inverses[part]
+                by_event, totals = sums.contracted(events[part], jumps[k], inverses[part])
+                scores[k, part] = -by_event * inverses[part]
+                residuals[:, k] += totals
         first, second = np.sum(residuals * jumps, axis=-1)
         outer, outer_mixed = scores @ scores.T, np.array([*map(design.totals, scores * inverses)]).T
         information, mixed = outer - np.diag(second - first), outer_mixed.copy()

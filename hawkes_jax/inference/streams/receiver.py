@@ -78,8 +78,10 @@ def design_of(log: MergedLog, sums: Sequence[Sums], costs: np.ndarray, stream: i
     columns = np.empty((len(sums), count, len(events)))
     for part in in_chunks(len(events), count):
         for own, each in zip(columns, sums, strict=True):
-            own[:, part] = each.at(events[part])[0]
-    return Design(log.bins[events], columns.reshape(len(sums) * count, len(events)), costs)
+            own[:, part] = each.at(events[part])
+    return Design(
+        log.bins[events], columns.reshape(len(sums) * count, len(events)), log.share * costs
+    )
 
 
 class Solution(NamedTuple):

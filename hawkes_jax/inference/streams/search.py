@@ -24,6 +24,8 @@ from hawkes_jax.numerics.newton import Box, Expansion, maximize_newton
 _MOST_CLIMBS = 3
 # The profile of a log with fewer events than this can have narrow peaks, so its grid is finer.
 _SHORT_LOG = 5000
+# The grid is first tried on this many events, or on this many for each pair of streams.
+_FEWEST_SCREENED, _SCREENED_PER_LINK = 4000, 4
 
 
 class Peak(NamedTuple):
@@ -81,33 +83,61 @@ class Search:
         return peaks[0]._replace(estimate=best._replace(converged=converged))
 
     def scan(self, start: Estimate, which: int) -> list[Estimate]:
-        """Rough maxima at the peaks of a grid for one of the decays, the best first."""
-        known = [Sums(self.log, decay) for decay in np.delete(start.decays, which)]
-        points, last = [], start
-        for log_decay in with_progress(self.grid, len(self.grid), "Fitting arrivals"):
-            decays = np.where(
-                np.arange(len(start.decays)) == which, np.exp(log_decay), start.decays
-            )
-            points.append(Profile(self.log, decays, known=known).maximum(last, rough=True))
-            # Beside other decays, the fit without this one is nearer than that at its last value.
-            last = points[-1] if len(decays) == 1 and self.score(points[-1]) > -math.inf else start
-        scores = np.array([-math.inf, *map(self.score, points), -math.inf])
-        peaks = np.flatnonzero((scores[1:-1] >= scores[:-2]) & (scores[1:-1] >= scores[2:]))
-        peaks = peaks[np.argsort(-scores[1:-1][peaks], kind="stable")]
-        return [self._at_vertex(points[k], which, scores[k : k + 3]) for k in peaks]
+        """Rough maxima at the peaks of a grid for one of the decays, the best first.
 
-    def _at_vertex(self, point: Estimate, which: int, scores: np.ndarray) -> Estimate:
-        """A peak of the grid, moved to the top of the parabola through it and its neighbours."""
-        if not np.isfinite(scores).all() or not (bend := np.diff(scores, 2)[0]) < 0:
-            return point
-        decays, shift = point.decays.copy(), (scores[0] - scores[2]) / (2 * bend)
-        decays[which] *= math.exp(shift * (self.grid[1] - self.grid[0]))
-        return point._replace(decays=decays)
+        A long log is thinned for the grid, as far as that still shows which peaks could win.
+        """
+        count, length = len(start.weights), len(self.log.times)
+        share = max(_FEWEST_SCREENED, _SCREENED_PER_LINK * count**2) / length
+        # A further decay must show even if it gains no more than BIC charges, about D² in all.
+        share = max(share, 6 / count) if len(start.decays) > 1 else share
+        while share < 0.5:
+            points = self._on_grid(self.log.thinned(share), start, which)
+            # Chance lifts half of the jumps above zero, and each of those gains a half on average.
+            gains = np.array([self.score(x) - np.count_nonzero(x.jumps) / 2 for x in points])
+            if not np.isfinite(gains).all():
+                break
+            gains -= gains[0]
+            noise = math.sqrt(2 * gains.max() + 0.6 * count**2)
+            if len(start.decays) > 1 or gains.max() > 5 * noise:
+                peaks = self._peaks(points, gains, which, 0.7 * gains.max() - 3 * noise)
+                own = (Profile(self.log, x.decays).maximum(start, rough=True) for x in peaks)
+                return sorted(own, key=self.score, reverse=True)
+            share *= 3
+        points = self._on_grid(self.log, start, which)
+        return self._peaks(points, np.array([*map(self.score, points)]), which, -math.inf)
+
+    def _on_grid(self, log: MergedLog, start: Estimate, which: int) -> list[Estimate]:
+        """The rough maximum at each value of one decay, from the fastest down."""
+        known = [Sums(log, decay) for decay in np.delete(start.decays, which)]
+        points, is_moved = [], np.arange(len(start.decays)) == which
+        for log_decay in with_progress(self.grid, len(self.grid), "Fitting arrivals"):
+            profile = Profile(log, np.where(is_moved, np.exp(log_decay), start.decays), known=known)
+            points.append(profile.maximum(start, rough=True))
+            # Beside other decays, the fit without this one is nearer than that at its last value.
+            if (len(points) == 1 or not known) and self.score(points[-1]) > -math.inf:
+                start = points[-1]
+        return points
+
+    def _peaks(
+        self, points: list[Estimate], scores: np.ndarray, which: int, least: float
+    ) -> list[Estimate]:
+        """The best peaks of a grid, each moved to the top of the parabola through three points."""
+        padded = np.pad(scores, 1, constant_values=-math.inf)
+        peaks = np.flatnonzero((scores >= padded[:-2]) & (scores >= padded[2:]) & (scores >= least))
+        moved = []
+        for k in peaks[np.argsort(-scores[peaks], kind="stable")][:_MOST_CLIMBS]:
+            near, decays = padded[k : k + 3], points[k].decays.copy()
+            if np.isfinite(near).all() and (bend := np.diff(near, 2)[0]) < 0:
+                shift = (near[0] - near[2]) / (2 * bend)
+                decays[which] *= math.exp(shift * (self.grid[1] - self.grid[0]))
+            moved.append(points[k]._replace(decays=decays))
+        return moved
 
     def highest(self, starts: list[Estimate], floor: float) -> Peak:
         """The best climb from the results of `scan`. `floor` is the score without that decay."""
         best = self.climb(starts[0])
-        for start in starts[1:_MOST_CLIMBS]:
+        for start in starts[1:]:
             # A decay that is off by a factor of 2 loses about a ninth of its gain.
             share = 0.7 if len(start.decays) == 1 else 0.3
             if self.score(start) - floor > share * (self.score(best.estimate) - floor) - 1:
@@ -145,7 +175,7 @@ class Search:
         """The best decays for these jumps. Each in turn is tried on the grid."""
         best = self.climb(start)
         for which in [*range(len(start.decays))] * min(len(start.decays), 2):
-            for each in self.scan(best.estimate, which)[:_MOST_CLIMBS]:
+            for each in self.scan(best.estimate, which):
                 best = self.better(best, self.climb(each))
         return best
 
