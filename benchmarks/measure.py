@@ -17,6 +17,7 @@ from benchmarks import (  # noqa: E402
     servers,
     simulating,
     solving,
+    streams_fit,
     streams_likelihood,
     streams_simulation,
 )
@@ -39,6 +40,10 @@ TASKS = {
         simulating.paths,
         simulating.long_path,
         simulating.queue,
+        streams_fit.fit_of_5_streams,
+        streams_fit.fit_of_5_streams_beside_hawkes_rs,
+        streams_fit.fit_of_50_streams,
+        streams_fit.fit_of_200_streams,
         streams_simulation.path_of_5_streams,
         streams_simulation.path_of_50_streams,
         streams_simulation.path_of_200_streams,

@@ -9,7 +9,6 @@ import numpy as np
 from scipy.special import xlogy
 from scipy.stats import chi2
 
-from hawkes_jax._utils.runtime import check_memory
 from hawkes_jax.data.events import Events
 from hawkes_jax.inference.arrivals.notes import (
     CHANCE_GAIN,
@@ -55,7 +54,6 @@ def fit_streams(
         peak = search.decays(plain, None if by_bic else len(given.decays))
         if given.jumps.any():  # The user's guess.
             peak = search.better(peak, search.climb(given))
-        peak = _fastest_first(peak)
     if not np.isfinite(peak.estimate.values).all():
         raise ValueError(IMPOSSIBLE)
     is_fitted, gain = peak.estimate.is_free, peak.estimate.values.sum() - plain.values.sum()
@@ -64,9 +62,10 @@ def fit_streams(
         sparse = with_links_removed(log, peak.estimate, float(weight))
         peak = at_held_decays(log, sparse) if holds_decays else search.climb(sparse)
 
+    peak = peak if holds_decays or holds_jumps else _fastest_first(peak)
     best = peak.estimate
     is_active = best.jumps.any(axis=(1, 2))
-    at_limit = (np.log(best.decays) < search.slowest + 1e-9) & is_active & (not holds_decays)
+    at_limit = (np.log(best.decays) < search.grid.slowest + 1e-9) & is_active & (not holds_decays)
     errors = standard_errors(log, peak, is_fitted, is_active & ~at_limit & (not holds_decays))
     errors.decays[(at_limit | ~is_active) & (not holds_decays)] = np.nan
     if at_limit.any():
@@ -115,11 +114,6 @@ def _with_kernel(
 ) -> Estimate:
     """The jumps and decays of `start` beside those levels. A jump is that of the mean mark."""
     decays, count = np.array(start.decays, float).reshape(-1), len(log.members)
-    check_memory(
-        8.0 * log.counts.max() * count * len(decays),
-        "The fit holds a number for each event of the largest stream, each stream and each decay. "
-        "Merge the rare streams, or fit a shorter log.",
-    )
     jumps = mean * np.hstack(list(np.asarray(start.jumps).reshape(-1, count, count)))
     is_free = np.full(jumps.shape, not is_held("jumps", held))
     return plain._replace(

@@ -59,15 +59,23 @@ def link_notes(best: Estimate, errors: Errors, penalty: float | None, auto: bool
             f"{matrix.size:,} links. Their standard errors do not allow for that choice.",
             NoteKind.STANDARD_ERRORS,
         )
-    elif len(matrix) > 1 and (
-        weak := np.sum((matrix > 0) & (matrix < 2 * errors.branching_matrix))
-    ):
-        advice = (
-            f"Links above zero but within two standard errors of it: {weak:,} of {matrix.size:,}. "
-            "About half of all absent links come out so, and they raise the branching ratio. "
-        ) + marked("Set `penalty` to 'auto' to remove them.")
-        advice.kind = NoteKind.FIT_ADVICE
-        yield advice
+        return
+    weak = (matrix > 0) & (matrix < 2 * errors.branching_matrix)
+    if len(matrix) == 1 or not weak.any():
+        return
+    ratio, without = (perron_root(x)[0] for x in (matrix, matrix * ~weak))
+    text = (
+        f"Links above zero but within two standard errors of it: {weak.sum():,} of "
+        f"{matrix.size:,}. About half of all absent links come out so. "
+    )
+    if misleads := ratio - without > max(0.05, 2 * np.nan_to_num(errors.branching_ratio)):
+        text += (
+            f"Without them the branching ratio is {without:.3g}, so {ratio:.3g} is probably too "
+            "high, and the baselines too low, by more than their errors show. "
+        )
+    note = text + marked("Set `penalty` to 'auto' to remove them.")
+    note.kind = NoteKind.GENERAL if misleads else NoteKind.FIT_ADVICE
+    yield note
 
 
 def decay_notes(best: Estimate, errors: Errors) -> Iterator[str]:

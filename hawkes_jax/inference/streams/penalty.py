@@ -63,6 +63,12 @@ def with_links_removed(log: MergedLog, best: Estimate, penalty: float) -> Estima
 
 def cross_validated_penalty(log: MergedLog, best: Estimate) -> float:
     """The one of `PENALTIES` that held-out time chooses, at the decays of `best`."""
+    shortfalls, errors = held_out_shortfalls(log, best)
+    return PENALTIES[np.flatnonzero(shortfalls <= errors + 1e-6)[-1]]
+
+
+def held_out_shortfalls(log: MergedLog, best: Estimate) -> tuple[np.ndarray, np.ndarray]:
+    """How far each penalty's held-out log-likelihood is below the best, and the error of that."""
     profile, shares = Profile(log, best.decays), np.linspace(0, 1, _FOLDS + 1)
     until = [
         np.append(log.exposures_until(x), [each.integrals(share=x) for each in profile.sums])
@@ -88,4 +94,4 @@ def cross_validated_penalty(log: MergedLog, best: Estimate) -> float:
     # The difference of two scores has the variance Σ log²(λ / λ′), as a martingale's jumps give.
     top = np.argmax(scores)
     variances = np.maximum(products.diagonal() - 2 * products[top] + products[top, top], 0)
-    return PENALTIES[np.flatnonzero(scores >= scores[top] - np.sqrt(variances) - 1e-6)[-1]]
+    return scores[top] - scores, np.sqrt(variances)

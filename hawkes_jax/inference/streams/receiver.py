@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hawkes_jax._utils.runtime import check_memory
 from hawkes_jax.inference.streams.merged import MergedLog
 from hawkes_jax.inference.streams.sums import Sums, in_chunks
 from hawkes_jax.numerics.nonnegative import nonnegative_newton_point
@@ -75,6 +76,11 @@ class Design(NamedTuple):
 def design_of(log: MergedLog, sums: Sequence[Sums], costs: np.ndarray, stream: int) -> Design:
     """The `Design` of a stream. Its jumps go decay by decay, and within that by sending stream."""
     events, count = log.members[stream], len(log.members)
+    check_memory(
+        8.0 * len(events) * count * len(sums),
+        "A fit holds a number for each event of the largest stream, each stream and each decay. "
+        "Merge the rare streams, or pass a shorter log or fewer components.",
+    )
     columns = np.empty((len(sums), count, len(events)))
     for part in in_chunks(len(events), count):
         for own, each in zip(columns, sums, strict=True):
