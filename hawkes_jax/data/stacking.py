@@ -71,7 +71,7 @@ def stack_events(logs: Sequence[Events], *, size: int | None = None) -> Events:
             durations[row, :count] = log.durations
         if marks is not None:
             marks[row, :count] = log.marks
-        if streams is not None:
+        if streams is not None and log.streams is not None:
             streams[row, :count] = log.streams
     return with_fields(
         logs[0],

@@ -49,7 +49,7 @@ def _background_compensator(form: StateSpace, sequence: EventSequence) -> Float[
 
 @portable
 def by_definition(form: StateSpace, sequence: EventSequence) -> Float[Array, ""]:
-    """The log-likelihood from the stored excitation, for any form and any derivative."""
+    """The log-likelihood from stored values, for any form and any derivative."""
     if form.streams > 1:
         return of_several_streams(form, sequence)
     (sums,), gaps = decayed_sums(form.decays, sequence, 0).by_gap, sequence.gaps

@@ -76,7 +76,7 @@ def with_fixed(model: Checked, fixed: Fixed) -> Checked:
             kinds = isinstance(value, Parametrised), isinstance(old, Parametrised)
             if not any(kinds) and old is not None and getattr(value, "shape", ()) != np.shape(old):
                 raise ValueError(
-                    f"fixed sets {path} to {show(value)}. Keep its shape, {old.shape}."
+                    f"fixed sets {path} to {show(value)}. Keep its shape, {np.shape(old)}."
                 )
             if kinds == (False, True):
                 raise ValueError(f"fixed sets {path} to {show(value)}. Name a parameter within it.")

@@ -181,7 +181,7 @@ def _windows(rescaled: _Rescaled, events: Events) -> list[_Window]:
     ends = np.cumsum(np.bincount(rescaled.streams, minlength=len(rescaled.left)))
     instants = np.cumsum(events.gaps[:-1] > 0)
     return [
-        _Window(rescaled.residuals[own], left, np.count_nonzero(np.diff(instants[own]) == 0))
+        _Window(rescaled.residuals[own], left, int(np.sum(np.diff(instants[own]) == 0)))
         for own, left in zip(np.split(order, ends[:-1]), rescaled.left, strict=True)
     ]
 

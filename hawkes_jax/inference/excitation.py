@@ -1,4 +1,4 @@
-"""The excitation along a log, by Ozaki's recursion. Every function of a log reads it from here.
+"""The excitation along a log, by Ozaki's recursion. `blocks/` runs it for several streams.
 
 For each decay β and each stream, the recursion carries the sums over earlier events
 

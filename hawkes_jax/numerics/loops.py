@@ -88,7 +88,7 @@ def as_one_kernel(function: Callable[..., State], *arguments: Any) -> State:
     XLA otherwise dispatches each operation of a loop that holds an array, at about 50 ns. The
     attributes are those that it gives its own small loops. They change no result. The function
     may close over no traced value, and may not be differentiated. XLA cannot compile a sort, a
-    scatter or a reduction this way.
+    scatter or a large reduction this way.
     """
     if not tuning().scalar_loops:
         return function(*arguments)

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 from hawkes_jax.models.service.periodic import stacked_laws
 from hawkes_jax.models.state_space import StateSpace
 from hawkes_jax.numerics.double_word import DoubleWord
-from hawkes_jax.numerics.loops import map_batches, scan
+from hawkes_jax.numerics.loops import map_batches, map_rows, scan
 
 # The most numbers of baselines that are copied to their events at once.
 _COPIED = 2**18
@@ -24,7 +24,9 @@ def stream_forms(form: StateSpace) -> Iterator[tuple[np.ndarray, StateSpace]]:
     """For each kind of baseline, its streams and a batch of forms that have their backgrounds."""
     baselines: Any = form.baselines
     if form.has_varying_baseline:
-        groups = [(streams, (batch,)) for streams, batch in stacked_laws(baselines)]
+        groups: list[tuple[np.ndarray, Any]] = [
+            (streams, (batch,)) for streams, batch in stacked_laws(baselines)
+        ]
     else:
         groups = [(np.arange(form.streams, dtype=np.int32), baselines[:, None])]
     for streams, batch in groups:
@@ -44,8 +46,18 @@ def of_each_stream(
     return jnp.concatenate(each, axis=-1)[..., np.argsort(np.concatenate(streams))]
 
 
+def total_compensator(form: StateSpace, *window: Any) -> Float[Array, ""]:
+    """The sum over the streams of `background_compensator` over one interval.
+
+    It is a loop, since under `vmap` XLA compiles the code of the gradient again for each baseline.
+    """
+    batches = (batch for _, batch in stream_forms(form))
+    each = (map_rows(lambda own: own.background_compensator(*window), batch) for batch in batches)
+    return sum(map(jnp.sum, each), jnp.zeros(()))
+
+
 def pooled_background(
-    form: StateSpace, chosen: Bool[Array, " streams"], t: DoubleWord
+    form: StateSpace, chosen: Bool[Array, " streams"], t: Float[Array, "..."] | DoubleWord
 ) -> Float[Array, "..."]:
     """The sum of the background intensities of the chosen streams."""
     if not form.has_varying_baseline:
@@ -59,7 +71,7 @@ def pooled_background(
     def add(total: Array, member: tuple[Array, StateSpace]) -> tuple[Array, None]:
         return total + jnp.where(member[0], member[1].background_intensity(t)[..., 0], 0), None
 
-    total = jnp.zeros_like(t.high)
+    total = jnp.zeros_like(t.high if isinstance(t, DoubleWord) else t)
     for streams, batch in stream_forms(form):
         total = scan(add, total, (chosen[streams], batch))[0]
     return total

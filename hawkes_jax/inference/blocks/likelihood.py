@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from hawkes_jax._utils.jax_settings import portable
-from hawkes_jax.inference.blocks.background import of_each_stream, own_background
+from hawkes_jax.inference.blocks.background import own_background, total_compensator
 from hawkes_jax.inference.blocks.layout import blocks_of, in_blocks, inherited
 from hawkes_jax.inference.blocks.log_intensities import Slots, Terms, sum_of_log_intensities
 from hawkes_jax.inference.sequence import EventSequence
@@ -28,7 +28,7 @@ def of_several_streams(form: StateSpace, sequence: EventSequence) -> Float[Array
         ends = sequence.on_model_clock(sequence.ends)
         times = DoubleWord(*(in_blocks(word, form.streams, "edge") for word in ends))
         background = own_background(form, blocks.streams, times)
-        immigrants = of_each_stream(form, lambda own: own.background_compensator(*sequence.window))
+        immigrants = total_compensator(form, *sequence.window)
     else:
         # With a copy for each block the gradient is summed by blocks, which rounds less.
         copies = jnp.broadcast_to(jnp.asarray(form.baselines), starts.tied.shape)

@@ -47,7 +47,9 @@ def own_increments(
     starts = jnp.swapaxes(matmul(sent, jnp.swapaxes(form.jumps, 1, 2)), 0, 1)
     columns = jnp.moveaxis(form.jumps, 2, 0)
 
-    def step(state: _Running, row: tuple[Blocks, tuple]) -> tuple[_Running, tuple]:
+    def step(
+        state: _Running, row: tuple[Blocks, tuple[DoubleWord, DoubleWord]]
+    ) -> tuple[_Running, tuple]:
         (gap, stream, weight, is_event), edges = row
         exponents = -(form.decays * gap)[:, None]
         integrals = state.integrals + jnp.sum(state.excitation * (gap * phi1(exponents)), axis=0)
