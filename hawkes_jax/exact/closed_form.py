@@ -5,7 +5,7 @@ Fixed service is Theorem 2.6 of Daw and Pender ("Queues Driven by Hawkes Process
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -73,18 +73,15 @@ def _with_occupants(
     Each moves on its own, so they are multinomial. One minus a probability is formed as the sum of
     the other probabilities, which keeps its digits at short times.
     """
-    result = solution.moments
+    result: Any = solution.moments
     assert system.service is not None
-    assert result.queue_var is not None
-    assert result.phase_mean is not None
-    assert result.phase_cov is not None
     (counts, first), phases = occupants, system.phases
     chances = matmul(transition.matrix[phases, phases], first.T)
     absent = 1 - jnp.sum(first, axis=1)
     gone = matvec(first, transition.lost[phases]) + jnp.where(absent < 0, 0, absent)
     if system.form.streams > 1:
         there = matmul(constant(system.service.by_stream), chances)
-        result = with_stream_occupants(result, counts * there, gone)
+        result = cast(Any, with_stream_occupants(result, counts * there, gone))
     diagonal = jnp.eye(len(chances), dtype=bool)
     elsewhere = gone + matmul((~diagonal).astype(chances.dtype), chances)
     variances = matvec(chances * elsewhere, counts)

@@ -40,12 +40,12 @@ def occupants_by_phase(model: Model) -> Occupants | None:
         return None
     if model.initial_phases is not None:
         return Occupants(model.initial_phases, constant(phases.as_reported.T))
-    if (ages := model.initial_ages) is None or model.initial_chances is None:
+    if (ages := model.initial_ages) is None or (there := model.initial_chances) is None:
         return None
 
     def chances_under(law: PhaseService) -> Array:
         vectors, _ = expm_multiply(phase_drift(law), law.initial, ages)
-        return model.initial_chances * vectors / jnp.sum(vectors, axis=0)
+        return there * vectors / jnp.sum(vectors, axis=0)
 
     if not isinstance(model.service, tuple):
         return Occupants(jnp.ones_like(ages), chances_under(model.service).T)
