@@ -1,6 +1,7 @@
 """The coming hours, from a model and the log that leads up to them."""
 
 import functools
+import math
 import zoneinfo
 from collections.abc import Collection, Hashable, Sequence
 from typing import Any, NamedTuple
@@ -17,12 +18,16 @@ from hawkes_jax.exact.quantile import quantile
 from hawkes_jax.exact.times import over_times
 from hawkes_jax.inference.condition import condition
 from hawkes_jax.models.queue import Model, Queue, arrivals_of, outline_of, prepared
-from hawkes_jax.models.streams import laws_in, names_of
+from hawkes_jax.models.streams import laws_in, names_of, stream_count
 from hawkes_jax.models.time_varying import varies_in_time
 from hawkes_jax.planning.exposure import exposure_of
+from hawkes_jax.simulation.simulate import simulate
 
 # Each stream's quantiles cost as much as those of the total.
 _MOST_QUANTILED = 4
+# The exact quantiles of more streams take minutes. Paths show no share nearer to 0 or 1 than this.
+_MOST_EXACT, _PATHS, _LEAST_SHARE = 20, 10_000, 0.001
+_NUMBERS_AT_ONCE = 2**22
 
 
 class StreamForecast(NamedTuple):
@@ -79,18 +84,28 @@ def forecast(
         )
     if len(names) == 1:
         mean, streams = np.asarray(getattr(moments(now, times), f"{of}_mean")), []
+        capacity = quantile(now, times[:, None], levels)
     else:
         means = np.asarray(_stream_means(prepared(now), times, of)).T
         mean = means.sum(axis=0)
         shown = shown or np.argsort(-means.sum(axis=1), kind="stable")[:_MOST_QUANTILED].tolist()
-        capacities = {k: quantile(now, times[:, None], levels, stream=[names[k]]) for k in shown}
+        if len(names) > _MOST_EXACT and np.all(np.minimum(levels, 1 - levels) >= _LEAST_SHARE):
+            capacity, *each = _simulated_quantiles(now, times, levels, of, shown)
+            notes.append(
+                f"With more than {_MOST_EXACT} streams, the quantiles are those of {_PATHS:,} "
+                "simulated paths. The means are exact."
+            )
+        else:
+            picks = [None, *([names[k]] for k in shown)]
+            capacity, *each = (quantile(now, times[:, None], levels, stream=x) for x in picks)
+        capacities = dict(zip(shown, each, strict=True))
         streams = [StreamForecast(x, means[k], capacities.get(k)) for k, x in enumerate(names)]
     return Forecast(
         events,
         of,
         [moment_at(events, float(events.horizon + time)) for time in times],
         mean,
-        quantile(now, times[:, None], levels),
+        capacity,
         streams,
         notes,
     )
@@ -103,6 +118,22 @@ def _stream_means(model: Model, times: Any, of: str) -> Any:
     return over_times(
         lambda x: stream_moments(model, x, of, steady=False, order=1)[0], model, times
     )
+
+
+def _simulated_quantiles(
+    model: Model, times: np.ndarray, levels: np.ndarray, of: str, shown: Sequence[int]
+) -> np.ndarray:
+    """Quantiles by time and level: those of the total, and then those of each stream shown."""
+    size = len(times) * stream_count(arrivals_of(model))
+    batches, draws = math.ceil(_PATHS / max(_NUMBERS_AT_ONCE // size, 1)), []
+    for key in jax.random.split(jax.random.key(0), batches):
+        paths = simulate(model, key, times, paths=math.ceil(_PATHS / batches))
+        each = np.asarray(getattr(paths, f"stream_{of}"))
+        draws.append(np.dstack([each.sum(axis=-1), each[..., shown]]))
+    values = np.concatenate(draws)[:_PATHS]
+    if not np.all(values >= 0):
+        raise ValueError("The model explodes too fast to be simulated so far. Look less far ahead.")
+    return np.quantile(values, levels, axis=0, method="inverted_cdf").T.astype(int)
 
 
 def _clocks_moved(origin: Any, events: Events) -> bool:

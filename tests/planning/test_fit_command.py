@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.stats import poisson
 from typer.testing import CliRunner
 
 import hawkes_jax as hj
@@ -106,6 +107,18 @@ def test_a_forecast_matches_labels_by_how_they_are_written(tmp_path):
     assert excited["mean"][1] == pytest.approx(1 + 3 * (1 - math.exp(-2)))
     assert "That is 1 of the 2 streams" in run(command).stdout
     assert "--show is 'y'" in run(command + " --show y").output
+
+
+@pytest.mark.slow
+def test_the_capacities_of_many_streams_are_simulated(tmp_path):
+    rates = np.linspace(0.1, 3, 21)
+    hj.save(hj.MultivariateHawkes(rates, np.zeros((21, 21)), 1.0, unit="h"), "m")
+    (tmp_path / "log.csv").write_text("time,kind\n0,3\n3600,7\n")
+    report = facts("forecast m log.csv --stream kind --hours 1 --step 1h --level 0.7")
+    assert "simulated paths" in report["notes"][-1]
+    assert report["forecast"][1]["capacity"] == {"0.7": poisson.ppf(0.7, rates.sum())}
+    shown = {x["name"]: x["capacity"]["0.7"] for x in report["streams"] if x["capacity"]}
+    assert shown == {k: [0, poisson.ppf(0.7, rates[k])] for k in range(17, 21)}
 
 
 @pytest.mark.parametrize(
