@@ -96,10 +96,11 @@ def fit_queue(
         parts[name] = value or parts[name]
         if parts[name] is None:
             raise ValueError(f"fixed names {path!r}, with no value. Pass a dict, or a guess too.")
-        is_tuple = isinstance(parts[name], list | tuple)
+        whole: Any = parts[name]
+        is_tuple = isinstance(whole, list | tuple)
         held[name] = [
             f"{k}." * is_tuple + within
-            for k, part in enumerate(parts[name] if is_tuple else [parts[name]])
+            for k, part in enumerate(whole if is_tuple else [whole])
             for within, *_ in parameters(part)
         ]
     held = held if isinstance(fixed, Mapping) else {name: list(held[name]) for name in held}

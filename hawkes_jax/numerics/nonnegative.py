@@ -6,7 +6,8 @@ zeros, but can cycle. Lawson and Hanson's non-negative least squares then takes 
 """
 
 import numpy as np
-from scipy.linalg.lapack import dposv, dpotrf, dtrtrs
+from scipy.linalg import cholesky, solve_triangular
+from scipy.linalg.lapack import dposv  # pyright: ignore[reportAttributeAccessIssue]
 from scipy.optimize import nnls
 
 _RIDGE, _EXCHANGES = 1e-10, 8
@@ -36,5 +37,8 @@ def nonnegative_newton_point(
         if (wanted == positive).all():
             return best * scales
         positive = wanted
-    factor = dpotrf(matrix)[0]
-    return nnls(factor, dtrtrs(factor, target, trans=1)[0], maxiter=100 * len(point))[0] * scales
+    factor = cholesky(matrix)
+    return (
+        nnls(factor, solve_triangular(factor, target, trans=1), maxiter=100 * len(point))[0]
+        * scales
+    )

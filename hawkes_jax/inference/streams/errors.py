@@ -36,8 +36,8 @@ class Errors(NamedTuple):
 
 def perron_root(matrix: np.ndarray) -> tuple[float, np.ndarray]:
     """The spectral radius of a non-negative matrix, and its gradient, NaN at a repeated root."""
-    values, left, right = eig(matrix, left=True)  # pyright: ignore[reportAssignmentType]
-    top = np.argmax(values.real)
+    values, left, right = map(np.asarray, eig(matrix, left=True))
+    top = np.argmax(np.real(values))
     root, left, right = float(values[top].real), np.abs(left[:, top]), np.abs(right[:, top])
     is_simple = np.sum(np.abs(values - root) <= 1e-9 * root) == 1 and left @ right > 0
     return root, np.outer(left, right) / (left @ right if is_simple else np.nan)
@@ -57,7 +57,7 @@ def standard_errors(log: MergedLog, peak: Peak, is_fitted: np.ndarray, moves: np
     by_link, inverse_decays = perron_root(best.branching_matrix)[1], 1 / best.decays
     of_weights, of_links, of_ratio = np.zeros(best.weights.shape), np.zeros((count, count)), 0.0
     is_known = (profile.costs > 0) & (log.counts > 0)[:, None]
-    for i in np.flatnonzero(log.counts):
+    for i in np.flatnonzero(log.counts).tolist():
         covariance, of_weights[i] = _covariance(
             profile.design(i), best.weights[i], is_fitted[i] & is_known[i], best.is_free[i]
         )

@@ -6,8 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy.special import xlogy
-from scipy.stats import chi2
+from scipy.special import chdtri, xlogy
 
 from hawkes_jax.data.events import Events
 from hawkes_jax.inference.arrivals.notes import (
@@ -141,7 +140,7 @@ def _fastest_first(peak: Peak) -> Peak:
 def _chance_gain(log: MergedLog, best: Estimate, holds_decays: bool) -> float:
     """A gain over Poisson arrivals that chance seldom passes. It lifts half of the jumps."""
     jumps = len(best.decays) * np.count_nonzero(log.counts) ** 2
-    return float(chi2.isf(0.01, jumps / 2)) / 2 + CHANCE_GAIN * (not holds_decays)
+    return float(chdtri(jumps / 2, 0.01)) / 2 + CHANCE_GAIN * (not holds_decays)
 
 
 def _by_path(

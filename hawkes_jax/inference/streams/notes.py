@@ -70,10 +70,10 @@ def link_notes(best: Estimate, errors: Errors, penalty: float | None, auto: bool
     )
     if misleads := ratio - without > max(0.05, 2 * np.nan_to_num(errors.branching_ratio)):
         text += (
-            f"Without them the branching ratio is {without:.3g}, so {ratio:.3g} is probably too "
+            f"Without them the branching ratio is {without:.3g}, so {ratio:.4g} is probably too "
             "high, and the baselines too low, by more than their errors show. "
         )
-    note = text + marked("Set `penalty` to 'auto' to remove them.")
+    note = Note(text) + marked("Set `penalty` to 'auto' to remove them.")
     note.kind = NoteKind.GENERAL if misleads else NoteKind.FIT_ADVICE
     yield note
 

@@ -77,7 +77,7 @@ def held_out_shortfalls(log: MergedLog, best: Estimate) -> tuple[np.ndarray, np.
     fold_costs = np.diff(until, axis=0)
     folds = np.searchsorted(shares[1:-1], log.times / np.maximum(log.horizons[log.windows], 1e-300))
     scores, products = np.zeros(len(PENALTIES)), np.zeros((len(PENALTIES),) * 2)
-    streams = np.flatnonzero(~log.is_rare)
+    streams = np.flatnonzero(~log.is_rare).tolist()
     for i in with_progress(streams, len(streams), "Choosing the penalty"):
         design, is_free = profile.design(i), best.is_free[i]
         floor = _FLOOR * len(design.bins) / log.exposures.sum()

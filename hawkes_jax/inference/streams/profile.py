@@ -120,7 +120,8 @@ class Profile:
         events, levels, count = self.log.members[stream], design.level_count, len(self.decays)
         sensitivities = np.zeros((len(design.costs), count))
         if not np.isfinite(solution.value):
-            return Derivatives(np.zeros(count), *np.zeros((2, count, count)), sensitivities)
+            zeros = np.zeros((count, count))
+            return Derivatives(zeros[0], zeros, zeros, sensitivities)
         jumps, inverses = solution.weights[levels:].reshape(count, -1), 1 / solution.intensities
         # ∂ log λ / ∂θ at each event, and Σ Sₘ / λ − ∫ Sₘ for m = 1 and 2.
         scores, residuals = np.empty((count, len(events))), -self.integrals[1:]

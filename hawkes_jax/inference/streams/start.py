@@ -45,8 +45,8 @@ def relabelled(events: Events, names: Names) -> Events:
 def default_model(streams: int, decays: int, rate: float, fixed: Fixed) -> MultivariateHawkes:
     """Any model of this size. One decay is a scalar, unless `fixed` has a vector of one."""
     given = fixed if isinstance(fixed, Mapping) else {}
-    is_vector = decays > 1 or np.ndim(given.get("decays")) > 0 or np.ndim(given.get("jumps")) > 2
-    shape = (decays,) if is_vector else ()
+    has_axis = np.ndim(given.get("decays", 0)) > 0 or np.ndim(given.get("jumps", 0)) > 2
+    shape = (decays,) if decays > 1 or has_axis else ()
     return MultivariateHawkes(
         np.full(streams, rate / streams), np.zeros((*shape, streams, streams)), np.full(shape, rate)
     )
