@@ -88,7 +88,8 @@ def forecast(
     else:
         means = np.asarray(_stream_means(prepared(now), times, of)).T
         mean = means.sum(axis=0)
-        shown = shown or np.argsort(-means.sum(axis=1), kind="stable")[:_MOST_QUANTILED].tolist()
+        largest = np.argsort(-means.sum(axis=1), kind="stable")[:_MOST_QUANTILED]
+        shown = [int(k) for k in shown or largest]
         if len(names) > _MOST_EXACT and np.all(np.minimum(levels, 1 - levels) >= _LEAST_SHARE):
             capacity, *each = _simulated_quantiles(now, times, levels, of, shown)
             notes.append(

@@ -58,6 +58,7 @@ def service_fit(
             each = drawn_apart(model, stream)
             apart = [x for x in each if has_stays(in_streams(model, durations, x[1]))]
     ax, lowest = axes(ax), 1.0
+    style: dict[str, Any]
     for rank, (label, one) in enumerate(apart or [("", stream)]):
         laws, name = _laws_of(model, durations, one)
         served = durations, censored
