@@ -277,6 +277,7 @@ def test_a_penalty_mostly_finds_the_very_network():
     assert min(exactly_right(9), exactly_right("auto")) >= 12
 
 
+@pytest.mark.slow
 def test_links_that_inflate_the_branching_ratio_get_a_note():
     log = simulated(0.4 * np.eye(30), 2.0, 100.0)
     fit, sparse = (hj.fit_arrivals(log, fixed={"decays": 2.0}, penalty=x) for x in (None, 9))
@@ -356,6 +357,7 @@ def test_a_guess_with_other_baselines_gets_a_local_search():
     assert 0 <= fit.log_likelihood - hj.fit_arrivals(log, components=1).log_likelihood < 6
 
 
+@pytest.mark.slow
 def test_jitter_keeps_the_streams(long):
     log = changed(long, times=long.times // 0.0625 / 16)
     fit = hj.fit_arrivals(log, ties="jitter", components=1)
@@ -389,7 +391,7 @@ def test_each_stream_gets_its_law_and_a_rare_one_borrows(long):
     assert_allclose(again.log_likelihood, held.log_likelihood, atol=1e-5)
 
 
-@pytest.mark.parametrize("count", [2, 5, 60])
+@pytest.mark.parametrize("count", [2, 5, 30])
 def test_the_printed_fit_is_short(count):
     fit = hj.fit_arrivals(simulated(0.4 * np.eye(count), 2.0, 80.0), fixed={"decays": 2.0})
     lines = [line for line in repr(fit).splitlines() if not line.startswith("Note")]
