@@ -22,6 +22,8 @@ from hawkes_jax.models.streams import names_of
 
 Fitted = TypeVar("Fitted", covariant=True)
 _MOST_SHOWN = 6
+# A stream's law whose parameters take more characters than this is shown by its mean.
+_LONGEST_CELL = 56
 
 
 class StandardErrors(types.SimpleNamespace):
@@ -210,9 +212,15 @@ def _streams_apart(fit: Fit) -> tuple[dict[str, Any], list[str]]:
         error = "" if of_baselines is None else format_error(of_baselines[k])
         return f"{values[baselines][k]:.4g} {error}"
 
+    def law(k: int) -> str:
+        own: Any = at_path(fit.model, f"service.{k}")
+        text = within(f"service.{k}.")
+        is_short = 0 < len(text) <= _LONGEST_CELL
+        return f"{type(own).__name__} " + (text if is_short else f"mean {float(own.mean):.4g}")
+
     columns, shown = {"baseline": baseline}, (baselines, jumps, links)
     if isinstance(laws, tuple):
-        columns["service"] = lambda k: f"{type(laws[k]).__name__} {within(f'service.{k}.')}"
+        columns["service"] = law
         shown += ("service.",)
     lines = [*stream_lines(names, columns), *link_lines(names, np.array(values[links]), of_links)]
     return {path: x for path, x in values.items() if not path.startswith(shown)}, [*lines, ""]
