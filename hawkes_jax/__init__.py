@@ -3,31 +3,26 @@
 The names exported here and in `hawkes_jax.plots` are the public API. The rest is internal.
 """
 
-import importlib as _importlib
 import typing as _typing
 
 if _typing.TYPE_CHECKING:
     from hawkes_jax import plots as plots
     from hawkes_jax._api import *  # noqa: F403
 else:
-    # The names load together on first use, so that the command can answer --help without JAX.
-
-    def _load() -> None:
-        import jax
-
-        # The first use may be inside `jit`, where a module's constants would be traced.
-        with jax.ensure_compile_time_eval():
-            api = _importlib.import_module("hawkes_jax._api")
-        globals().update({name: getattr(api, name) for name in [*api.__all__, "__all__"]})
+    # Each name loads its module on first use, so a program waits only for what it needs.
+    from hawkes_jax._utils import lazy as _lazy
 
     def __getattr__(name: str) -> object:
-        if name == "plots":  # They need matplotlib.
-            return _importlib.import_module("hawkes_jax.plots")
-        _load()
-        if name not in globals():
+        if name == "__all__":
+            value = sorted(_lazy.public_modules())
+        elif name == "plots":  # They need matplotlib.
+            value = _lazy.load("hawkes_jax.plots")
+        elif name in _lazy.public_modules():
+            value = getattr(_lazy.load(_lazy.public_modules()[name]), name)
+        else:
             raise AttributeError(f"module 'hawkes_jax' has no attribute {name!r}")
-        return globals()[name]
+        globals()[name] = value
+        return value
 
     def __dir__() -> list[str]:
-        _load()
-        return list(globals())
+        return list({*globals(), "__all__", *_lazy.public_modules()})

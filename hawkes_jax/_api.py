@@ -1,4 +1,4 @@
-"""The public names."""
+"""The public names. Type checkers follow these imports, and `_utils/lazy.py` reads them."""
 
 from hawkes_jax.control.club import Club
 from hawkes_jax.control.solve import ClubSolution, club_profit, solve_club

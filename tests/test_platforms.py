@@ -1,5 +1,6 @@
 """The sizes for a GPU, run on a CPU: the results are the same, and every kernel lowers for CUDA."""
 
+import importlib
 import inspect
 import math
 import sys
@@ -39,6 +40,7 @@ def as_on_a_gpu(monkeypatch):
     def switch():
         jax.clear_caches()
         monkeypatch.setattr(tuning, "CPU", tuning.ACCELERATOR._replace(fit_slots=2**14))
+        importlib.import_module("hawkes_jax._api")
         for module in [m for name, m in sys.modules.items() if name.startswith("hawkes_jax.")]:
             for name, value in vars(module).items():
                 kernel = inspect.unwrap(value, stop=is_kernel) if callable(value) else None

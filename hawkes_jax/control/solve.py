@@ -22,7 +22,6 @@ from hawkes_jax._utils.validation import (
     one_of,
     whole_number,
 )
-from hawkes_jax.control.augmented_lagrangian import method_of_multipliers
 from hawkes_jax.control.club import Club, prepared_club
 from hawkes_jax.control.dynamics import (
     COARSE,
@@ -186,6 +185,8 @@ def _solve(club: Club, limit: Limit | None, method: str, steps: int) -> ClubSolu
         rate = on_each_device(forward_backward_sweep, fixed_club, grid, start)
         multipliers = jnp.zeros_like(start)
     else:
+        from hawkes_jax.control.augmented_lagrangian import method_of_multipliers  # Loads optax.
+
         rate, multipliers = on_each_device(
             method_of_multipliers, fixed_club, grid, start, fixed_limit
         )

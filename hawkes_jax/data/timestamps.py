@@ -1,22 +1,29 @@
-"""From the numbers, datetimes and timedeltas that users hold to float64 offsets in one unit."""
+"""From the numbers, datetimes and timedeltas that users hold to float64 offsets in one unit.
+
+Plain numbers never load pandas, which is slow to import.
+"""
 
 import datetime
 import functools
 from collections.abc import Callable
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import numpy.typing as npt
-import pandas as pd
 
+from hawkes_jax._utils.lazy import is_pandas
 from hawkes_jax._utils.padding import aligned_empty
 from hawkes_jax._utils.reporting import marked
 from hawkes_jax._utils.time_units import Timedelta, checked_origin, convert, in_unit
 from hawkes_jax._utils.validation import bad_argument, host_floats, show
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 _DATES = ("datetime64", "datetime", "date")
 _LENGTHS = ("timedelta64", "timedelta")
+_PLAIN = {int: "integer", np.int64: "integer", float: "floating", np.float64: "floating"}
 
 
 class Offsets(NamedTuple):
@@ -31,10 +38,19 @@ class Offsets(NamedTuple):
 
 def _kind(values: Any) -> str:
     """The name that pandas gives to the type of the entries, or "other"."""
-    if not isinstance(values, list | tuple | np.ndarray | pd.Series | pd.Index):
+    if isinstance(values, list | tuple):
+        kinds = {_PLAIN.get(each) for each in set(map(type, values))}
+        if None not in kinds:
+            return "floating" if "floating" in kinds else "integer" if kinds else "empty"
+    elif isinstance(values, np.ndarray):
+        if values.ndim == 1 and values.dtype.kind in "fiu":
+            return "floating" if values.dtype.kind == "f" else "integer"
+    elif not is_pandas(values, "Series", "Index"):
         return "other"
     if getattr(getattr(values, "dtype", None), "kind", "") in ("M", "m"):
         return "datetime64" if values.dtype.kind == "M" else "timedelta64"  # pyright: ignore
+    import pandas as pd
+
     return pd.api.types.infer_dtype(values, skipna=True) if np.ndim(values[:1]) == 1 else "other"
 
 
@@ -45,8 +61,10 @@ def _numbers(name: str, values: Any, unit: str | None) -> npt.NDArray[np.float64
     if (kind := _kind(values)) in _LENGTHS:
         if unit is None:
             raise ValueError(f"{name} holds timedeltas but unit is None. Pass their unit.")
+        import pandas as pd
+
         return in_unit(name, pd.TimedeltaIndex(values), unit)
-    if isinstance(values, pd.Series) and pd.api.types.is_numeric_dtype(values):
+    if is_pandas(values, "Series") and values.dtype.kind in "biufc":
         values = values.to_numpy(dtype=np.float64, na_value=np.nan)
     # A list may mix timedeltas with NaN and inf.
     numbers = host_floats(name, in_unit(name, values, unit) if kind == "mixed" else values)
@@ -67,8 +85,10 @@ def lengths(name: str, values: Any, unit: str | None) -> npt.NDArray[np.float64]
     return numbers
 
 
-def moment(name: str, value: Any, zone: datetime.tzinfo | None) -> pd.Timestamp:
+def moment(name: str, value: Any, zone: datetime.tzinfo | None) -> "pd.Timestamp":
     """A datetime or ISO text as a timestamp. One without a zone is read in the times' `zone`."""
+    import pandas as pd
+
     try:
         if isinstance(value, str):
             value = pd.to_datetime(value, format="ISO8601")
@@ -96,8 +116,10 @@ def _number(name: str, value: Any, unit: str | None) -> float:
     return float(number)
 
 
-def _datetimes(times: Any) -> pd.DatetimeIndex:
+def _datetimes(times: Any) -> "pd.DatetimeIndex":
     """Datetimes as an index. If they are in several zones, it is in UTC."""
+    import pandas as pd
+
     try:
         return pd.DatetimeIndex(times)
     except (ValueError, TypeError):
@@ -108,8 +130,10 @@ def _datetimes(times: Any) -> pd.DatetimeIndex:
         ) from None
 
 
-def _as_index(stamp: pd.Timestamp) -> pd.DatetimeIndex:
+def _as_index(stamp: "pd.Timestamp") -> "pd.DatetimeIndex":
     """An index in the stamp's own unit. pandas 2 would take nanoseconds, which span 585 years."""
+    import pandas as pd
+
     kind: Any = pd.DatetimeTZDtype(stamp.unit, stamp.tz) if stamp.tz else f"M8[{stamp.unit}]"
     return pd.DatetimeIndex([stamp], dtype=kind)
 
@@ -147,14 +171,18 @@ def gaps_between(points: np.ndarray, start: float, end: float) -> np.ndarray:
 
 def _large_integers(times: Any, start: Any, end: Any) -> tuple[np.ndarray, Any, Any] | None:
     """The times, start and end as integers, if all are whole and float64 would round some."""
-    dtype: Any = getattr(times, "dtype", None)
-    is_integer = pd.api.types.is_integer_dtype(dtype) or _kind(times) in ("integer", "empty")
-    if not is_integer or np.ndim(times) != 1 or np.any(pd.isna(times)):
+    typed = getattr(getattr(times, "dtype", None), "kind", "") in ("i", "u")
+    if not (typed or _kind(times) in ("integer", "empty")) or np.ndim(times) != 1:
         return None
+    points = np.asarray(times)
+    if len(points) and points.dtype.kind not in "iu":
+        import pandas as pd
+
+        if np.any(pd.isna(times)):
+            return None
     bounds = [bound for bound in (start, end) if bound is not None]
     if not all(isinstance(bound, Real) and bound % 1 == 0 for bound in bounds):
         return None
-    points = np.asarray(times)
     extremes = [*bounds, *((points.min(), points.max()) if len(points) else ())]
     if not 2**53 < max((abs(int(x)) for x in extremes), default=0) < 2**63:
         return None
@@ -183,6 +211,8 @@ def _from_integers(points: Any, start: Any, end: Any, unit: str | None) -> Offse
 
 def _from_timedeltas(points: Any, start: Any, end: Any, unit: Any) -> Offsets:
     """Like numbers, unless float64 would round their nanoseconds and int64 holds them."""
+    import pandas as pd
+
     rounded = _from_numbers(in_unit("times", points, unit), start, end, unit)
     origin: Any = rounded.origin
     largest = convert(max(abs(origin), abs(origin + rounded.horizon)), unit, "ns")
@@ -199,6 +229,8 @@ def _from_timedeltas(points: Any, start: Any, end: Any, unit: Any) -> Offsets:
 
 
 def _from_datetimes(points: Any, start: Any, end: Any, unit: Any) -> Offsets:
+    import pandas as pd
+
     if len(points) == 0 and points.tz is None and start is not None:
         points = points.tz_localize(getattr(pd.Timestamp(start), "tz", None))
     start, end = _window(points, start, end, functools.partial(moment, zone=points.tz))
@@ -223,12 +255,14 @@ def measure(times: Any, start: Any, end: Any, unit: str | None) -> tuple[Offsets
     if kind in _DATES or (kind == "empty" and starts_on_date):
         points, offsets, unit = _datetimes(times), _from_datetimes, unit or "s"
     elif kind in _LENGTHS and getattr(times, "ndim", 1) == 1:
+        import pandas as pd
+
         points, offsets, unit = pd.TimedeltaIndex(times), _from_timedeltas, unit or "s"
     elif integers := _large_integers(times, start, end):
         (points, start, end), offsets = integers, _from_integers
     else:
         points, offsets = _numbers("times", times, unit), _from_numbers
-    missing = points.isna() if isinstance(points, pd.Index) else ~np.isfinite(points)
+    missing = points.isna() if is_pandas(points, "Index") else ~np.isfinite(points)
     if missing.any():
         at = int(np.argmax(missing))
         raise ValueError(f"times holds {points[at]} at position {at}. Drop events with no time.")

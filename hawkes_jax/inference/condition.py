@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
-from scipy.linalg import expm
 
 from hawkes_jax._utils.jax_settings import in_float64
 from hawkes_jax._utils.padding import pad, padded_length
@@ -142,6 +141,8 @@ def _left_in_phases(queue: Queue, time: float) -> float:
     """The mean number of `initial_phases` who are still there after a time."""
     if queue.initial_phases is None or not np.any(queue.initial_phases):
         return 0.0
+    from scipy.linalg import expm
+
     laws: Any = laws_by_stream(queue)
     staying = [np.sum(expm(np.asarray(law.generator) * time), axis=1) for law in laws]
     return float(np.asarray(queue.initial_phases) @ np.concatenate(staying))

@@ -16,7 +16,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
-from scipy import stats
 
 from hawkes_jax._utils.jax_settings import in_float64, portable
 from hawkes_jax._utils.nan_propagation import nan_unless
@@ -188,6 +187,8 @@ def _windows(rescaled: _Rescaled, events: Events) -> list[_Window]:
 
 def _tested(windows: list[_Window], kind: str) -> GoodnessOfFit:
     """The tests of the pooled residuals. `kind` is what a note calls the windows."""
+    from scipy import stats
+
     pooled, notes = np.concatenate([window.residuals for window in windows]), []
     distance: tuple = (np.nan, np.nan)
     serial: tuple = (np.nan, np.nan)

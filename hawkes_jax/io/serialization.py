@@ -11,7 +11,6 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from hawkes_jax._utils.time_units import zone_name
 from hawkes_jax._utils.validation import checked_path, is_traced, show
@@ -196,6 +195,8 @@ def _decoded_label(value: Any) -> Any:
 
 
 def _decoded_moment(value: dict[str, Any]) -> Any:
+    import pandas as pd
+
     moment = pd.Timestamp(value["datetime"])
     if value["zone"] is not None:
         moment = moment.tz_convert(zoneinfo.ZoneInfo(value["zone"]))

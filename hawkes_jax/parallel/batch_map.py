@@ -6,10 +6,10 @@ from typing import Any
 
 import jax
 import numpy as np
-import pandas as pd
 from jax.experimental import multihost_utils
 
 from hawkes_jax._utils.jax_settings import on_the_host
+from hawkes_jax._utils.lazy import is_pandas
 from hawkes_jax._utils.padding import aligned_empty
 from hawkes_jax._utils.reporting import with_bar
 from hawkes_jax._utils.runtime import check_memory
@@ -98,7 +98,7 @@ def _checked_inputs(inputs: Any) -> tuple[list[Any], Any]:
     """The arrays of a batch, if they have one length, and the structure that holds them."""
 
     def as_arrays(leaf: Any) -> Any:
-        if isinstance(leaf, pd.DataFrame):
+        if is_pandas(leaf, "DataFrame"):
             return {name: column.to_numpy() for name, column in leaf.items()}
         if isinstance(leaf, jax.Array) and not leaf.is_fully_addressable:
             return multihost_utils.process_allgather(leaf, tiled=True)

@@ -13,7 +13,6 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
-from scipy.ndimage import minimum_filter
 
 from hawkes_jax._utils.reporting import with_progress
 from hawkes_jax.inference.arrivals.kernel_likelihood import Terms, expansion
@@ -209,6 +208,8 @@ class Search:
         self, terms: PowerLaw, exponents: Sequence[float], cutoff: float | None
     ) -> Iterable[Start]:
         """The peaks of the quadratic model on a grid of exponents and speeds p/c, best first."""
+        from scipy.ndimage import minimum_filter
+
         speeds = np.array(
             [
                 log_decay_range(self.events) if cutoff is None else [math.log(p / cutoff)]

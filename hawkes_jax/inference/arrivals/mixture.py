@@ -12,10 +12,9 @@ them for any decay, and kernels can then be compared by the thousand with no pas
 
 import itertools
 import math
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from scipy.interpolate import BSpline, make_interp_spline
 from scipy.linalg import cholesky, solve_triangular
 from scipy.optimize import nnls
 
@@ -23,6 +22,9 @@ from hawkes_jax._utils.runtime import in_threads
 from hawkes_jax.inference.arrivals.decay_search import log_decay_grid
 from hawkes_jax.inference.arrivals.kernel_likelihood import unit_responses
 from hawkes_jax.inference.arrivals.packing import EVENT, PackedEvents, ScaledEvents
+
+if TYPE_CHECKING:
+    from scipy.interpolate import BSpline
 
 _DECAYS_PER_CALL, _SLOTS_IN_CACHE, _SUBDIVISIONS, _MOST_ATOMS = 12, 1024, 6, 10
 
@@ -54,7 +56,7 @@ class Mixture(NamedTuple):
     log_decays: np.ndarray
     masses: np.ndarray
     baseline: np.ndarray
-    columns: BSpline
+    columns: "BSpline"
     target: np.ndarray
     misfit: float
 
@@ -71,6 +73,8 @@ def log_decay_range(events: ScaledEvents) -> np.ndarray:
 
 def best_mixture(events: ScaledEvents, packed: PackedEvents) -> Mixture:
     """The `Mixture` of a log, with nothing held."""
+    from scipy.interpolate import make_interp_spline
+
     grid = log_decay_range(events)
     responses, costs = _responses(packed, grid)
     levels, weights, value, factor, target = _maximize(events, packed, responses, costs)

@@ -5,10 +5,8 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import gammaln
-from jax.scipy.stats import norm
+from jax.scipy.special import gammaln, log_ndtr
 from jaxtyping import Array, Float, PRNGKeyArray
-from scipy.special import zeta
 
 from hawkes_jax._utils.nan_propagation import nan_unless
 from hawkes_jax._utils.validation import POSITIVE, Numbers, constant
@@ -17,8 +15,14 @@ from hawkes_jax.models.service.base import ContinuousService
 from hawkes_jax.numerics.special import log_gamma_kernel, log_upper_gamma
 
 _VARIANCE = POSITIVE.but(remedy="Pass a number above zero; for none, use Deterministic.")
-# (log Γ(1 + 2x) − 2 log Γ(1 + x)) / x², from its highest power of x down.
-_WEIBULL_SERIES = np.array([(-1) ** k * zeta(k) * (2**k - 2) / k for k in range(36, 1, -1)])
+
+
+def _weibull_series() -> np.ndarray:
+    """(log Γ(1 + 2x) − 2 log Γ(1 + x)) / x², from its highest power of x down."""
+    from scipy.special import zeta
+
+    k = np.arange(36.0, 1, -1)
+    return (-1) ** k * zeta(k) * (2**k - 2) / k
 
 
 def _positive(x: Array) -> Array:
@@ -63,10 +67,11 @@ class LogNormal(ContinuousService):
         return jnp.where(x > 0, jax.lax.erfc(self._z_score(x) / math.sqrt(2)) / 2, 1)
 
     def _log_survival(self, x: Array) -> Array:
-        return jnp.where(x > 0, norm.logsf(self._z_score(x)), 0)
+        return jnp.where(x > 0, log_ndtr(-self._z_score(x)), 0)
 
     def _log_density(self, x: Array) -> Array:
-        density = norm.logpdf(self._z_score(x)) - jnp.log(_positive(x) * self._sigma())
+        normal = -(math.log(2 * math.pi) + self._z_score(x) ** 2) / 2
+        density = normal - jnp.log(_positive(x) * self._sigma())
         return jnp.where(x > 0, density, -jnp.inf)
 
     def _sample(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
@@ -144,7 +149,7 @@ class Weibull(ContinuousService):
         excess = gammaln(1 + 2 / self.shape) - 2 * gammaln(1 + 1 / self.shape)
         x = 1 / jnp.where(self.shape > 6, self.shape, 6)
         excess = jnp.where(
-            self.shape > 6, x * x * jnp.polyval(constant(_WEIBULL_SERIES), x), excess
+            self.shape > 6, x * x * jnp.polyval(constant(_weibull_series()), x), excess
         )
         return self.mean**2 * jnp.expm1(excess)
 
