@@ -25,6 +25,7 @@ from hawkes_jax.inference.results import Fitted, estimates, format_value
 from hawkes_jax.models.parameters import Checked
 from hawkes_jax.numerics.minimize import wolfe_line_search
 from hawkes_jax.numerics.stationarity import Evaluate, Point, check_minimum, loss_change
+from hawkes_jax.parallel.program import shared_jit
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, repr=False)
@@ -71,6 +72,9 @@ def calibrate(
     After a step to a loss or gradient that is not finite, it goes back to the best model and takes
     shorter steps. It runs on the host, in your precision.
 
+    Each call traces the loss, so it uses the present values of whatever the loss closes over. It
+    compiles only if that trace is new: not for another start, or other values in `fixed`.
+
     Args:
         model: Where to start.
         loss: A differentiable function from a model to a scalar. It is compiled.
@@ -107,14 +111,14 @@ def calibrate(
             raise ValueError(f"loss returns shape {value.shape}. Make it return a scalar.")
         return value.astype(vector.dtype)
 
-    differentiated = jax.jit(jax.value_and_grad(objective))
+    differentiated = shared_jit(jax.value_and_grad(objective))
 
     def evaluate(vector: Any) -> Point:
         vector = np.asarray(vector, start.dtype)
         value, gradient = jax.device_get(differentiated(vector))
         return Point(vector, float(value), gradient)
 
-    @jax.jit
+    @shared_jit
     @portable
     def advance(vector: Array, value: Array, gradient: Array, state: Any, damping: Array) -> tuple:
         extra = {"value": value, "grad": gradient, "value_fn": objective}

@@ -7,6 +7,7 @@ import pytest
 
 import hawkes_jax as hj
 from hawkes_jax.models.parameters import check
+from hawkes_jax.parallel import program
 from tests.cases import near
 from tests.catalogue import MODELS
 
@@ -65,6 +66,73 @@ def test_it_holds_what_is_fixed_and_admits_to_stopping_early():
     best = hj.calibrate(START, distance, fixed={"decay": 4.1})
     assert (best.model.decay, best.model.baseline) == (4.1, near(4, 1e-7))
     assert not hj.calibrate(START, distance, steps=1).converged
+
+
+def test_another_start_or_held_value_is_not_compiled_again(compilations, monkeypatch):
+    traces, evaluate = [], program.eval_jaxpr
+    monkeypatch.setattr(program, "eval_jaxpr", lambda *a: traces.append(1) or evaluate(*a))
+    program._jitted.cache_clear()
+    hj.calibrate(START, distance, fixed={"decay": 4.1})
+    assert len(traces) == 2  # The gradient and the optimiser's step.
+    compilations.clear()
+    best = hj.calibrate(hj.Hawkes(2.0, 0.3, 1.0), distance, fixed={"decay": 5.2})
+    assert (best.model.decay, best.model.baseline) == (5.2, near(5, 1e-7))
+    assert (len(traces), compilations) == (2, [])
+
+
+def test_a_loss_sees_the_present_values_of_what_it_closes_over(compilations):
+    given = {"number": 1.0, "array": np.ones(3), "in_loop": 1.0, "in_rule": 1.0, "double": False}
+
+    def loss(model):
+        @jax.custom_jvp
+        def scaled(x):
+            return x
+
+        scaled.defjvps(lambda tangent, *_: given["in_rule"] * tangent)
+        target = given["number"] + jnp.sum(given["array"]) + jnp.float32(model.decay) * 0.5
+        target = jax.lax.fori_loop(0, 2, lambda _, x: x + given["in_loop"], target)
+        return (scaled(model.baseline) - (target + target if given["double"] else target)) ** 2
+
+    def best(**options):
+        return hj.calibrate(START, loss, fixed=["jump", "decay"], **options).model.baseline
+
+    assert best() == near(7, 1e-6)
+    compilations.clear()
+    given["number"] = 2.0
+    assert best() == near(8, 1e-6)
+    given["array"][0] = 3.0
+    assert best() == near(10, 1e-6)
+    assert not compilations
+    for given["in_rule"] in (1.0, 3.0):  # The slope in log(baseline) is −18 times the rule's.
+        assert np.log(best(optimizer=optax.sgd(0.01), steps=1)) == near(
+            0.18 * given["in_rule"], 1e-6
+        )
+    given.update(in_rule=1.0, in_loop=2.0)
+    assert best() == near(12, 1e-6)
+    given["double"] = True
+    assert best() == near(24, 1e-6)
+
+
+def test_a_loss_may_read_a_held_value_on_the_host():
+    def loss(model):
+        return (model.baseline - float(model.decay)) ** 2
+
+    for decay in (2.0, 3.0):
+        best = hj.calibrate(START, loss, fixed={"decay": decay, "jump": 0.1})
+        assert best.model.baseline == near(decay, 1e-6)
+
+
+@pytest.mark.slow
+def test_a_library_loss_and_a_new_optimiser_are_not_compiled_again(compilations):
+    def loss(arrivals):
+        return (hj.moments(hj.Queue(arrivals, hj.Exponential(rate=1.0)), 2.0).queue_var - 5) ** 2
+
+    for rate in (0.1, 0.01):
+        compilations.clear()
+        options = {"optimizer": optax.adam(rate), "steps": 1, "fixed": {"decay": 2 + rate}}
+        best = hj.calibrate(START, loss, **options)
+        assert np.log(best.model.baseline) == near(rate, 1e-5)  # Adam's first step is its rate.
+    assert not compilations
 
 
 def test_it_survives_steps_into_nan():
