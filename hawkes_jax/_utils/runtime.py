@@ -94,13 +94,28 @@ Jitted = TypeVar("Jitted", bound=Callable)
 _SETTING, _DEFAULT = "HAWKES_JAX_MEMORY_GIB", "8"
 
 
-def check_memory(needed: float, remedy: str) -> None:
-    """Raise if `needed` bytes are past the limit."""
+def _default_device() -> Any:
+    chosen = jax.config.jax_default_device  # pyright: ignore[reportAttributeAccessIssue]
+    return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
+
+
+def check_memory(needed: float, remedy: str, *, on_host: bool = False) -> None:
+    """Raise if `needed` bytes are past the limit, or past what the default device says it has.
+
+    Arrays that stay `on_host` take nothing of the device.
+    """
     setting = os.environ.get(_SETTING) or _DEFAULT
     try:
         limit = float(setting)
     except ValueError:
         raise ValueError(f"{_SETTING} is {setting!r}. Set it to a number, such as 16.") from None
+    # A CPU reports nothing. What is in use now is not counted, since it may be freed in time.
+    reported = None if on_host else _default_device().memory_stats()
+    if (own := (reported or {}).get("bytes_limit", 0)) > 0 and needed > own:
+        raise ValueError(
+            f"This needs {needed / 2**30:,.1f} GiB of memory, and JAX may use {own / 2**30:,.1f} "
+            f"GiB of the device {_default_device()}. {remedy}"
+        )
     if needed > limit * 2**30:
         raise ValueError(
             f"This needs {needed / 2**30:,.1f} GiB of memory, and the limit is {limit:g} GiB. "

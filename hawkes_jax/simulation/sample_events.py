@@ -120,7 +120,7 @@ def _arrivals(form: StateSpace, key: Array, end: float, limit: int) -> Drawn:
     else:
         blocks, expected = _sequential_arrivals(plain, key, length), 0
     size = _BYTES + _COLUMN_BYTES * ((form.marks is not None) + (form.streams > 1))
-    check_memory(size * min(expected, limit), _REMEDY)
+    check_memory(size * min(expected, limit), _REMEDY, on_host=True)
     # Fresh memory costs as much as the draws, so the times go straight into one array.
     times, count = np.empty(0), 0
     streams: _Parts = None if form.streams == 1 else [np.empty(0, np.int16)]
@@ -133,7 +133,7 @@ def _arrivals(form: StateSpace, key: Array, end: float, limit: int) -> Drawn:
                 f"ratio of {form.branching_ratio:.3g}. Raise max_events or shorten the horizon."
             )
         if count > len(times):
-            check_memory(size * count, _REMEDY)
+            check_memory(size * count, _REMEDY, on_host=True)
             capacity = max(count + count // 4, int(min(expected, 16 * count + 2**21)))
             times.resize(capacity, refcheck=False)
         times[count - len(block) : count] = block

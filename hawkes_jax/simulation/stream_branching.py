@@ -151,7 +151,9 @@ def _children(links: _Links, parents: Drawn, rng: np.random.Generator, horizon: 
 def _poisson_repeats(means: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Each index, an independent Poisson number of times with these means, in no order."""
     if (most := means.max()) > _MOST_CANDIDATES:
-        check_memory(_CHILD_BYTES * means.sum(), "Shorten the horizon, or use smaller marks.")
+        check_memory(
+            _CHILD_BYTES * means.sum(), "Shorten the horizon, or use smaller marks.", on_host=True
+        )
         return np.repeat(np.arange(len(means)), rng.poisson(means))
     # A point's whole part is a candidate, and its fraction decides whether that is kept.
     points = rng.random(rng.poisson(most * len(means))) * len(means)

@@ -80,6 +80,7 @@ def design_of(log: MergedLog, sums: Sequence[Sums], costs: np.ndarray, stream: i
         8.0 * len(events) * count * len(sums),
         "A fit holds a number for each event of the largest stream, each stream and each decay. "
         "Merge the rare streams, or pass a shorter log or fewer components.",
+        on_host=True,
     )
     columns = np.empty((len(sums), count, len(events)))
     for part in in_chunks(len(events), count):
