@@ -119,7 +119,8 @@ def shared_jit(function: Callable) -> Callable:
             closed, shapes = trace(*arguments)
             program, constants = _with_floats_as_constants(closed)
             results = jax.tree.structure(shapes)
-            known[signature] = _jitted(program), jax.device_put(constants), results
+            placed = [x if isinstance(x, jax.Ref) else jax.device_put(x) for x in constants]
+            known[signature] = _jitted(program), placed, results
         compiled, constants, results = known[signature]
         return results.unflatten(compiled(constants, leaves))
 

@@ -113,6 +113,12 @@ def test_a_loss_sees_the_present_values_of_what_it_closes_over(compilations):
     assert best() == near(24, 1e-6)
 
 
+def test_a_loss_may_close_over_a_reference():
+    target = jax.new_ref(jnp.array(3.0))
+    best = hj.calibrate(START, lambda model: (model.baseline - target[...]) ** 2)
+    assert best.model.baseline == near(3, 1e-6)
+
+
 def test_a_loss_may_read_a_held_value_on_the_host():
     def loss(model):
         return (model.baseline - float(model.decay)) ** 2
