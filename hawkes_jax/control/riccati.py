@@ -13,6 +13,9 @@ R̃ = R + P B² and Ñ = N + P A B, a discrete Riccati equation gives them backw
 Where k meets a bound it is clipped and K is zero (Tassa, Mansard and Todorov, "Control-limited
 differential dynamic programming", 2014). The gain that the model predicts vanishes only at a
 stationary rate, so it is the residual of both solvers.
+
+Once it is known which nodes are clipped, the step of P is a Möbius map, and those of p and δQ are
+affine. That is how an accelerator takes them all at once.
 """
 
 from typing import NamedTuple
@@ -23,7 +26,7 @@ from jaxtyping import Array, Float
 from hawkes_jax._utils.validation import float_type
 from hawkes_jax.control.club import Club
 from hawkes_jax.control.dynamics import Trajectory, at_nodes, node_widths
-from hawkes_jax.numerics.loops import scan
+from hawkes_jax.numerics.parallel_scan import affine_states, piecewise_scan, riccati_states
 from hawkes_jax.numerics.phi_functions import phi1
 
 
@@ -78,6 +81,25 @@ def control_curvature(club: Club, rate: Array, trajectory: Trajectory) -> Float[
     return curvature + least * (curvature == 0) + 1e-30
 
 
+def _side(value: Array, low: Array | float, high: Array) -> Array:
+    """−1 at or below the lower bound, 1 at or above the upper, and 0 between them."""
+    return jnp.where(value <= low, -1, jnp.where(value >= high, 1, 0))
+
+
+def _values_on(sides: Array, rows: tuple) -> tuple[Array, Array]:
+    """p and P before each step of the backward pass, if k is clipped on these `sides`."""
+    (g, r, n, s, a, b, low, high), free = rows, sides == 0
+    # Completing the square in δu removes the cross term N.
+    cross = jnp.where(free, n / r, 0)
+    curvature = riccati_states(
+        a - b * cross, jnp.where(free, b**2 / r, 0), jnp.maximum(s - n * cross, 0)
+    )
+    r, n = r + curvature * b**2, n + curvature * b * a
+    kept = jnp.where(free, a - n / r * b, a)
+    added = -n * jnp.where(free, g / r, jnp.where(sides < 0, low, high))
+    return affine_states(kept, added, reverse=True), curvature
+
+
 def backward_pass(club: Club, rate: Array, trajectory: Trajectory, gradient: Array) -> Update:
     """The update for this gradient of the profit in the rate, by the Riccati equation."""
     widths, outside = node_widths(club, rate), _outside_near_nodes(rate, trajectory)
@@ -94,20 +116,35 @@ def backward_pass(club: Club, rate: Array, trajectory: Trajectory, gradient: Arr
         k = jnp.clip(g / r, low, high)
         feedback = jnp.where((low < k) & (k < high), -n / r, 0)
         value = a * slope - n * k, jnp.maximum(s + n * feedback, 0)
-        return value, (k, feedback, k * (g - r * k / 2))
+        return value, (_side(k, low, high), (k, feedback, k * (g - r * k / 2)))
 
     rows = gradient, r, weights * outside * rate, s, a, b, -rate, _highest_rate(club, rate) - rate
-    _, (k, feedback, gains) = scan(step, (jnp.zeros(()), jnp.zeros(())), rows, reverse=True)
+    k, feedback, gains = piecewise_scan(
+        step,
+        (jnp.zeros(()), jnp.zeros(())),
+        rows,
+        lambda sides: _values_on(sides, rows),
+        reverse=True,
+    )
     return Update(k, feedback, a, b, jnp.sum(gains) / trajectory.profit_scale)
 
 
 def forward_pass(club: Club, rate: Array, update: Update, step_size: Array) -> Array:
     """The rate after δu = step_size·k + K δQ, within its bounds."""
 
-    def step(change: Array, row: tuple) -> tuple[Array, Array]:
+    def step(change: Array, row: tuple) -> tuple:
         old, high, at = row
         new = jnp.clip(old + step_size * at.feedforward + at.feedback * change, 0, high)
-        return at.state_jacobian * change + at.control_jacobian * (new - old), new
+        change = at.state_jacobian * change + at.control_jacobian * (new - old)
+        return change, (_side(new, 0, high), new)
 
-    rows = rate, _highest_rate(club, rate), update._replace(residual=None)
-    return scan(step, jnp.zeros(()), rows)[1]
+    def changes_on(sides: Array) -> Array:
+        feedback = jnp.where(sides == 0, update.feedback, 0)
+        to_bound = jnp.where(sides < 0, 0, highest) - rate
+        move = jnp.where(sides == 0, step_size * update.feedforward, to_bound)
+        a, b = update.state_jacobian, update.control_jacobian
+        return affine_states(a + b * feedback, b * move)
+
+    highest = _highest_rate(club, rate)
+    rows = rate, highest, update._replace(residual=None)
+    return piecewise_scan(step, jnp.zeros(()), rows, changes_on)

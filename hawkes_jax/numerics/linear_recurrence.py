@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 
 from hawkes_jax._utils.runtime import tuning
 from hawkes_jax.numerics.loops import scan
+from hawkes_jax.numerics.parallel_scan import compose_preceding
 from hawkes_jax.numerics.phi_functions import phi1, phi2
 
 
@@ -54,6 +55,18 @@ def linear_recurrence(
     return jnp.concatenate([jnp.zeros_like(added[:1]), composed[1][:-1]])
 
 
+def _by_doubling(exponents: Array, added: Array, start: Array, *, reverse: bool) -> Array:
+    """`exponential_recurrence` of single numbers. Exponents add, so no factor's error compounds."""
+
+    def compose(first: tuple, then: tuple) -> tuple:
+        return first[0] + then[0], jnp.exp(-then[0]) * first[1] + then[1]
+
+    # One more step, which changes nothing, has all the others before it.
+    maps = tuple(jnp.pad(x, (1, 0) if reverse else (0, 1)) for x in (exponents, added))
+    elapsed, from_zero = compose_preceding(compose, maps, (0, 0), reverse=reverse)
+    return jnp.exp(-elapsed) * start + from_zero
+
+
 def exponential_recurrence(
     exponents: Float[Array, "..."],
     added: Float[Array, "n ..."],
@@ -65,9 +78,12 @@ def exponential_recurrence(
 
     With `reverse`, x[n] = `start` and step i gives x[i] from x[i + 1]. Float32 would round a factor
     near 1 the same way in every step, so there the small change of x is summed with compensation.
+    An accelerator takes a series of single numbers in logarithmic depth.
     """
     exponents = jnp.broadcast_to(exponents, (len(added), *exponents.shape[1:]))
     start = jnp.broadcast_to(jnp.asarray(start, added.dtype), added.shape[1:])
+    if added.ndim == 1 and not tuning().scalar_loops:
+        return _by_doubling(exponents, added, start, reverse=reverse)
     kept, lost = jnp.exp(-exponents), None
     if added.dtype != jnp.float64:
         slow = jnp.abs(exponents) < 0.25
