@@ -9,6 +9,7 @@ from collections.abc import Callable
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
@@ -18,6 +19,7 @@ from hawkes_jax.exact.stability import stability_margin
 from hawkes_jax.models.marks import Marks
 from hawkes_jax.models.state_space import StateSpace
 from hawkes_jax.numerics import radau
+from hawkes_jax.numerics.collocation import EIGENVALUES, Field
 from hawkes_jax.numerics.power_series import Algebra, Series
 
 
@@ -39,16 +41,17 @@ def linear_part(form: StateSpace, h: Inexact[Array, "... decays streams componen
     return jnp.concatenate([common, common - differences], axis=-3)
 
 
-def newton_solver(form: StateSpace, u: Array, width: Array) -> Callable[[Array], Array]:
+def _newton_solver(form: StateSpace, u: Array, width: Array) -> Callable[[Array], Array]:
     """What applies (I − z × Jacobian)⁻¹ to each stage, with z = width × its eigenvalue.
 
     Here 1 + `u` is the slope of u in m e. The Jacobian is the diagonal −β plus a term of rank D, so
     the Woodbury identity leaves a D × D system for the change in m e.
     """
-    z = width * constant(radau.EIGENVALUES)[:, None, None, None]
+    z = width * constant(EIGENVALUES)[:, None, None, None]
     margin, jumps = stability_margin(form), form.mean_jumps
     if form.shape == (1, 1):
-        return lambda rows: rows / (1 - z * (lax.stop_gradient(jumps) * u - margin))
+        factors = 1 / (1 - z * (jumps * u - margin))
+        return lambda rows: factors * rows
     decays = form.decays[:, None, None]
     diagonal = 1 / (1 + z * decays)
     # I − Σₖ z Jₖ (1 + u) / (1 + zβₖ), with I − G taken out. Its axes are (stage, component, j, i).
@@ -108,3 +111,38 @@ class Offspring(eqx.Module):
             return jnp.exp(exponent)
         mean = jnp.where(self.marks.mean > 0, self.marks.mean, 1)
         return 1 + self.marks.exp_tail_slope(self._held_back(exponent)) / mean
+
+
+class CharacteristicField(Field):
+    """The right side on one cell, given g − 1 at its points."""
+
+    form: StateSpace
+    offspring: Offspring
+    g_less_one: Inexact[Array, "points streams components"]
+
+    def sources(self, h: Array) -> tuple[Array, Array]:
+        """v and u at the last points of the cell, as many as `h` has."""
+        linear, tail = self.offspring.parts(by_source(self.form.jumps, h))
+        g_less_one = self.g_less_one[-len(h) :]
+        v = tail + g_less_one + self.offspring.algebra.product(linear + tail, g_less_one)
+        if len(self.form.decays) > 1:
+            # XLA would work v out again for each decay. It fuses nothing into a matrix product.
+            v = radau.apply(np.eye(len(v)), v)
+        return v, v + linear
+
+    def slopes(self, y: Array) -> Array:
+        return self.sources(y)[0][:, None] + linear_part(self.form, y)
+
+    def newton_solver(self, start: Array, width: Array) -> Callable[[Array], Array]:
+        if isinstance(self.offspring.algebra, Series):  # It is linearised at its constant term.
+            return _newton_solver(self.form, jnp.zeros((self.form.streams, 1)), width)
+        slope = self.offspring.slope(by_source(self.form.jumps, start))
+        return _newton_solver(
+            self.form, (1 + self.g_less_one[radau.STAGES // 2]) * slope - 1, width
+        )
+
+    @property
+    def iterations(self) -> int:
+        # Each iteration settles one more order of a series. Float32 needs one more for rounding.
+        algebra = self.offspring.algebra
+        return algebra.order + 3 if isinstance(algebra, Series) else 14

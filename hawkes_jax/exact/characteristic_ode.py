@@ -149,6 +149,9 @@ def _solved(
         system = periodic_system(occupancy)
         integral = jnp.tile(integral, (1 if system is None else len(system.positions), 1))
     span = _span(form, occupancy, ages)
+    if steady:
+        settled = 40 * form.relaxation_time + occupancy.truncation_age()
+        span = span._replace(settled=lax.stop_gradient(settled))
     if timetable is not None:
         span = span._replace(breaks=timetable.breaks(occupancy, ages[0], every_law=accumulate))
     start = jnp.broadcast_to(argument.state, (*form.shape, argument.components))

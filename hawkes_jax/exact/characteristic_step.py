@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
 
-from hawkes_jax.exact.characteristic_field import Offspring, by_source, linear_part, newton_solver
+from hawkes_jax.exact.characteristic_field import CharacteristicField, Offspring, by_source
 from hawkes_jax.exact.occupancy_probabilities import (
     OccupancyProbabilities,
     by_law,
@@ -18,6 +18,7 @@ from hawkes_jax.exact.timetable import Timetable
 from hawkes_jax.models.state_space import StateSpace
 from hawkes_jax.models.streams import Chosen
 from hawkes_jax.numerics import radau
+from hawkes_jax.numerics.collocation import collocate
 from hawkes_jax.numerics.linalg import rough_size
 from hawkes_jax.numerics.ode import Problem, Span, resolution, tolerance
 from hawkes_jax.numerics.power_series import Algebra, Series
@@ -112,43 +113,6 @@ class CharacteristicODE(Problem):
     timetable: Timetable | None
     accumulate: bool = eqx.field(static=True)
 
-    def _g_less_one(self, probabilities: Array) -> Array:
-        return self.argument.count + self.argument.gained(probabilities, self.occupancy.streams)
-
-    def _sources(self, h: Array, probabilities: Array) -> tuple[Array, Array]:
-        """v and u at the collocation points, from h and the compartments' probabilities there."""
-        linear, tail = self.offspring.parts(by_source(self.form.jumps, h))
-        g_less_one = self._g_less_one(probabilities)
-        v = tail + g_less_one + self.argument.algebra.product(linear + tail, g_less_one)
-        if len(self.form.decays) > 1:
-            # XLA would work v out again for each decay. It fuses nothing into a matrix product.
-            v = radau.apply(np.eye(len(v)), v)
-        return v, v + linear
-
-    def _collocate(
-        self, start: Array, width: Array, probabilities: Array, fixed_mesh: bool
-    ) -> tuple[Array, Array]:
-        algebra = self.argument.algebra
-
-        def field(h: Array) -> tuple:
-            v, u = self._sources(h, probabilities)
-            if isinstance(algebra, Series):  # It is linearised at its constant term.
-                u = jnp.zeros((self.form.streams, 1))
-            elif self.form.marks is None:
-                u = u.mean(axis=0)
-            else:
-                offspring, mean = lax.stop_gradient((self.offspring, h.mean(axis=0)))
-                slope = offspring.slope(lax.stop_gradient(by_source(self.form.jumps, mean)))
-                u = (1 + self._g_less_one(probabilities).mean(axis=0)) * slope - 1
-            slopes = v[:, None] + linear_part(self.form, h)
-            return slopes, newton_solver(self.form, lax.stop_gradient(u), width)
-
-        # Each iteration settles one more order of a series. Float32 needs one more for rounding.
-        iterations = algebra.order + 2 if isinstance(algebra, Series) else 7
-        iterations += width.dtype == jnp.float32
-        rtol = None if fixed_mesh else tolerance() / 10
-        return radau.collocate(field, start, width, iterations, rtol)
-
     def _increments(self, t0: Array, t1: Array, width: Array, h: Array, u_terms: Array) -> Array:
         """What the cell adds to the result at each time: its part of ∫μu, and x(0)·h.
 
@@ -186,11 +150,21 @@ class CharacteristicODE(Problem):
         error = jnp.max(jnp.where(errors > 0, lax.stop_gradient(errors), 0))
         return timetable.speed(t0) * width, own, integrals[:, -1], error
 
-    def step(self, t0: Array, t1: Array, state: State, *, fixed_mesh: bool) -> tuple[State, Array]:
+    def _slack(self, t0: Array, t1: Array) -> Array | int:
+        """How far past the tolerance a cell may be. Its end has twice its polynomial's order."""
+        is_smooth = self.occupancy.is_analytic and not self.form.has_varying_baseline
+        if t0.dtype != jnp.float64 or not (is_smooth or self.timetable is not None):
+            return 1
+        is_read = jnp.any(radau.locate(self.ages, t0, t1)[0])
+        return jnp.where(is_read, 1, _SLACK)
+
+    def step(self, t0: Array, t1: Array, state: State) -> tuple[State, Array]:
         decays = self.form.decays[:, None, None]
         width, probabilities, integral, forcing_error = self._cell(t0, t1, state.occupancy_integral)
-        h, newton_error = self._collocate(state.h, width, probabilities, fixed_mesh)
-        _, u = self._sources(h, probabilities)
+        gained = self.argument.gained(probabilities, self.occupancy.streams)
+        field = CharacteristicField(self.form, self.offspring, self.argument.count + gained)
+        h, newton_error = collocate(field, state.h, width)
+        _, u = field.sources(h)
         u_terms = radau.coefficients(u)
         values = state.values + self._increments(t0, t1, width, h, u_terms)
 
@@ -204,11 +178,8 @@ class CharacteristicODE(Problem):
         faint = 1e-6 if size.dtype == jnp.float64 else 1e-3
         h_error = rough_size(radau.coefficients(h)[-1])
         u_error = width * rough_size(u_terms[-1]) / (u_norm + peak.max(axis=0) + self.floor)
-        if self.timetable is not None and size.dtype == jnp.float64:
-            # Only the last cell's polynomial is read. The ends of cells are of twice the order.
-            slack = jnp.where(t1 < self.ages[0], _SLACK, 1)
-            h_error, u_error = h_error / slack, u_error / slack
-        h_error += newton_error
+        slack = self._slack(t0, t1)
+        h_error, u_error = h_error / slack + newton_error, u_error / slack
         h_error /= size + faint * peak + self.floor
         u_error += forcing_error
         if (abscissa := self.offspring.abscissa) is not None:

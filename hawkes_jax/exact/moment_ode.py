@@ -10,6 +10,7 @@ With Δ the jump of z at an arrival, whose mark is random, or at a move between 
 Central moments are integrated, because raw ones would cancel.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -20,6 +21,7 @@ from jax import lax
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
+from hawkes_jax._utils.validation import constant
 from hawkes_jax.exact.quantities import Moments, moments_from, with_endless_count, with_streams
 from hawkes_jax.exact.stability import fastest_rate, settling_time, starting_state
 from hawkes_jax.models.occupants import occupants_by_stream_and_phase
@@ -27,6 +29,7 @@ from hawkes_jax.models.queue import Model, state_space_of
 from hawkes_jax.models.state_space import StateSpace
 from hawkes_jax.models.stream_phases import stream_phases
 from hawkes_jax.numerics import radau
+from hawkes_jax.numerics.collocation import EIGENVALUES, Field, collocate
 from hawkes_jax.numerics.linalg import matmul, matvec
 from hawkes_jax.numerics.ode import Problem, Span, solve, tolerance
 
@@ -107,20 +110,8 @@ class _MomentODE(Problem):
         faint = 1e-4 if size.dtype == jnp.float64 else 1e-1
         return size + faint * _pack(mean + 0.1 * level, jnp.outer(spread, spread))
 
-    def step(
-        self, t0: Array, t1: Array, state: _State, *, fixed_mesh: bool
-    ) -> tuple[_State, Array]:
-        width, half = t1 - t0, radau.EIGENVALUES[::2, None, None]
-        jacobian = width * jax.jacfwd(self.derivative)(state.y)
-        # The transpose is block upper triangular, so pivoting mixes no large moment into a small.
-        inverses = jnp.linalg.inv(jnp.eye(len(jacobian)) - half * lax.stop_gradient(jacobian).T).mT
-        # The eigenvalues come in conjugate pairs.
-        inverses = jnp.stack([inverses, inverses.conj()], axis=1).reshape(-1, *jacobian.shape)
-
-        def field(y: Array) -> tuple:
-            return jax.vmap(self.derivative)(y), lambda rows: matvec(inverses, rows[:, None])
-
-        y, newton_error = radau.collocate(field, state.y, width, iterations=4)
+    def step(self, t0: Array, t1: Array, state: _State) -> tuple[_State, Array]:
+        y, newton_error = collocate(_LinearField(self), state.y, t1 - t0)
         inside, share = radau.locate(self.times, t0, t1)
         dense = radau.interpolate(y, share)
         size = jnp.max(jnp.abs(lax.stop_gradient(y)), axis=0)
@@ -130,6 +121,28 @@ class _MomentODE(Problem):
         )
         error = jnp.max(jnp.nan_to_num(errors, nan=jnp.inf, posinf=jnp.inf)) / tolerance()
         return _State(y[-1], peak, jnp.where(inside[:, None], dense, state.values)), error
+
+
+class _LinearField(Field):
+    """The right side of the equations, whose Jacobian is exact."""
+
+    equations: _MomentODE
+
+    def slopes(self, y: Array) -> Array:
+        return jax.vmap(self.equations.derivative)(y)
+
+    def newton_solver(self, start: Array, width: Array) -> Callable[[Array], Array]:
+        jacobian = width * jax.jacfwd(self.equations.derivative)(start)
+        half = constant(EIGENVALUES[::2, None, None])
+        # The transpose is block upper triangular, so pivoting mixes no large moment into a small.
+        inverses = jnp.linalg.inv(jnp.eye(len(jacobian)) - half * jacobian.T).mT
+        # The eigenvalues come in conjugate pairs.
+        inverses = jnp.stack([inverses, inverses.conj()], axis=1).reshape(-1, *jacobian.shape)
+        return lambda rows: matvec(inverses, rows[:, None])
+
+    @property
+    def iterations(self) -> int:
+        return 4
 
 
 def ode_moments(model: Model, times: Float[Array, " times"], *, steady: bool) -> Moments:

@@ -27,10 +27,11 @@ from hawkes_jax.exact.survival_batches import (
 )
 from hawkes_jax.models.occupants import Occupants, occupants_by_stream_and_phase, still_present
 from hawkes_jax.models.queue import Model, Queue, has_phases
+from hawkes_jax.models.service.discrete import Deterministic
 from hawkes_jax.models.service.phases import PhaseService, phase_drift
 from hawkes_jax.models.service.survival import SurvivalFunction, cell_ages
 from hawkes_jax.models.stream_phases import over_phases, phase_streams, stream_phases
-from hawkes_jax.models.streams import stream_count
+from hawkes_jax.models.streams import laws_in, stream_count
 from hawkes_jax.numerics.expm import expm_metzler, expm_multiply
 from hawkes_jax.numerics.linalg import matmul
 from hawkes_jax.numerics.radau import POINTS
@@ -57,6 +58,11 @@ class OccupancyProbabilities(eqx.Module):
     def totals(self) -> np.ndarray:
         """The number of the total over the streams to which each compartment belongs."""
         return np.arange(self.compartments)
+
+    @property
+    def is_analytic(self) -> bool:
+        """Whether the probabilities are known to have no kink or singularity inside a cell."""
+        return False
 
     def breaks(self) -> Float[Array, " breaks"]:
         """Sorted ages at which cells must end."""
@@ -87,6 +93,10 @@ class NoCompartments(OccupancyProbabilities):
     @property
     def compartments(self) -> int:
         return 0
+
+    @property
+    def is_analytic(self) -> bool:
+        return True
 
     def on_cell(self, t0: Array, t1: Array) -> Array:
         return jnp.zeros((len(POINTS), 0))
@@ -133,6 +143,10 @@ class InSystem(OccupancyProbabilities):
     @property
     def totals(self) -> np.ndarray:
         return np.zeros(self.compartments, int)
+
+    @property
+    def is_analytic(self) -> bool:
+        return all(isinstance(x, PhaseService | Deterministic) for x in laws_in(self.queue.service))
 
     def on_cell(self, t0: Array, t1: Array) -> Array:
         chances = self.survival.on_cell(t0, t1).reshape(len(POINTS), -1)
@@ -183,6 +197,10 @@ class InPhases(OccupancyProbabilities):
     def totals(self) -> np.ndarray:
         shared, phases = self.queue.service, np.arange(self.compartments)
         return phases if isinstance(shared, tuple) else phases % shared.phases
+
+    @property
+    def is_analytic(self) -> bool:
+        return True
 
     def on_cell(self, t0: Array, t1: Array) -> Array:
         def of_law(law: PhaseService) -> Array:

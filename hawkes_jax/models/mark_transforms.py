@@ -20,11 +20,11 @@ from hawkes_jax.models.service.phases import PhaseService, remaining_means, unti
 from hawkes_jax.numerics.atoms import (
     Atoms,
     atoms_from_survival,
-    exp_tail_parts,
     on_bands,
     on_panels,
     quantiles,
 )
+from hawkes_jax.numerics.exp_tail import exp_tail_parts
 from hawkes_jax.numerics.linalg import matmul, matvec, rough_size
 from hawkes_jax.numerics.loops import fori_loop, scan
 from hawkes_jax.numerics.power_series import Plain

@@ -20,7 +20,6 @@ from numpy.polynomial import legendre
 from hawkes_jax._utils.validation import constant
 from hawkes_jax.numerics.linalg import matvec
 from hawkes_jax.numerics.loops import fori_loop, scan
-from hawkes_jax.numerics.power_series import Plain
 
 _CELL_NODES, _PANEL_NODES = 8, 16
 
@@ -130,21 +129,3 @@ def on_bands(atoms: Atoms, start: Array) -> Atoms:
     weights = matvec(constant(np.linalg.inv(np.vander(nodes, increasing=True)).T), moments[:, None])
     values = jnp.where(weights == 0, 0, starts[:-1, None] * constant(nodes))
     return Atoms(values.ravel(), weights.ravel())
-
-
-def exp_tail_parts(a: Array, b: Array) -> tuple[Array, Array]:
-    """The real and imaginary parts of eᶻ − 1 − z at z = a + ib, accurate near zero.
-
-    They are in real polynomials, which a CPU vectorises as it does not a complex exponential.
-    """
-    terms = 14 if b.dtype == jnp.float64 else 9
-    turns = 2 * math.pi * jnp.round(b / (2 * math.pi))
-    angle = jnp.clip(b - turns, -4, 4)
-    square, cos_tail, sin_tail = angle * angle, 0, 0
-    for k in range(terms, 0, -1):
-        cos_tail = (cos_tail + (-1) ** k / math.factorial(2 * k)) * square
-        sin_tail = (sin_tail + (-1) ** k / math.factorial(2 * k + 1)) * square
-    tail, exp = Plain().exp_tail(a), jnp.exp(a)
-    sine, is_reduced = angle + angle * sin_tail, (turns != 0) | (a < -1)
-    imaginary = jnp.where(is_reduced, exp * sine - b, (tail + a) * sine + angle * sin_tail)
-    return tail + exp * cos_tail, imaginary

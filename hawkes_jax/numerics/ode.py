@@ -1,25 +1,25 @@
-"""The ODE driver: an adaptive solve by diffrax, and derivatives on the mesh that it chose.
+"""The ODE driver: an adaptive solve, and derivatives on the mesh that it chose.
 
-diffrax's own adjoints either lack forward mode or compile slowly, and its stock implicit solvers
-bring host callbacks. So derivatives solve again on the accepted steps, held fixed, which is the
-discretise-then-optimise approach (Kidger, "On Neural Differential Equations", 2021, Section 5.1).
-It has derivatives of any order in both modes.
+The widths follow integral control (Hairer, Nørsett and Wanner, "Solving Ordinary Differential
+Equations I", 1993, Section II.4). Derivatives solve again on the accepted steps, held fixed, which
+is the discretise-then-optimise approach (Kidger, "On Neural Differential Equations", 2021, Section
+5.1). It has derivatives of any order in both modes, and no host callback.
 """
 
 import abc
 import functools
-from typing import Any, ClassVar, NamedTuple
+import math
+from typing import Any, NamedTuple
 
-import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from hawkes_jax._utils.jax_settings import always_compiled, on_each_device, portable
+from hawkes_jax._utils.jax_settings import always_compiled, portable
 from hawkes_jax._utils.validation import float_type
-from hawkes_jax.numerics.loops import bounded_loop
+from hawkes_jax.numerics.loops import bounded_loop, while_loop
 from hawkes_jax.numerics.radau import STAGES
 
 _MOST_STEPS = 2048
@@ -36,13 +36,12 @@ class Problem(eqx.Module):
     """An ODE, as the step that carries its state across a cell."""
 
     @abc.abstractmethod
-    def step(
-        self, t0: Array, t1: Array, state: Any, *, fixed_mesh: bool
-    ) -> tuple[Any, Float[Array, ""]]:
-        """The state at `t1`, and an error that is at most 1 if the step is to be kept.
+    def step(self, t0: Array, t1: Array, state: Any) -> tuple[Any, Float[Array, ""]]:
+        """The state at `t1`, and an error that is at most 1 if the step is to be kept."""
 
-        Only a step on a `fixed_mesh` is differentiated.
-        """
+    def is_hopeless(self, t: Array, state: Any) -> Bool[Array, ""]:
+        """Whether to give up before the steps have shrunk to nothing."""
+        return jnp.array(False)
 
 
 class Span(NamedTuple):
@@ -53,11 +52,13 @@ class Span(NamedTuple):
             which resolves any fading mode, even one that only a derivative excites.
         end: Where to stop.
         breaks: Sorted times at which the equation jumps. No cell straddles one.
+        settled: A time by which every mode has faded, so that cells may be of any width.
     """
 
     first: Float[Array, ""]
     end: Float[Array, ""]
     breaks: Float[Array, " breaks"]
+    settled: Float[Array, ""] | float = math.inf
 
 
 class Solution(NamedTuple):
@@ -76,114 +77,57 @@ def resolution(span: Span, t: Array) -> Array:
     return jnp.maximum(t, jnp.finfo(t.dtype).eps ** 2 * span.first)
 
 
-def _to_pairs(state: Any) -> Any:
-    """Complex arrays as their real and imaginary parts, for diffrax."""
-    return jax.tree.map(lambda x: jnp.stack([x.real, x.imag]) if jnp.iscomplexobj(x) else x, state)
-
-
-def _from_pairs(pairs: Any, like: Any) -> Any:
-    return jax.tree.map(lambda x, y: lax.complex(*x) if jnp.iscomplexobj(y) else x, pairs, like)
-
-
-class _Solver(diffrax.AbstractAdaptiveSolver):
-    """The step of a `Problem` as a diffrax solver. `like` is a state, which shows the dtypes."""
-
-    term_structure: ClassVar = diffrax.AbstractTerm
-    interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
-
-    problem: Problem
-    like: Any
-
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> None:
-        return None
-
-    def step(
-        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
-    ) -> Any:
-        state, error = self.problem.step(t0, t1, _from_pairs(y0, self.like), fixed_mesh=False)
-        y1 = _to_pairs(state)
-        return y1, error, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
-
-    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
-        raise NotImplementedError("A Problem has a step, not a vector field.")
-
-
-class _Controller(diffrax.AbstractStepSizeController):
-    """Integral control. Unlike diffrax's, a step cut short by a break does not slow the next."""
-
-    span: Span
-
-    def _edge(self, t0: Array, width: Array) -> Array:
-        """The end of the next cell, which stops at any break."""
-        breaks = jnp.append(self.span.breaks, jnp.inf)
-        return jnp.minimum(t0 + width, breaks[jnp.searchsorted(breaks, t0, side="right")])
-
-    def wrap(self, direction: Any) -> "_Controller":
-        return self
-
-    def init(
-        self,
-        terms: Any,
-        t0: Any,
-        t1: Any,
-        y0: Any,
-        dt0: Any,
-        args: Any,
-        func: Any,
-        error_order: Any,
-    ) -> Any:
-        return self._edge(t0, self.span.first), self.span.first
-
-    def adapt_step_size(
-        self,
-        t0: Any,
-        t1: Any,
-        y0: Any,
-        y1_candidate: Any,
-        args: Any,
-        y_error: Any,
-        error_order: Any,
-        controller_state: Any,
-    ) -> Any:
-        keep = y_error <= 1
-        width = (t1 - t0) * jnp.clip(0.8 * y_error ** (-1 / STAGES), 0.1, 4)
-        cut_short = keep & (t1 - t0 < 0.9 * controller_state)
-        t0 = jnp.where(keep, t1, t0)
-        width = jnp.where(cut_short, jnp.maximum(width, controller_state), width)
-        width = jnp.minimum(width, t0 + self.span.first)
-        stalled = ~(width > 8 * jnp.finfo(width.dtype).eps * resolution(self.span, t0))
-        results = diffrax.RESULTS
-        result = results.where(stalled, results.dt_min_reached, results.successful)
-        return keep, t0, self._edge(t0, width), False, width, result
-
-
 def _most_steps(span: Span) -> int:
     return _MOST_STEPS + _LONG_BLOCK * -(-2 * len(span.breaks) // _LONG_BLOCK)
 
 
-def _solve_adaptive(
-    problem: Problem, state: Any, span: Span, *, mesh: bool
-) -> tuple[Solution, Any]:
-    """The solution and, with `mesh`, the ends of the accepted steps, padded with `inf`."""
-    saves = [diffrax.SubSaveAt(t1=True)]
-    if mesh:
-        saves.append(diffrax.SubSaveAt(steps=True, fn=lambda t, y, args: None))
-    result: Any = diffrax.diffeqsolve(
-        diffrax.ODETerm(lambda t, y, args: y),  # diffrax wants a term, which is not used.
-        _Solver(problem, state),
-        jnp.zeros_like(span.end),
-        span.end,
-        None,
-        _to_pairs(state),
-        saveat=diffrax.SaveAt(subs=saves),
-        stepsize_controller=_Controller(span),
-        adjoint=diffrax.ForwardMode(),
-        max_steps=_most_steps(span),
-        throw=False,
-    )
-    last = _from_pairs(jax.tree.map(lambda x: x[0], result.ys[0]), state)
-    stalled = result.result == diffrax.RESULTS.dt_min_reached
-    return Solution(last, result.ts[0][0], stalled), result.ts[-1]
+class _Progress(NamedTuple):
+    """The solution at `t`, the width to try next, and the steps so far."""
+
+    state: Any
+    t: Float[Array, ""]
+    width: Float[Array, ""]
+    tried: Int[Array, ""]
+    kept: Int[Array, ""]
+    ends: Float[Array, " steps"]
+
+
+def _next_width(span: Span, now: _Progress, taken: Array, error: Array, t: Array) -> Array:
+    """The width to try from `t`. A step that a break cut short does not slow the next."""
+    is_settled = t >= span.settled
+    width = taken * jnp.clip(0.8 * error ** (-1 / STAGES), 0.1, jnp.where(is_settled, 1e3, 4))
+    cut_short = (error <= 1) & (taken < 0.9 * now.width)
+    width = jnp.where(cut_short, jnp.maximum(width, now.width), width)
+    return jnp.where(is_settled, width, jnp.minimum(width, t + span.first))
+
+
+def _is_stalled(span: Span, now: _Progress) -> Array:
+    return ~(now.width > 8 * jnp.finfo(now.width.dtype).eps * resolution(span, now.t))
+
+
+def _solve_adaptive(problem: Problem, state: Any, span: Span) -> tuple[Solution, Array]:
+    """The solution, and the ends of the accepted steps, padded with `inf`."""
+    most, stops = _most_steps(span), jnp.append(span.breaks, jnp.inf)
+
+    def advance(now: _Progress) -> _Progress:
+        stop = stops[jnp.searchsorted(stops, now.t, side="right")] if len(span.breaks) else jnp.inf
+        t1 = jnp.minimum(now.t + now.width, jnp.minimum(stop, span.end))
+        state, error = problem.step(now.t, t1, now.state)
+        keep = error <= 1
+        state = jax.tree.map(lambda new, old: jnp.where(keep, new, old), state, now.state)
+        t = jnp.where(keep, t1, now.t)
+        width = _next_width(span, now, t1 - now.t, error, t)
+        ends = lax.dynamic_update_index_in_dim(now.ends, jnp.where(keep, t1, jnp.inf), now.kept, 0)
+        return _Progress(state, t, width, now.tried + 1, now.kept + keep, ends)
+
+    def unfinished(now: _Progress) -> Array:
+        is_open = (now.t < span.end) & (now.tried < most) & ~_is_stalled(span, now)
+        return is_open & ~problem.is_hopeless(now.t, now.state)
+
+    none = jnp.zeros((), jnp.int32)
+    first = _Progress(state, 0 * span.first, span.first, none, none, jnp.full(most, jnp.inf))
+    last = while_loop(unfinished, advance, first)
+    return Solution(last.state, last.t, _is_stalled(span, last) & (last.t < span.end)), last.ends
 
 
 def _solve_on_mesh(ends: Array, problem: Problem, state: Any, span: Span) -> Any:
@@ -198,7 +142,7 @@ def _solve_on_mesh(ends: Array, problem: Problem, state: Any, span: Span) -> Any
 
     def step(index: Array, state: Any) -> Any:
         index = jnp.clip(count - 1, 0, index)
-        return problem.step(edges[index], edges[index + 1], state, fixed_mesh=True)[0]
+        return problem.step(edges[index], edges[index + 1], state)[0]
 
     block = _BLOCK if len(ends) < 8 * _MOST_STEPS else _LONG_BLOCK
     return bounded_loop(step, state, count, blocks=len(ends) // block, block_size=block)
@@ -206,15 +150,13 @@ def _solve_on_mesh(ends: Array, problem: Problem, state: Any, span: Span) -> Any
 
 @eqx.filter_custom_jvp
 def _solve(problem: Problem, state: Any, span: Span) -> Solution:
-    return on_each_device(functools.partial(_solve_adaptive, mesh=False), problem, state, span)[0]
+    return _solve_adaptive(problem, state, span)[0]
 
 
 @_solve.def_jvp
 @portable
 def _solve_jvp(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
-    solution, ends = on_each_device(
-        functools.partial(_solve_adaptive, mesh=True), *lax.stop_gradient(primals)
-    )
+    solution, ends = _solve_adaptive(*lax.stop_gradient(primals))
     state, tangent = eqx.filter_jvp(functools.partial(_solve_on_mesh, ends), primals, tangents)
     return solution._replace(state=state), Solution(tangent, None, None)  # pyright: ignore
 
@@ -222,4 +164,4 @@ def _solve_jvp(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
 @always_compiled
 def solve(problem: Problem, state: Any, span: Span) -> Solution:
     """Carry `state`, a pytree of real or complex arrays, from 0 to `span.end`."""
-    return _solve(problem, state, span)
+    return _solve(problem, state, span._replace(settled=jnp.asarray(span.settled)))

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from hawkes_jax.numerics.linalg import rough_size
+from hawkes_jax.numerics.exp_tail import exp_tail
 from hawkes_jax.numerics.loops import scan
 
 # The variables of a monomial, sorted and with repeats: (0, 2, 2) is x₀x₂².
@@ -32,11 +32,7 @@ class Plain:
 
     def exp_tail(self, x: Array) -> Array:
         """eˣ − 1 − x, accurate near zero."""
-        small = rough_size(x) < 0.25
-        near, total = jnp.where(small, x, 0), 0
-        for k in range(13 if x.real.dtype == jnp.float64 else 7, 1, -1):
-            total = (total + 1 / math.factorial(k)) * near
-        return jnp.where(small, total * near, jnp.exp(x) - 1 - x)
+        return exp_tail(x)
 
     def log1p(self, x: Array) -> Array:
         return jnp.log1p(x)

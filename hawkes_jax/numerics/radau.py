@@ -1,14 +1,8 @@
-"""Radau IIA collocation on one cell of a mesh, and the polynomials on that cell.
+"""The Radau IIA nodes on one cell of a mesh, and the polynomials on that cell.
 
 A cell is mapped to [0, 1], and a function on it is its values at `POINTS`: the left end, then the
-eight Radau nodes cᵢ. A step of y' = f(y) solves Yᵢ = y₀ + width Σⱼ aᵢⱼ f(Yⱼ) by simplified Newton
-iterations, in the eigenbasis of the Butcher matrix (aᵢⱼ), where the stages decouple. The method is
-L-stable and of order 15, so stiff rates cost no short steps. See Hairer and Wanner, "Solving
-Ordinary Differential Equations II" (1996), Sections IV.5 and IV.8.
+eight Radau nodes cᵢ. `collocation.py` solves an ODE on it.
 """
-
-from collections.abc import Callable
-from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,8 +11,6 @@ from jaxtyping import Array, Float, Inexact
 from numpy.polynomial import legendre
 
 from hawkes_jax._utils.validation import constant
-from hawkes_jax.numerics.linalg import rough_size
-from hawkes_jax.numerics.loops import scan, while_loop
 
 STAGES = 8
 
@@ -28,10 +20,9 @@ POINTS = np.append(0, (_ROOTS + 1) / 2)
 LEGENDRE = legendre.legvander(2 * POINTS - 1, STAGES)
 _TO_LEGENDRE = np.linalg.inv(LEGENDRE)
 # From values at the nodes to their integrals from 0: the Butcher matrix.
-_BUTCHER = legendre.legval(
+BUTCHER = legendre.legval(
     _ROOTS, legendre.legint(np.linalg.inv(LEGENDRE[1:, :-1]), lbnd=-1, scl=0.5)
 ).T
-EIGENVALUES, _VECTORS = np.linalg.eig(_BUTCHER)
 
 
 def apply(matrix: np.ndarray | Array, values: Inexact[Array, "k ..."], axes: int = 1) -> Array:
@@ -47,7 +38,7 @@ def coefficients(values: Inexact[Array, "points ..."]) -> Inexact[Array, "degree
 
 def running_integral(values: Inexact[Array, "points ..."]) -> Inexact[Array, "points ..."]:
     """The integral from 0 to each point."""
-    return apply(np.pad(_BUTCHER, ((1, 0), (1, 0))), values)
+    return apply(np.pad(BUTCHER, ((1, 0), (1, 0))), values)
 
 
 def polynomials(x: Float[Array, "..."]) -> Float[Array, "... degrees"]:
@@ -85,54 +76,3 @@ def locate(times: Array, t0: Array, t1: Array) -> tuple[Array, Array]:
     """Whether each time is in the cell (t0, t1], and the share of the cell before it."""
     inside = ((times > t0) | (t0 == 0)) & (times <= t1)
     return inside, jnp.where(inside, jnp.where(inside, times - t0, 0) / (t1 - t0), times > t1)
-
-
-class _Iterate(NamedTuple):
-    """y − y₀ at the points, the size of the last correction, and the iterations so far."""
-
-    change: Inexact[Array, "points ..."]
-    error: Float[Array, "..."]
-    done: Array | int
-
-
-def collocate(
-    field: Callable[[Array], tuple[Array, Callable[[Array], Array]]],
-    start: Inexact[Array, "..."],
-    width: Float[Array, ""],
-    iterations: int,
-    rtol: float | None = None,
-) -> tuple[Inexact[Array, "points ..."], Float[Array, "..."]]:
-    """Solve y' = f(y) across a cell by simplified Newton iterations.
-
-    Args:
-        field: From y at the points to f there, and to a function that applies
-            (I − width × `EIGENVALUES[i]` × Jacobian)⁻¹ to row i of its argument.
-        start: y at the left end.
-        width: The width of the cell.
-        iterations: The number of iterations.
-        rtol: If given, stop once every correction is below this share of y. Derivatives need
-            all the iterations, since they may settle later than y does.
-
-    Returns:
-        y at the points, and the size of the last correction.
-    """
-
-    def iterate(state: _Iterate) -> _Iterate:
-        slopes, invert = field(start + state.change)
-        residual = (width * running_integral(slopes) - state.change)[1:]
-        correction = apply(_VECTORS, invert(apply(np.linalg.inv(_VECTORS), residual)))
-        correction = correction if jnp.iscomplexobj(start) else correction.real
-        change = state.change + jnp.pad(correction, [(1, 0)] + [(0, 0)] * start.ndim)
-        return _Iterate(change, jnp.max(rough_size(correction), axis=0), state.done + 1)
-
-    def unconverged(state: _Iterate) -> Array:
-        assert rtol is not None
-        large = jnp.any(state.error > rtol * rough_size(start + state.change[-1]))
-        return (state.done == 0) | (state.done < iterations) & large
-
-    state = _Iterate(jnp.zeros((len(POINTS), *start.shape), start.dtype), jnp.zeros(start.shape), 0)
-    if rtol is None:
-        state, _ = scan(lambda state, _: (iterate(state), None), state, length=iterations)
-    else:
-        state = while_loop(unconverged, iterate, state)
-    return start + state.change, state.error

@@ -1,0 +1,143 @@
+"""One step of Radau IIA collocation, and its derivative by the implicit function theorem.
+
+A step of y' = f(y) solves Yᵢ = y₀ + width Σⱼ aᵢⱼ f(Yⱼ) by simplified Newton iterations, in the
+eigenbasis of the Butcher matrix (aᵢⱼ), where the stages decouple. The method is L-stable and of
+order 15, so stiff rates cost no short steps. See Hairer and Wanner, "Solving Ordinary Differential
+Equations II" (1996), Sections IV.5 and IV.8.
+
+No iteration is differentiated. A tangent solves the linearised equations, and a cotangent their
+transpose, by the same iteration.
+"""
+
+import abc
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Inexact
+
+from hawkes_jax._utils.jax_settings import portable
+from hawkes_jax._utils.validation import float_type
+from hawkes_jax.numerics.linalg import rough_size
+from hawkes_jax.numerics.loops import while_loop
+from hawkes_jax.numerics.radau import BUTCHER, STAGES, apply
+
+EIGENVALUES, _VECTORS = np.linalg.eig(BUTCHER)
+_TO_EIGENBASIS = np.linalg.inv(_VECTORS)
+
+Map = Callable[[Array], Array]
+
+
+class Field(eqx.Module):
+    """The right side f on one cell."""
+
+    @abc.abstractmethod
+    def slopes(self, y: Inexact[Array, "stages ..."]) -> Inexact[Array, "stages ..."]:
+        """f at the nodes."""
+
+    @abc.abstractmethod
+    def newton_solver(self, start: Array, width: Array) -> Map:
+        """What applies (I − width × `EIGENVALUES[i]` × Jacobian)⁻¹ to row i of its argument.
+
+        The Jacobian may be rough. It decides how fast the iterations converge, not to what.
+        """
+
+    @property
+    @abc.abstractmethod
+    def iterations(self) -> int:
+        """The most iterations to try."""
+
+
+class _Iterate(NamedTuple):
+    """An iterate, the size of its last correction, and the iterations so far."""
+
+    value: Inexact[Array, "stages ..."]
+    error: Float[Array, "..."]
+    done: Array | int
+
+
+def _iterated(correction_at: Map, offset: Array, iterations: int) -> _Iterate:
+    """Add corrections to zero until each is a negligible share of `offset` plus their sum."""
+    rtol = 1e-10 if float_type() == jnp.float64 else 2e-6
+
+    def iterate(state: _Iterate) -> _Iterate:
+        correction = correction_at(state.value)
+        error = jnp.max(rough_size(correction), axis=0)
+        return _Iterate(state.value + correction, error, state.done + 1)
+
+    def unconverged(state: _Iterate) -> Array:
+        sizes = jnp.max(rough_size(offset + state.value), axis=0)
+        return (state.done == 0) | (state.done < iterations) & jnp.any(state.error > rtol * sizes)
+
+    zeros = jnp.zeros((STAGES, *offset.shape), offset.dtype)
+    return while_loop(unconverged, iterate, _Iterate(zeros, jnp.zeros(offset.shape), 0))
+
+
+def _preconditioner(field: Field, start: Array, width: Array) -> Map:
+    """An approximate inverse of the Jacobian of the collocation equations."""
+    field, start, width = lax.stop_gradient((field, start, width))
+    invert = field.newton_solver(start, width)
+
+    def precondition(residual: Array) -> Array:
+        correction = apply(_VECTORS, invert(apply(_TO_EIGENBASIS, residual)))
+        return correction if jnp.iscomplexobj(start) else correction.real
+
+    return precondition
+
+
+@eqx.filter_custom_jvp
+def _changes(field: Field, start: Array, width: Array) -> tuple[Array, Array]:
+    """Yᵢ − y₀, and the size of the last correction."""
+    precondition = _preconditioner(field, start, width)
+
+    def correction_at(changes: Array) -> Array:
+        return precondition(width * apply(BUTCHER, field.slopes(start + changes)) - changes)
+
+    return _iterated(correction_at, start, field.iterations)[:2]
+
+
+@_changes.def_jvp
+@portable
+def _changes_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    (field, start, width), (changes, error) = primals, _changes(*primals)
+
+    def increments(field: Field, start: Array, width: Array) -> Array:
+        return width * apply(BUTCHER, field.slopes(start + changes))
+
+    forcing = eqx.filter_jvp(increments, primals, tangents)[1]
+    if forcing is None:
+        return (changes, error), (None, None)
+    jacobian = jax.linearize(field.slopes, start + changes)[1]
+    precondition = _preconditioner(field, start + changes[STAGES // 2], width)
+    transposed = jax.linear_transpose(precondition, changes)
+
+    def solver(precondition: Map) -> Callable[[Map, Array], Array]:
+        def solve(matvec: Map, right: Array) -> Array:
+            zeros, most = jnp.zeros_like(right[0]), field.iterations + 2
+            return _iterated(lambda x: precondition(right - matvec(x)), zeros, most).value
+
+        return solve
+
+    tangent = lax.custom_linear_solve(
+        lambda x: x - width * apply(BUTCHER, jacobian(x)),
+        forcing,
+        solver(precondition),
+        solver(lambda residual: transposed(residual)[0]),
+    )
+    return (changes, error), (tangent, None)
+
+
+def collocate(
+    field: Field, start: Inexact[Array, "..."], width: Float[Array, ""]
+) -> tuple[Inexact[Array, "points ..."], Float[Array, "..."]]:
+    """Solve y' = f(y) across a cell from y at its left end.
+
+    Returns:
+        y at the points, and the size of the last correction.
+    """
+    changes, error = _changes(field, start, width)
+    return start + jnp.pad(changes, [(1, 0)] + [(0, 0)] * start.ndim), error
