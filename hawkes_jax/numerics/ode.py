@@ -7,7 +7,6 @@ is the discretise-then-optimise approach (Kidger, "On Neural Differential Equati
 """
 
 import abc
-import functools
 import math
 from typing import Any, NamedTuple
 
@@ -19,12 +18,13 @@ from jaxtyping import Array, Bool, Float, Int
 
 from hawkes_jax._utils.jax_settings import always_compiled, portable
 from hawkes_jax._utils.validation import float_type
-from hawkes_jax.numerics.loops import bounded_loop, while_loop
+from hawkes_jax.numerics.adjoint import loop_tangent
+from hawkes_jax.numerics.loops import while_loop
 from hawkes_jax.numerics.radau import STAGES
 
 _MOST_STEPS = 2048
 # Reverse mode keeps one state for each block of steps, so a long mesh has long blocks.
-_BLOCK, _LONG_BLOCK = 16, 64
+_BLOCK, _LONG_BLOCK = 32, 64
 
 
 def tolerance() -> float:
@@ -130,38 +130,49 @@ def _solve_adaptive(problem: Problem, state: Any, span: Span) -> tuple[Solution,
     return Solution(last.state, last.t, _is_stalled(span, last) & (last.t < span.end)), last.ends
 
 
-def _solve_on_mesh(ends: Array, problem: Problem, state: Any, span: Span) -> Any:
-    """The last state from steps with these `ends`, in a loop that can be differentiated."""
-    count = jnp.sum(jnp.isfinite(ends))
+def _edges(ends: Array, span: Span) -> Array:
+    """The edges of the cells. One on a break moves with it."""
     edges = jnp.append(0, jnp.where(jnp.isfinite(ends), ends, lax.stop_gradient(span.first)))
-    if len(span.breaks):
-        # An edge on a break moves with it.
-        fixed = lax.stop_gradient(span.breaks)
-        index = jnp.minimum(jnp.searchsorted(fixed, edges), len(fixed) - 1)
-        edges = jnp.where((fixed[index] == edges) & (edges > 0), span.breaks[index], edges)
+    if not len(span.breaks):
+        return edges
+    fixed = lax.stop_gradient(span.breaks)
+    index = jnp.minimum(jnp.searchsorted(fixed, edges), len(fixed) - 1)
+    return jnp.where((fixed[index] == edges) & (edges > 0), span.breaks[index], edges)
 
-    def step(index: Array, state: Any) -> Any:
-        index = jnp.clip(count - 1, 0, index)
-        return problem.step(edges[index], edges[index + 1], state)[0]
 
-    block = _BLOCK if len(ends) < 8 * _MOST_STEPS else _LONG_BLOCK
-    return bounded_loop(step, state, count, blocks=len(ends) // block, block_size=block)
+def _step_on_mesh(index: Array, constants: tuple[Problem, Array, Array], state: Any) -> Any:
+    problem, edges, count = constants
+    index = jnp.clip(count - 1, 0, index)
+    return problem.step(edges[index], edges[index + 1], state)[0]
 
 
 @eqx.filter_custom_jvp
-def _solve(problem: Problem, state: Any, span: Span) -> Solution:
-    return _solve_adaptive(problem, state, span)[0]
+def _solve(problem: Problem, state: Any, span: Span) -> tuple[Solution, Array]:
+    return _solve_adaptive(problem, state, span)
 
 
 @_solve.def_jvp
 @portable
-def _solve_jvp(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
-    solution, ends = _solve_adaptive(*lax.stop_gradient(primals))
-    state, tangent = eqx.filter_jvp(functools.partial(_solve_on_mesh, ends), primals, tangents)
-    return solution._replace(state=state), Solution(tangent, None, None)  # pyright: ignore
+def _solve_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    (problem, state, span), (solution, ends) = primals, _solve(*primals)
+    ends, breaks = lax.stop_gradient(ends), tangents[2].breaks
+    edges, moves = _edges(ends, span), None
+    if breaks is not None and len(breaks):
+        moves = jax.jvp(lambda x: _edges(ends, span._replace(breaks=x)), [span.breaks], [breaks])[1]
+    count = jnp.sum(jnp.isfinite(ends), dtype=jnp.int32)
+    size = _BLOCK if len(ends) < 8 * _MOST_STEPS else _LONG_BLOCK
+    tangent = loop_tangent(
+        _step_on_mesh,
+        count,
+        ((problem, edges, count), state),
+        ((tangents[0], moves, None), tangents[1]),
+        blocks=len(ends) // size,
+        block_size=size,
+    )
+    return (solution, ends), (Solution(tangent, None, None), None)  # pyright: ignore
 
 
 @always_compiled
 def solve(problem: Problem, state: Any, span: Span) -> Solution:
     """Carry `state`, a pytree of real or complex arrays, from 0 to `span.end`."""
-    return _solve(problem, state, span._replace(settled=jnp.asarray(span.settled)))
+    return _solve(problem, state, span._replace(settled=jnp.asarray(span.settled)))[0]
