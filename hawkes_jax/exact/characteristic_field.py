@@ -119,6 +119,7 @@ class CharacteristicField(Field):
     form: StateSpace
     offspring: Offspring
     g_less_one: Inexact[Array, "points streams components"]
+    step_tolerance: Float[Array, ""] | float
 
     def sources(self, h: Array) -> tuple[Array, Array]:
         """v and u at the last points of the cell, as many as `h` has."""
@@ -140,6 +141,10 @@ class CharacteristicField(Field):
         return _newton_solver(
             self.form, (1 + self.g_less_one[radau.STAGES // 2]) * slope - 1, width
         )
+
+    @property
+    def tolerance(self) -> Array | float:
+        return self.step_tolerance / 10
 
     @property
     def iterations(self) -> int:

@@ -31,6 +31,7 @@ from hawkes_jax.exact.characteristic_field import Offspring, by_source
 from hawkes_jax.exact.characteristic_step import (
     Argument,
     CharacteristicODE,
+    Scales,
     State,
     from_start,
     is_blowing_up,
@@ -97,6 +98,7 @@ def log_transform(
     *,
     steady: bool,
     accumulate: bool = False,
+    rough: Array | None = None,
 ) -> Transform:
     """The cumulant generating function of the arrivals since time 0, at each time.
 
@@ -109,6 +111,7 @@ def log_transform(
             large numbers that the caller must replace.
         accumulate: Replace each probability by its integral over age, which integrates a mean over
             time.
+        rough: If given, a real argument is followed only to about this relative accuracy.
     """
     assert not occupancy.compartments or (occupancy.streams is None) == (form.streams == 1)
     offspring = Offspring(argument.algebra, form.marks)
@@ -116,11 +119,13 @@ def log_transform(
     if not has_bins(form, occupancy):
         if form.clock is not None and not steady:
             times = form.clock.operational_time(times)
-        return _solved(form, occupancy, argument, offspring, steady, accumulate, times, None)
+        return _solved(form, occupancy, argument, offspring, steady, accumulate, rough, times, None)
     if not form.has_varying_baseline:  # Its steps lie inside the cells.
         top_speed = 1 if form.clock is None else jnp.max(form.clock.cycle.levels)
         occupancy = thinned(occupancy, top_speed * fastest_rate(form))
-    solved = functools.partial(_solved, form, occupancy, argument, offspring, steady, accumulate)
+    solved = functools.partial(
+        _solved, form, occupancy, argument, offspring, steady, accumulate, rough
+    )
     cycles = Cycles(form, occupancy, accumulate=accumulate)
     each = map_batches(lambda t: solved(t[None], cycles), times, solves_at_once(form, argument))
     return Transform(each.values[:, 0], each.diverged[:, 0])
@@ -133,6 +138,7 @@ def _solved(
     offspring: Offspring,
     steady: bool,
     accumulate: bool,
+    rough: Array | None,
     times: Array,
     cycles: Cycles | None,
 ) -> Transform:
@@ -157,14 +163,16 @@ def _solved(
     start = jnp.broadcast_to(argument.state, (*form.shape, argument.components))
     floor = _error_floor(form, offspring, argument.forcing(occupancy.streams), start, span.first)
     problem = CharacteristicODE(
-        form, occupancy, argument, times, ages, floor, offspring, timetable, accumulate
+        form, occupancy, argument, times, ages, floor, offspring, timetable, rough, accumulate
     )
     rates = form.baseline(times)
     if (early := is_early(form, ages)) is not None:
         rates = jnp.where(early, from_start(form, rates, jnp.ones_like(rates)), rates)
     zeros, values = jnp.zeros(start.shape), jnp.sum(rates[..., None] * start[0], axis=1)
-    state = State(start, jnp.zeros_like(start[0]), integral, zeros, zeros[0], values)
-    state, reached, stalled = solve(problem, state, span)
+    scales = Scales(jnp.zeros_like(start[0]), zeros, zeros[0])
+    state, _, reached, stalled = solution = solve(
+        problem, State(start, integral, values), span, scales
+    )
 
     values = state.values
     if steady:
@@ -185,7 +193,7 @@ def _solved(
     failed = (ages > reached) & jnp.any(seeded, axis=-1)
     # Then the value stands, but not its derivative in what would bring somebody.
     values += undefined_slope(ages > reached, (form.baselines, form.initial_state))[:, None]
-    blew_up = stalled & is_blowing_up(*lax.stop_gradient((problem, state, span, reached)))
+    blew_up = stalled & is_blowing_up(*lax.stop_gradient((problem, solution, span)))
     diverged = failed & blew_up & reaches_every_stream(form, seeded)
     if cycles is not None:
         values = nan_unless(in_reach, values, (form, occupancy, times))

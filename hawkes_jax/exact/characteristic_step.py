@@ -20,7 +20,7 @@ from hawkes_jax.models.streams import Chosen
 from hawkes_jax.numerics import radau
 from hawkes_jax.numerics.collocation import collocate
 from hawkes_jax.numerics.linalg import rough_size
-from hawkes_jax.numerics.ode import Problem, Span, resolution, tolerance
+from hawkes_jax.numerics.ode import Problem, Solution, Span, resolution, tolerance
 from hawkes_jax.numerics.power_series import Algebra, Series
 
 # How far past the tolerance a cell may be if only its end is read.
@@ -86,11 +86,26 @@ class State(NamedTuple):
     """The solution at an age, and what has accumulated up to it."""
 
     h: Inexact[Array, "decays streams components"]
-    u: Inexact[Array, "streams components"]
     occupancy_integral: Float[Array, "*laws compartments"]
+    values: Inexact[Array, "times components"]
+
+
+class Scales(NamedTuple):
+    """The last u, the peak of |h|, and the sum of |∫u| over the cells."""
+
+    u: Inexact[Array, "streams components"]
     h_peak: Float[Array, "decays streams components"]
     u_norm: Float[Array, "streams components"]
-    values: Inexact[Array, "times components"]
+
+
+class _Cell(NamedTuple):
+    """The solution at the points of a cell of this operational width, and two of its errors."""
+
+    width: Float[Array, ""]
+    h: Inexact[Array, "points decays streams components"]
+    u: Inexact[Array, "points streams components"]
+    newton_error: Float[Array, "decays streams components"]
+    forcing_error: Array | int
 
 
 class CharacteristicODE(Problem):
@@ -111,6 +126,7 @@ class CharacteristicODE(Problem):
     floor: Float[Array, " components"]
     offspring: Offspring
     timetable: Timetable | None
+    rough: Float[Array, ""] | None
     accumulate: bool = eqx.field(static=True)
 
     def _increments(self, t0: Array, t1: Array, width: Array, h: Array, u_terms: Array) -> Array:
@@ -153,27 +169,48 @@ class CharacteristicODE(Problem):
     def _slack(self, t0: Array, t1: Array) -> Array | int:
         """How far past the tolerance a cell may be. Its end has twice its polynomial's order."""
         is_smooth = self.occupancy.is_analytic and not self.form.has_varying_baseline
-        if t0.dtype != jnp.float64 or not (is_smooth or self.timetable is not None):
+        if (
+            t0.dtype != jnp.float64
+            or self.rough is not None
+            or not (is_smooth or self.timetable is not None)
+        ):
             return 1
         is_read = jnp.any(radau.locate(self.ages, t0, t1)[0])
         return jnp.where(is_read, 1, _SLACK)
 
-    def step(self, t0: Array, t1: Array, state: State) -> tuple[State, Array]:
-        decays = self.form.decays[:, None, None]
+    @property
+    def _tolerance(self) -> Array | float:
+        return tolerance() if self.rough is None else jnp.clip(self.rough / 100, tolerance(), 1e-3)
+
+    def step(self, t0: Array, t1: Array, state: State) -> tuple[State, _Cell]:
         width, probabilities, integral, forcing_error = self._cell(t0, t1, state.occupancy_integral)
-        gained = self.argument.gained(probabilities, self.occupancy.streams)
-        field = CharacteristicField(self.form, self.offspring, self.argument.count + gained)
+        g_less_one = self.argument.count + self.argument.gained(
+            probabilities, self.occupancy.streams
+        )
+        field = CharacteristicField(self.form, self.offspring, g_less_one, self._tolerance)
         h, newton_error = collocate(field, state.h, width)
         _, u = field.sources(h)
-        u_terms = radau.coefficients(u)
-        values = state.values + self._increments(t0, t1, width, h, u_terms)
+        values = state.values + self._increments(t0, t1, width, h, radau.coefficients(u))
+        return State(h[-1], integral, values), _Cell(width, h, u, newton_error, forcing_error)
 
+    def is_hopeless(self, t: Array, state: State, scales: Scales) -> Array:
+        """Whether a rough solve is within about its accuracy of a blow-up."""
+        if self.rough is None:
+            return jnp.array(False)
+        form, speed = self.form, 1 if self.timetable is None else self.timetable.speed(t)
+        rise = speed * by_source(form.mean_jumps, scales.u - form.decays[:, None, None] * state.h)
+        memory = jnp.where(form.is_stable, 40 * form.relaxation_time, jnp.inf)
+        return jnp.max(rise) * jnp.minimum(t, memory) * self.rough > 30
+
+    def judge(self, t0: Array, t1: Array, cell: _Cell, scales: Scales) -> tuple[Array, Scales]:
+        width, h, u, newton_error, forcing_error = cell
+        decays, u_terms = self.form.decays[:, None, None], radau.coefficients(u)
         size = jnp.max(rough_size(h), axis=0)
         if len(decays) > 1:
             # `linear_part` gives every entry the rounding of β₀h₀.
             size = jnp.maximum(size, decays[0] * size[0].max(0) * jnp.minimum(width, 1 / decays))
-        peak = lax.stop_gradient(jnp.maximum(state.h_peak, size))
-        u_norm = state.u_norm + rough_size(width * u_terms[0])
+        peak = jnp.maximum(scales.h_peak, size)
+        u_norm = scales.u_norm + rough_size(width * u_terms[0])
         # Below this share of its peak, a fading h is no longer followed to relative accuracy.
         faint = 1e-6 if size.dtype == jnp.float64 else 1e-3
         h_error = rough_size(radau.coefficients(h)[-1])
@@ -191,7 +228,7 @@ class CharacteristicODE(Problem):
             )
         # `max` may drop a NaN, so a failed component is made infinite first.
         error = jnp.max(jnp.nan_to_num(h_error + u_error, nan=jnp.inf, posinf=jnp.inf))
-        return State(h[-1], u[-1], integral, peak, u_norm, values), error / tolerance()
+        return error / self._tolerance, Scales(u[-1], peak, u_norm)
 
 
 def _may_diverge(argument: Argument) -> Bool[Array, " components"]:
@@ -222,9 +259,9 @@ def from_start(form: StateSpace, weights: Array, unit: Array) -> Array:
     return change + form.initial_state[0] * unit
 
 
-def is_blowing_up(problem: CharacteristicODE, state: State, span: Span, age: Array) -> Array:
+def is_blowing_up(problem: CharacteristicODE, solution: Solution, span: Span) -> Array:
     """Whether h is infinite within a small share of its age, or e at the limit of the marks."""
-    form, argument = problem.form, problem.argument
+    form, argument, (state, scales, age, _) = problem.form, problem.argument, solution
     if isinstance(argument.algebra, Series):
         return jnp.array(False)
     # Before any step u is unknown, and overflow is the only way to fail there.
@@ -232,10 +269,10 @@ def is_blowing_up(problem: CharacteristicODE, state: State, span: Span, age: Arr
     exponent = by_source(form.jumps, state.h.real)
     slope = problem.offspring.slope(exponent)
     if (abscissa := problem.offspring.abscissa) is None:
-        slope, at_limit = jnp.where(age > 0, 1 + state.u.real, slope * (1 + forcing)), False
+        slope, at_limit = jnp.where(age > 0, 1 + scales.u.real, slope * (1 + forcing)), False
     else:
         slope *= 1 + forcing
-        margin = 1e-2 * by_source(form.jumps, state.h_peak)
+        margin = 1e-2 * by_source(form.jumps, scales.h_peak)
         at_limit = (exponent + margin >= abscissa) & _may_diverge(argument)
     growth = by_source(form.mean_jumps, slope[None]) - jnp.max(form.decays)
     speed = 1 if problem.timetable is None else problem.timetable.speed(age)

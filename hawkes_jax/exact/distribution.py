@@ -49,6 +49,7 @@ from hawkes_jax.numerics.pgf_inversion import (
     pmf_contour,
     sparse_contour,
     tail_contour,
+    tail_panels,
     z_minus_one,
 )
 from hawkes_jax.numerics.power_series import Plain
@@ -126,7 +127,7 @@ def tail_probability(
         return steady_tail(*steady_chain(model, t, of, stream), levels)
     total, times = checked_request(model, t, of, stream)
     broadcast_shape(t=plain_times(times), level=levels)
-    return tail_at(total, times, levels)
+    return tail_at(total, times, levels, tail_panels(levels))
 
 
 class Total(NamedTuple):
@@ -174,10 +175,11 @@ class _Generating(NamedTuple):
         argument = Argument(zeros, zeros if compartments else excess, gains, Plain())
         return argument.of_streams(self.chosen, self.occupancy.streams)
 
-    def of_arrivals(self, excess: Array, times: Array, steady: bool) -> Array:
+    def of_arrivals(self, excess: Array, times: Array, steady: bool, rough: Any = None) -> Array:
         """log P(1 + excess) for the arrivals since time 0."""
         form, occupancy, chosen = self
-        values = log_transform(form, occupancy, self.argument(excess), times, steady=steady).values
+        argument = self.argument(excess)
+        values = log_transform(form, occupancy, argument, times, steady=steady, rough=rough).values
         endless = steady and not occupancy.compartments and never_stops(form, chosen)
         return nan_unless(jnp.logical_not(endless), values)
 
@@ -256,9 +258,9 @@ def _saddle_point(pgf: _Generating, t: Array, level: Array, steady: bool, *, ski
 
     def halve(bracket: _Bracket) -> _Bracket:
         low, high = bracket
-        middle = (low + high) / 2
+        middle = jnp.sqrt((low + 4 * step) * (high + 4 * step)) - 4 * step
         excess = jnp.expm1(middle - jnp.array([0, step / 2]))
-        log_values = pgf.of_arrivals(excess, t[None], steady)[0]
+        log_values = pgf.of_arrivals(excess, t[None], steady, step)[0]
         log_values += 0 if occupants is None else _of_occupants(occupants, excess)
         log_values += jnp.log(-jnp.expm1(-log_values) / excess)
         falling = jnp.isfinite(log_values[0]) & (log_values[0] - log_values[1] < level * step / 2)
@@ -279,9 +281,9 @@ def _has_heavy_marks(form: StateSpace) -> Array | bool:
 
 
 @within_memory("Ask for fewer t and level at once, or use batch_map.")
-@jax.jit
+@jax.jit(static_argnames="panels")
 @portable
-def tail_at(total: Total, t: Times, level: Array) -> Array:
+def tail_at(total: Total, t: Times, level: Array, panels: int) -> Array:
     """The compiled part of `tail_probability`."""
     pgf, steady = _Generating.of(total), isinstance(t, Settled)
 
@@ -297,7 +299,7 @@ def tail_at(total: Total, t: Times, level: Array) -> Array:
         whole = jnp.where(full, 0, whole)
         held, heavy = lax.stop_gradient((pgf, time)), _has_heavy_marks(form)
         saddle = _saddle_point(*held, whole, steady, skip=full | heavy)
-        contour = tail_contour(saddle, whole)
+        contour = tail_contour(saddle, whole, panels)
         excess = z_minus_one(contour.log_radius, contour.angles())
         log_values = pgf.of_arrivals(excess, time[None], steady)[0]
         samples = _samples(pgf, contour, log_values, time, steady)

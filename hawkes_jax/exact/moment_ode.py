@@ -11,7 +11,7 @@ Central moments are integrated, because raw ones would cancel.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -58,7 +58,6 @@ class _State(NamedTuple):
     """The unknowns, their largest sizes so far, and their values at the times passed."""
 
     y: Float[Array, " n"]
-    peak: Float[Array, " n"]
     values: Float[Array, "times n"]
 
 
@@ -110,17 +109,20 @@ class _MomentODE(Problem):
         faint = 1e-4 if size.dtype == jnp.float64 else 1e-1
         return size + faint * _pack(mean + 0.1 * level, jnp.outer(spread, spread))
 
-    def step(self, t0: Array, t1: Array, state: _State) -> tuple[_State, Array]:
+    def step(self, t0: Array, t1: Array, state: _State) -> tuple[_State, tuple[Array, Array]]:
         y, newton_error = collocate(_LinearField(self), state.y, t1 - t0)
         inside, share = radau.locate(self.times, t0, t1)
-        dense = radau.interpolate(y, share)
-        size = jnp.max(jnp.abs(lax.stop_gradient(y)), axis=0)
-        peak = jnp.maximum(state.peak, size)
-        errors = (jnp.abs(radau.coefficients(y)[-1]) + newton_error) / (
-            self._scale(size, peak) + 1e-30
-        )
-        error = jnp.max(jnp.nan_to_num(errors, nan=jnp.inf, posinf=jnp.inf)) / tolerance()
-        return _State(y[-1], peak, jnp.where(inside[:, None], dense, state.values)), error
+        dense = jnp.where(inside[:, None], radau.interpolate(y, share), state.values)
+        return _State(y[-1], dense), (y, newton_error)
+
+    def judge(self, t0: Array, t1: Array, cell: Any, scales: Array) -> tuple[Array, Array]:
+        """The scales are the peak of each moment."""
+        y, newton_error = cell
+        size = jnp.max(jnp.abs(y), axis=0)
+        peak = jnp.maximum(scales, size)
+        errors = jnp.abs(radau.coefficients(y)[-1]) + newton_error
+        errors /= self._scale(size, peak) + 1e-30
+        return jnp.max(jnp.nan_to_num(errors, nan=jnp.inf, posinf=jnp.inf)) / tolerance(), peak
 
 
 class _LinearField(Field):
@@ -139,6 +141,10 @@ class _LinearField(Field):
         # The eigenvalues come in conjugate pairs.
         inverses = jnp.stack([inverses, inverses.conj()], axis=1).reshape(-1, *jacobian.shape)
         return lambda rows: matvec(inverses, rows[:, None])
+
+    @property
+    def tolerance(self) -> float:
+        return tolerance() / 1000
 
     @property
     def iterations(self) -> int:
@@ -168,8 +174,8 @@ def ode_moments(model: Model, times: Float[Array, " times"], *, steady: bool) ->
     fastest = fastest_rate(form) + jnp.max(-generator, initial=0)
     first = jnp.min(jnp.where(times > 0, times, jnp.inf), initial=0.25 / fastest)
     span = lax.stop_gradient(Span(first, jnp.max(ends, initial=first), jnp.zeros(0)))
-    state = _State(start, jnp.zeros_like(start), jnp.zeros((len(times), len(start))))
-    state, reached, _ = solve(problem, state, span)
+    state = _State(start, jnp.zeros((len(times), len(start))))
+    state, _, reached, _ = solve(problem, state, span, jnp.zeros_like(start))
     solved = jnp.where((ends <= reached) & (reached > 0), 1, jnp.nan)[:, None]
 
     mean, cov = _unpack(state.values * solved, size)

@@ -21,7 +21,7 @@ from hawkes_jax.models.multi_server import MultiServerQueue
 from hawkes_jax.models.queue import Model, Queue
 from hawkes_jax.models.service.periodic import PeriodicService
 from hawkes_jax.models.streams import laws_in
-from hawkes_jax.numerics.pgf_inversion import HIGHEST_LEVEL
+from hawkes_jax.numerics.pgf_inversion import HIGHEST_LEVEL, tail_panels
 
 _FIRST_SIZE = 128
 # A sum of the pmf is good to this. Nearer to 1 than `_FAR`, the tail's relative accuracy is needed.
@@ -155,9 +155,8 @@ def _by_tail(total: Total, t: Any, tail: float, least: int) -> int:
     """The least level from `least` on whose tail is at most `tail`."""
 
     def excess(level: int) -> float:
-        return math.log(
-            max(float(_without_nan(tail_at(total, t, np.float64(level)))), 1e-300) / tail
-        )
+        chance = tail_at(total, t, np.float64(level), tail_panels(HIGHEST_LEVEL))
+        return math.log(max(float(_without_nan(chance)), 1e-300) / tail)
 
     # The log of a tail is nearly linear, so secants find the crossing in a few steps.
     low, high, level = least - 1, math.inf, least

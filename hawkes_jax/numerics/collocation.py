@@ -21,7 +21,6 @@ from jax import lax
 from jaxtyping import Array, Float, Inexact
 
 from hawkes_jax._utils.jax_settings import portable
-from hawkes_jax._utils.validation import float_type
 from hawkes_jax.numerics.linalg import rough_size
 from hawkes_jax.numerics.loops import while_loop
 from hawkes_jax.numerics.radau import BUTCHER, STAGES, apply
@@ -51,6 +50,11 @@ class Field(eqx.Module):
     def iterations(self) -> int:
         """The most iterations to try."""
 
+    @property
+    @abc.abstractmethod
+    def tolerance(self) -> Array | float:
+        """The share of y below which a correction ends the iterations."""
+
 
 class _Iterate(NamedTuple):
     """An iterate, the size of its last correction, and the iterations so far."""
@@ -60,9 +64,8 @@ class _Iterate(NamedTuple):
     done: Array | int
 
 
-def _iterated(correction_at: Map, offset: Array, iterations: int) -> _Iterate:
+def _iterated(correction_at: Map, offset: Array, iterations: int, rtol: Any) -> _Iterate:
     """Add corrections to zero until each is a negligible share of `offset` plus their sum."""
-    rtol = 1e-10 if float_type() == jnp.float64 else 2e-6
 
     def iterate(state: _Iterate) -> _Iterate:
         correction = correction_at(state.value)
@@ -97,7 +100,7 @@ def _changes(field: Field, start: Array, width: Array) -> tuple[Array, Array]:
     def correction_at(changes: Array) -> Array:
         return precondition(width * apply(BUTCHER, field.slopes(start + changes)) - changes)
 
-    return _iterated(correction_at, start, field.iterations)[:2]
+    return _iterated(correction_at, start, field.iterations, field.tolerance)[:2]
 
 
 @_changes.def_jvp
@@ -117,8 +120,8 @@ def _changes_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
 
     def solver(precondition: Map) -> Callable[[Map, Array], Array]:
         def solve(matvec: Map, right: Array) -> Array:
-            zeros, most = jnp.zeros_like(right[0]), field.iterations + 2
-            return _iterated(lambda x: precondition(right - matvec(x)), zeros, most).value
+            limits = jnp.zeros_like(right[0]), field.iterations + 2, field.tolerance
+            return _iterated(lambda x: precondition(right - matvec(x)), *limits).value
 
         return solve
 

@@ -36,10 +36,17 @@ class Problem(eqx.Module):
     """An ODE, as the step that carries its state across a cell."""
 
     @abc.abstractmethod
-    def step(self, t0: Array, t1: Array, state: Any) -> tuple[Any, Float[Array, ""]]:
-        """The state at `t1`, and an error that is at most 1 if the step is to be kept."""
+    def step(self, t0: Array, t1: Array, state: Any) -> tuple[Any, Any]:
+        """The state at `t1`, and what `judge` needs of the cell. Only this is differentiated."""
 
-    def is_hopeless(self, t: Array, state: Any) -> Bool[Array, ""]:
+    @abc.abstractmethod
+    def judge(self, t0: Array, t1: Array, cell: Any, scales: Any) -> tuple[Float[Array, ""], Any]:
+        """An error that is at most 1 if a step is to be kept, and the `scales` after it.
+
+        The scales are what the solve has seen so far, against which errors are measured.
+        """
+
+    def is_hopeless(self, t: Array, state: Any, scales: Any) -> Bool[Array, ""]:
         """Whether to give up before the steps have shrunk to nothing."""
         return jnp.array(False)
 
@@ -62,12 +69,13 @@ class Span(NamedTuple):
 
 
 class Solution(NamedTuple):
-    """The state at `reached`, which is short of the end if the solve failed.
+    """The state and the scales at `reached`, which is short of the end if the solve failed.
 
     `stalled` says that it failed because the steps shrank to nothing, as they do at a blow-up.
     """
 
     state: Any
+    scales: Any
     reached: Float[Array, ""]
     stalled: Bool[Array, ""]
 
@@ -85,6 +93,7 @@ class _Progress(NamedTuple):
     """The solution at `t`, the width to try next, and the steps so far."""
 
     state: Any
+    scales: Any
     t: Float[Array, ""]
     width: Float[Array, ""]
     tried: Int[Array, ""]
@@ -105,29 +114,34 @@ def _is_stalled(span: Span, now: _Progress) -> Array:
     return ~(now.width > 8 * jnp.finfo(now.width.dtype).eps * resolution(span, now.t))
 
 
-def _solve_adaptive(problem: Problem, state: Any, span: Span) -> tuple[Solution, Array]:
+def _solve_adaptive(
+    problem: Problem, state: Any, span: Span, scales: Any
+) -> tuple[Solution, Array]:
     """The solution, and the ends of the accepted steps, padded with `inf`."""
     most, stops = _most_steps(span), jnp.append(span.breaks, jnp.inf)
 
     def advance(now: _Progress) -> _Progress:
         stop = stops[jnp.searchsorted(stops, now.t, side="right")] if len(span.breaks) else jnp.inf
         t1 = jnp.minimum(now.t + now.width, jnp.minimum(stop, span.end))
-        state, error = problem.step(now.t, t1, now.state)
+        state, cell = problem.step(now.t, t1, now.state)
+        error, scales = problem.judge(now.t, t1, cell, now.scales)
         keep = error <= 1
-        state = jax.tree.map(lambda new, old: jnp.where(keep, new, old), state, now.state)
+        kept = jax.tree.map(lambda new, old: jnp.where(keep, new, old), (state, scales), now[:2])
         t = jnp.where(keep, t1, now.t)
         width = _next_width(span, now, t1 - now.t, error, t)
         ends = lax.dynamic_update_index_in_dim(now.ends, jnp.where(keep, t1, jnp.inf), now.kept, 0)
-        return _Progress(state, t, width, now.tried + 1, now.kept + keep, ends)
+        return _Progress(*kept, t, width, now.tried + 1, now.kept + keep, ends)
 
     def unfinished(now: _Progress) -> Array:
         is_open = (now.t < span.end) & (now.tried < most) & ~_is_stalled(span, now)
-        return is_open & ~problem.is_hopeless(now.t, now.state)
+        return is_open & ~problem.is_hopeless(now.t, now.state, now.scales)
 
     none = jnp.zeros((), jnp.int32)
-    first = _Progress(state, 0 * span.first, span.first, none, none, jnp.full(most, jnp.inf))
+    first = _Progress(
+        state, scales, 0 * span.first, span.first, none, none, jnp.full(most, jnp.inf)
+    )
     last = while_loop(unfinished, advance, first)
-    return Solution(last.state, last.t, _is_stalled(span, last) & (last.t < span.end)), last.ends
+    return Solution(*last[:3], _is_stalled(span, last) & (last.t < span.end)), last.ends
 
 
 def _edges(ends: Array, span: Span) -> Array:
@@ -147,14 +161,14 @@ def _step_on_mesh(index: Array, constants: tuple[Problem, Array, Array], state: 
 
 
 @eqx.filter_custom_jvp
-def _solve(problem: Problem, state: Any, span: Span) -> tuple[Solution, Array]:
-    return _solve_adaptive(problem, state, span)
+def _solve(problem: Problem, state: Any, span: Span, scales: Any) -> tuple[Solution, Array]:
+    return _solve_adaptive(problem, state, span, scales)
 
 
 @_solve.def_jvp
 @portable
 def _solve_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
-    (problem, state, span), (solution, ends) = primals, _solve(*primals)
+    (problem, state, span, _), (solution, ends) = primals, _solve(*primals)
     ends, breaks = lax.stop_gradient(ends), tangents[2].breaks
     edges, moves = _edges(ends, span), None
     if breaks is not None and len(breaks):
@@ -169,10 +183,13 @@ def _solve_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
         blocks=len(ends) // size,
         block_size=size,
     )
-    return (solution, ends), (Solution(tangent, None, None), None)  # pyright: ignore
+    return (solution, ends), (
+        Solution(tangent, jax.tree.map(lambda _: None, solution.scales), None, None),
+        None,
+    )  # pyright: ignore
 
 
 @always_compiled
-def solve(problem: Problem, state: Any, span: Span) -> Solution:
+def solve(problem: Problem, state: Any, span: Span, scales: Any) -> Solution:
     """Carry `state`, a pytree of real or complex arrays, from 0 to `span.end`."""
-    return _solve(problem, state, span._replace(settled=jnp.asarray(span.settled)))[0]
+    return _solve(problem, state, span._replace(settled=jnp.asarray(span.settled)), scales)[0]

@@ -10,7 +10,7 @@ for only at the Chebyshev nodes of a few panels that shrink towards 0, and inter
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ from jax import lax
 from jaxtyping import Array, Complex, Float
 
 from hawkes_jax._utils.padding import power_of_two
-from hawkes_jax._utils.validation import constant, float_type
+from hawkes_jax._utils.validation import constant, float_type, is_traced
 from hawkes_jax.numerics.loops import bounded_loop, scan
 from hawkes_jax.numerics.radau import apply
 
@@ -67,7 +67,7 @@ class Contour(eqx.Module):
             return (row[panel] + 2 * x * last[0] - last[1], last[0]), None
 
         zeros = jnp.zeros(angle.shape, terms.dtype)
-        (first, second), _ = scan(descend, (zeros, zeros), terms, reverse=True, unroll=True)
+        (first, second), _ = scan(descend, (zeros, zeros), terms, reverse=True)
         return first - x * second
 
 
@@ -150,10 +150,15 @@ def invert_pmf(contour: Contour, samples: Samples, size: int) -> Float[Array, " 
     return pmf * jnp.where(error < (1e-8 if pmf.dtype == jnp.float64 else 1e-3), 1, jnp.nan)
 
 
-def tail_contour(saddle: Array, level: Array) -> Contour:
+def tail_panels(level: Any) -> int:
+    """The panels of a `tail_contour`: few if these levels are known to be low."""
+    return 8 if not is_traced(level) and np.all(level < 100) else 22
+
+
+def tail_contour(saddle: Array, level: Array, panels: int) -> Contour:
     """A circle so far inside a radius at which P is finite that what folds back is below e⁻³⁰."""
     gap = 3 / (level + 1)
-    return Contour(saddle - gap, jnp.minimum(0.8 * gap, 0.1), 22)
+    return Contour(saddle - gap, jnp.minimum(0.8 * gap, 0.1), panels)
 
 
 def invert_tail(

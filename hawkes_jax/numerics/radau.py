@@ -4,6 +4,8 @@ A cell is mapped to [0, 1], and a function on it is its values at `POINTS`: the 
 eight Radau nodes cᵢ. `collocation.py` solves an ODE on it.
 """
 
+from typing import cast
+
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -41,26 +43,38 @@ def running_integral(values: Inexact[Array, "points ..."]) -> Inexact[Array, "po
     return apply(np.pad(BUTCHER, ((1, 0), (1, 0))), values)
 
 
+def _power_series(series: np.ndarray) -> np.ndarray:
+    """From a Legendre series in each column to its coefficients in powers of 2x − 1."""
+    powers = [legendre.leg2poly(column) for column in series.T]
+    return np.array([np.pad(each, (0, len(series) - len(each))) for each in powers]).T
+
+
+_DEGREES = np.arange(STAGES + 1)
+_POLYNOMIALS = _power_series(np.eye(STAGES + 1))
+# By Legendre's equation, Pₖ integrates to x(x − 1) Pₖ′ / (k(k + 1)).
+_INTEGRALS = _power_series(legendre.legder(np.eye(STAGES + 1), scl=2))
+_INTEGRALS /= np.maximum(_DEGREES * (_DEGREES + 1), 1)
+
+
+def _horner(table: np.ndarray, x: Array) -> Array:
+    shifted, total = 2 * x[..., None] - 1, 0
+    for row in table[::-1]:
+        total = total * shifted + constant(row.reshape((1,) * x.ndim + (-1,)))
+    return cast(Array, total)
+
+
 def polynomials(x: Float[Array, "..."]) -> Float[Array, "... degrees"]:
     """The Legendre polynomials of [0, 1] at `x`."""
-    return jnp.stack(_recurrence(x), axis=-1)
+    return _horner(_POLYNOMIALS, jnp.asarray(x))
 
 
 def integrals(x: Float[Array, "..."]) -> Float[Array, "... degrees"]:
     """The integrals of those polynomials from 0 to `x`, exact at both ends."""
-    p, slopes = _recurrence(x), [0 * x, jnp.ones_like(x)]
-    for k in range(1, STAGES):
-        slopes.append(slopes[k - 1] + (2 * k + 1) * p[k])
-    higher = (x * (x - 1) * slopes[k] * (2 / (k * k + k)) for k in range(1, STAGES + 1))
-    return jnp.stack([x, *higher], axis=-1)
-
-
-def _recurrence(x: Array) -> list[Array]:
-    """The Legendre polynomials of [0, 1], by Bonnet's recurrence."""
-    p = [jnp.ones_like(x), 2 * x - 1]
-    for k in range(1, STAGES):
-        p.append(((2 * k + 1) * p[1] * p[k] - k * p[k - 1]) / (k + 1))
-    return p
+    x = jnp.asarray(x)
+    higher = (x * (x - 1))[..., None] * _horner(_INTEGRALS, x)
+    return jnp.where(
+        np.broadcast_to(_DEGREES == 0, (1,) * x.ndim + (STAGES + 1,)), x[..., None], higher
+    )
 
 
 def interpolate(
