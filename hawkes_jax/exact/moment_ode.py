@@ -55,7 +55,7 @@ def _unpack(y: Array, size: int) -> tuple[Array, Array]:
 
 
 class _State(NamedTuple):
-    """The unknowns, their largest sizes so far, and their values at the times passed."""
+    """The unknowns, and their values at the times passed."""
 
     y: Float[Array, " n"]
     values: Float[Array, "times n"]

@@ -19,7 +19,7 @@ from jaxtyping import Array, Int
 
 from hawkes_jax._utils.jax_settings import portable
 from hawkes_jax.numerics.linear_map import Arrays, LinearMap
-from hawkes_jax.numerics.loops import batch_max, bounded_loop
+from hawkes_jax.numerics.loops import batch_max, bounded_loop, fori_loop
 
 Step = Callable[[Array, Any, Any], Any]
 
@@ -141,3 +141,18 @@ def loop_tangent(
     apply = linear_map if jax.sharding.get_abstract_mesh().empty else loop.plain
     vector = jax.tree.leaves((tangents[0], of_state))
     return structures[2].unflatten(apply([count, *jax.tree.leaves(leaves)], vector))
+
+
+@eqx.filter_custom_jvp
+def counted_loop(
+    constants: Any, state: Any, count: Int[Array, ""], *, step: Step, blocks: int, block_size: int
+) -> Any:
+    """The state after `count` steps, with every derivative. The arguments are `loop_tangent`'s."""
+    return fori_loop(0, count, lambda index, state: step(index, constants, state), state)
+
+
+@counted_loop.def_jvp
+@portable
+def _counted_loop_jvp(primals: Any, tangents: Any, *, step: Step, **sizes: int) -> tuple[Any, Any]:
+    tangent = loop_tangent(step, primals[2], primals[:2], tangents[:2], **sizes)
+    return counted_loop(*primals, step=step, **sizes), tangent

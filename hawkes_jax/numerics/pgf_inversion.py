@@ -20,7 +20,8 @@ from jaxtyping import Array, Complex, Float
 
 from hawkes_jax._utils.padding import power_of_two
 from hawkes_jax._utils.validation import constant, float_type, is_traced
-from hawkes_jax.numerics.loops import bounded_loop, scan
+from hawkes_jax.numerics.adjoint import counted_loop
+from hawkes_jax.numerics.loops import scan
 from hawkes_jax.numerics.radau import apply
 
 _NODES = 18
@@ -28,7 +29,7 @@ _ANGLES = np.pi * (np.arange(_NODES) + 0.5) / _NODES
 _TO_CHEBYSHEV = np.linalg.inv(np.cos(np.outer(_ANGLES, np.arange(_NODES))))
 
 HIGHEST_LEVEL = 2**20
-_CHUNK, _POINTS_PER_LEVEL = 512, 10
+_CHUNK, _POINTS_PER_LEVEL = 128, 10
 
 
 def z_minus_one(log_radius: Array, angle: Array) -> Complex[Array, "..."]:
@@ -161,6 +162,20 @@ def tail_contour(saddle: Array, level: Array, panels: int) -> Contour:
     return Contour(saddle - gap, jnp.minimum(0.8 * gap, 0.1), panels)
 
 
+def _add_chunk(chunk: Array, constants: tuple, sums: Array) -> Array:
+    """Add the terms of `invert_tail` at some of the points, and their moduli."""
+    contour, samples, level, half, shift = constants
+    positions = chunk * _CHUNK + constant(np.arange(_CHUNK) + 0.5)
+    angle = jnp.minimum(positions, half - 0.5) * (math.pi / half)
+    log_values, factor = _interpolated(contour, samples, angle)
+    small = jnp.where(shift < 1, log_values, 0)
+    near = (jnp.expm1(small) * factor + (factor - 1)) * jnp.exp(-shift)
+    above = jnp.where(shift < 1, near, jnp.exp(log_values - shift) * factor - jnp.exp(-shift))
+    terms = above * jnp.exp(-1j * level * angle) / z_minus_one(contour.log_radius, angle)
+    terms = jnp.where(positions < half, terms / half, 0)
+    return sums + jnp.stack([jnp.sum(terms.real), jnp.sum(jnp.abs(lax.stop_gradient(terms)))])
+
+
 def invert_tail(
     contour: Contour, samples: Samples, level: Array, *, inside: Array | bool = False
 ) -> Float[Array, ""]:
@@ -172,20 +187,12 @@ def invert_tail(
     shift = jnp.maximum(lax.stop_gradient(jnp.max(samples.log_values.real)), 0)
     half = _POINTS_PER_LEVEL // 2 * (jnp.where(level <= HIGHEST_LEVEL, level, 0) + 1)
 
-    def add(chunk: Array, sums: Array) -> Array:
-        positions = chunk * _CHUNK + constant(np.arange(_CHUNK) + 0.5)
-        angle = jnp.minimum(positions, half - 0.5) * (math.pi / half)
-        log_values, factor = _interpolated(contour, samples, angle)
-        small = jnp.where(shift < 1, log_values, 0)
-        near = (jnp.expm1(small) * factor + (factor - 1)) * jnp.exp(-shift)
-        above = jnp.where(shift < 1, near, jnp.exp(log_values - shift) * factor - jnp.exp(-shift))
-        terms = above * jnp.exp(-1j * level * angle) / z_minus_one(contour.log_radius, angle)
-        terms = jnp.where(positions < half, terms / half, 0)
-        return sums + jnp.stack([jnp.sum(terms.real), jnp.sum(jnp.abs(lax.stop_gradient(terms)))])
-
+    constants = contour, samples, level, half, shift
     blocks = -(-_POINTS_PER_LEVEL // 2 * (HIGHEST_LEVEL + 1) // (_CHUNK * 8))
     chunks = jnp.ceil(half / _CHUNK).astype(jnp.int32)
-    total, size = bounded_loop(add, jnp.zeros(2), chunks, blocks=blocks, block_size=8)
+    total, size = counted_loop(
+        constants, jnp.zeros(2), chunks, step=_add_chunk, blocks=blocks, block_size=8
+    )
     scale = shift - level * contour.log_radius
     tail = total * jnp.exp(scale / 2) * jnp.exp(scale / 2)
 
