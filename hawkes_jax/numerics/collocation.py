@@ -73,7 +73,7 @@ def _iterated(correction_at: Map, offset: Array, iterations: int, rtol: Any) -> 
         return _Iterate(state.value + correction, error, state.done + 1)
 
     def unconverged(state: _Iterate) -> Array:
-        sizes = jnp.max(rough_size(offset + state.value), axis=0)
+        sizes = rough_size(offset + state.value[STAGES // 2]) + rough_size(offset + state.value[-1])
         return (state.done == 0) | (state.done < iterations) & jnp.any(state.error > rtol * sizes)
 
     zeros = jnp.zeros((STAGES, *offset.shape), offset.dtype)
