@@ -9,7 +9,9 @@ The sums may need millions of points, but log P is smooth except near the angle 
 for only at the Chebyshev nodes of a few panels that shrink towards 0, and interpolated.
 """
 
+import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -162,18 +164,66 @@ def tail_contour(saddle: Array, level: Array, panels: int) -> Contour:
     return Contour(saddle - gap, jnp.minimum(0.8 * gap, 0.1), panels)
 
 
-def _add_chunk(chunk: Array, constants: tuple, sums: Array) -> Array:
-    """Add the terms of `invert_tail` at some of the points, and their moduli."""
-    contour, samples, level, half, shift = constants
+def _add_chunk(
+    terms_at: Callable[..., Array], chunk: Array, constants: tuple, sums: Array
+) -> Array:
+    """Add the terms at some of the points, and their moduli."""
+    contour, samples, levels, half, shift = constants
     positions = chunk * _CHUNK + constant(np.arange(_CHUNK) + 0.5)
     angle = jnp.minimum(positions, half - 0.5) * (math.pi / half)
+    terms = jnp.where(positions < half, terms_at(contour, samples, angle, shift) / half, 0)
+    total = jnp.sum((terms * jnp.exp(-1j * levels[..., None] * angle)).real, axis=-1)
+    return sums + jnp.stack(
+        [total, jnp.full_like(total, jnp.sum(jnp.abs(lax.stop_gradient(terms))))]
+    )
+
+
+def _average(
+    terms_at: Callable[..., Array],
+    contour: Contour,
+    samples: Samples,
+    levels: Array,
+    top: Array,
+    shift: Array,
+) -> Float[Array, "2 ..."]:
+    """The mean over a `tail_contour` for `top` of terms × exp(−i·level·angle), and of its modulus."""
+    half = _POINTS_PER_LEVEL // 2 * (jnp.where(top <= HIGHEST_LEVEL, top, 0) + 1)
+    most = -(-_POINTS_PER_LEVEL // 2 * (HIGHEST_LEVEL + 1) // _CHUNK)
+    return counted_loop(
+        (contour, samples, levels, half, shift),
+        jnp.zeros((2, *levels.shape)),
+        jnp.ceil(half / _CHUNK).astype(jnp.int32),
+        step=functools.partial(_add_chunk, terms_at),
+        blocks=-(-most // 32),
+        block_size=32,
+    )
+
+
+def _tail_terms(contour: Contour, samples: Samples, angle: Array, shift: Array) -> Array:
+    """(P(z) − 1) / (z − 1) × exp(−shift)."""
     log_values, factor = _interpolated(contour, samples, angle)
     small = jnp.where(shift < 1, log_values, 0)
     near = (jnp.expm1(small) * factor + (factor - 1)) * jnp.exp(-shift)
     above = jnp.where(shift < 1, near, jnp.exp(log_values - shift) * factor - jnp.exp(-shift))
-    terms = above * jnp.exp(-1j * level * angle) / z_minus_one(contour.log_radius, angle)
-    terms = jnp.where(positions < half, terms / half, 0)
-    return sums + jnp.stack([jnp.sum(terms.real), jnp.sum(jnp.abs(lax.stop_gradient(terms)))])
+    return above / z_minus_one(contour.log_radius, angle)
+
+
+def _pmf_terms(contour: Contour, samples: Samples, angle: Array, shift: Array) -> Array:
+    """P(z) exp(−shift)."""
+    log_values, factor = _interpolated(contour, samples, angle)
+    return jnp.exp(log_values - shift) * factor
+
+
+def invert_log_pmf(
+    contour: Contour, samples: Samples, levels: Float[Array, " levels"], top: Array
+) -> Float[Array, " levels"]:
+    """log P(X = level) for levels up to `top`, or NaN for one too far from the contour's saddle."""
+    shift = lax.stop_gradient(jnp.max(samples.log_values.real))
+    total, size = _average(_pmf_terms, contour, samples, levels, top, shift)
+    precise = total.dtype == jnp.float64
+    logs = jnp.log(total) + shift - levels * contour.log_radius
+    error = jnp.sum(_error_estimate(contour, samples, shift)) + (1e-12 if precise else 1e-6) * size
+    return logs * jnp.where(error <= (1e-4 if precise else 3e-2) * total, 1, jnp.nan)
 
 
 def invert_tail(
@@ -185,14 +235,7 @@ def invert_tail(
     contour had to stay `inside` the unit circle they always do, and only rounding is allowed for.
     """
     shift = jnp.maximum(lax.stop_gradient(jnp.max(samples.log_values.real)), 0)
-    half = _POINTS_PER_LEVEL // 2 * (jnp.where(level <= HIGHEST_LEVEL, level, 0) + 1)
-
-    constants = contour, samples, level, half, shift
-    blocks = -(-_POINTS_PER_LEVEL // 2 * (HIGHEST_LEVEL + 1) // (_CHUNK * 8))
-    chunks = jnp.ceil(half / _CHUNK).astype(jnp.int32)
-    total, size = counted_loop(
-        constants, jnp.zeros(2), chunks, step=_add_chunk, blocks=blocks, block_size=8
-    )
+    total, size = _average(_tail_terms, contour, samples, level, level, shift)
     scale = shift - level * contour.log_radius
     tail = total * jnp.exp(scale / 2) * jnp.exp(scale / 2)
 

@@ -32,9 +32,7 @@ def steady_chain(
 ) -> tuple[Array, Levels]:
     """The rates and the levels of a model, if `t` and `of` ask about its steady number."""
     bare = prepared_servers(model)
-    chosen_streams(
-        model.arrivals, stream
-    )  # Several streams have no chain, so only the name counts.
+    chosen_streams(model.arrivals, stream)  # A chain has one stream, so this only checks the name.
     if of is not None and one_of("of", of, ("queue", "count")) == "count":
         raise ValueError("of is 'count', which servers do not change. Pass model.arrivals.")
     numeric = isinstance(t, float | np.floating | np.ndarray | jax.Array) and not is_traced(t)
