@@ -7,6 +7,7 @@ from hawkes_jax.data.stacking import stack_events
 from hawkes_jax.exact.autocovariance import autocovariance
 from hawkes_jax.exact.distribution import pmf, tail_probability
 from hawkes_jax.exact.generating import cgf, cumulants, mgf
+from hawkes_jax.exact.log_pmf import log_pmf
 from hawkes_jax.exact.moments import moments, steady_state
 from hawkes_jax.exact.next_arrival import time_to_next_arrival
 from hawkes_jax.exact.quantile import quantile
@@ -121,6 +122,7 @@ __all__ = [
     "intensity",
     "load",
     "log_likelihood",
+    "log_pmf",
     "mgf",
     "moments",
     "performance",

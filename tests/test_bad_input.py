@@ -64,6 +64,7 @@ CALLS = {
     hj.mgf: dict(model=EXPONENTIAL, t=1),
     hj.cumulants: dict(model=EXPONENTIAL, t=1, order=2),
     hj.pmf: dict(model=EXPONENTIAL, t=1, size=4),
+    hj.log_pmf: dict(model=EXPONENTIAL, t=1, k=2),
     hj.tail_probability: dict(model=EXPONENTIAL, t=1, level=2),
     hj.quantile: dict(model=EXPONENTIAL, t=1, probability=0.5),
     hj.time_to_next_arrival: dict(model=ARRIVALS),
@@ -117,8 +118,8 @@ VALID = {
     "-inf": "above x",
     "nan": "x",
     "nans": "Events.durations fit_service.durations inputs x",
-    "empty": "t lag level probability simulate.times initial_ages inputs fixed x",
-    "cube": "t lag level simulate.times inputs x",
+    "empty": "k t lag level probability simulate.times initial_ages inputs fixed x",
+    "cube": "k t lag level simulate.times inputs x",
     "text": "notes path",
     "none": "time_unit duration_unit",
 }

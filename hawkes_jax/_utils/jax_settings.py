@@ -129,7 +129,7 @@ def in_float64() -> Iterator[None]:
 def on_each_device(function: Callable[..., Tree], *arguments: Any) -> Tree:
     """`function(*arguments)`, for code whose loops fail the check of varying axes in `shard_map`.
 
-    Those of diffrax and optax do. The function is traced as if nothing varied, and its results are
+    Those of optax do. The function is traced as if nothing varied, and its results are
     typed as varying. So it may close over no traced value, and must not be differentiated.
     """
     if not manual_axes():
@@ -137,7 +137,7 @@ def on_each_device(function: Callable[..., Tree], *arguments: Any) -> Tree:
     arrays, rest = eqx.partition(arguments, eqx.is_array)
     shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), arrays)
     whole = jax.jit(lambda arrays: function(*eqx.combine(arrays, rest)))
-    with outside_shard_map():  # diffrax evaluates constants as it traces.
+    with outside_shard_map():  # The function may evaluate constants as it traces.
         closed, like = jax.make_jaxpr(whole, return_shape=True)(shapes)
     results = eval_jaxpr(closed.jaxpr, closed.consts, *jax.tree.leaves(arrays))
     return varying(jax.tree.structure(like).unflatten(results), varying_axes(arguments))

@@ -66,7 +66,7 @@ def moments(model: Model, t: Lengths | Settled, *, method: str = "auto") -> Mome
         t: Times of any shape and order; results lead with that shape. A scalar `math.inf` asks for
             the steady state.
         method: `"expm"` is the closed form, which `"auto"` chooses where there is one. `"ode"`
-            integrates the moment equations with diffrax.
+            integrates the moment equations.
 
     Returns:
         The `Moments`. Each field leads with the shape of `t`.

@@ -140,8 +140,8 @@ class GeneratingFunction(NamedTuple):
     ) -> Array:
         """The log radius s that minimises F(eˢ) / exp(level·s), by bisection. It has no derivative.
 
-        F is P, or for a tail (P(z) − 1) / (z − 1) with s ≥ 0. The logarithm of that ratio is convex,
-        and a radius at which P is infinite counts as too large.
+        F is P, or for a tail (P(z) − 1) / (z − 1) with s ≥ 0. That ratio is log-convex, and
+        a radius at which P is infinite counts as too large.
         """
         pgf, t, level = lax.stop_gradient((self, t, level))
         occupants, step = pgf.occupants(t, steady), 0.5 / (level + 1)

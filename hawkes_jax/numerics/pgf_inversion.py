@@ -23,6 +23,7 @@ from jaxtyping import Array, Complex, Float
 from hawkes_jax._utils.padding import power_of_two
 from hawkes_jax._utils.validation import constant, float_type, is_traced
 from hawkes_jax.numerics.adjoint import counted_loop
+from hawkes_jax.numerics.linalg import rough_size
 from hawkes_jax.numerics.loops import scan
 from hawkes_jax.numerics.radau import apply
 
@@ -186,7 +187,7 @@ def _average(
     top: Array,
     shift: Array,
 ) -> Float[Array, "2 ..."]:
-    """The mean over a `tail_contour` for `top` of terms × exp(−i·level·angle), and of its modulus."""
+    """The means of terms × exp(−i·level·angle) and of its modulus, on the contour for `top`."""
     half = _POINTS_PER_LEVEL // 2 * (jnp.where(top <= HIGHEST_LEVEL, top, 0) + 1)
     most = -(-_POINTS_PER_LEVEL // 2 * (HIGHEST_LEVEL + 1) // _CHUNK)
     return counted_loop(
@@ -208,18 +209,26 @@ def _tail_terms(contour: Contour, samples: Samples, angle: Array, shift: Array) 
     return above / z_minus_one(contour.log_radius, angle)
 
 
+def _is_near_one(samples: Samples) -> Array | bool:
+    """Whether P stays so near 1 on the contour that P − 1 has more digits."""
+    return samples.factor is None and jnp.max(rough_size(samples.log_values)) < 0.5
+
+
 def _pmf_terms(contour: Contour, samples: Samples, angle: Array, shift: Array) -> Array:
-    """P(z) exp(−shift)."""
-    log_values, factor = _interpolated(contour, samples, angle)
-    return jnp.exp(log_values - shift) * factor
+    """P(z) exp(−shift), or P(z) − 1 if it `_is_near_one`."""
+    (log_values, factor), is_near = _interpolated(contour, samples, angle), _is_near_one(samples)
+    less_one = jnp.expm1(jnp.where(is_near, log_values, 0))
+    return jnp.where(is_near, less_one, jnp.exp(log_values - shift) * factor)
 
 
 def invert_log_pmf(
     contour: Contour, samples: Samples, levels: Float[Array, " levels"], top: Array
 ) -> Float[Array, " levels"]:
     """log P(X = level) for levels up to `top`, or NaN for one too far from the contour's saddle."""
-    shift = lax.stop_gradient(jnp.max(samples.log_values.real))
+    is_near = _is_near_one(samples)
+    shift = jnp.where(is_near, 0, lax.stop_gradient(jnp.max(samples.log_values.real)))
     total, size = _average(_pmf_terms, contour, samples, levels, top, shift)
+    total += is_near & (levels == 0)
     precise = total.dtype == jnp.float64
     logs = jnp.log(total) + shift - levels * contour.log_radius
     error = jnp.sum(_error_estimate(contour, samples, shift)) + (1e-12 if precise else 1e-6) * size

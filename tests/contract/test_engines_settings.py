@@ -76,6 +76,7 @@ DIFFERENTIABLE = {
     "dwell_time": lambda p: hj.dwell_time(queue(p, initial_ages=[0.1]), TIMES),
     "click_impact": lambda p: hj.click_impact(queue(p), TIMES).revenue,
     "pmf": lambda p: hj.pmf(cyclic(p), TIMES, 4),
+    "log_pmf": lambda p: hj.log_pmf(queue(p, "Exponential"), 2.0, [0, 9]),
     "tail_probability": lambda p: hj.tail_probability(queue(p, "Exponential"), 2.0, 3),
     "performance": lambda p: (
         hj.performance(

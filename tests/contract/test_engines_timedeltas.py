@@ -28,6 +28,7 @@ CALLS = {
     "cgf": ("t", lambda m, x: hj.cgf(m, x, queue=-1)),
     "mgf": ("t", lambda m, x: hj.mgf(m, x, queue=-1)),
     "pmf": ("t", lambda m, x: hj.pmf(m, x, 4)),
+    "log_pmf": ("t", lambda m, x: hj.log_pmf(m, x, 4)),
     "tail_probability": ("t", lambda m, x: hj.tail_probability(m, x, 4)),
     "quantile": ("t", lambda m, x: hj.quantile(m, x, 0.9)),
     "dwell_time": ("t", hj.dwell_time),
