@@ -20,7 +20,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
-from hawkes_jax._utils.jax_settings import portable
+from hawkes_jax._utils.jax_settings import portable, varying, varying_axes
 from hawkes_jax.numerics.linalg import rough_size
 from hawkes_jax.numerics.loops import while_loop
 from hawkes_jax.numerics.radau import BUTCHER, STAGES, apply
@@ -76,7 +76,7 @@ def _iterated(correction_at: Map, offset: Array, iterations: int, rtol: Any) -> 
         sizes = rough_size(offset + state.value[STAGES // 2]) + rough_size(offset + state.value[-1])
         return (state.done == 0) | (state.done < iterations) & jnp.any(state.error > rtol * sizes)
 
-    zeros = jnp.zeros((STAGES, *offset.shape), offset.dtype)
+    zeros = varying(jnp.zeros((STAGES, *offset.shape), offset.dtype), varying_axes(offset))
     return while_loop(unconverged, iterate, _Iterate(zeros, jnp.zeros(offset.shape), 0))
 
 
