@@ -186,7 +186,7 @@ def format_error(error: Any) -> str:
         return "held"
     if np.size(error) > _MOST_SHOWN:
         return f"± {np.nanmedian(error):.2g} typically"
-    return f"± {format_value(error, 2)}"
+    return "± " + ", ".join("none" if np.isnan(x) else f"{x:.2g}" for x in np.ravel(error))
 
 
 def _streams_apart(fit: Fit) -> tuple[dict[str, Any], list[str]]:

@@ -30,6 +30,8 @@ Checked = TypeVar("Checked", bound="Parametrised")
 
 # A field of numbers that declares no constraint.
 _UNDECLARED = ANY.but(bijector=Interval())
+# A longer tuple of models is traced once for each kind.
+_FEW_MEMBERS = 8
 
 
 def parameter(constraint: Constraint, *, free: bool = True, **options: Any) -> Any:
@@ -125,6 +127,12 @@ def _parts(model: Parametrised) -> Iterator[Parametrised]:
     yield model
 
 
+def _constraint_of(field: dataclasses.Field, value: Any) -> Constraint | None:
+    """The constraint of a field that holds no model, or `None` if it is no parameter."""
+    is_number = eqx.is_array_like(value) and not field.metadata.get("static")
+    return field.metadata.get("constraint", _UNDECLARED if is_number else None)
+
+
 def parameters(
     model: Any, prefix: str = "", *, absent: bool = False
 ) -> Iterator[tuple[str, Any, Constraint]]:
@@ -137,11 +145,8 @@ def parameters(
         if members := _members(field.name, value):
             for name, member in members:
                 yield from parameters(member, f"{prefix}{name}.", absent=absent)
-        elif "constraint" in field.metadata:
-            if value is not None or absent:
-                yield prefix + field.name, value, field.metadata["constraint"]
-        elif eqx.is_array_like(value) and not field.metadata.get("static"):
-            yield prefix + field.name, value, _UNDECLARED
+        elif (constraint := _constraint_of(field, value)) and (value is not None or absent):
+            yield prefix + field.name, value, constraint
 
 
 def bijector_of(model: Parametrised, name: str, free: set[str]) -> Bijector | None:
@@ -194,11 +199,22 @@ def check(model: Parametrised) -> None:
 
 def is_valid(model: Parametrised) -> Bool[Array, ""]:
     """Whether every parameter is within its constraint. Works on traced values."""
-    valid = jnp.array(True)
-    for _, value, constraint in parameters(model):
-        valid &= jnp.all(constraint.holds(value))
-    for part in _parts(lax.stop_gradient(model)):
-        valid &= part._is_consistent()
+    return _is_valid(lax.stop_gradient(model))
+
+
+def _is_valid(model: Parametrised) -> Bool[Array, ""]:
+    valid = jnp.asarray(model._is_consistent())
+    for field in _fields(type(model)):
+        value = getattr(model, field.name)
+        members = [member for _, member in _members(field.name, value)]
+        if len(members) > _FEW_MEMBERS:
+            for _, batch in stacked(members):
+                valid &= jnp.all(jax.vmap(_is_valid)(batch))
+        elif members:
+            for member in members:
+                valid &= _is_valid(member)
+        elif value is not None and (constraint := _constraint_of(field, value)):
+            valid &= jnp.all(constraint.holds(value))
     return valid
 
 

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import hawkes_jax as hj
+from hawkes_jax.models.parameters import is_valid, replaced
 
 LAW = hj.Exponential(rate=1.0)
 NAMED = hj.MultivariateHawkes(
@@ -83,6 +84,7 @@ def test_a_log_may_name_a_stream_with_no_event():
         (lambda: hj.Queue(NAMED, LAW, initial_ages=[1]), "initial_streams is None"),
         (lambda: hj.Queue(NAMED, LAW, initial_ages=[1], initial_streams=[2]), "from 0 to 1"),
         (lambda: hj.performance(hj.MultiServerQueue(NAMED, LAW, 9)), "several streams"),
+        (lambda: hj.fit_occupancy(np.arange(60) % 3, 1, hj.Queue(NAMED, LAW)), "^guess.*streams"),
     ],
 )
 def test_what_does_not_agree_is_named(build, message):
@@ -93,3 +95,11 @@ def test_what_does_not_agree_is_named(build, message):
 def test_a_dict_of_laws_takes_the_order_of_the_model():
     queue = hj.Queue(NAMED, {"fax": hj.Deterministic(2.0), "web": LAW})
     assert [float(law.mean) for law in queue.service] == [1, 2]
+
+
+def test_many_laws_are_checked_by_kind():
+    queue = hj.Queue(with_branching(np.zeros((40, 40))), [LAW, hj.Deterministic(2.0)] * 20)
+    checked = jax.jit(is_valid)
+    assert checked(queue)
+    assert not checked(replaced(queue, "service.37.duration", -queue.service[37].duration))
+    assert checked.lower(queue).as_text().count("compare") < 20
