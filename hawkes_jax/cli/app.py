@@ -118,7 +118,7 @@ def fit(
     mark: Annotated[str | None, option("The sizes that multiply the jumps.", "COLUMN")] = None,
     components: Annotated[int | None, option("How many decays.", "NUMBER")] = None,
     penalty: Annotated[
-        str | None, option("L1 penalty on the links between streams, or auto.", "NUMBER")
+        str | None, option("L1 penalty on the links. From about ten streams, pass auto.", "NUMBER")
     ] = None,
     period: Annotated[str | None, option("Fit a cycle of this length: 1d, 1w.", "LENGTH")] = None,
     bins: Annotated[int | None, option("Bins of the cycle (24; 168 in a week).", "NUMBER")] = None,
