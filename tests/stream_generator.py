@@ -37,7 +37,7 @@ class StreamReference:
         one, state, counts, self.phases, self.spent = np.split(np.eye(sizes[-1]), sizes[:-1])
         self.one, self.counts = one[0], counts
         self.excitation = np.tile(np.eye(streams), len(decays)) @ state
-        self.jumps = np.reshape(arrivals.jumps, (-1, streams)).T @ state
+        self.jumps = np.asarray(arrivals.jumps).reshape(-1, streams).T @ state
         self.fading = -state.T * np.repeat(decays, streams) @ state
         # A mark of two values has the same mean and variance as the law.
         marks, self.marks = arrivals.marks, [1.0]

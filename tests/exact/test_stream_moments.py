@@ -226,20 +226,34 @@ def test_two_derivatives_at_a_defective_matrix():
     assert jax.jacfwd(jax.grad(value))(0.0) == near(2 * curve, 1e-5)
 
 
+def ring(step=0.0):
+    """Seventeen streams. A step moves every parameter, and the jumps that are zero too."""
+    jumps = np.roll(np.eye(17), 1, axis=0) + 0.25 * np.eye(17) + step / 17
+    arrivals = hj.MultivariateHawkes(np.arange(17.0) % 3 + step, jumps, 2.0 + step / 2)
+    return hj.Queue(arrivals, hj.Exponential(rate=0.75 - step))
+
+
 @slow
 @pytest.mark.parametrize("precise", [True, False], ids=["float64", "float32"])
 def test_many_streams_at_short_and_long_times(precise):
-    def queue(scale=1.0):
-        ring = scale * np.roll(np.eye(17), 1, axis=0) + 0.25 * np.eye(17)
-        arrivals = hj.MultivariateHawkes(np.arange(17.0) % 3, ring, 2.0)
-        return hj.Queue(arrivals, hj.Exponential(rate=0.75))
-
-    expected, rtol = StreamReference(queue()).moments(4.0), 1e-10 if precise else 2e-5
+    expected, rtol = StreamReference(ring()).moments(4.0), 1e-10 if precise else 2e-5
     with jax.enable_x64(precise):
-        assert_fields(hj.moments(queue(), 4.0), expected, rtol, 1e-11)
-        steady = hj.steady_state(queue()).stream_queue_cov
+        assert_fields(hj.moments(ring(), 4.0), expected, rtol, 1e-11)
+        steady = hj.steady_state(ring()).stream_queue_cov
         for t in (60.0, 1e4):
-            np.testing.assert_allclose(hj.moments(queue(), t).stream_queue_cov, steady, rtol)
+            np.testing.assert_allclose(hj.moments(ring(), t).stream_queue_cov, steady, rtol)
+
+
+@slow
+def test_the_gradient_of_many_streams_at_short_and_long_times():
+    @jax.jit
+    @jax.value_and_grad
+    def with_slope(step, t):
+        return hj.moments(ring(step), t + step).stream_queue_cov[0, 1]
+
+    for t in (4.0, 1e4):
+        up, down = (with_slope(step, t)[0] for step in (1e-5, -1e-5))
+        assert with_slope(0.0, t)[1] == near((up - down) / 2e-5, 1e-7)
 
 
 @slow
