@@ -12,6 +12,9 @@ DIRECTION = np.array([1, -0.7, 0.4, 1.3])
 EVENTS = hj.Events(
     [0.5, 1, 1, 3], start=0, end=4, durations=[1, 0.25, np.inf, np.nan], marks=[1, 2, 0, 3]
 )
+STREAMS = hj.Events(
+    EVENTS.times, start=0, end=4, durations=EVENTS.durations, streams=["web", "fax", "web", "fax"]
+)
 
 
 def queue(p, service=None):
@@ -29,6 +32,12 @@ def richer(p):
     arrivals = hj.SumExpHawkes(p[0], [p[1], 0.1], [p[2], p[3]], seasonality=cycle, **parts)
     laws = [hj.Exponential(rate=p[3]), hj.Exponential(rate=p[0])]
     return hj.Queue(arrivals, hj.PeriodicService(laws, 1.7), initial_ages=[p[1]])
+
+
+def streams(p):
+    jumps = [[p[1], 0.25], [p[3], 0.0]]
+    arrivals = hj.MultivariateHawkes([p[0], 0.5], jumps, p[2], stream_names=["web", "fax"])
+    return hj.Queue(arrivals, [hj.Exponential(rate=p[3]), hj.Exponential(rate=p[0])])
 
 
 def centre(p, **options):
@@ -62,9 +71,15 @@ DIFFERENTIABLE = {
     "solve_club": lambda p: hj.solve_club(club(p), steps=4).profit,
     "residuals": lambda p: hj.residuals(queue(p), EVENTS)[-1],
     "log_likelihood": lambda p: hj.log_likelihood(queue(p), EVENTS),
+    "moments of streams": lambda p: hj.moments(streams(p), 2.0).stream_queue_cov[0, 1],
+    "log_likelihood of streams": lambda p: hj.log_likelihood(streams(p), STREAMS),
+    "residuals of streams": lambda p: hj.residuals(streams(p), STREAMS)[-1],
 }
 RANDOM = {
     "simulate": lambda p: hj.simulate(queue(p), jax.random.key(0), 2.0, paths=2).intensity[0],
+    "simulate streams": lambda p: hj.simulate(
+        streams(p), jax.random.key(0), 2.0, paths=2
+    ).stream_intensity[0, 1],
     "simulate_performance": lambda p: (
         hj.simulate_performance(
             hj.MultiServerQueue(hj.Hawkes(*p[:3]), hj.Exponential(rate=p[3]), 4),
@@ -93,15 +108,17 @@ def _compiled(function, argument):
 # The derivatives of a solver take most of a minute each to compile.
 SLOW = {"pmf", "tail_probability", "solve_club", "moments by ODE", "cumulants", "cgf and mgf"}
 SLOW |= {"time_to_next_arrival", "richer log_likelihood", "performance", "finite servers' pmf"}
+SLOW |= {"moments of streams", "residuals of streams", "simulate streams"}
 
 
-@pytest.mark.parametrize(
-    "function",
-    [
+def _cases(functions):
+    return [
         pytest.param(function, id=name, marks=[pytest.mark.slow] * (name in SLOW))
-        for name, function in DIFFERENTIABLE.items()
-    ],
-)
+        for name, function in functions.items()
+    ]
+
+
+@pytest.mark.parametrize("function", _cases(DIFFERENTIABLE))
 def test_it_maps_differentiates_both_ways_and_lowers(function):
     points, step = _batch()
     values, gradients = _compiled(jax.vmap(jax.value_and_grad(function)), points)(points)
@@ -113,7 +130,7 @@ def test_it_maps_differentiates_both_ways_and_lowers(function):
     assert np.isfinite(np.delete(values, 1)).all()
 
 
-@pytest.mark.parametrize("function", RANDOM.values(), ids=RANDOM)
+@pytest.mark.parametrize("function", _cases(RANDOM))
 def test_it_maps_and_lowers(function):
     points, _ = _batch()
     values = _compiled(jax.vmap(function), points)(points)

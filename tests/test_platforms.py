@@ -86,6 +86,27 @@ def test_finite_servers_agree_and_lower(as_on_a_gpu, key):
     assert {"_simulate", "_design", "_serve_block"} <= lowered
 
 
+@pytest.mark.slow
+def test_streams_agree_and_lower(as_on_a_gpu, key):
+    arrivals = hj.MultivariateHawkes([1.0, 0.5], [[0.5, 0.25], [1.0, 0.75]], 2.0)
+    queue = hj.Queue(arrivals, [QUEUE.service, hj.Exponential(rate=2.0)])
+    log = hj.sample_events(queue, key, 2000.0)
+
+    def answers():
+        slopes = jax.value_and_grad(hj.log_likelihood)(arrivals, log)
+        fit = hj.fit_arrivals(log, components=1)
+        return np.hstack([*map(np.ravel, jax.tree.leaves((slopes, fit.log_likelihood)))])
+
+    exact, expected, lowered = hj.moments(queue, 5.0), answers(), as_on_a_gpu()
+    np.testing.assert_allclose(answers(), expected, rtol=1e-9)
+    paths = hj.simulate(queue, key, 5.0, paths=3000)
+    for k in range(2):
+        assert_mean(paths.stream_queue[:, k], exact.stream_queue_mean[k])
+    assert len(hj.sample_events(queue, key, 2000.0)) == pytest.approx(len(log), rel=0.15)
+    print(lowered)
+    assert {"_simulate"} <= lowered
+
+
 def test_simulation_and_other_host_functions_lower(as_on_a_gpu, key):
     lowered = as_on_a_gpu()
     exact = hj.moments(QUEUE, 5.0)

@@ -112,6 +112,13 @@ def seasonal(s):
     return hj.Queue(arrivals, hj.PeriodicService(laws, s.day), initial_ages=[s.stay])
 
 
+def two_streams(s):
+    jumps = [[s.jump / 2, s.jump / 64], [s.jump, s.jump / 4]]
+    arrivals = hj.MultivariateHawkes([s.baseline, s.baseline / 64], jumps, s.decay)
+    laws = [hj.Exponential(rate=1 / s.stay), hj.Exponential(rate=8 / s.stay)]
+    return hj.Queue(arrivals, laws, [3, 1])
+
+
 def _spreads(found):
     return found.intensity_var, found.count_mean, found.count_var, found.queue_mean, found.queue_var
 
@@ -171,6 +178,7 @@ EXACT = {
         1e-4,
         0,
     ),
+    "moments of streams": (lambda s: hj.moments(two_streams(s), s.times), 1e-4, 0),
     "steady_state": (lambda s: hj.steady_state(phased(s)), 1e-4, 0),
     "autocovariance": (lambda s: [_correlation(m(s), s) for m in (phased, fixed)], 1e-4, 1e-6),
     "autocovariance of a cycle": (lambda s: _correlation(daily(s), s), 1e-3, 1e-5),

@@ -75,7 +75,7 @@ def results(queue, events, t):
     pairs.append((queue.service, gradient.service, "mean"))
     return {
         "log_likelihood": value,
-        "elasticities": jnp.hstack([getattr(a, name) * getattr(b, name) for a, b, name in pairs]),
+        "elasticities": jnp.hstack([jnp.ravel(getattr(a, x) * getattr(b, x)) for a, b, x in pairs]),
         "residuals": hj.residuals(queue, events),
         "intensity at the events": hj.intensity(queue, events, events.times),
         "intensity": hj.intensity(queue, events, t),
@@ -107,6 +107,29 @@ def test_traceable_functions_agree(kind):
             assert_agree(jitted(queue, events), expected, len(events))
             stacked = mapped(queue, hj.stack_events([events, year_long(RATES[0])]))
             assert_agree(jax.tree.map(lambda x: x[0], stacked), expected, len(events))
+
+
+def test_the_traceable_functions_of_streams_agree():
+    t = np.concatenate([year_long(rate).times[:-300:97] + 0.5 / rate for rate in RATES])
+    jitted = jax.jit(lambda queue, events: results(queue, events, t))
+
+    def queue(rate):
+        jumps = rounded(rate * np.array([[0.4, 0.1], [0.3, 0.2]]))
+        arrivals = hj.MultivariateHawkes(
+            rounded([1e-4, 3e-5]), jumps, rounded(rate), stream_names=["web", "fax"]
+        )
+        return hj.Queue(arrivals, hj.Gamma(shape=2.5, mean=rounded(2 / rate)))
+
+    for rate in RATES:
+        log = year_long(rate)
+        labels = np.random.default_rng(2).choice(["web", "fax"], len(log))
+        events = hj.Events(
+            log.times, start=0, end=log.horizon, durations=log.durations, streams=labels, unit="s"
+        )
+        expected = results(queue(rate), events, t)
+        with jax.enable_x64(False):
+            assert_agree(results(queue(rate), events, t), expected, len(events))
+            assert_agree(jitted(queue(rate), events), expected, len(events))
 
 
 def test_a_log_and_a_model_that_are_constants_of_a_jit_agree():
