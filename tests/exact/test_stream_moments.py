@@ -252,8 +252,9 @@ def test_the_gradient_of_many_streams_at_short_and_long_times():
         return hj.moments(ring(step), t + step).stream_queue_cov[0, 1]
 
     for t in (4.0, 1e4):
-        up, down = (with_slope(step, t)[0] for step in (1e-5, -1e-5))
-        assert with_slope(0.0, t)[1] == near((up - down) / 2e-5, 1e-7)
+        # A jump of zero cannot step down, so the difference is one-sided.
+        (here, slope), (one, _), (two, _) = (with_slope(step, t) for step in (0.0, 1e-5, 2e-5))
+        assert slope == near((4 * one - two - 3 * here) / 2e-5, 1e-7)
 
 
 @slow
