@@ -50,11 +50,11 @@ def chosen_streams(arrivals: Arrivals, stream: Any, name: str = "stream") -> npt
     if stream is None:
         return np.ones(len(names), bool)
     if is_traced(stream):
-        raise ValueError("stream must be static, got a traced value. Close over it under jit.")
+        raise ValueError(f"{name} must be static, got a traced value. Close over it under jit.")
     stream = stream.tolist() if isinstance(stream, np.ndarray | jax.Array) else stream
     labels = stream if isinstance(stream, list) else [stream]
     if not labels:
-        raise ValueError("stream is an empty list. Pass at least one stream, or None for all.")
+        raise ValueError(f"{name} is an empty list. Pass at least one stream, or None for all.")
     if not any(isinstance(each, int | float) for each in names):
         labels = [names[x] if _is_position(x, len(names)) else x for x in labels]
     return np.isin(np.arange(len(names)), positions_of(name, labels, names))

@@ -64,7 +64,8 @@ def test_ages_give_the_phases_their_chances(key):
         ARRIVALS, SERVICE, initial_ages=[0.0, 0.5, 2000.0], initial_chances=[1, 0.5, 1]
     )
     exact = hj.moments(queue, 0.25)
-    assert_fields(hj.moments(queue, 0.25, method="ode"), vars(exact), rtol=1e-9)
+    fields = {name: value for name, value in vars(exact).items() if value is not None}
+    assert_fields(hj.moments(queue, 0.25, method="ode"), fields, rtol=1e-9)
     draws = hj.simulate(queue, key, 0.25, paths=20_000).phases
     assert_mean(draws, exact.phase_mean)
     assert_mean((draws - exact.phase_mean) ** 2, np.diag(exact.phase_cov))
