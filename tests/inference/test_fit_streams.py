@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import minimize, nnls
 
 import hawkes_jax as hj
-from hawkes_jax.inference.streams import grid
+from hawkes_jax.inference.streams import grid, receiver
 from hawkes_jax.inference.streams.merged import merged_log
 from hawkes_jax.inference.streams.sums import Sums
 from hawkes_jax.numerics.nonnegative import nonnegative_newton_point
@@ -123,12 +123,16 @@ def test_the_sums_are_those_over_all_earlier_events(count, decay):
     scaled, by_stream = decay * np.maximum(ages, 0), np.eye(count)[log.streams]
     wanted = [(ages > 0) * scaled**m * np.exp(-scaled) * log.weights @ by_stream for m in range(3)]
     for each in (log, log.thinned(0.1)):
-        events, sums = np.concatenate(each.members), Sums(each, decay, 2)
-        jumps, factors = rng.random(count), rng.random(len(events))
-        by_event, totals = sums.contracted(events, jumps, factors)
-        assert_allclose(sums.at(events).T, wanted[0][events], rtol=1e-10, atol=1e-70)
-        assert_allclose(by_event, wanted[1][events] @ jumps, rtol=1e-10, atol=1e-70)
-        assert_allclose(totals, [factors @ x[events] for x in wanted[1:]], rtol=1e-10)
+        sums, jumps = Sums(each, decay, 2), rng.random(count) * (np.arange(count) % 3 > 0)
+        for stream in np.flatnonzero(each.counts):
+            events, (chunk,) = each.members[stream], each.checkpoints.chunks[stream]
+            zeroth, first, second = (x[events] for x in wanted)
+            factors, ours = rng.random(len(events)), sums.at(chunk)
+            by_event, totals, curvature = sums.contracted(chunk, ours, jumps, factors)
+            assert_allclose(ours.T, zeroth, rtol=1e-10, atol=1e-70)
+            assert_allclose(by_event, first @ jumps, rtol=1e-10, atol=1e-70)
+            assert_allclose(totals * jumps, factors @ first * jumps, rtol=1e-10, atol=1e-70)
+            assert_allclose(curvature, factors @ second @ jumps, rtol=1e-10, atol=1e-70)
 
 
 @pytest.mark.parametrize("rows", [3, 60])
@@ -252,6 +256,21 @@ def test_thinning_finds_the_peak_of_the_whole_log(monkeypatch, components):
     whole = hj.fit_arrivals(log, components=components)
     assert_allclose(fit.log_likelihood, whole.log_likelihood, atol=1e-3)
     assert fit.model.decays.size == (components or 2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("decays", [(3.0, 1.0), (40.0, 2.0), (900.0, 0.1), (5000.0, 30.0)])
+@pytest.mark.parametrize("components", [1, None])
+def test_skipped_decays_and_reused_hessians_change_no_fit(monkeypatch, decays, components):
+    log = simulated([0.15 * np.eye(3), LINKS], decays, 2000.0)
+    fit = hj.fit_arrivals(log, components=components)
+    monkeypatch.setattr(grid, "_STRIDE", 1)
+    monkeypatch.setattr(receiver, "_MOST_DRIFT", 0)
+    plain = hj.fit_arrivals(log, components=components)
+    assert len(log) > grid._SHORT_LOG
+    assert_allclose(fit.log_likelihood, plain.log_likelihood, rtol=0, atol=1e-6)
+    assert_array_equal(fit.model.jumps > 0, plain.model.jumps > 0)
+    assert_allclose(fit.standard_errors.jumps, plain.standard_errors.jumps, rtol=1e-2)
 
 
 @pytest.mark.parametrize("penalty", [9, "auto"])

@@ -3,9 +3,14 @@
 A long log is thinned first, as far as that still shows which peaks could win. Chance lifts half of
 the D² jumps above zero, and each of those gains a half on average. That is taken off a thinned
 gain G, whose variance is then about 2G + 0.6 D².
+
+On a long log every other decay is tried first. Kernels whose decays are a factor of 4 apart have a
+squared correlation of 0.64, so most of a peak's gain shows at one of those, and the decays between
+are tried only beside the high ones.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,6 +26,15 @@ _SHORT_LOG = 5000
 _FEWEST_SCREENED, _SCREENED_PER_LINK = 4000, 4
 # While the other decays stay where they are, a further one shows at least this share of its gain.
 SHOWN = 0.2
+# The first round on a long log tries one decay in this many.
+_STRIDE = 2
+
+
+class _Scan(NamedTuple):
+    """Rough maxima at falling values of one decay, and their scores."""
+
+    points: list[Estimate]
+    scores: np.ndarray
 
 
 class Grid:
@@ -67,51 +81,91 @@ class Grid:
         while share < 0.5 and peaks is None:
             peaks, share = self._screened(narrow, which, share, by_bic), 3 * share
         if peaks is None:
-            points = self._profile(self.log, narrow, which)
-            scores = np.array([*map(self.score, points)])
-            peaks = [self._at_vertex(points[k], which, scores, k) for k in _peaks_of(scores)]
+            scan = self._scan(self.log, narrow, which, by_bic)
+            peaks = [_at_vertex(scan, which, scan.scores, k) for k in _peaks_of(scan.scores)]
         return [each._replace(is_free=start.is_free) for each in peaks]
 
     def _screened(
         self, start: Estimate, which: int, share: float, by_bic: bool
     ) -> list[Estimate] | None:
         """The peaks that a thinned log leaves in the running, or `None` if it shows too little."""
-        points = self._profile(self.log.thinned(share), start, which)
-        if not np.isfinite(scores := np.array([*map(self.score, points)])).all():
+        scan = self._scan(self.log.thinned(share), start, which, by_bic)
+        if not np.isfinite(scan.scores).all():
             return None
-        chance = np.array([self.added_jumps(points[0], each) / 2 for each in points])
-        gains = scores - scores[0] - chance
-        noise = math.sqrt(2 * gains.max() + 0.6 * len(start.weights) ** 2)
+        chance, gains, noise = self._thinned_gains(scan)
         if len(start.decays) == 1 and gains.max() < 5 * noise:
             return None
         peaks = []
         for k in _peaks_of(gains):
             most = gains[k] + 3 * noise
-            may_pay = most / share + chance[k] > SHOWN * self.price(points[0], points[k])
+            may_pay = most / share + chance[k] > SHOWN * self.price(scan.points[0], scan.points[k])
             if most >= 0.7 * gains.max() and (may_pay or not by_bic):
-                decays = self._at_vertex(points[k], which, gains, k).decays
-                peaks.append(Profile(self.log, decays).maximum(start, rough=True))
+                peaks.append(_at_vertex(scan, which, gains, k))
+        if len(peaks) == 1 and not by_bic:  # It has no rival, so it needs no score.
+            return peaks
+        peaks = [Profile(self.log, each.decays).maximum(start, rough=True) for each in peaks]
         return sorted(peaks, key=self.score, reverse=True)
 
-    def _profile(self, log: MergedLog, start: Estimate, which: int) -> list[Estimate]:
-        """The rough maximum at each value of one decay."""
-        known = [Sums(log, decay) for decay in np.delete(start.decays, which)]
-        points, is_moved = [], np.arange(len(start.decays)) == which
-        for log_decay in with_progress(self.log_decays, len(self.log_decays), "Fitting arrivals"):
-            profile = Profile(log, np.where(is_moved, np.exp(log_decay), start.decays), known=known)
-            points.append(profile.maximum(start, rough=True))
-            # Beside other decays, the fit without this one is nearer than that at its last value.
-            if (len(points) == 1 or not known) and self.score(points[-1]) > -math.inf:
-                start = points[-1]
-        return points
+    def _thinned_gains(self, scan: _Scan) -> tuple[np.ndarray, np.ndarray, float]:
+        """What chance gains at each point, the rest of the gain, and the noise in that."""
+        chance = np.array([self.added_jumps(scan.points[0], each) / 2 for each in scan.points])
+        gains = scan.scores - scan.scores[0] - chance
+        return chance, gains, math.sqrt(2 * gains.max() + 0.6 * len(self.has_say) ** 2)
 
-    def _at_vertex(self, point: Estimate, which: int, scores: np.ndarray, k: int) -> Estimate:
-        """The peak at position k, with its decay at the top of the parabola through three."""
-        near, decays = scores[max(k - 1, 0) : k + 2], point.decays.copy()
-        if len(near) == 3 and np.isfinite(near).all() and (bend := np.diff(near, 2)[0]) < 0:
-            shift = (near[0] - near[2]) / (2 * bend)
-            decays[which] *= math.exp(shift * (self.log_decays[1] - self.log_decays[0]))
-        return point._replace(decays=decays)
+    def _scan(self, log: MergedLog, start: Estimate, which: int, by_bic: bool) -> _Scan:
+        """The rough maxima over one decay: at every other value, and then beside the high ones."""
+        known = [Sums(log, decay) for decay in np.delete(start.decays, which)]
+        is_moved, last = np.arange(len(start.decays)) == which, len(self.log_decays) - 1
+        points: dict[int, Estimate] = {}
+
+        def visit(k: int) -> None:
+            # Beside other decays, or where the kernel is nearly flat, the fit without this decay is
+            # nearer than that at its last value.
+            is_apart = known or self.log_decays[k] < self.slowest + math.log(100)
+            before = [points[j] for j in sorted(points) if j < (1 if is_apart else k)]
+            nearest = next((x for x in reversed(before) if self.score(x) > -math.inf), start)
+            decays = np.where(is_moved, np.exp(self.log_decays[k]), start.decays)
+            points[k] = Profile(log, decays, known=known).maximum(nearest, rough=True)
+
+        def so_far() -> _Scan:
+            ordered = [points[k] for k in sorted(points)]
+            return _Scan(ordered, np.array([*map(self.score, ordered)]))
+
+        # Held jumps can make a peak of any width.
+        is_smooth = len(log.times) >= _SHORT_LOG and start.by_decay(start.is_free)[which].all()
+        first = [*range(0, last, _STRIDE if is_smooth else 1), last]
+        for k in with_progress(first, len(first), "Fitting arrivals"):
+            visit(k)
+        is_high = self._is_high(so_far(), log.share, by_bic)
+        for each in known:  # Beside another decay a peak is narrow, or split in two.
+            is_high |= np.abs(self.log_decays[first] - math.log(each.decay)) < math.log(4)
+        for n in np.flatnonzero(is_high[:-1] | is_high[1:]):
+            for k in range(first[n] + 1, first[n + 1]):
+                visit(k)
+        return so_far()
+
+    def _is_high(self, scan: _Scan, share: float, by_bic: bool) -> np.ndarray:
+        """The points within a factor of 4 of which there may be a peak that could win."""
+        if not np.isfinite(scan.scores).all():
+            return np.ones(len(scan.scores), bool)
+        if share < 1:
+            _, gains, noise = self._thinned_gains(scan)
+            return gains + 3 * noise >= 0.5 * gains.max()
+        lowest, gains = scan.points[np.argmin(scan.scores)], scan.scores - scan.scores.min()
+        prices = by_bic * np.array([self.price(lowest, each) for each in scan.points])
+        least = (0.5 if len(lowest.decays) == 1 else 0.2) * gains.max() - 1
+        return gains >= np.maximum(least, 0.5 * SHOWN * prices)
+
+
+def _at_vertex(scan: _Scan, which: int, scores: np.ndarray, k: int) -> Estimate:
+    """The peak at position k, with its decay at the top of the parabola through three."""
+    near, decays = slice(max(k - 1, 0), k + 2), scan.points[k].decays.copy()
+    if len(scores[near]) == 3 and np.isfinite(scores[near]).all():
+        x = np.log([each.decays[which] for each in scan.points[near]])
+        slopes, middles = np.diff(scores[near]) / np.diff(x), (x[1:] + x[:-1]) / 2
+        if slopes[0] < slopes[1]:
+            decays[which] = math.exp(np.interp(0, slopes, middles))
+    return scan.points[k]._replace(decays=decays)
 
 
 def _peaks_of(scores: np.ndarray) -> np.ndarray:

@@ -7,30 +7,10 @@ import numpy as np
 
 from hawkes_jax.data.events import Events, adopted
 from hawkes_jax.inference.arrivals.packing import Cycle, all_marks, scaled_events
+from hawkes_jax.inference.streams.checkpoints import checkpoints_for
 
 # A stream with fewer events than this says little about its links.
 FEW_EVENTS = 30
-_NUMBERS_PER_EVENT = 10
-
-
-class Checkpoints(NamedTuple):
-    """The events at which the excitation is stored, and what no decay changes about them.
-
-    Attributes:
-        events: Their indices, ascending from 0.
-        steps: The time from each to the next.
-        latest: For each event of the log, the last checkpoint that is not after it.
-        ages: For each event before the last checkpoint, its age at the next one.
-        cells: For each such event, the index of that checkpoint and its own stream in a flat table.
-        are_members: Whether every member's first tied event is a checkpoint.
-    """
-
-    events: np.ndarray
-    steps: np.ndarray
-    latest: np.ndarray
-    ages: np.ndarray
-    cells: np.ndarray
-    are_members: bool
 
 
 class MergedLog(NamedTuple):
@@ -87,19 +67,9 @@ class MergedLog(NamedTuple):
         return ages
 
     def with_checkpoints(self) -> "MergedLog":
-        """The log with checkpoints at its members or, if those take too much memory, spaced out."""
-        count, length = len(self.members), len(self.times)
-        is_point = np.zeros(length, bool)
-        if are_members := self.counts.sum() * count <= _NUMBERS_PER_EVENT * length:
-            is_point[0] = is_point[self.first_tied[np.concatenate(self.members)]] = True
-        else:
-            is_point[:: -(-count // _NUMBERS_PER_EVENT)] = True
-        events, latest = np.flatnonzero(is_point), np.cumsum(is_point) - 1
-        earlier = slice(0, events[-1])
-        steps, following = self.ages(events[:-1], events[1:]), latest[earlier] + 1
-        ages = self.ages(earlier, events[following])
-        cells = following * count + self.streams[earlier]
-        points = Checkpoints(events, steps, latest, ages, cells, bool(are_members))
+        """The log with the checkpoints for its `members`."""
+        reads = [self.first_tied[each] for each in self.members]
+        points = checkpoints_for(reads, self.streams, self.weights, self.ages)
         return self._replace(checkpoints=points)
 
     def thinned(self, share: float) -> "MergedLog":

@@ -14,7 +14,7 @@ from scipy.linalg import cho_factor, cho_solve
 
 from hawkes_jax.inference.streams.merged import MergedLog
 from hawkes_jax.inference.streams.receiver import Design, Solution, design_of, maximize_weights
-from hawkes_jax.inference.streams.sums import Sums, in_chunks
+from hawkes_jax.inference.streams.sums import Sums
 from hawkes_jax.numerics.newton import Expansion
 
 _RIDGE = 1e-12
@@ -123,17 +123,20 @@ class Profile:
             zeros = np.zeros((count, count))
             return Derivatives(zeros[0], zeros, zeros, sensitivities)
         jumps, inverses = solution.weights[levels:].reshape(count, -1), 1 / solution.intensities
-        # ∂ log λ / ∂θ at each event, and Σ Sₘ / λ − ∫ Sₘ for m = 1 and 2.
-        scores, residuals = np.empty((count, len(events))), -self.integrals[1:]
-        for part in in_chunks(len(events), jumps.shape[1]):
-            for k, sums in enumerate(self.sums):
-                by_event, totals = sums.contracted(events[part], jumps[k], inverses[part])
-                scores[k, part] = -by_event * inverses[part]
-                residuals[:, k] += totals
-        first, second = np.sum(residuals * jumps, axis=-1)
+        # ∂ log λ / ∂θ at each event, Σ S₁ / λ − ∫ S₁, and the same of jumps · S₂.
+        scores, residuals = np.empty((count, len(events))), -self.integrals[1]
+        second = -np.sum(self.integrals[2] * jumps, axis=-1)
+        for k, zeroth in enumerate(design.sums.reshape(*jumps.shape, len(events))):
+            for chunk in self.log.checkpoints.chunks[stream]:
+                own = inverses[chunk.part]
+                terms = self.sums[k].contracted(chunk, zeroth[:, chunk.part], jumps[k], own)
+                scores[k, chunk.part] = -terms[0] * own
+                residuals[k] += terms[1]
+                second[k] += terms[2]
+        first = np.sum(residuals * jumps, axis=-1)
         outer, outer_mixed = scores @ scores.T, np.array([*map(design.totals, scores * inverses)]).T
         information, mixed = outer - np.diag(second - first), outer_mixed.copy()
-        mixed[levels:] += (residuals[0, :, :, None] * np.eye(count)[:, None]).reshape(-1, count)
+        mixed[levels:] += (residuals[:, :, None] * np.eye(count)[:, None]).reshape(-1, count)
         if (moving := is_free & (solution.weights > 0)).any():
             both = np.hstack([mixed[moving], outer_mixed[moving]])
             solved = solve_information(design.information(inverses, moving), both)

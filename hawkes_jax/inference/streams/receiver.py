@@ -5,7 +5,7 @@ then its jumps. So ℓ(w) = Σ log w · xₙ − w · c is concave, with c the i
 Newton's method maximises the quadratic model over w ≥ 0 by non-negative least squares, which gives
 exact zeros (Wang, "On fast computation of the non-parametric maximum likelihood estimate of a
 mixing distribution", 2007). Steps of the EM algorithm restore a weight that is far too small, which
-Newton's method would only double.
+Newton's method would only double. Near the maximum a Hessian serves for several steps.
 """
 
 from collections.abc import Sequence
@@ -14,13 +14,16 @@ from typing import NamedTuple
 import numpy as np
 
 from hawkes_jax._utils.runtime import check_memory
+from hawkes_jax.inference.streams.checkpoints import in_chunks
 from hawkes_jax.inference.streams.merged import MergedLog
-from hawkes_jax.inference.streams.sums import Sums, in_chunks
+from hawkes_jax.inference.streams.sums import Sums
 from hawkes_jax.numerics.nonnegative import nonnegative_newton_point
 
 _STEPS = 200
 # A step that promises less than this leaves about its square.
 TOLERANCE = 1e-6
+# A Hessian is used again until some intensity has changed by this share.
+_MOST_DRIFT = 0.1
 
 
 class Design(NamedTuple):
@@ -83,9 +86,9 @@ def design_of(log: MergedLog, sums: Sequence[Sums], costs: np.ndarray, stream: i
         on_host=True,
     )
     columns = np.empty((len(sums), count, len(events)))
-    for part in in_chunks(len(events), count):
+    for chunk in log.checkpoints.chunks[stream]:
         for own, each in zip(columns, sums, strict=True):
-            own[:, part] = each.at(events[part])
+            own[:, chunk.part] = each.at(chunk)
     return Design(
         log.bins[events], columns.reshape(len(sums) * count, len(events)), log.share * costs
     )
@@ -114,16 +117,13 @@ def maximize_weights(
     is_free = is_free & (costs > 0)
     intensities = None if rough else design.intensities(weights)
     if intensities is None or intensities.min() <= 1e-6 * intensities.mean():
-        # Each free weight starts by explaining a fraction of an event at least.
-        least = min(0.3, 0.1 * count / len(costs)) / costs[is_free]
-        weights[is_free] = np.maximum(weights[is_free], least)
-        if not (intensities := design.intensities(weights)).min() > 1e-150 * intensities.max():
+        weights, intensities = _restarted(design, weights, is_free)
+        if not _is_possible(intensities):
             return Solution(weights, -np.inf, intensities, False)
-        for _ in range(2):
-            weights, intensities = _em_step(design, weights, intensities, is_free)
-    tolerance, converged = 0.01 * count if rough else TOLERANCE, False
+    tolerance, converged, model = 0.01 * count if rough else TOLERANCE, False, None
     for _ in range(_STEPS):
-        weights, intensities, gain, is_trusted = _newton_step(design, weights, intensities, is_free)
+        step = _newton_step(design, weights, intensities, is_free, model)
+        weights, intensities, gain, is_trusted, model = step
         if converged := gain < tolerance and (is_trusted or gain < TOLERANCE**2):
             break
         if not is_trusted:
@@ -131,6 +131,31 @@ def maximize_weights(
     weights[is_free & (weights * costs < 1e-9)] = 0  # What rounding leaves of a zero.
     value = float(np.sum(np.log(intensities)) - weights @ costs)
     return Solution(weights, value, intensities, converged)
+
+
+def _is_possible(intensities: np.ndarray) -> bool:
+    return intensities.min() > 1e-150 * intensities.max()
+
+
+def _restarted(
+    design: Design, start: np.ndarray, is_free: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Weights and intensities after two EM steps, before which each free weight explains a little.
+
+    Those that then explain less go to zero, which keeps them out of the Hessian.
+    """
+    least, costs = np.zeros(len(start)), design.costs
+    least[is_free] = min(0.3, 0.1 * len(design.bins) / len(costs)) / costs[is_free]
+    weights = np.maximum(start, least)
+    if not _is_possible(intensities := design.intensities(weights)):
+        return weights, intensities
+    for _ in range(2):
+        weights, intensities = _em_step(design, weights, intensities, is_free)
+    if (is_small := weights < least).any():
+        fewer = np.where(is_small, 0, weights)
+        if ((lower := design.intensities(fewer)) > 0.2 * intensities).all():
+            return fewer, lower
+    return weights, intensities
 
 
 def _em_step(
@@ -141,15 +166,35 @@ def _em_step(
     return weights, design.intensities(weights)
 
 
+class _Curvature(NamedTuple):
+    """The information of the weights that are `moving`, and the 1 / λ at which it was found."""
+
+    moving: np.ndarray
+    information: np.ndarray
+    inverses: np.ndarray
+
+    def serves(self, moving: np.ndarray, intensities: np.ndarray) -> bool:
+        """Whether it covers these weights, and is near enough to that at these intensities."""
+        if (moving & ~self.moving).any():
+            return False
+        return np.abs(intensities * self.inverses - 1).max() < _MOST_DRIFT
+
+
 def _newton_step(
-    design: Design, weights: np.ndarray, intensities: np.ndarray, is_free: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, float, bool]:
-    """The next weights and intensities, the gain that the model promised, and if it was whole."""
+    design: Design,
+    weights: np.ndarray,
+    intensities: np.ndarray,
+    is_free: np.ndarray,
+    model: _Curvature | None,
+) -> tuple[np.ndarray, np.ndarray, float, bool, _Curvature | None]:
+    """The next weights and intensities, the gain promised, if the step was whole, and its model."""
     inverses = 1 / intensities
     gradient = design.totals(inverses) - design.costs
     if not (moving := is_free & ((weights > 0) | (gradient > 0))).any():
-        return weights, intensities, 0.0, True
-    information, step = design.information(inverses, moving), np.zeros(len(weights))
+        return weights, intensities, 0.0, True, model
+    if model is None or not model.serves(moving, intensities):
+        model = _Curvature(moving, design.information(inverses, moving), inverses)
+    moving, information, step = model.moving, model.information, np.zeros(len(weights))
     own = nonnegative_newton_point(weights[moving], gradient[moving], information)
     step[moving] = own = own - weights[moving]
     slope = float(gradient @ step)
@@ -162,4 +207,4 @@ def _newton_step(
         cost = design.costs @ step
         while length > 1e-6 and np.log1p(length * changes).sum() < length * (cost + 0.1 * slope):
             length /= 2
-    return weights + length * step, intensities * (1 + length * changes), gain, length == 1
+    return weights + length * step, intensities * (1 + length * changes), gain, length == 1, model

@@ -20,6 +20,9 @@ from hawkes_jax.inference.streams.merged import MergedLog
 from hawkes_jax.inference.streams.profile import Estimate, Profile
 from hawkes_jax.numerics.newton import Box, Expansion, maximize_newton
 
+# A last step that changes the decays by less than this share is not worth a pass over the log.
+_NEGLIGIBLE_STEP = 3e-6
+
 
 class Peak(NamedTuple):
     """A maximum, with the profile's information in θ = log β and dw/dθ. Both are 0 at held β."""
@@ -58,8 +61,8 @@ class Search:
         box = Box(*np.outer([self.grid.slowest, self.grid.fastest, 1], np.ones(len(start.decays))))
         maximum = maximize_newton(expand, np.log(start.decays), box)
         best = peaks[0].estimate
-        if not np.array_equal(decays := np.exp(maximum.point), best.decays):
-            profile = Profile(self.log, decays)
+        if np.abs(maximum.point - np.log(best.decays)).max() > _NEGLIGIBLE_STEP:
+            profile = Profile(self.log, np.exp(maximum.point))
             best = profile.maximum(_predicted(peaks[0], profile))
         converged = best.converged and maximum.converged
         return peaks[0]._replace(estimate=best._replace(converged=converged))
