@@ -13,6 +13,7 @@ jax.config.update("jax_enable_compilation_cache", False)
 
 from benchmarks import (  # noqa: E402
     fitting,
+    gradients,
     kernels,
     servers,
     simulating,
@@ -60,6 +61,7 @@ TASKS = {
         solving.quantile,
         solving.tail,
         solving.weekly,
+        *gradients.TASKS,
     )
 }
 _FEWEST_ROUNDS, _SECONDS = 3, 4

@@ -116,6 +116,7 @@ class CharacteristicODE(Problem):
         floor: The least size against which the error of each component is measured.
         offspring: What reads the marks.
         timetable: The bins before the one time, if the equation depends on them.
+        rough: The accuracy of a rough solve, or `None`.
     """
 
     form: StateSpace

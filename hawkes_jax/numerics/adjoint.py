@@ -18,6 +18,7 @@ from jax import lax
 from jaxtyping import Array, Int
 
 from hawkes_jax._utils.jax_settings import portable
+from hawkes_jax._utils.nan_propagation import nan_unless
 from hawkes_jax.numerics.linear_map import Arrays, LinearMap
 from hawkes_jax.numerics.loops import batch_max, bounded_loop, fori_loop
 
@@ -155,4 +156,5 @@ def counted_loop(
 @portable
 def _counted_loop_jvp(primals: Any, tangents: Any, *, step: Step, **sizes: int) -> tuple[Any, Any]:
     tangent = loop_tangent(step, primals[2], primals[:2], tangents[:2], **sizes)
-    return counted_loop(*primals, step=step, **sizes), tangent
+    fits = primals[2] <= sizes["blocks"] * sizes["block_size"]
+    return counted_loop(*primals, step=step, **sizes), nan_unless(fits, tangent)
