@@ -268,7 +268,7 @@ def cumulants_at(model: Model, t: Times, chosen: Chosen, order: int, of: str) ->
 def variables_of(occupancy: OccupancyProbabilities, of: str = "queue") -> list[int]:
     """The variables of a series that stand for a quantity, numbered as in `quantities.py`."""
     totals = (COMPARTMENTS.start + np.unique(occupancy.totals)).tolist()
-    return {"intensity": [INTENSITY], "count": [COUNT]}.get(of, totals)
+    return {"intensity": [INTENSITY], "count": [COUNT]}.get(of) or totals
 
 
 def cumulant_series(
@@ -291,8 +291,10 @@ def cumulant_series(
     form = state_space_of(model)
     members = members or [{COMPARTMENTS.start + total} for total in occupancy.totals]
     gains = np.reshape([*map(series.expm1, members)], (occupancy.compartments, len(series.terms)))
-    factors = map(jnp.asarray, (series.variable(INTENSITY), series.expm1({COUNT}), gains))
-    argument = Argument(*factors, series).of_streams(chosen, occupancy.streams)
+    intensity, count, gains = map(
+        jnp.asarray, (series.variable(INTENSITY), series.expm1({COUNT}), gains)
+    )
+    argument = Argument(intensity, count, gains, series).of_streams(chosen, occupancy.streams)
     if state:
         entries = np.reshape([series.variable(v) for v in state], (*form.shape, -1))
         argument = dataclasses.replace(argument, state=argument.state + entries)

@@ -99,7 +99,7 @@ class _Circles(NamedTuple):
     values: Float[Array, " padded"]
     first: Int[Array, " circles"]
     last: Int[Array, " circles"]
-    count: Int[Array, ""]
+    used: Int[Array, ""]
 
 
 def _circles(values: Array, occupants: Array) -> _Circles:
@@ -120,7 +120,7 @@ def _circles(values: Array, occupants: Array) -> _Circles:
 def _on_circle(steady: bool, panels: int, index: Array, constants: tuple, logs: Array) -> Array:
     """`logs`, with the results of one circle filled in."""
     pgf, t, circles, saddles = constants
-    index = jnp.minimum(index, circles.count - 1)
+    index = jnp.minimum(index, circles.used - 1)
     first, last = circles.first[index], circles.last[index]
     top, width = circles.values[last], min(len(logs) - _SHARING, _SHARING)
     values = jnp.minimum(lax.dynamic_slice_in_dim(circles.values, first, width), top)
@@ -140,13 +140,13 @@ def _at_one_time(pgf: GeneratingFunction, t: Array, k: Array, steady: bool, pane
         middle = (values[circles.first[index]] + values[circles.last[index]] + 1) / 2
         return saddles.at[index].set(pgf.saddle_point(t, steady, middle, of_tail=False))
 
-    saddles = fori_loop(0, circles.count, find_saddle, jnp.zeros(len(circles.first)))
+    saddles = fori_loop(0, circles.used, find_saddle, jnp.zeros(len(circles.first)))
     constants, logs = (pgf, t, circles, saddles), jnp.full(len(circles.values), jnp.nan)
     step, size = functools.partial(_on_circle, steady, panels), math.isqrt(len(saddles) - 1) + 1
     if len(k) == 1:
-        logs = step(0 * circles.count, constants, logs)
+        logs = step(0 * circles.used, constants, logs)
     else:
-        logs = counted_loop(constants, logs, circles.count, step=step, blocks=size, block_size=size)
+        logs = counted_loop(constants, logs, circles.used, step=step, blocks=size, block_size=size)
     logs = logs[jnp.searchsorted(values, possible)]
     logs -= lax.stop_gradient(jnp.maximum(logs, 0))
     return jnp.where(k == possible, logs, -jnp.inf)

@@ -15,6 +15,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.core import ShapedArray
 from jaxtyping import Array, Int
 
 from hawkes_jax._utils.jax_settings import portable
@@ -32,7 +33,7 @@ def _select(condition: Array, chosen: Any, other: Any) -> Any:
 class _Walk(NamedTuple):
     """The step to take, the last one not yet reversed, the stored states, and the cotangents."""
 
-    index: Int[Array, ""]
+    at: Int[Array, ""]
     top: Int[Array, ""]
     stored: list[Array]
     of_moving: list[Array]
@@ -84,7 +85,7 @@ class _Loop:
             return jnp.where(index % size == 0, size - 1 + index // size, index % size - 1)
 
         def advance(walk: _Walk) -> _Walk:
-            index, top, live = walk.index, walk.top, walk.index < count
+            index, top, live = walk.at, walk.top, walk.at < count
             start = [lax.dynamic_index_in_dim(x, slot(index), keepdims=False) for x in walk.stored]
             end, pull_back = jax.vjp(functools.partial(step, index), moving, start)
             stored = [
@@ -137,7 +138,7 @@ def loop_tangent(
         return jax.tree.leaves(step(index, eqx.combine(fixed, moving, static), state))
 
     loop = _Loop(flat_step, len(leaves[0]), len(leaves[1]), blocks, block_size)
-    outputs = tuple(jax.core.ShapedArray(x.shape, x.dtype) for x in leaves[2])
+    outputs = tuple(ShapedArray(x.shape, x.dtype) for x in leaves[2])
     linear_map = LinearMap(loop.forward, loop.transposed, loop.plain, outputs)
     apply = linear_map if jax.sharding.get_abstract_mesh().empty else loop.plain
     vector = jax.tree.leaves((tangents[0], of_state))

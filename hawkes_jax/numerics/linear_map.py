@@ -11,6 +11,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.core import ShapedArray
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
@@ -35,14 +36,14 @@ class LinearMap:
     forward: Map
     transposed: Map
     plain: Map
-    outputs: tuple[jax.core.ShapedArray, ...]
+    outputs: tuple[ShapedArray, ...]
 
     def __call__(self, coefficients: Arrays, vector: Arrays) -> list[Array]:
         return _primitive.bind(*coefficients, *vector, rule=self, split=len(coefficients))
 
 
 def _shapes(arrays: Sequence[Any], leading: tuple[int, ...] = ()) -> tuple[Any, ...]:
-    return tuple(jax.core.ShapedArray((*leading, *x.shape), x.dtype) for x in arrays)
+    return tuple(ShapedArray((*leading, *x.shape), x.dtype) for x in arrays)
 
 
 def _apply(*operands: Array, rule: LinearMap, split: int) -> list[Array]:

@@ -126,11 +126,13 @@ def _solve_adaptive(
         state, cell = problem.step(now.t, t1, now.state)
         error, scales = problem.judge(now.t, t1, cell, now.scales)
         keep = error <= 1
-        kept = jax.tree.map(lambda new, old: jnp.where(keep, new, old), (state, scales), now[:2])
+        state, scales = jax.tree.map(
+            lambda new, old: jnp.where(keep, new, old), (state, scales), now[:2]
+        )
         t = jnp.where(keep, t1, now.t)
         width = _next_width(span, now, t1 - now.t, error, t)
         ends = lax.dynamic_update_index_in_dim(now.ends, jnp.where(keep, t1, jnp.inf), now.kept, 0)
-        return _Progress(*kept, t, width, now.tried + 1, now.kept + keep, ends)
+        return _Progress(state, scales, t, width, now.tried + 1, now.kept + keep, ends)
 
     def unfinished(now: _Progress) -> Array:
         is_open = (now.t < span.end) & (now.tried < most) & ~_is_stalled(span, now)
@@ -183,10 +185,8 @@ def _solve_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
         blocks=len(ends) // size,
         block_size=size,
     )
-    return (solution, ends), (
-        Solution(tangent, jax.tree.map(lambda _: None, solution.scales), None, None),
-        None,
-    )  # pyright: ignore
+    still = jax.tree.map(lambda _: None, solution)
+    return (solution, ends), (still._replace(state=tangent), None)
 
 
 @always_compiled
