@@ -67,7 +67,7 @@ class MultivariateHawkes(Arrivals):
     jumps: Float[Array, "*decays streams streams"] = parameter(_JUMPS)
     decays: Float[Array, "*decays"] = parameter(_DECAYS)
     initial_excitation: Float[Array, "*decays streams"] | None = parameter(_EXCITATION, free=False)
-    stream_names: Names | None = eqx.field(static=True)
+    stream_names: Names | None = eqx.field(static=True, default=None)
 
     def __init__(
         self,

@@ -67,16 +67,16 @@ def chosen_weights(arrivals: Arrivals, stream: Any, name: str = "stream") -> Cho
 
 
 def _is_position(label: Any, count: int) -> bool:
-    return (
-        isinstance(label, int | np.integer) and not isinstance(label, bool) and 0 <= label < count
-    )
+    is_whole = isinstance(label, int | np.integer) and not isinstance(label, bool)
+    return is_whole and label in range(count)
 
 
 def checked_service(arrivals: Any, service: Any) -> Service | tuple[Service, ...]:
     """The service of a queue with these arrivals: one law, or a tuple with one for each stream."""
     if not isinstance(arrivals, Arrivals):
         raise ValueError(f"arrivals is {show(arrivals)}. Pass a Hawkes or another arrival process.")
-    names, laws = names_of(arrivals), service
+    names = names_of(arrivals)
+    laws: Any = service
     if isinstance(service, Mapping) and service:
         positions_of("service", list(service), names)
         if missing := [name for name in names if name not in service]:
@@ -86,13 +86,13 @@ def checked_service(arrivals: Any, service: Any) -> Service | tuple[Service, ...
     if not all(isinstance(law, Service) for law in (laws if is_list else [laws])):
         raise ValueError(f"service is {show(service)}. Pass a law such as Exponential(rate=1).")
     if not is_list:
-        return service
+        return laws
     if len(laws) != len(names):
         raise ValueError(
             f"service has {len(laws)} laws, and the arrivals have {len(names)} "
             f"stream{'s' * (len(names) > 1)}. Pass one law for each stream, or one for all."
         )
-    return tuple(laws) if len(laws) > 1 else laws[0]
+    return tuple(laws) if len(laws) > 1 else next(iter(laws))
 
 
 def laws_in(service: Service | tuple[Service, ...]) -> tuple[Service, ...]:
