@@ -103,7 +103,7 @@ def test_streams_agree_and_lower(as_on_a_gpu, key):
     for k in range(2):
         assert_mean(paths.stream_queue[:, k], exact.stream_queue_mean[k])
     assert len(hj.sample_events(queue, key, 2000.0)) == pytest.approx(len(log), rel=0.15)
-    assert {"_simulate"} <= lowered
+    assert {"_simulate", "_sample", "_of_sequence"} <= lowered
 
 
 def test_simulation_and_other_host_functions_lower(as_on_a_gpu, key):
