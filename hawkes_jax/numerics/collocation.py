@@ -57,7 +57,7 @@ class Field(eqx.Module):
 
 
 class _Iterate(NamedTuple):
-    """An iterate, the size of its last correction, and the iterations so far."""
+    """An iterate, its last correction if that is too large, and the iterations so far."""
 
     value: Inexact[Array, "stages ..."]
     error: Float[Array, "..."]
@@ -69,12 +69,13 @@ def _iterated(correction_at: Map, offset: Array, iterations: int, rtol: Any) -> 
 
     def iterate(state: _Iterate) -> _Iterate:
         correction = correction_at(state.value)
-        error = jnp.max(rough_size(correction), axis=0)
-        return _Iterate(state.value + correction, error, state.done + 1)
+        value, error = state.value + correction, jnp.max(rough_size(correction), axis=0)
+        sizes = jnp.maximum(rough_size(offset + value[STAGES // 2]), rough_size(offset + value[-1]))
+        # What has converged has no error, which would keep the steps from growing.
+        return _Iterate(value, jnp.where(error <= rtol * sizes, 0, error), state.done + 1)
 
     def unconverged(state: _Iterate) -> Array:
-        sizes = rough_size(offset + state.value[STAGES // 2]) + rough_size(offset + state.value[-1])
-        return (state.done == 0) | (state.done < iterations) & jnp.any(state.error > rtol * sizes)
+        return (state.done == 0) | (state.done < iterations) & jnp.any(state.error > 0)
 
     zeros = varying(jnp.zeros((STAGES, *offset.shape), offset.dtype), varying_axes(offset))
     return while_loop(unconverged, iterate, _Iterate(zeros, jnp.zeros(offset.shape), 0))
@@ -94,7 +95,7 @@ def _preconditioner(field: Field, start: Array, width: Array) -> Map:
 
 @eqx.filter_custom_jvp
 def _changes(field: Field, start: Array, width: Array) -> tuple[Array, Array]:
-    """Yᵢ − y₀, and the size of the last correction."""
+    """Yᵢ − y₀, and the size of the last correction where it did not converge."""
     precondition = _preconditioner(field, start, width)
 
     def correction_at(changes: Array) -> Array:
@@ -140,7 +141,7 @@ def collocate(
     """Solve y' = f(y) across a cell from y at its left end.
 
     Returns:
-        y at the points, and the size of the last correction.
+        y at the points, and the size of the last correction where it did not converge.
     """
     changes, error = _changes(field, start, width)
     return start + jnp.pad(changes, [(1, 0)] + [(0, 0)] * start.ndim), error

@@ -126,3 +126,11 @@ def test_the_total_count_without_a_baseline_is_a_branching_process():
 def test_bad_factors_are_named(model, factors, message):
     with pytest.raises(ValueError, match=message):
         hj.cgf(model, 1.0, **factors)
+
+
+@pytest.mark.slow
+def test_a_slow_and_nearly_critical_kernel_takes_few_enough_steps():
+    queue = hj.Queue(hj.Hawkes(0.119, 0.995 * 0.015, 0.015), hj.Erlang(3, mean=1.0))
+    chances = hj.pmf(queue, math.inf, 300)[:130]
+    wanted = np.log(chances @ np.exp(0.137 * np.arange(130)))
+    np.testing.assert_allclose(hj.cgf(queue, math.inf, queue=0.137), wanted, rtol=1e-6)
