@@ -5,8 +5,9 @@ from hawkes_jax.control.solve import ClubSolution, club_profit, solve_club
 from hawkes_jax.data.events import Events
 from hawkes_jax.data.stacking import stack_events
 from hawkes_jax.exact.autocovariance import autocovariance
+from hawkes_jax.exact.cumulants import cumulants
 from hawkes_jax.exact.distribution import pmf, tail_probability
-from hawkes_jax.exact.generating import cgf, cumulants, mgf
+from hawkes_jax.exact.generating import cgf, mgf
 from hawkes_jax.exact.log_pmf import log_pmf
 from hawkes_jax.exact.moments import moments, steady_state
 from hawkes_jax.exact.next_arrival import time_to_next_arrival

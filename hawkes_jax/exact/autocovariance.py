@@ -20,7 +20,7 @@ from hawkes_jax._utils.time_units import Lengths
 from hawkes_jax._utils.validation import NON_NEGATIVE, broadcast_shape, constant, with_fields
 from hawkes_jax.exact.characteristic_ode import Argument, log_transform, with_occupants
 from hawkes_jax.exact.closed_form import closed_form
-from hawkes_jax.exact.generating import variables_of
+from hawkes_jax.exact.cumulants import variables_of
 from hawkes_jax.exact.lagged_queue import StreamPair, of_seasonal_phases, of_whole_queue
 from hawkes_jax.exact.linear_system import LinearSystem
 from hawkes_jax.exact.occupancy_probabilities import occupancy_of

@@ -20,7 +20,7 @@ from hawkes_jax._utils.time_units import Lengths
 from hawkes_jax._utils.validation import FINITE, one_of, with_fields
 from hawkes_jax.exact import moment_ode
 from hawkes_jax.exact.closed_form import closed_form, window_moments, with_stream_occupants
-from hawkes_jax.exact.generating import series_moments, stream_moments
+from hawkes_jax.exact.cumulants import series_moments, stream_moments
 from hawkes_jax.exact.linear_system import LinearSystem
 from hawkes_jax.exact.quantities import Moments, with_endless_count, with_streams
 from hawkes_jax.exact.stability import overflow_as_inf

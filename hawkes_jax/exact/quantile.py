@@ -12,8 +12,8 @@ from hawkes_jax._utils.padding import power_of_two
 from hawkes_jax._utils.runtime import tuning
 from hawkes_jax._utils.time_units import Lengths
 from hawkes_jax._utils.validation import Constraint, Numbers, broadcast_shape, is_traced
+from hawkes_jax.exact.cumulants import cumulants_at
 from hawkes_jax.exact.distribution import pmf_at, rough_cdf_at, tail_at
-from hawkes_jax.exact.generating import cumulants_at
 from hawkes_jax.exact.pgf import Total, checked_request
 from hawkes_jax.exact.quantities import checked_quantity
 from hawkes_jax.exact.servers.occupancy import steady_chain, steady_quantiles

@@ -17,7 +17,7 @@ from hawkes_jax._utils.jax_settings import portable
 from hawkes_jax._utils.runtime import within_memory
 from hawkes_jax._utils.time_units import Lengths
 from hawkes_jax._utils.validation import show, whole_number
-from hawkes_jax.exact.generating import HIGHEST_ORDER, cumulant_series
+from hawkes_jax.exact.cumulants import HIGHEST_ORDER, cumulant_series
 from hawkes_jax.exact.moment_system import Powers, system_moment, system_size
 from hawkes_jax.exact.moments import is_markov
 from hawkes_jax.exact.occupancy_probabilities import occupancy_of

@@ -12,7 +12,7 @@ import numpy as np
 from hawkes_jax._utils.jax_settings import portable
 from hawkes_jax.data.events import Events
 from hawkes_jax.data.stamps import moment_at
-from hawkes_jax.exact.generating import stream_moments
+from hawkes_jax.exact.cumulants import stream_moments
 from hawkes_jax.exact.moments import moments
 from hawkes_jax.exact.quantile import quantile
 from hawkes_jax.exact.times import over_times

@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from hawkes_jax._utils.time_units import in_unit
 from hawkes_jax._utils.validation import host_floats
 from hawkes_jax.data.events import Events
-from hawkes_jax.exact.generating import cumulants
+from hawkes_jax.exact.cumulants import cumulants
 from hawkes_jax.exact.moments import moments
 from hawkes_jax.inference.alignment import aligned
 from hawkes_jax.inference.intensity import intensity

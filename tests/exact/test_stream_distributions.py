@@ -11,7 +11,7 @@ from scipy import stats
 from scipy.integrate import solve_ivp
 
 import hawkes_jax as hj
-from hawkes_jax.exact.generating import stream_moments
+from hawkes_jax.exact.cumulants import stream_moments
 from hawkes_jax.models.queue import prepared
 
 BASELINES, DECAYS = np.array([0.9, 0.3]), np.array([2.5, 0.6])
