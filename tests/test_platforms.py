@@ -52,6 +52,7 @@ def as_on_a_gpu(monkeypatch):
     jax.clear_caches()
 
 
+@pytest.mark.slow
 def test_fits_agree_and_lower(as_on_a_gpu, key):
     long, short = (hj.sample_events(QUEUE, key, horizon) for horizon in (50_000.0, 200.0))
 
@@ -106,6 +107,7 @@ def test_streams_agree_and_lower(as_on_a_gpu, key):
     assert {"_simulate", "_sample", "_of_sequence"} <= lowered
 
 
+@pytest.mark.slow
 def test_simulation_and_other_host_functions_lower(as_on_a_gpu, key):
     lowered = as_on_a_gpu()
     exact = hj.moments(QUEUE, 5.0)

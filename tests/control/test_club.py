@@ -36,6 +36,7 @@ def test_the_profit_matches_an_adaptive_solver(given, rate, rtol):
     assert hj.club_profit(given, rate) == near(integrated(given, rate)[2], rtol)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("given", SCENARIOS.values(), ids=SCENARIOS)
 def test_both_methods_find_one_optimum_that_no_perturbation_beats(given):
     swept, climbed = hj.solve_club(given), hj.solve_club(given, method="gradient")

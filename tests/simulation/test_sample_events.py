@@ -18,6 +18,7 @@ def test_rescaled_gaps_are_exponential_and_stays_follow_the_law(key):
     assert_mean(events.durations, SERVICE.mean)
 
 
+@pytest.mark.slow
 def test_short_logs_from_below_the_baseline_have_the_exact_mean(key):
     model = hj.Hawkes(2.5, 0.75, 1.5, 0.0)
     counts = [len(hj.sample_events(model, k, 1.0)) for k in jax.random.split(key, 600)]
