@@ -1,5 +1,6 @@
 """The probability generating function of the number in the system, or of the count of arrivals."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -110,6 +111,21 @@ class GeneratingFunction(NamedTuple):
         """P on a contour at one time."""
         excess = z_minus_one(contour.log_radius, contour.angles())
         return self.samples(contour, self.of_arrivals(excess, t[None], steady)[0], t, steady)
+
+    def near_one(self, contour: Contour, t: Array, steady: bool) -> Samples:
+        """`on_contour`, with occupants who are unlikely to be there in the logarithm.
+
+        A `factor` would round away the digits of P − 1.
+        """
+        excess = z_minus_one(contour.log_radius, contour.angles())
+        logs = self.of_arrivals(excess, t[None], steady)[0]
+        apart = self.samples(contour, logs, t, steady)
+        if (occupants := self.occupants(t, steady)) is None:
+            return apart
+        counts, chances = occupants.counts, occupants.chances[:, 0]
+        is_faint = jnp.sum(counts * chances) * (1 + jnp.exp(contour.log_radius)) < 0.25
+        logs += _of_occupants(occupants, jnp.where(is_faint, excess, 0))
+        return jax.tree.map(functools.partial(jnp.where, is_faint), Samples(logs, 1, 0), apart)  # pyright: ignore
 
     def has_arrivals(self, t: Array, steady: bool) -> Array:
         """Whether anybody can have come by `t` in the chosen streams."""

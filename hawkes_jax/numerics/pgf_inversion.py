@@ -159,9 +159,9 @@ def tail_panels(level: Any) -> int:
     return 8 if not is_traced(level) and np.all(level < 100) else 22
 
 
-def tail_contour(saddle: Array, level: Array, panels: int) -> Contour:
-    """A circle so far inside a radius at which P is finite that what folds back is below e⁻³⁰."""
-    gap = 3 / (level + 1)
+def tail_contour(saddle: Array, level: Array, panels: int, damping: float = 30) -> Contour:
+    """A circle so far inside a finite P's radius that what folds back is below exp(−damping)."""
+    gap = damping / _POINTS_PER_LEVEL / (level + 1)
     return Contour(saddle - gap, jnp.minimum(0.8 * gap, 0.1), panels)
 
 
@@ -211,7 +211,8 @@ def _tail_terms(contour: Contour, samples: Samples, angle: Array, shift: Array) 
 
 def _is_near_one(samples: Samples) -> Array | bool:
     """Whether P stays so near 1 on the contour that P − 1 has more digits."""
-    return samples.factor is None and jnp.max(rough_size(samples.log_values)) < 0.5
+    is_whole = samples.factor is None or jnp.all(samples.factor == 1) & (samples.winding == 0)
+    return is_whole & (jnp.max(rough_size(samples.log_values)) < 0.5)
 
 
 def _pmf_terms(contour: Contour, samples: Samples, angle: Array, shift: Array) -> Array:

@@ -187,7 +187,7 @@ EXACT = {
     "cgf": (lambda s: hj.cgf(stepped(s), s.times, queue=_factor(s)), 1e-3, 0),
     "mgf": (lambda s: hj.mgf(stepped(s), s.times, queue=_factor(s)), 1e-3, 0),
     "pmf": (lambda s: hj.pmf(daily(s), s.times, 64), 0, 1e-4),
-    "log_pmf": (lambda s: hj.log_pmf(phased(s), s.times[-1], np.floor(_level(s))), 1e-3, 1e-2),
+    "log_pmf": (lambda s: hj.log_pmf(phased(s), s.times[-1], _level(s)), 1e-3, 1e-2),
     "tail_probability": (lambda s: hj.tail_probability(wavy(s), s.times[-1], _level(s)), 1e-2, 0),
     "click_impact": (lambda s: hj.click_impact(phased(s), s.times), 1e-4, 0),
     "dwell_time": (lambda s: [hj.dwell_time(m(s), s.times) for m in (phased, stepped)], 1e-3, 0),

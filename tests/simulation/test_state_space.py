@@ -7,6 +7,7 @@ from scipy import stats
 from scipy.integrate import solve_ivp
 
 import hawkes_jax as hj
+from hawkes_jax.models.parameters import replaced
 from tests.cases import assert_mean
 from tests.general import JUMPS, TWO_BY_TWO, TWO_DECAYS, general
 
@@ -21,7 +22,7 @@ def starting_at(arrivals, excitation):
 
     class Below(hj.MultivariateHawkes):
         def _state_space(self):
-            return arrivals._with_excitation(np.array(excitation))._state_space()
+            return replaced(arrivals, "initial_excitation", np.array(excitation))._state_space()
 
     return Below(arrivals.baselines, arrivals.jumps, arrivals.decays), excitation
 
