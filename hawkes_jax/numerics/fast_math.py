@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, UInt64
 
 from hawkes_jax._utils.runtime import tuning
 from hawkes_jax._utils.validation import float_type
+from hawkes_jax.numerics.loops import unfused
 
 _FRACTION, _ONE, _ROOT_HALF = 2**52 - 1, 0x3FF << 52, 0x3FE6A09E667F3BCD
 _WORD = 2**32 - 1
@@ -91,8 +92,12 @@ def random_words(key: PRNGKeyArray, shape: tuple[int, ...]) -> UInt64[Array, "..
         return jax.random.bits(key, shape, jnp.uint64)
     # 64 bits pick the stream: Philox's key and one word of its counter.
     stream = jax.random.bits(key, (), jnp.uint64)
-    high, low = philox(stream >> 32, jnp.arange(size, dtype=jnp.uint64), stream)
-    return (high << 32 | low).reshape(shape)
+
+    def words(stream: Array) -> Array:
+        high, low = philox(stream >> 32, jnp.arange(size, dtype=jnp.uint64), stream)
+        return (high << 32 | low).reshape(shape)
+
+    return unfused(words, stream)
 
 
 def as_uniform(words: UInt64[Array, "..."]) -> Float[Array, "..."]:

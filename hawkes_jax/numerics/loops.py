@@ -106,6 +106,17 @@ def as_one_kernel(function: Callable[..., State], *arguments: Any) -> State:
     return cast(State, call(*arguments)[0])
 
 
+def unfused(function: Callable[..., State], *arguments: Any) -> State:
+    """`function(*arguments)`, whose results a CPU stores before anything reads them.
+
+    XLA otherwise repeats the arithmetic in each reader, however long it is, and it removes an
+    `optimization_barrier` before it decides that. This changes no result.
+    """
+    if not tuning().scalar_loops:
+        return function(*arguments)
+    return set_xla_metadata(jax.jit(function)(*arguments), inlineable="false")
+
+
 @custom_vmap
 def batch_max(count: Real[Array, ""]) -> Real[Array, ""]:
     """The largest count under every enclosing `vmap`, which keeps a `cond` on it a real branch."""

@@ -48,11 +48,12 @@ class Block(NamedTuple):
 def block_shape(paths: int) -> tuple[int, int]:
     """The number of lanes, and of steps in a block.
 
-    Few paths get few lanes, so that mapping a short simulation over many keys stays cheap.
+    Few paths get few lanes, so that mapping a short simulation over many keys stays cheap. Long
+    blocks cost less for each draw, but leave more slots empty at the end.
     """
     most = tuning().path_lanes
     lanes = most if paths >= most // 8 else power_of_two(8 * paths, 32)
-    return lanes, tuning().path_steps if paths >= 64 * lanes else 16
+    return lanes, min(power_of_two(2 * paths // lanes, 16), tuning().path_steps)
 
 
 def at_time_zero(form: StateSpace, lanes: int) -> ProcessState:
@@ -153,8 +154,10 @@ def next_block(
 
 def _balance_load(lanes: Lanes, busy: Bool[Array, " lanes"]) -> Lanes:
     """Pair the k-th idle lane with the k-th busy one, and give each half of its process."""
-    rank = jnp.where(busy, jnp.cumsum(busy), jnp.cumsum(~busy)) - 1
-    paired = rank < jnp.minimum(jnp.sum(busy), jnp.sum(~busy))
-    donor = jnp.nonzero(busy, size=len(busy))[0][rank]
+    count, index = len(busy), jnp.arange(len(busy), dtype=jnp.int32)
+    so_far = jnp.cumsum(busy, dtype=jnp.int32)
+    rank = jnp.where(busy, so_far - 1, index - so_far)
+    paired = rank < jnp.minimum(so_far[-1], count - so_far[-1])
+    donor = index.at[jnp.where(busy, rank, count)].set(index, mode="drop")[rank]
     path, _, process = jax.tree.map(lambda x: x[..., donor], lanes)
     return _where(paired, Lanes(path, lanes.next_path, _divided(process, 2)), lanes)

@@ -6,6 +6,7 @@ Cumulative sums of these increments give the paths, in memory that does not grow
 """
 
 import functools
+import math
 import operator
 from typing import NamedTuple
 
@@ -64,13 +65,25 @@ def column_of(streams: Array | None) -> Array | int:
     return 0 if streams is None else streams
 
 
+def _added(totals: Array, cell: tuple[Array | int, ...], terms: Array | int) -> Array:
+    """The totals, with terms added along their first axes. A cell past an end is dropped."""
+    sizes, rest = totals.shape[: len(cell)], totals.shape[len(cell) :]
+    if (cells := math.prod(sizes)) >= 2**31:
+        return totals.at[cell].add(terms, mode="drop")
+    # One index takes a quarter of the time of three.
+    flat, inside = jnp.int32(0), True
+    for index, size in zip(cell, sizes, strict=True):
+        flat, inside = flat * size + index, inside & (index < size)
+    rows = totals.reshape(cells, *rest).at[jnp.where(inside, flat, cells)]
+    return rows.add(terms, mode="drop", wrap_negative_indices=False).reshape(totals.shape)
+
+
 def with_stays(
     phases: Array | None, path: Array, phase: Array | int, enters: Array | int, leaves: Array
 ) -> Array:
     """The increments of the phases, with stays that begin and end in these intervals."""
     assert phases is not None
-    phases = phases.at[path, enters, phase].add(1, mode="drop")
-    return phases.at[path, leaves, phase].add(-1, mode="drop")
+    return _added(_added(phases, (path, enters, phase), 1), (path, leaves, phase), -1)
 
 
 def record_arrivals(
@@ -91,23 +104,24 @@ def record_arrivals(
         terms *= block.mark[:, None]
     if terms.dtype == jnp.float32 and decayed.size <= 8 * terms.size:
         # Few cells can each get millions of terms, which float32 must add a block at a time.
-        decayed += lax.optimization_barrier(
-            jnp.zeros_like(decayed).at[cell].add(terms, mode="drop")
-        )
+        decayed += lax.optimization_barrier(_added(jnp.zeros_like(decayed), cell, terms))
     else:
-        decayed = decayed.at[cell].add(terms, mode="drop")
+        decayed = _added(decayed, cell, terms)
     increments = increments._replace(
-        arrivals=increments.arrivals.at[cell].add(1, mode="drop"),
+        arrivals=_added(increments.arrivals, cell, 1),
         decayed=decayed,
-        events=increments.events.at[block.path].add(1, mode="drop"),
+        events=_added(increments.events, (block.path,), 1),
     )
-    if laws is not None:
+    if laws is not None and laws.width > 1:
         first_key, key = jax.random.split(key)
         phase = laws.first(first_key, block.stream, len(block.path))
         return record_phases(increments, laws, block, phase, key, times, limit)
     if not isinstance(model, Queue):
         return increments
-    stays = draw_stays(model.service, key, block.time, block.stream)
+    if laws is None:
+        stays = draw_stays(model.service, key, block.time, block.stream)
+    else:
+        stays = laws.only_stay(key, block.stream, len(block.path))
     leaves, column = _interval(times, block.time.plus(stays)), column_of(block.stream)
     return increments._replace(
         phases=with_stays(increments.phases, block.path, column, interval, leaves)

@@ -25,6 +25,7 @@ from jaxtyping import Array, Bool, Float, Int
 from hawkes_jax.models.state_space import StateSpace
 from hawkes_jax.numerics.double_word import DoubleWord
 from hawkes_jax.numerics.fast_math import exponential
+from hawkes_jax.numerics.loops import unfused
 
 # Past this many streams, one is picked in two steps.
 _FEW_STREAMS = 16
@@ -67,7 +68,7 @@ def next_arrival(
     if form.has_varying_baseline:
         return _draw_with_varying_baseline(form, state, uniforms, thinning=thinning)
     totals = jnp.sum(state.baseline, axis=0), jnp.sum(state.excitation, axis=1)
-    draw = (_ogata if thinning else _dassios_zhao)(form, *totals, uniforms)
+    draw = unfused(_ogata if thinning else _dassios_zhao, form, *totals, uniforms)
     if form.streams == 1:
         return draw
     intensities = state.baseline + _excitation_after(form, state, draw.wait)

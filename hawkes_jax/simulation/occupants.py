@@ -1,7 +1,7 @@
 """The stays of those who are in the system at time 0, along simulated paths."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeGuard
 
 import jax
 import jax.numpy as jnp
@@ -21,9 +21,16 @@ from hawkes_jax.simulation.phase_chains import PhaseChains
 _RecordStays = Callable[[Increments, Array, Array, PRNGKeyArray], Increments]
 
 
+def has_occupants(model: Model) -> TypeGuard[Queue]:
+    """Whether anyone may be present at time 0."""
+    if not isinstance(model, Queue):
+        return False
+    return model.initial_phases is not None or model.initial_chances is not None
+
+
 def record_occupants(
     increments: Increments,
-    model: Model,
+    model: Queue,
     laws: PhaseChains | None,
     key: PRNGKeyArray,
     times: Array,
@@ -31,10 +38,6 @@ def record_occupants(
     slots: int,
 ) -> Increments:
     """Add those present at time 0, `slots` at a time. More than `limit` give up the paths."""
-    if not isinstance(model, Queue):
-        return increments
-    if model.initial_phases is None and model.initial_chances is None:
-        return increments
     streams = occupant_streams(model) if stream_count(model.arrivals) > 1 else None
 
     def stream_of(group: Array) -> Array | None:

@@ -62,6 +62,12 @@ class PhaseChains(NamedTuple):
         following = choose(self.laws.moves[column], uniforms[1])
         return jnp.where(inside, stay, 0), jnp.where(inside, following, phase)
 
+    def only_stay(self, key: PRNGKeyArray, streams: Array | None, slots: int) -> Array:
+        """Whole stays, if every law has one phase."""
+        laws = self.laws
+        rates = laws.exit_rates[0] if isinstance(laws, PhaseService) else laws.moves[streams, -1]
+        return exponential(uniform(key, (slots,))) / rates
+
     def in_own_phases(self, chances: Array, streams: Array | None) -> Float[Array, "groups width"]:
         """The chances of `occupants_by_phase`, in the phases of each group's own stream."""
         if isinstance(self.laws, PhaseService):

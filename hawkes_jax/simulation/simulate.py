@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from hawkes_jax._utils.jax_settings import always_compiled, portable
@@ -44,7 +45,7 @@ from hawkes_jax.simulation.infinite_server import (
     no_increments,
     record_arrivals,
 )
-from hawkes_jax.simulation.occupants import record_occupants
+from hawkes_jax.simulation.occupants import has_occupants, record_occupants
 from hawkes_jax.simulation.phase_chains import phase_chains
 
 MAX_EVENTS = 10_000_000
@@ -155,11 +156,11 @@ def _simulate(
     # A path that passes the limit all but surely, even with no bursts, is not drawn.
     valid &= ~(mean_immigrants(state_space_of(model), times.max(initial=0)) > 2.0 * limit + 1000)
     limit = jnp.where(valid, limit, -1).astype(jnp.int32)
-    # A time of zero is added so that there is one even if none is asked for.
-    flat = jnp.append(times.ravel(), 0)
-    order = jnp.argsort(flat)
+    # There must be a time even if none is asked for.
+    flat = times.ravel() if times.size else jnp.zeros(1, times.dtype)
+    order = jnp.argsort(flat) if len(flat) > 1 else np.zeros(1, int)
     increments = _draw_increments(model, key, flat[order], limit, paths, thinning)
-    rank = jnp.zeros_like(order).at[order].set(jnp.arange(len(order)))[:-1]
+    rank = jnp.zeros_like(order).at[order].set(jnp.arange(len(order)))[: times.size]
 
     def in_given_order(values: Array) -> Array:
         complete = (increments.events <= limit).reshape(paths, *[1] * (values.ndim - 1))
@@ -209,11 +210,10 @@ def _draw_increments(
     def unfinished(state: _Progress) -> Array:
         return (limit >= 0) & jnp.any(state.lanes.path < paths)
 
-    key, occupant_key = jax.random.split(key)
     increments = no_increments(model, paths, len(times))
-    increments = record_occupants(
-        increments, model, laws, occupant_key, times, limit, width * steps
-    )
+    if has_occupants(model):
+        key, own_key = jax.random.split(key)
+        increments = record_occupants(increments, model, laws, own_key, times, limit, width * steps)
     start = _Progress(first_lanes(form, paths, width), increments, key)
     return while_loop(unfinished, advance, start).increments
 
