@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpy.typing as npt
 
+from hawkes_jax._utils.padding import aligned_empty
 from hawkes_jax._utils.stream_names import Names, encoded_labels
 from hawkes_jax._utils.time_units import checked_unit, origin_kind, zone_key
 from hawkes_jax._utils.validation import (
@@ -20,7 +21,6 @@ from hawkes_jax._utils.validation import (
     with_fields,
 )
 from hawkes_jax.data.timestamps import gaps_between, lengths, measure
-from hawkes_jax.numerics.double_word import float32_words
 
 Floats = npt.NDArray[np.float64]
 
@@ -172,11 +172,19 @@ def _checked_marks(marks: Any, count: int) -> Floats:
 
 def _low_words(times: Floats, horizon: float) -> npt.NDArray[np.float32]:
     """What a cast to float32 takes from each time and the horizon, as two more float32 words."""
-    words, block = np.empty((2, len(times) + 1), np.float32), 2**14  # A block stays in cache.
-    for first in range(0, len(times), block):
-        words[:, :-1][:, first : first + block] = float32_words(times[first : first + block])[1:]
-    words[:, -1] = float32_words(np.asarray(horizon))[1:]
+    words = aligned_empty(2 * len(times) + 2, np.float32).reshape(2, -1)
+    fill_low_words(words[:, :-1], times)
+    fill_low_words(words[:, -1:], np.array([horizon], float))
     return words
+
+
+def fill_low_words(words: npt.NDArray[np.float32], times: Floats) -> None:
+    """Write the last two `float32_words` of each time into the two rows."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        for first in range(0, len(times), 2**14):  # A block stays in cache.
+            own = slice(first, first + 2**14)
+            words[0, own] = rest = times[own] - times[own].astype(np.float32)
+            words[1, own] = np.subtract(rest, words[0, own], out=rest)
 
 
 def is_padded(events: Events) -> bool:
@@ -271,6 +279,14 @@ def adopted(
     times: Floats, horizon: float, durations: Floats | None, marks: Floats | None = None
 ) -> Events:
     """A log that takes over sorted times from 0 to `horizon`, with no check or copy of them."""
-    stays = None if durations is None else _frozen(lengths("durations", durations, None))
-    log = _with_times(Events([], start=0, end=horizon), times, horizon, stays)
-    return log if marks is None else with_fields(log, marks=_frozen(np.array(marks, float)))
+    log = _with_times(Events([], start=0, end=horizon), times, horizon, None)
+    return with_columns(log, durations, marks)
+
+
+def with_columns(log: Events, durations: Floats | None, marks: Floats | None) -> Events:
+    """The log with these durations and marks, which are in the order of its times."""
+    return with_fields(
+        log,
+        durations=None if durations is None else _frozen(lengths("durations", durations, None)),
+        marks=None if marks is None else _frozen(np.array(marks, float)),
+    )

@@ -22,12 +22,12 @@ from hawkes_jax.models.state_space import StateSpace
 from hawkes_jax.numerics.fast_math import as_uniform, exponential, random_words, uniform
 
 # The twelve bits that a word has beyond a float's 52 pick the parent.
-_POOL, _POOLS_IN_BLOCK = 2**12, 16
+POOL, _POOLS_IN_BLOCK = 2**12, 16
 # At this branching ratio a pool's children overflow the next pool with a chance of 1e-24.
 _HIGHEST_RATIO = 0.85
 
 
-def _terms(form: StateSpace) -> tuple[float, np.ndarray, np.ndarray]:
+def terms_of(form: StateSpace) -> tuple[float, np.ndarray, np.ndarray]:
     """μ, the Jₖ and the βₖ."""
     return np.asarray(form.baselines).item(), np.ravel(form.jumps), np.asarray(form.decays)
 
@@ -37,32 +37,32 @@ def suits_branching(form: StateSpace, horizon: float) -> bool:
     extras = form.initial_state, form.marks, form.clock
     if form.streams > 1 or form.has_varying_baseline or any(x is not None for x in extras):
         return False
-    baseline, jumps, decays = _terms(form)
+    baseline, jumps, decays = terms_of(form)
     jump = float(np.sum(jumps * (decays[0] / decays)))  # As many children, at the first decay.
-    return jump <= _HIGHEST_RATIO * float(decays[0]) and baseline * horizon >= 4 * _POOL
+    return jump <= _HIGHEST_RATIO * float(decays[0]) and baseline * horizon >= 4 * POOL
 
 
 def stationary_count(form: StateSpace, horizon: float) -> float:
     """The mean count in the steady state, which bounds that of a form that `suits_branching`."""
-    baseline, jumps, decays = _terms(form)
+    baseline, jumps, decays = terms_of(form)
     return horizon * baseline / (1 - float(np.sum(jumps / decays)))
 
 
 def branching_times(form: StateSpace, key: Array, horizon: float) -> Iterator[np.ndarray]:
     """The arrival times up to the horizon, in no order, a block at a time. It needs float64."""
-    baseline, jumps, decays = _terms(form)
+    baseline, jumps, decays = terms_of(form)
     offspring = np.cumsum(jumps / decays)
     rng, last_immigrant = np.random.default_rng(np.asarray(jax.random.key_data(key))), 0.0
 
     def draw(pool: Array | np.ndarray, block: int) -> tuple[Array, Array]:
         nonlocal last_immigrant
-        children = rng.poisson(_POOL * offspring[-1], _POOLS_IN_BLOCK).clip(max=_POOL - 1)
+        children = rng.poisson(POOL * offspring[-1], _POOLS_IN_BLOCK).clip(max=POOL - 1)
         children[0] *= block > 0
-        edges = last_immigrant + np.cumsum(np.append(0, rng.gamma(_POOL - children))) / baseline
+        edges = last_immigrant + np.cumsum(np.append(0, rng.gamma(POOL - children))) / baseline
         last_immigrant = edges[-1]
         return _next_pools(pool, key, block, children, edges, offspring, decays)
 
-    pending = draw(np.zeros(_POOL), 0)
+    pending = draw(np.zeros(POOL), 0)
     for block in itertools.count(1):
         # The device draws the next block while the host reads this one.
         pool, times = pending
@@ -90,7 +90,7 @@ def _next_pools(
     `edges[i + 1]`, and given that, the others are uniform from `edges[i]` on. `offspring` is the
     running sum of the Jₖ / βₖ.
     """
-    key, shape, slots = jax.random.fold_in(key, block), (_POOLS_IN_BLOCK, _POOL), jnp.arange(_POOL)
+    key, shape, slots = jax.random.fold_in(key, block), (_POOLS_IN_BLOCK, POOL), jnp.arange(POOL)
     means = jnp.broadcast_to(1 / decays[0], _POOLS_IN_BLOCK)
     if len(decays) > 1:
         key, kind_key = jax.random.split(key)
@@ -101,9 +101,9 @@ def _next_pools(
 
     def next_pool(pool: Array, row: tuple) -> tuple[Array, Array]:
         words, means, children, first, last = row
-        uniforms, parents = as_uniform(words), (words % _POOL).astype(jnp.uint32)
+        uniforms, parents = as_uniform(words), (words % POOL).astype(jnp.uint32)
         born = pool.at[parents].get(mode="promise_in_bounds") + exponential(uniforms) * means
-        immigrants = jnp.where(slots == _POOL - 1, last, first + (last - first) * uniforms)
+        immigrants = jnp.where(slots == POOL - 1, last, first + (last - first) * uniforms)
         pool = jnp.where(slots < children, born, immigrants)
         return pool, pool
 

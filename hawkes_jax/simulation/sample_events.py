@@ -13,7 +13,8 @@ from hawkes_jax._utils.runtime import check_memory, tuning
 from hawkes_jax._utils.stream_names import Names, positions_of, sorted_names
 from hawkes_jax._utils.time_units import Lengths, with_clock
 from hawkes_jax._utils.validation import NON_NEGATIVE, checked_key, is_traced, with_fields
-from hawkes_jax.data.events import Events, adopted
+from hawkes_jax.data.events import Events, adopted, with_columns
+from hawkes_jax.data.from_blocks import from_blocks
 from hawkes_jax.models.arrivals import Arrivals
 from hawkes_jax.models.multivariate import MultivariateHawkes
 from hawkes_jax.models.queue import (
@@ -35,6 +36,7 @@ from hawkes_jax.simulation.simulate import MAX_EVENTS, checked_limit
 from hawkes_jax.simulation.sorting import Drawn, in_time_order
 from hawkes_jax.simulation.stays import draw_stays
 from hawkes_jax.simulation.stream_branching import stream_branching, suits_stream_branching
+from hawkes_jax.simulation.unborn_children import ordered_times, suits_unborn_children
 
 # An event takes a time, a gap and a stay. A mark or a stream is held twice while it is sorted.
 _BYTES, _COLUMN_BYTES, _REMEDY = 24, 16, "Shorten the horizon."
@@ -77,16 +79,21 @@ def sample_events(
         bare, key = prepared(model), checked_key(key)
         end = float(NON_NEGATIVE.check("horizon", in_model_unit("horizon", horizon, model)))
         key, stay_key = jax.random.split(key)
-        form = _on_host(arrivals_of(bare))
-        times, streams, marks = drawn = _arrivals(form, key, end, checked_limit(max_events))
+        form, limit = _on_host(arrivals_of(bare)), checked_limit(max_events)
+        if suits_unborn_children(form, end):
+            log = _ordered_log(form, key, end, limit)
+            drawn = Drawn(log.times)
+        else:
+            drawn = _arrivals(form, key, end, limit)
+            log = adopted(drawn.times, end, None)
         stays = None
         if isinstance(bare, Queue) and isinstance(bare.service, tuple):
             stays = _stays_by_stream(bare.service, stay_key, drawn)
         elif isinstance(bare, Queue):
-            stays = stays_at(bare.service, stay_key, times)
-    arrivals, log = arrivals_of(model), adopted(times, end, stays, marks)
+            stays = stays_at(bare.service, stay_key, drawn.times)
+    arrivals, log = arrivals_of(model), with_columns(log, stays, drawn.marks)
     if isinstance(arrivals, MultivariateHawkes):
-        log = _with_streams(log, streams, names_of(arrivals))
+        log = _with_streams(log, drawn.streams, names_of(arrivals))
     return with_clock(log, arrivals.origin or 0.0, arrivals.unit)
 
 
@@ -108,6 +115,26 @@ def _with_streams(log: Events, streams: np.ndarray | None, names: Names) -> Even
     return with_fields(log, streams=positions, stream_names=in_order)
 
 
+def _up_to(limit: int, blocks: Iterator[Drawn], form: StateSpace, end: float) -> Iterator[Drawn]:
+    """The blocks, which raise once they hold more than `limit` arrivals."""
+    count = 0
+    for block in blocks:
+        if (count := count + len(block.times)) > limit:
+            raise ValueError(
+                f"More than max_events={limit:,} arrivals came before {end:g}, at a branching "
+                f"ratio of {form.branching_ratio:.3g}. Raise max_events or shorten the horizon."
+            )
+        yield block
+
+
+def _ordered_log(form: StateSpace, key: Array, end: float, limit: int) -> Events:
+    """The log of a form that `suits_unborn_children`."""
+    expected = min(1.02 * stationary_count(form, end), limit)
+    check_memory(_BYTES * expected, _REMEDY, on_host=True)
+    blocks = _up_to(limit, map(Drawn, ordered_times(form, key, end)), form, end)
+    return from_blocks((block.times for block in blocks), end, int(1.1 * expected))
+
+
 def _arrivals(form: StateSpace, key: Array, end: float, limit: int) -> Drawn:
     """The sorted arrivals of all streams. They are drawn in operational time."""
     plain = form.in_operational_time()
@@ -125,13 +152,8 @@ def _arrivals(form: StateSpace, key: Array, end: float, limit: int) -> Drawn:
     times, count = np.empty(0), 0
     streams: _Parts = None if form.streams == 1 else [np.empty(0, np.int16)]
     marks: _Parts = None if form.marks is None else [np.empty(0)]
-    for block, own_streams, own_marks in blocks:
+    for block, own_streams, own_marks in _up_to(limit, blocks, form, end):
         count += len(block)
-        if count > limit:
-            raise ValueError(
-                f"More than max_events={limit:,} arrivals came before {end:g}, at a branching "
-                f"ratio of {form.branching_ratio:.3g}. Raise max_events or shorten the horizon."
-            )
         if count > len(times):
             check_memory(size * count, _REMEDY, on_host=True)
             capacity = max(count + count // 4, int(min(expected, 16 * count + 2**21)))

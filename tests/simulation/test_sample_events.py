@@ -1,3 +1,6 @@
+import math
+
+import equinox as eqx
 import jax
 import numpy as np
 import pandas as pd
@@ -5,6 +8,10 @@ import pytest
 from scipy import stats
 
 import hawkes_jax as hj
+from hawkes_jax.data.events import time_words
+from hawkes_jax.data.from_blocks import from_blocks
+from hawkes_jax.models.queue import state_space_of
+from hawkes_jax.simulation.unborn_children import suits_unborn_children
 from tests.cases import ARRIVALS, QUEUE, SERVICE, assert_mean
 
 
@@ -55,3 +62,32 @@ def test_a_long_log_by_clusters_has_exponential_rescaled_gaps(jump, decay, key):
     assert events.gaps[-1] < 10
     with pytest.raises(ValueError, match="max_events"):
         hj.sample_events(model, key, 20_000.0, max_events=len(events) - 1)
+
+
+@pytest.mark.parametrize(("jump", "decay"), [(0, 1.5), (0.75, 1.5), (8.5, 10), (3e-5, 4e-5)])
+def test_a_log_drawn_in_order_has_independent_exponential_rescaled_gaps(jump, decay, key):
+    model = hj.Hawkes(1.2, jump, decay)
+    horizon = 300_000 * (1 - jump / decay) / 1.2
+    assert suits_unborn_children(state_space_of(model), horizon)
+    events = hj.sample_events(model, key, horizon)
+    excitation, rescaled = 0.0, []
+    for gap in events.gaps[:-1].tolist():
+        rescaled.append(1.2 * gap - excitation * math.expm1(-decay * gap) / decay)
+        excitation = excitation * math.exp(-decay * gap) + jump
+    assert stats.kstest(rescaled, "expon").pvalue > 1e-3
+    assert_mean(rescaled, 1)
+    assert_mean(np.multiply(rescaled[1:], rescaled[:-1]) - rescaled[1:], 0)
+    assert 0 <= events.gaps[-1] < 10
+    assert len(hj.sample_events(model, key, horizon, max_events=len(events))) == len(events)
+    with pytest.raises(ValueError, match="max_events"):
+        hj.sample_events(model, key, horizon, max_events=len(events) - 1)
+
+
+@pytest.mark.parametrize("capacity", [0, 20_000, 40_000, 50_000])
+def test_a_log_built_from_blocks_is_the_log_of_their_times(capacity):
+    times = np.sort(np.random.default_rng(0).uniform(0, 1e7, 40_000))
+    log = from_blocks(iter(np.split(times, [0, 1, 17_000, 17_000, 40_000])), 1e7 + 0.1, capacity)
+    assert eqx.tree_equal(log, hj.Events(times, start=0, end=1e7 + 0.1), typematch=True)
+    assert not log.times.flags.writeable
+    with jax.enable_x64(False):
+        np.testing.assert_array_equal(np.sum(time_words(log), 0, float), [*times, 1e7 + 0.1])
