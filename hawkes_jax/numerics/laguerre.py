@@ -19,10 +19,12 @@ def _off_diagonal(shape: Array, size: int) -> Float[Array, " size-1"]:
     return jnp.sqrt(degrees * (degrees - 1 + shape))
 
 
-def jacobi_matrix(shape: Array, size: int) -> Float[Array, "size size"]:
-    """f(x) ↦ x f(x). It is tridiagonal, by the three-term recurrence."""
-    above = jnp.diag(_off_diagonal(shape, size), 1)
-    return jnp.diag(2 * jnp.arange(size, dtype=shape.dtype) + shape) + above + above.T
+def times_x(shape: Array, columns: Float[Array, "size n"]) -> Float[Array, "size n"]:
+    """f(x) ↦ x f(x) for the coefficients in each column, by the three-term recurrence."""
+    beside = _off_diagonal(shape, len(columns))[:, None]
+    diagonal = 2 * jnp.arange(len(columns), dtype=shape.dtype)[:, None] + shape
+    lowered = jnp.pad(beside * columns[1:], ((0, 1), (0, 0)))
+    return diagonal * columns + lowered + jnp.pad(beside * columns[:-1], ((1, 0), (0, 0)))
 
 
 def euler_operator(shape: Array, size: int) -> Float[Array, "size size"]:

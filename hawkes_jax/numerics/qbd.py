@@ -20,10 +20,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
 from hawkes_jax._utils.jax_settings import portable
+from hawkes_jax._utils.validation import constant
 from hawkes_jax.numerics.linalg import matmul
 from hawkes_jax.numerics.loops import fori_loop, while_loop
 
@@ -52,6 +54,11 @@ class Censored(NamedTuple):
     scale: Float[Array, ""]
 
 
+def _identity(size: int) -> Array:
+    """A table, since XLA compiles `jnp.eye` again for each size."""
+    return constant(np.eye(size))
+
+
 @jax.custom_jvp
 def solve(matrix: Array, right: Array) -> Array:
     """matrix⁻¹ right, by Gaussian elimination of [matrix, right], which needs no permutation.
@@ -66,7 +73,7 @@ def solve(matrix: Array, right: Array) -> Array:
 @solve.defjvp
 @portable
 def _solve_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    inverse = solve(primals[0], jnp.eye(len(primals[0])))
+    inverse = solve(primals[0], _identity(len(primals[0])))
     solution = matmul(inverse, primals[1])
     return solution, matmul(inverse, tangents[1] - matmul(tangents[0], solution))
 
@@ -74,7 +81,7 @@ def _solve_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> t
 def step_down(blocks: Blocks, above: Censored, down_rate: Array, rewards: Array) -> Censored:
     """Level n − 1 from level n, given dₙ and the rewards of level n − 1."""
     size = len(blocks.up)
-    staying = above.generator + down_rate * jnp.eye(size)
+    staying = above.generator + down_rate * _identity(size)
     carried = matmul(blocks.up, solve(staying, jnp.hstack([above.generator, above.sums])))
     sums = carried[:, size:] + above.scale * rewards
     norm = jnp.sqrt(jnp.sum(sums[:, 0] ** 2))
@@ -126,7 +133,7 @@ def repeating_generator(blocks: Blocks, down_rate: Array) -> Float[Array, "size 
     """
     size = len(blocks.up)
     others = jnp.arange(size) > 0
-    identity, up = jnp.eye(size), blocks.up / down_rate
+    identity, up = _identity(size), blocks.up / down_rate
     local = blocks.phase / down_rate - up * others - identity
 
     def halve(state: _Reduction) -> _Reduction:
@@ -160,7 +167,7 @@ def _newton_step(blocks: Blocks, generator: Array, down_rate: Array, doublings: 
     The correction solves the Stein equation Δ = R Δ G + residual, by Smith's doubling.
     """
     size = len(generator)
-    inverse = solve(generator + down_rate * jnp.eye(size), jnp.eye(size))
+    inverse = solve(generator + down_rate * _identity(size), _identity(size))
     ratio, passage = matmul(blocks.up, inverse), down_rate * inverse * (jnp.arange(size) > 0)
 
     def double(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -174,7 +181,7 @@ def _newton_step(blocks: Blocks, generator: Array, down_rate: Array, doublings: 
 
 def rate_matrix(blocks: Blocks, generator: Array, down_rate: Array) -> Float[Array, "size size"]:
     """R = A (dI + W)⁻¹."""
-    return solve((generator + down_rate * jnp.eye(len(generator))).T, blocks.up.T).T
+    return solve((generator + down_rate * _identity(len(generator))).T, blocks.up.T).T
 
 
 def expm_minus_identity(matrix: Float[Array, "size size"]) -> Float[Array, "size size"]:

@@ -9,7 +9,6 @@ import math
 
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import gammaln
 from jaxtyping import Array
 
 from hawkes_jax.numerics.power_series import Plain
@@ -18,14 +17,19 @@ _STIRLING = [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360]
 
 
 def log_gamma_kernel(shape: Array, x: Array) -> Array:
-    """log(xᵃ e⁻ˣ / Γ(a)) for x > 0, without the cancellation of its terms at a large shape a."""
-    large = jnp.where(shape > 10, shape, 10)
-    stirling = sum(term * large ** -(2 * k + 1) for k, term in enumerate(_STIRLING))
-    peak = jnp.where(
-        shape > 10,
-        jnp.log(large / (2 * math.pi)) / 2 - stirling,
-        shape * jnp.log(shape) - shape - gammaln(shape),
-    )
+    """log(xᵃ e⁻ˣ / Γ(a)) for x > 0, without the cancellation of its terms at a large shape a.
+
+    Stirling's series serves a small shape too, raised by Γ(a + 10) = a (a + 1) … (a + 9) Γ(a).
+    XLA compiles that several times as fast as its own log Γ.
+    """
+    is_small = shape <= 10
+    small, large = jnp.where(is_small, shape, 1), jnp.where(is_small, shape + 10, shape)
+    inverse, stirling = 1 / large, 0
+    for term in reversed(_STIRLING):
+        stirling = term + stirling * inverse**2
+    rising = math.prod(math.e * (small + k) * inverse for k in range(1, 10))
+    lowered = 1 + (small + 1) * jnp.log(small / large) + jnp.log(jnp.where(is_small, rising, 1))
+    peak = jnp.log(large / (2 * math.pi)) / 2 - stirling * inverse + jnp.where(is_small, lowered, 0)
     return peak - shape * Plain().exp_tail(jnp.log(x / shape))
 
 

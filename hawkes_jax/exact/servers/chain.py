@@ -16,10 +16,11 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
-from hawkes_jax.numerics.laguerre import euler_operator, forward_difference, jacobi_matrix
-from hawkes_jax.numerics.linalg import matmul
+from hawkes_jax._utils.validation import constant
+from hawkes_jax.numerics.laguerre import euler_operator, forward_difference, times_x
 from hawkes_jax.numerics.qbd import Blocks, rate_matrix, repeating_generator, solve
 
 UNLIMITED = 2**30 + 2**29
@@ -65,16 +66,23 @@ class Levels(eqx.Module):
 
 
 def blocks_of(rates: Rates, size: int) -> Blocks:
-    """The projection on `size` polynomials. A jump of zero needs no special case."""
+    """The projection on `size` polynomials. A jump of zero needs no special case.
+
+    That on fewer is its leading block, since a difference lowers the degree.
+    """
     shape, step = 2 * rates.baseline / rates.decay, 2 * (rates.decay - rates.jump) / rates.decay
-    intensity = rates.baseline * jnp.eye(size) + rates.jump / step * jacobi_matrix(shape, size)
-    jumps = matmul(intensity, forward_difference(shape, step, size))
-    return Blocks(up=intensity + jumps, phase=jumps - rates.decay * euler_operator(shape, size))
+
+    def times_intensity(columns: Array) -> Array:
+        return rates.baseline * columns + rates.jump / step * times_x(shape, columns)
+
+    jumps = times_intensity(forward_difference(shape, step, size))
+    up = times_intensity(jnp.eye(size)) + jumps
+    return Blocks(up=up, phase=jumps - rates.decay * euler_operator(shape, size))
 
 
 def constant_function(size: int) -> Float[Array, " size"]:
     """The coefficients of 1. As a reward it gives a time average."""
-    return jnp.zeros(size).at[0].set(1)
+    return constant(np.eye(size)[0])
 
 
 def relative_intensity(blocks: Blocks) -> Float[Array, " size"]:

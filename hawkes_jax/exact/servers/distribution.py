@@ -16,7 +16,6 @@ from hawkes_jax._utils.validation import float_type
 from hawkes_jax.exact.servers.chain import (
     Levels,
     Rates,
-    blocks_of,
     constant_function,
     geometric_tail,
     relative_intensity,
@@ -24,6 +23,7 @@ from hawkes_jax.exact.servers.chain import (
 from hawkes_jax.numerics.linalg import matmul
 from hawkes_jax.numerics.loops import scan, while_loop
 from hawkes_jax.numerics.qbd import (
+    Blocks,
     Censored,
     apply_powers,
     bottom_row,
@@ -47,8 +47,10 @@ class TailQuery(eqx.Module):
     def results(self) -> int:
         return len(self.thresholds)
 
-    def __call__(self, rates: Rates, levels: Levels, top: Array, size: int) -> tuple[Array, Array]:
-        blocks, one = blocks_of(rates, size), constant_function(size)
+    def __call__(
+        self, blocks: Blocks, rates: Rates, levels: Levels, top: Array
+    ) -> tuple[Array, Array]:
+        one = constant_function(len(blocks.up))
 
         def rewards(level: Array) -> Array:
             return jnp.outer(one, jnp.append(jnp.array([True, False]), level > self.thresholds))
@@ -85,8 +87,11 @@ class PmfQuery(eqx.Module):
     def floor(self) -> float:
         return 1e-3 if float_type() == np.float64 else 1e-2
 
-    def __call__(self, rates: Rates, levels: Levels, top: Array, size: int) -> tuple[Array, Array]:
-        blocks, one = blocks_of(rates, size), constant_function(size)
+    def __call__(
+        self, blocks: Blocks, rates: Rates, levels: Levels, top: Array
+    ) -> tuple[Array, Array]:
+        size = len(blocks.up)
+        one = constant_function(size)
         count, columns = -(-self.results // _GROUP), jnp.arange(_LEADING + _GROUP + size)
         fresh = jnp.eye(size, len(columns), _LEADING + _GROUP)
 

@@ -17,7 +17,6 @@ from hawkes_jax._utils.validation import float_type
 from hawkes_jax.exact.servers.chain import (
     Levels,
     Rates,
-    blocks_of,
     constant_function,
     geometric_tail,
     relative_intensity,
@@ -137,8 +136,10 @@ class MeasuresQuery(eqx.Module):
     def floor(self) -> float:
         return 1e-6 if float_type() == np.float64 else 1e-3
 
-    def __call__(self, rates: Rates, levels: Levels, top: Array, size: int) -> tuple[Array, Array]:
-        blocks, servers = blocks_of(rates, size), levels.servers
+    def __call__(
+        self, blocks: Blocks, rates: Rates, levels: Levels, top: Array
+    ) -> tuple[Array, Array]:
+        servers = levels.servers
         served, late = map(_Rewards._fields.index, ("served_after_wait", "served_late"))
 
         def step(level: Array, above: Censored) -> Censored:

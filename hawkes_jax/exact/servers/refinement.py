@@ -22,18 +22,19 @@ from jaxtyping import Array, Bool, Float, Int
 
 from hawkes_jax._utils.jax_settings import in_float64, portable
 from hawkes_jax._utils.validation import float_type, is_traced
-from hawkes_jax.exact.servers.chain import UNLIMITED, Levels, Rates
+from hawkes_jax.exact.servers.chain import UNLIMITED, Levels, Rates, blocks_of
 from hawkes_jax.numerics.forward_mode import by_forward_mode, jacobian_product
 from hawkes_jax.numerics.loops import batch_max, while_loop
+from hawkes_jax.numerics.qbd import Blocks
 
 # The most levels on either side of the mode that are swept.
 MOST_LEVELS = 2**18
 _SIZES = 12, 24, 48, 96, 144, 216
 
 
-def _traced_sizes() -> tuple[int, ...]:
+def _traced_stages() -> range:
     """Fewer, since each is compiled. In float32, rounding is more than the fifth would gain."""
-    return _SIZES[: 5 if float_type() == np.float64 else 4]
+    return range(5 if float_type() == np.float64 else 4)
 
 
 def _tolerance() -> float:
@@ -53,9 +54,15 @@ class Query(Protocol):
         """The size of a result below which its error counts absolutely, and not relatively."""
         ...
 
-    def __call__(self, rates: Rates, levels: Levels, top: Array, size: int) -> tuple[Array, Array]:
-        """The results with `size` polynomials, and the share of arrivals who find level `top`."""
+    def __call__(
+        self, blocks: Blocks, rates: Rates, levels: Levels, top: Array
+    ) -> tuple[Array, Array]:
+        """The results, and the share of arrivals who find level `top`."""
         ...
+
+
+# From a stage, which is the index of a size, and a top, to what the query gives.
+_Sweep = Callable[[Array, Array], tuple[Array, Array]]
 
 
 class _Attempt(NamedTuple):
@@ -98,6 +105,17 @@ def _too_spread_out(rates: Rates, levels: Levels) -> Array:
     return (lowest > levels.servers) & (MOST_LEVELS * drift < 40 * variance)
 
 
+def _sweep_of(query: Query, rates: Rates, levels: Levels, stages: range) -> _Sweep:
+    """The query at one of these stages. They share their blocks, which are compiled once."""
+    blocks = blocks_of(rates, _SIZES[stages[-1]])
+
+    def of_size(size: int, top: Array) -> tuple[Array, Array]:
+        return query(Blocks(*(block[:size, :size] for block in blocks)), rates, levels, top)
+
+    branches = [functools.partial(of_size, _SIZES[stage]) for stage in stages]
+    return lambda stage, top: lax.switch(stage - stages[0], branches, top)
+
+
 class _Truncation(NamedTuple):
     values: Array
     top: Array
@@ -106,18 +124,22 @@ class _Truncation(NamedTuple):
 
 
 def _with_enough_levels(
-    query: Query, rates: Rates, levels: Levels, last: _Attempt, size: int
+    results: Callable[[Array], tuple[Array, Array]],
+    floor: Any,
+    rates: Rates,
+    levels: Levels,
+    last: _Attempt,
 ) -> _Truncation:
     """The results at the first top, from that of `last` upwards, whose error is negligible."""
     mode = _first_levels(rates, levels)[0]
 
     def sweep(state: _Truncation) -> _Truncation:
         top = state.next_top
-        values, turned_away = query(rates, levels, top, size)
+        values, turned_away = results(top)
         # An arrival that is turned away would have stayed, and delayed others, for that long.
         extent = jnp.maximum(top - mode, 1).astype(float)
         error = jnp.abs(turned_away) * extent**2
-        allowed = _tolerance() / 4 * (jnp.min(jnp.abs(values)) + query.floor)
+        allowed = _tolerance() / 4 * (jnp.min(jnp.abs(values)) + floor)
         enough = (error <= allowed) | ((top == levels.capacity) & (top < UNLIMITED))
         # The tail falls at least geometrically, so its logarithm says how far to go.
         growth = 1.1 * jnp.log(allowed / extent**2) / jnp.log(jnp.abs(turned_away))
@@ -126,30 +148,45 @@ def _with_enough_levels(
         return _Truncation(values, top, jnp.where(enough | jnp.isnan(error), top, higher), enough)
 
     if levels.repeating:
-        values = query(rates, levels, levels.servers, size)[0]
+        values = results(levels.servers)[0]
         return _Truncation(values, levels.servers, levels.servers, jnp.array(True))
     first = _Truncation(last.values, jnp.where(last.final, last.top, -1), last.top, last.final)
     return while_loop(lambda state: state.next_top > state.top, sweep, first)
 
 
-@jax.jit(static_argnames="stage")
+def _unattempted(inputs: Array, query: Query, levels: Levels) -> _Attempt:
+    rates, unknown = Rates(*inputs), jnp.full(query.results, jnp.nan)
+    invalid = ~jnp.isfinite(inputs).all() | _too_spread_out(rates, levels)
+    top = jnp.where(invalid, 0, _first_levels(rates, levels)[1])
+    return _Attempt(unknown, unknown > 0, top, jnp.int32(0), invalid)
+
+
+@jax.jit(static_argnames="stages")
 @portable
-def _attempt(
-    inputs: Array, query: Query, levels: Levels, last: _Attempt | None, stage: int
+def _refined(
+    inputs: Array, query: Query, levels: Levels, last: _Attempt | None, stages: range
 ) -> _Attempt:
-    """The next size. A member of a batch whose results are `final` keeps them."""
-    rates, size = Rates(*inputs), _SIZES[stage]
-    if last is None:
-        top = _first_levels(rates, levels)[1]
-        invalid = ~jnp.isfinite(inputs).all() | _too_spread_out(rates, levels)
-        unknown = jnp.full(query.results, jnp.nan)
-        last = _Attempt(unknown, unknown > 0, jnp.where(invalid, 0, top), jnp.int32(0), invalid)
-    swept = _with_enough_levels(query, rates, levels, last, size)
-    values = jnp.where(swept.enough, swept.values, jnp.nan)
-    accurate = jnp.abs(values - last.values) <= _tolerance() * (jnp.abs(values) + query.floor)
-    too_long = ~swept.enough & jnp.isfinite(swept.values).all()
-    attempt = _Attempt(values, accurate, swept.top, jnp.int32(stage), accurate.all() | too_long)
-    return jax.tree.map(functools.partial(jnp.where, last.final), last, attempt)
+    """Try these stages until none is needed. A member of a batch that is `final` keeps its own."""
+    rates = Rates(*inputs)
+    sweep = _sweep_of(query, rates, levels, stages)
+
+    def refine(state: tuple[Array, _Attempt]) -> tuple[Array, _Attempt]:
+        stage, last = state
+        swept = _with_enough_levels(
+            functools.partial(sweep, stage), query.floor, rates, levels, last
+        )
+        values = jnp.where(swept.enough, swept.values, jnp.nan)
+        accurate = jnp.abs(values - last.values) <= _tolerance() * (jnp.abs(values) + query.floor)
+        too_long = ~swept.enough & jnp.isfinite(swept.values).all()
+        attempt = _Attempt(values, accurate, swept.top, stage, accurate.all() | too_long)
+        return stage + 1, jax.tree.map(functools.partial(jnp.where, last.final), last, attempt)
+
+    def unfinished(state: tuple[Array, _Attempt]) -> Array:
+        stage, last = state
+        return (stage < stages.stop) & (batch_max(jnp.int32(~last.final)) > 0)
+
+    first = _unattempted(inputs, query, levels) if last is None else last
+    return while_loop(unfinished, refine, (jnp.int32(stages.start), first))[1]
 
 
 def _in_best_precision(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -174,33 +211,30 @@ def _in_best_precision(function: Callable[..., Any]) -> Callable[..., Any]:
 @_in_best_precision
 def _converged(inputs: Array, query: Query, levels: Levels) -> tuple[Array, Array, Array]:
     """The results, with the top and the stage that gave them."""
-    attempt = _attempt(inputs, query, levels, None, 0)
-    for stage in range(1, len(_traced_sizes() if is_traced(attempt) else _SIZES)):
-        refine = functools.partial(_attempt, inputs, query, levels, stage=stage)
-        if is_traced(attempt):
-            needed = batch_max(jnp.int32(~attempt.final)) > 0
-            attempt = lax.cond(needed, refine, lambda attempt: attempt, attempt)
-        elif not attempt.final:
-            attempt = refine(attempt)
+    if is_traced((inputs, query, levels)):
+        attempt = _refined(inputs, query, levels, None, _traced_stages())
+    else:
+        attempt = _refined(inputs, query, levels, None, range(2))
+        for stage in range(2, len(_SIZES)):
+            if not attempt.final:
+                attempt = _refined(inputs, query, levels, attempt, range(stage, stage + 1))
     return jnp.where(attempt.accurate, attempt.values, jnp.nan), attempt.top, attempt.stage
 
 
-@jax.jit(static_argnames="size")
+@jax.jit(static_argnames="stages")
 @portable
-def _jacobian_at(inputs: Array, query: Query, levels: Levels, top: Array, size: int) -> Array:
-    return jax.jacfwd(lambda inputs: query(Rates(*inputs), levels, top, size)[0])(inputs)
+def _jacobian_at(
+    inputs: Array, query: Query, levels: Levels, top: Array, stage: Array, stages: range
+) -> Array:
+    def results(inputs: Array) -> Array:
+        return _sweep_of(query, Rates(*inputs), levels, stages)(stage, top)[0]
+
+    return jax.jacfwd(results)(inputs)
 
 
 @functools.cache
-def _jacobian_of_size(size: int) -> Callable[..., Array]:
-    return _in_best_precision(functools.partial(_jacobian_at, size=size))
-
-
-@jax.jit
-@portable
-def _jacobian_of_any_size(stage: Array, *arguments: Any) -> Array:
-    branches = [functools.partial(_jacobian_at, size=size) for size in _traced_sizes()[1:]]
-    return lax.switch(batch_max(stage) - 1, branches, *arguments)
+def _jacobian_among(stages: range) -> Callable[..., Array]:
+    return _in_best_precision(functools.partial(_jacobian_at, stages=stages))
 
 
 @by_forward_mode
@@ -208,8 +242,9 @@ def _jacobian(inputs: Array, constants: tuple[Query, Levels, Array, Array]) -> A
     """The derivatives of the results, at the sizes that gave them."""
     *arguments, stage = constants
     if is_traced(stage):
-        return _jacobian_of_any_size(stage, inputs, *arguments)
-    return _jacobian_of_size(_SIZES[max(int(stage), 1)])(inputs, *arguments)
+        return _jacobian_among(_traced_stages()[1:])(inputs, *arguments, batch_max(stage))
+    own = max(int(stage), 1)
+    return _jacobian_among(range(own, own + 1))(inputs, *constants)
 
 
 @jax.custom_jvp
