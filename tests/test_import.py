@@ -81,9 +81,11 @@ assert_absent(*set(SLOW) - {"scipy.linalg"})
 
 
 @pytest.mark.slow
-def test_the_commands_plan_and_schedule_load_only_what_they_use():
+def test_the_commands_load_only_what_they_use():
     run("""
-import hawkes_jax.cli.commands, hawkes_jax.cli.schedule_command
+import hawkes_jax.cli.staff
+assert_absent("scipy.optimize", "hawkes_jax.inference")
+import hawkes_jax.cli.plan_command, hawkes_jax.cli.schedule_command
 assert_absent("scipy.stats", "scipy.interpolate", "scipy.ndimage", "optax", "matplotlib")
 """)
 

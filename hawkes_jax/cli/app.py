@@ -98,7 +98,7 @@ def plan(
 ) -> None:
     """Backtest models on a log, and give the capacity that the best one calls for."""
     with mistakes_reported():
-        from hawkes_jax.cli.commands import run_plan
+        from hawkes_jax.cli.plan_command import run_plan
 
         arguments = file, reading, level, mean_stay, service, choose, plot, save
         run_plan(*arguments, growth=growth, whole_window=whole_window, json_output=json_output)

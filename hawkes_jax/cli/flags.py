@@ -12,18 +12,18 @@ import numpy as np
 from hawkes_jax._utils.reporting import printable
 from hawkes_jax._utils.time_units import checked_unit, convert
 from hawkes_jax._utils.validation import one_of
-from hawkes_jax.inference.service.fit import FAMILIES
 from hawkes_jax.io.reader.cells import column
 from hawkes_jax.io.reader.numbers import Notation, read_lengths, read_numbers
 from hawkes_jax.models.service.base import Service
-from hawkes_jax.planning.plan import LEVELS, USUAL_LEVELS
-
-_LAWS = {family.__name__.lower(): family for family in FAMILIES}
+from hawkes_jax.planning.levels import LEVELS, USUAL_LEVELS
 
 
 def law_of(text: str | None) -> type[Service] | None:
     """The class that --service names."""
-    return None if text is None else _LAWS[one_of("--service", text.lower(), list(_LAWS))]
+    from hawkes_jax.inference.service.fit import FAMILIES  # Loads SciPy's optimisers.
+
+    laws = {family.__name__.lower(): family for family in FAMILIES}
+    return None if text is None else laws[one_of("--service", text.lower(), list(laws))]
 
 
 def levels_of(flags: list[str] | None) -> np.ndarray:

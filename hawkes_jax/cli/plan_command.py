@@ -1,13 +1,10 @@
-"""What `hawkes-jax plan` does, and the set-up that all the commands share."""
+"""What `hawkes-jax plan` does: check the flags, call the library, and write the results."""
 
 import dataclasses
 from pathlib import Path
 
-import jax
-
 from hawkes_jax._utils.time_units import convert
-from hawkes_jax.cli import terminal
-from hawkes_jax.cli.cache import use_cache
+from hawkes_jax.cli import commands, terminal
 from hawkes_jax.cli.flags import (
     figure_for,
     law_of,
@@ -18,7 +15,6 @@ from hawkes_jax.cli.flags import (
 )
 from hawkes_jax.cli.options import Reading, growth_of
 from hawkes_jax.cli.report import plan_facts, show_plan
-from hawkes_jax.data.coverage import PARTS
 from hawkes_jax.data.events import Events
 from hawkes_jax.inference.arrivals.fit import checked_windows
 from hawkes_jax.io.reader.reader import read_log
@@ -48,9 +44,9 @@ def run_plan(
     seconds = None if mean_stay is None else seconds_of("--mean-stay", mean_stay, bare_unit)
     require_targets(file, picture, model_file)
     figure = None if picture is None else figure_for(picture)
-    set_up_jax()
+    commands.set_up_jax()
     log = read_log(file, **vars(reading))
-    events, parts = log.events, [] if whole_window else open_parts(reading)
+    events, parts = log.events, [] if whole_window else commands.open_parts(reading)
     checked_windows(events)
     mean = None if seconds is None else convert(seconds, "s", str(events.unit))
     if mean is None and not has_stays(events):
@@ -79,15 +75,3 @@ def _warn_of_no_stays(events: Events) -> None:
     )
     for text in (advice, *(f"Note: {terminal.with_flags(note)}" for note in events.notes)):
         terminal.show_text(text, err=True)
-
-
-def set_up_jax() -> None:
-    """Work in float64, and keep compiled code."""
-    jax.config.update("jax_enable_x64", True)
-    use_cache()
-
-
-def open_parts(reading: Reading) -> list[str]:
-    """The parts of a log that may be left out: not the strays on a side whose edge was given."""
-    edges = {"early": reading.start, "late": reading.end}
-    return [part for part in PARTS if edges.get(part) is None]

@@ -23,7 +23,7 @@ def _row(staffing: SteadyStaffing, servers: int) -> dict[str, Any]:
             each.name: float(getattr(result, each.name)) for each in dataclasses.fields(Performance)
         },
         "service_level_error": None if errors is None else float(errors.service_level),
-        "erlang_c_service_level": staffing.erlang_c.service_level(servers),
+        "erlang_c_service_level": float(staffing.erlang_c.service_level(servers)),
     }
 
 
@@ -49,7 +49,7 @@ def _notes(staffing: SteadyStaffing, target: float, needed: int) -> Iterator[str
 
 def staff_facts(staffing: SteadyStaffing, target: float) -> dict[str, Any]:
     """The servers needed, Erlang C's, and the performance of some numbers around them."""
-    needed, erlang = staffing.required(target), staffing.erlang_c.required(target)
+    needed, erlang = staffing.required(target), int(staffing.erlang_c.required(target))
     low = max(min(needed - 1, erlang), staffing.fewest)
     numbers = spread_out(low, max(needed + 1, erlang), _MOST_ROWS, low, needed, erlang)
     return {

@@ -10,7 +10,6 @@ import numpy as np
 
 from hawkes_jax._utils.validation import (
     POSITIVE,
-    Constraint,
     checked_function,
     one_of,
     show,
@@ -23,17 +22,11 @@ from hawkes_jax.inference.results import for_caller
 from hawkes_jax.models.service.base import Service
 from hawkes_jax.planning.candidates import SPECIFICATIONS
 from hawkes_jax.planning.exposure import exposure_of, pooled
+from hawkes_jax.planning.levels import LEVELS, USUAL_LEVELS
 from hawkes_jax.planning.planner import Planner
 from hawkes_jax.planning.results import Plan
 from hawkes_jax.planning.stays import checked_service
 
-USUAL_LEVELS = (0.5, 0.9, 0.95, 0.99)
-LEVELS = Constraint(
-    lambda p: (p >= 1e-6) & (p <= 1 - 1e-6),
-    "lie from 0.000001 to 0.999999",
-    "Pass shares of the time, such as 0.99.",
-    ndim=None,
-)
 _GROWTH = POSITIVE.but(remedy="Pass a factor on the arrivals, such as 1.2 for a fifth more.")
 
 

@@ -16,10 +16,9 @@ from hawkes_jax._utils.time_units import Lengths, in_unit
 from hawkes_jax._utils.validation import NON_NEGATIVE, with_fields
 from hawkes_jax.exact.servers.conditions import NotConvergedError, obstacle_of
 from hawkes_jax.exact.servers.performance import least_servers, performance
-from hawkes_jax.models.hawkes import Hawkes
 from hawkes_jax.models.multi_server import MultiServerQueue, Performance
 from hawkes_jax.models.queue import prepared_servers, state_space_of
-from hawkes_jax.models.service.phase_type import Exponential
+from hawkes_jax.planning.erlang import ErlangC
 from hawkes_jax.simulation.simulate_performance import simulate_performance
 from hawkes_jax.simulation.warm_up import mean_stay
 
@@ -98,15 +97,10 @@ class SteadyStaffing:
 
         return least_servers(reaches, self.model, self.load, target)
 
-    @functools.cached_property
-    def erlang_c(self) -> "SteadyStaffing":
+    @property
+    def erlang_c(self) -> ErlangC:
         """The same load with Poisson arrivals and exponential service, where all wait."""
-        with in_float64():
-            arrivals, service = (
-                Hawkes(self.rate, 0.0, self.rate),
-                Exponential(rate=1 / self.mean_stay),
-            )
-            return SteadyStaffing(MultiServerQueue(arrivals, service, 1), self.within)
+        return ErlangC(self.load, self.within / self.mean_stay)
 
 
 def spread_out(low: int, high: int, most: int, *kept: int) -> list[int]:

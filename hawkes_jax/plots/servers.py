@@ -53,7 +53,7 @@ def service_level(
 
 def draw_service_level(staffing: SteadyStaffing, target: float, ax: Axes) -> Axes:
     """`service_level`, from results that may be known already."""
-    needed, erlang = staffing.required(target), staffing.erlang_c.required(target)
+    needed, erlang = staffing.required(target), int(staffing.erlang_c.required(target))
     simulated = isinstance(staffing.at(needed), SimulatedPerformance)
     least, most = sorted((needed, erlang))
     reach = max(most - int(staffing.load), 4)
@@ -64,11 +64,11 @@ def draw_service_level(staffing: SteadyStaffing, target: float, ax: Axes) -> Axe
     name = "this model, simulated" if simulated else "this model"
     curves = (staffing, needed, name, "C0", "-"), (staffing.erlang_c, erlang, "Erlang C", "k", "--")
     for curve, enough, label, colour, style in curves:
-        shown = [number for number in numbers if number >= curve.fewest]
-        levels, results = [curve.service_level(n) for n in shown], map(curve.at, shown)
+        shown = [number for number in numbers if curve is staffing or number > staffing.load]
+        levels = [float(curve.service_level(number)) for number in shown]
         ax.plot(shown, levels, style, color=colour, marker=".", label=f"{label}: {enough:,}")
-        errors = [getattr(each, "standard_errors", None) for each in results]
-        if any(errors):
+        errors = [getattr(staffing.at(number), "standard_errors", None) for number in shown]
+        if curve is staffing and any(errors):
             bars = [2 * float(each.service_level) if each else np.nan for each in errors]
             ax.errorbar(shown, levels, bars, fmt="none", ecolor=colour)
         ax.plot(enough, curve.service_level(enough), "o", color=colour, markersize=10, mfc="none")

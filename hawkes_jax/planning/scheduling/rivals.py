@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import gammaln, pdtr, xlogy
 
 from hawkes_jax.data.events import Floats
+from hawkes_jax.planning.erlang import ErlangC
 from hawkes_jax.planning.scheduling.fitted import Fitted
 from hawkes_jax.planning.scheduling.forecast import sorted_quantiles
 from hawkes_jax.planning.scheduling.history import occupancy
@@ -74,24 +74,9 @@ def recent_rates(fitted: Fitted, steps: Steps) -> Floats:
     return rates[_bins(fitted, steps.instants)].mean(axis=1)
 
 
-def erlang_c(rates: Floats, mean_stay: float, target: Target) -> Integers:
-    """The least servers of M/M/c with 1 − C(c, a) exp(−(c − a) within / stay) at the target."""
-    loads = rates * mean_stay
-    low = np.floor(loads)
-    high = np.ceil(loads + 10 * np.sqrt(loads) + 20)
-    while np.any(high - low > 1):
-        servers = np.ceil((low + high) / 2)
-        blocked = np.exp(xlogy(servers, loads) - loads - gammaln(servers + 1)) / pdtr(
-            servers, loads
-        )
-        delayed = blocked / (1 - loads / servers * (1 - blocked))
-        late = delayed * np.exp((loads - servers) * target.within / mean_stay)
-        enough = 1 - late >= target.share
-        low, high = np.where(enough, low, servers), np.where(enough, servers, high)
-    return high.astype(np.int64)
-
-
 def erlang_c_servers(fitted: Fitted, steps: Steps, target: Target, growth: float = 1) -> Integers:
     """Erlang C at the recent rates and the mean finished stay."""
     stays = fitted.history.stays
-    return erlang_c(growth * recent_rates(fitted, steps), stays[np.isfinite(stays)].mean(), target)
+    stay = stays[np.isfinite(stays)].mean()
+    loads = growth * recent_rates(fitted, steps) * stay
+    return ErlangC(loads, target.within / stay).required(target.share)

@@ -8,6 +8,7 @@ import pytest
 from scipy.optimize import minimize
 
 import hawkes_jax as hj
+from hawkes_jax.planning.erlang import ErlangC
 from hawkes_jax.planning.scheduling import capacity, rivals, staffing
 from hawkes_jax.planning.scheduling.fitted import fit
 from hawkes_jax.planning.scheduling.forecast import forecast, sorted_quantiles
@@ -103,7 +104,7 @@ def test_erlang_c_is_the_textbooks():
         return 1 - queued / (terms[:-1].sum() + queued) * math.exp((load - servers) / 9)
 
     loads = np.array([0.0, 0.3, 1.0, 10.0, 57.3, 400.0])
-    servers = rivals.erlang_c(loads / 3, 3.0, staffing.Target(0.8, 1 / 3, None))
+    servers = ErlangC(loads, 1 / 9).required(0.8)
     for load, count in zip(loads, servers, strict=True):
         assert service_level(load, count) >= 0.8
         assert count - 1 <= load or service_level(load, count - 1) < 0.8
