@@ -11,6 +11,7 @@ from jaxtyping import Array
 from hawkes_jax._utils.jax_settings import outside_shard_map
 from hawkes_jax._utils.nan_propagation import nan_unless
 from hawkes_jax._utils.time_units import Lengths
+from hawkes_jax._utils.validation import float_type
 from hawkes_jax.exact.characteristic_ode import Argument, log_transform, occupant_transform
 from hawkes_jax.exact.occupancy_probabilities import OccupancyProbabilities, occupancy_of
 from hawkes_jax.exact.quantities import checked_quantity
@@ -24,7 +25,7 @@ from hawkes_jax.exact.times import (
 from hawkes_jax.models.occupants import Occupants
 from hawkes_jax.models.queue import Model, arrivals_of, state_space_of
 from hawkes_jax.models.state_space import StateSpace
-from hawkes_jax.models.streams import Chosen, chosen_weights
+from hawkes_jax.models.streams import Chosen, chosen_streams
 from hawkes_jax.numerics.loops import while_loop
 from hawkes_jax.numerics.pgf_inversion import (
     Contour,
@@ -46,7 +47,9 @@ def checked_request(
 ) -> tuple[Total, Times]:
     """The arguments of a distribution, for compiled code."""
     bare, t = prepared_with(model, t)
-    chosen = chosen_weights(arrivals_of(model), stream)
+    # The total of several streams has weights too, so that it shares compiled code with each.
+    is_chosen = chosen_streams(arrivals_of(model), stream)
+    chosen: Any = is_chosen.astype(float_type()) if len(is_chosen) > 1 else None
     if checked_quantity(bare, of, ("queue", "count")) == "queue":
         return Total(bare, chosen), checked_times(bare, t)
     arrivals = arrivals_of(bare)
