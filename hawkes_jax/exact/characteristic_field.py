@@ -20,6 +20,7 @@ from hawkes_jax.models.marks import Marks
 from hawkes_jax.models.state_space import StateSpace
 from hawkes_jax.numerics import radau
 from hawkes_jax.numerics.collocation import EIGENVALUES, Field
+from hawkes_jax.numerics.loops import fori_loop
 from hawkes_jax.numerics.power_series import Algebra, Series
 
 
@@ -41,6 +42,28 @@ def linear_part(form: StateSpace, h: Inexact[Array, "... decays streams componen
     return jnp.concatenate([common, common - differences], axis=-3)
 
 
+def _inverses(matrices: Inexact[Array, "stages j i components"]) -> Array:
+    """The inverses of the Woodbury identity's matrices.
+
+    LAPACK takes a call for each, so small ones go through Gauss-Jordan elimination together. Short
+    of a blow-up they are H-matrices, which need no pivoting.
+    """
+    size = matrices.shape[1]
+    if size == 1:
+        return 1 / matrices
+    if size > tuning().unrolled_product:
+        return jnp.moveaxis(jnp.linalg.inv(jnp.moveaxis(matrices, -1, 1)), 1, -1)
+
+    def eliminate(k: Array, matrices: Array) -> Array:
+        in_column = (jnp.arange(size) == k)[:, None]
+        column = lax.dynamic_index_in_dim(matrices, k, 2)
+        row = jnp.where(in_column, 1, lax.dynamic_index_in_dim(matrices, k, 1))
+        row *= 1 / lax.dynamic_index_in_dim(column, k, 1)
+        return jnp.where(in_column[:, None], row, jnp.where(in_column, 0, matrices) - column * row)
+
+    return fori_loop(0, size, eliminate, matrices)
+
+
 def _newton_solver(form: StateSpace, u: Array, width: Array) -> Callable[[Array], Array]:
     """What applies (I − z × Jacobian)⁻¹ to each stage, with z = width × its eigenvalue.
 
@@ -54,15 +77,14 @@ def _newton_solver(form: StateSpace, u: Array, width: Array) -> Callable[[Array]
         return lambda rows: factors * rows
     decays = form.decays[:, None, None]
     diagonal = 1 / (1 + z * decays)
-    # I − Σₖ z Jₖ (1 + u) / (1 + zβₖ), with I − G taken out. Its axes are (stage, component, j, i).
+    # I − Σₖ z Jₖ (1 + u) / (1 + zβₖ), with I − G taken out. Its axes are (stage, j, i, component).
     constant_part = margin / form.decays[0] + jnp.sum(jumps / decays * diagonal, axis=1)
     coupling = jnp.sum(z * jumps * diagonal, axis=1)
-    capacitance = constant_part.mT[:, None] - coupling.mT[:, None] * u.T[:, None]
-    inverse = 1 / capacitance if form.streams == 1 else jnp.linalg.inv(capacitance)
+    inverse = _inverses(constant_part.mT[..., None] - coupling.mT[..., None] * u)
 
     def apply_inverse(rows: Array) -> Array:
-        exponent = jnp.sum(inverse * by_source(jumps, diagonal * rows).mT[:, :, None], -1)
-        return diagonal * (rows + z * (1 + u) * exponent.mT[:, None])
+        exponent = jnp.sum(inverse * by_source(jumps, diagonal * rows)[:, None], axis=2)
+        return diagonal * (rows + z * (1 + u) * exponent[:, None])
 
     return apply_inverse
 

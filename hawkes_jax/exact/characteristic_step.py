@@ -18,7 +18,7 @@ from hawkes_jax.exact.timetable import Timetable
 from hawkes_jax.models.state_space import StateSpace
 from hawkes_jax.models.streams import Chosen
 from hawkes_jax.numerics import radau
-from hawkes_jax.numerics.collocation import collocate
+from hawkes_jax.numerics.collocation import collocate, largest_size
 from hawkes_jax.numerics.linalg import rough_size
 from hawkes_jax.numerics.ode import Problem, Solution, Span, resolution, tolerance
 from hawkes_jax.numerics.power_series import Algebra, Series
@@ -206,7 +206,7 @@ class CharacteristicODE(Problem):
     def judge(self, t0: Array, t1: Array, cell: _Cell, scales: Scales) -> tuple[Array, Scales]:
         width, h, u, newton_error, forcing_error = cell
         decays, u_terms = self.form.decays[:, None, None], radau.coefficients(u)
-        size = jnp.max(rough_size(h), axis=0)
+        size = largest_size(h)
         if len(decays) > 1:
             # `linear_part` gives every entry the rounding of β₀h₀.
             size = jnp.maximum(size, decays[0] * size[0].max(0) * jnp.minimum(width, 1 / decays))

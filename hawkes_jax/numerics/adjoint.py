@@ -30,6 +30,23 @@ def _select(condition: Array, chosen: Any, other: Any) -> Any:
     return jax.tree.map(lambda x, y: jnp.where(condition, x, y), chosen, other)
 
 
+def checkpoints_for(state: Any, blocks: int, block_size: int) -> Any:
+    """Room for the state at the start of each block, and for the other states of one block."""
+    return jax.tree.map(lambda x: jnp.broadcast_to(x, (block_size + blocks, *x.shape)), state)
+
+
+def _slot(index: Array, size: int) -> Array:
+    return jnp.where(index % size == 0, size - 1 + index // size, index % size - 1)
+
+
+def with_checkpoint(checkpoints: Any, index: Array, state: Any, block_size: int) -> Any:
+    """The checkpoints, with the state from which step `index` starts."""
+    slot = _slot(index, block_size)
+    return jax.tree.map(
+        lambda x, new: lax.dynamic_update_index_in_dim(x, new, slot, 0), checkpoints, state
+    )
+
+
 class _Walk(NamedTuple):
     """The step to take, the last one not yet reversed, the stored states, and the cotangents."""
 
@@ -42,16 +59,20 @@ class _Walk(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class _Loop:
-    """`step(index, fixed, moving, state)`, on lists of arrays. Only `fixed` has no tangent."""
+    """`step(index, fixed, moving, state)`, on lists of arrays. Only `fixed` has no tangent.
+
+    The coefficients are the count, `fixed`, `moving`, the first state and any `stored` checkpoints.
+    """
 
     step: Callable[[Array, Arrays, Arrays, Arrays], list[Array]]
     fixed: int
     moving: int
+    stored: int
     blocks: int
     block_size: int
 
     def _parts(self, coefficients: Arrays) -> tuple[Array, Callable, list[Array], list[Array]]:
-        count, *rest = coefficients
+        count, *rest = coefficients[: len(coefficients) - self.stored]
         fixed, (moving, state) = rest[: self.fixed], self._split(rest[self.fixed :])
         return count, lambda index, *inputs: self.step(index, fixed, *inputs), moving, state
 
@@ -81,17 +102,12 @@ class _Loop:
         count, step, moving, state = self._parts(coefficients)
         size = self.block_size
 
-        def slot(index: Array) -> Array:
-            return jnp.where(index % size == 0, size - 1 + index // size, index % size - 1)
-
         def advance(walk: _Walk) -> _Walk:
             index, top, live = walk.at, walk.top, walk.at < count
-            start = [lax.dynamic_index_in_dim(x, slot(index), keepdims=False) for x in walk.stored]
+            slot = _slot(index, size)
+            start = [lax.dynamic_index_in_dim(x, slot, keepdims=False) for x in walk.stored]
             end, pull_back = jax.vjp(functools.partial(step, index), moving, start)
-            stored = [
-                lax.dynamic_update_index_in_dim(x, new, slot(index + 1), 0)
-                for x, new in zip(walk.stored, _select(live, end, start), strict=True)
-            ]
+            stored = with_checkpoint(walk.stored, index + 1, _select(live, end, start), size)
 
             def reversed_step(cotangents: Any) -> Any:
                 of_moving, of_state = pull_back(cotangents[1])
@@ -103,15 +119,25 @@ class _Loop:
             before = jnp.where(top % size == 0, top - size, top - 1)
             return _Walk(jnp.where(is_top, before, index + 1), top - is_top, stored, *cotangents)
 
-        stored = [jnp.broadcast_to(x, (size + self.blocks, *x.shape)) for x in state]
         top, zeros = batch_max(count) - 1, [jnp.zeros_like(x) for x in moving]
-        first = _Walk(jnp.zeros_like(top), top, stored, zeros, list(vector))
+        if self.stored:
+            at, stored = top, list(coefficients[-self.stored :])
+        else:
+            at, stored = jnp.zeros_like(top), checkpoints_for(state, self.blocks, size)
+        first = _Walk(at, top, stored, zeros, list(vector))
         last = lax.while_loop(lambda walk: walk.top >= 0, advance, first)
         return [*last.of_moving, *last.of_state]
 
 
 def loop_tangent(
-    step: Step, count: Int[Array, ""], primals: Any, tangents: Any, *, blocks: int, block_size: int
+    step: Step,
+    count: Int[Array, ""],
+    primals: Any,
+    tangents: Any,
+    *,
+    blocks: int,
+    block_size: int,
+    checkpoints: Any = None,
 ) -> Any:
     """The tangent of the state after `count` steps, for the rule of a `custom_jvp`.
 
@@ -122,6 +148,7 @@ def loop_tangent(
         tangents: Theirs, with `None` for a leaf that does not move.
         blocks: The most blocks.
         block_size: The steps in a block.
+        checkpoints: What `with_checkpoint` kept of every step, which saves reverse mode a pass.
     """
     (constants, state), is_none = primals, lambda x: x is None
     moves = jax.tree.map(lambda _, x: x is not None, constants, tangents[0], is_leaf=is_none)
@@ -137,12 +164,13 @@ def loop_tangent(
         fixed, moving, state = map(jax.tree.unflatten, structures, parts)
         return jax.tree.leaves(step(index, eqx.combine(fixed, moving, static), state))
 
-    loop = _Loop(flat_step, len(leaves[0]), len(leaves[1]), blocks, block_size)
+    stored = jax.tree.leaves(checkpoints)
+    loop = _Loop(flat_step, len(leaves[0]), len(leaves[1]), len(stored), blocks, block_size)
     outputs = tuple(ShapedArray(x.shape, x.dtype) for x in leaves[2])
     linear_map = LinearMap(loop.forward, loop.transposed, loop.plain, outputs)
     apply = linear_map if jax.sharding.get_abstract_mesh().empty else loop.plain
     vector = jax.tree.leaves((tangents[0], of_state))
-    return structures[2].unflatten(apply([count, *jax.tree.leaves(leaves)], vector))
+    return structures[2].unflatten(apply([count, *jax.tree.leaves(leaves), *stored], vector))
 
 
 @eqx.filter_custom_jvp

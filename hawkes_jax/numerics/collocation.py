@@ -10,6 +10,7 @@ transpose, by the same iteration.
 """
 
 import abc
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -64,12 +65,17 @@ class _Iterate(NamedTuple):
     done: Array | int
 
 
+def largest_size(rows: Inexact[Array, "stages ..."]) -> Float[Array, "..."]:
+    """The largest `rough_size` over the first axis. Written out, it fuses with what reads it."""
+    return functools.reduce(jnp.maximum, jnp.unstack(rough_size(rows)))
+
+
 def _iterated(correction_at: Map, offset: Array, iterations: int, rtol: Any) -> _Iterate:
     """Add corrections to zero until each is a negligible share of `offset` plus their sum."""
 
     def iterate(state: _Iterate) -> _Iterate:
         correction = correction_at(state.value)
-        value, error = state.value + correction, jnp.max(rough_size(correction), axis=0)
+        value, error = state.value + correction, largest_size(correction)
         sizes = jnp.maximum(rough_size(offset + value[STAGES // 2]), rough_size(offset + value[-1]))
         # What has converged has no error, which would keep the steps from growing.
         return _Iterate(value, jnp.where(error <= rtol * sizes, 0, error), state.done + 1)
@@ -116,21 +122,24 @@ def _changes_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     if forcing is None:
         return (changes, error), (None, None)
     jacobian = jax.linearize(field.slopes, start + changes)[1]
-    precondition = _preconditioner(field, start + changes[STAGES // 2], width)
-    transposed = jax.linear_transpose(precondition, changes)
 
-    def solver(precondition: Map) -> Callable[[Map, Array], Array]:
-        def solve(matvec: Map, right: Array) -> Array:
-            limits = jnp.zeros_like(right[0]), field.iterations + 2, field.tolerance
-            return _iterated(lambda x: precondition(right - matvec(x)), *limits).value
+    def solve(matvec: Map, right: Array, *, transposed: bool = False) -> Array:
+        # It is built here, so that reverse mode builds it only for the steps that it walks back.
+        precondition = _preconditioner(field, start + changes[STAGES // 2], width)
+        transpose = jax.linear_transpose(precondition, changes) if transposed else None
 
-        return solve
+        def correction_at(x: Array) -> Array:
+            residual = right - matvec(x)
+            return precondition(residual) if transpose is None else transpose(residual)[0]
+
+        limits = jnp.zeros_like(right[0]), field.iterations + 2, field.tolerance
+        return _iterated(correction_at, *limits).value
 
     tangent = lax.custom_linear_solve(
         lambda x: x - width * apply(BUTCHER, jacobian(x)),
         forcing,
-        solver(precondition),
-        solver(lambda residual: transposed(residual)[0]),
+        solve,
+        functools.partial(solve, transposed=True),
     )
     return (changes, error), (tangent, None)
 

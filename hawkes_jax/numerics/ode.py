@@ -18,8 +18,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from hawkes_jax._utils.jax_settings import always_compiled, portable
 from hawkes_jax._utils.validation import float_type
-from hawkes_jax.numerics.adjoint import loop_tangent
-from hawkes_jax.numerics.loops import while_loop
+from hawkes_jax.numerics.adjoint import checkpoints_for, loop_tangent, with_checkpoint
+from hawkes_jax.numerics.loops import batch_max, while_loop
 from hawkes_jax.numerics.radau import STAGES
 
 _MOST_STEPS = 2048
@@ -89,6 +89,22 @@ def _most_steps(span: Span) -> int:
     return _MOST_STEPS + _LONG_BLOCK * -(-2 * len(span.breaks) // _LONG_BLOCK)
 
 
+def _blocks(span: Span) -> dict[str, int]:
+    most = _most_steps(span)
+    size = _BLOCK if most < 8 * _MOST_STEPS else _LONG_BLOCK
+    return {"blocks": most // size, "block_size": size}
+
+
+class _Mesh(NamedTuple):
+    """The ends of the accepted steps, padded with `inf`, and the adjoint's checkpoints.
+
+    XLA removes both from a program that takes no derivative.
+    """
+
+    ends: Float[Array, " steps"]
+    checkpoints: Any
+
+
 class _Progress(NamedTuple):
     """The solution at `t`, the width to try next, and the steps so far."""
 
@@ -98,7 +114,7 @@ class _Progress(NamedTuple):
     width: Float[Array, ""]
     tried: Int[Array, ""]
     kept: Int[Array, ""]
-    ends: Float[Array, " steps"]
+    mesh: _Mesh
 
 
 def _next_width(span: Span, now: _Progress, taken: Array, error: Array, t: Array) -> Array:
@@ -116,34 +132,39 @@ def _is_stalled(span: Span, now: _Progress) -> Array:
 
 def _solve_adaptive(
     problem: Problem, state: Any, span: Span, scales: Any
-) -> tuple[Solution, Array]:
-    """The solution, and the ends of the accepted steps, padded with `inf`."""
-    most, stops = _most_steps(span), jnp.append(span.breaks, jnp.inf)
+) -> tuple[Solution, _Mesh]:
+    most, stops, blocks = _most_steps(span), jnp.append(span.breaks, jnp.inf), _blocks(span)
 
     def advance(now: _Progress) -> _Progress:
         stop = stops[jnp.searchsorted(stops, now.t, side="right")] if len(span.breaks) else jnp.inf
         t1 = jnp.minimum(now.t + now.width, jnp.minimum(stop, span.end))
         state, cell = problem.step(now.t, t1, now.state)
         error, scales = problem.judge(now.t, t1, cell, now.scales)
-        keep = error <= 1
+        is_open = unfinished(now)
+        keep = is_open & (error <= 1)
         state, scales = jax.tree.map(
             lambda new, old: jnp.where(keep, new, old), (state, scales), now[:2]
         )
         t = jnp.where(keep, t1, now.t)
-        width = _next_width(span, now, t1 - now.t, error, t)
-        ends = lax.dynamic_update_index_in_dim(now.ends, jnp.where(keep, t1, jnp.inf), now.kept, 0)
-        return _Progress(state, scales, t, width, now.tried + 1, now.kept + keep, ends)
+        width = jnp.where(is_open, _next_width(span, now, t1 - now.t, error, t), now.width)
+        mesh = _Mesh(
+            lax.dynamic_update_index_in_dim(
+                now.mesh.ends, jnp.where(keep, t1, jnp.inf), now.kept, 0
+            ),
+            with_checkpoint(now.mesh.checkpoints, now.kept, now.state, blocks["block_size"]),
+        )
+        return _Progress(state, scales, t, width, now.tried + 1, now.kept + keep, mesh)
 
     def unfinished(now: _Progress) -> Array:
         is_open = (now.t < span.end) & (now.tried < most) & ~_is_stalled(span, now)
         return is_open & ~problem.is_hopeless(now.t, now.state, now.scales)
 
     none = jnp.zeros((), jnp.int32)
-    first = _Progress(
-        state, scales, 0 * span.first, span.first, none, none, jnp.full(most, jnp.inf)
-    )
-    last = while_loop(unfinished, advance, first)
-    return Solution(*last[:3], _is_stalled(span, last) & (last.t < span.end)), last.ends
+    mesh = _Mesh(jnp.full(most + 1, jnp.inf), checkpoints_for(state, **blocks))
+    first = _Progress(state, scales, 0 * span.first, span.first, none, none, mesh)
+    # A batch stops as one, since JAX would else copy each member's whole mesh at every step.
+    last = while_loop(lambda now: batch_max(jnp.int32(unfinished(now))) > 0, advance, first)
+    return Solution(*last[:3], _is_stalled(span, last) & (last.t < span.end)), last.mesh
 
 
 def _edges(ends: Array, span: Span) -> Array:
@@ -163,30 +184,29 @@ def _step_on_mesh(index: Array, constants: tuple[Problem, Array, Array], state: 
 
 
 @eqx.filter_custom_jvp
-def _solve(problem: Problem, state: Any, span: Span, scales: Any) -> tuple[Solution, Array]:
+def _solve(problem: Problem, state: Any, span: Span, scales: Any) -> tuple[Solution, _Mesh]:
     return _solve_adaptive(problem, state, span, scales)
 
 
 @_solve.def_jvp
 @portable
 def _solve_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
-    (problem, state, span, _), (solution, ends) = primals, _solve(*primals)
-    ends, breaks = lax.stop_gradient(ends), tangents[2].breaks
+    (problem, state, span, _), (solution, mesh) = primals, _solve(*primals)
+    (ends, checkpoints), breaks = lax.stop_gradient(mesh), tangents[2].breaks
     edges, moves = _edges(ends, span), None
     if breaks is not None and len(breaks):
         moves = jax.jvp(lambda x: _edges(ends, span._replace(breaks=x)), [span.breaks], [breaks])[1]
     count = jnp.sum(jnp.isfinite(ends), dtype=jnp.int32)
-    size = _BLOCK if len(ends) < 8 * _MOST_STEPS else _LONG_BLOCK
     tangent = loop_tangent(
         _step_on_mesh,
         count,
         ((problem, edges, count), state),
         ((tangents[0], moves, None), tangents[1]),
-        blocks=len(ends) // size,
-        block_size=size,
+        checkpoints=checkpoints,
+        **_blocks(span),
     )
-    still = jax.tree.map(lambda _: None, solution)
-    return (solution, ends), (still._replace(state=tangent), None)
+    still, no_mesh = jax.tree.map(lambda _: None, (solution, mesh))
+    return (solution, mesh), (still._replace(state=tangent), no_mesh)
 
 
 @always_compiled

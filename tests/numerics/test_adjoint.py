@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from hawkes_jax.numerics.adjoint import counted_loop
+from hawkes_jax.numerics.ode import Problem, Span, solve
 
 START = np.array([0.3, -0.7, 1.1])
 
@@ -46,3 +47,29 @@ def test_every_mode_in_a_batch_of_counts_across_the_edges_of_blocks(modes):
 
 def test_a_gradient_outside_jit():
     np.testing.assert_allclose(*(jax.grad(f)(START, jnp.array(5)) for f in (looped, written_out)))
+
+
+class Logistic(Problem):
+    """y' = rate · y (1 − y) by exact steps. Those longer than 1 are refused."""
+
+    rate: jax.Array
+
+    def step(self, t0, t1, y):
+        return y / (y + (1 - y) * jnp.exp(-self.rate * (t1 - t0))), None
+
+    def judge(self, t0, t1, cell, scales):
+        return (t1 - t0) ** 8, scales
+
+
+def test_a_solve_hands_its_checkpoints_to_the_adjoint_whatever_its_batch_takes():
+    def solved(x, end):
+        return solve(Logistic(x[0]), x[1], Span(jnp.array(3.0), end, jnp.zeros(0)), None).state
+
+    def exact(x, end):
+        return Logistic(x[0]).step(0, end, x[1])[0]
+
+    # The steps are 0.8 long, so these end on both sides of the edges of blocks.
+    ends = 0.8 * np.array([0.5, 5.5, 30.5, 31.5, 32.5, 63.5, 64.5, 70.5])
+    functions = [jax.jit(jax.vmap(jax.grad(f), (None, 0))) for f in (solved, exact)]
+    for batch in (ends, *(np.minimum(ends, most) for most in ends)):
+        np.testing.assert_allclose(*(f(np.array([0.05, 0.1]), batch) for f in functions), 1e-11)
