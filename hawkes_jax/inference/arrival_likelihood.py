@@ -6,8 +6,9 @@ With the sums Sₘ of `excitation.py` and b the background intensity, one stream
     λ = b + Σₖ Jₖ S₀ₖ,    ∂λ/∂Jₖ = S₀ₖ,    ∂λ/∂βₖ = −Jₖ S₁ₖ,
     Λ = ∫ b + Σₖ Jₖ I₀ₖ,    Iₘ = ∫ Sₘ,    β Iₘ = m Iₘ₋₁ − Sₘ(T),
 
-so the value and its derivatives are summed as the recursion runs, and nothing is stored. Any other
-derivative takes the definition and JAX's own differentiation. Several streams are in `blocks/`.
+so the value and its derivatives are summed as the recursion runs, and nothing is stored. Several
+streams, and a CPU's gradient in the gaps and the marks, are in `blocks/`. Any other derivative
+takes the definition and JAX's own differentiation.
 """
 
 import dataclasses
@@ -23,11 +24,15 @@ from jaxtyping import Array, Float
 
 from hawkes_jax._utils.jax_settings import portable
 from hawkes_jax._utils.runtime import tuning
-from hawkes_jax.inference.blocks.likelihood import of_several_streams
+from hawkes_jax.inference.blocks.likelihood import (
+    of_several_streams,
+    with_every_gradient,
+    with_varying_background,
+)
 from hawkes_jax.inference.blocks.one_pass import streams_in_one_pass
-from hawkes_jax.inference.excitation import Gap, scan_excitation
+from hawkes_jax.inference.excitation import Gap, by_halves, scan_excitation
 from hawkes_jax.inference.sequence import EventSequence, decayed_sums, instantiated, lane_layout
-from hawkes_jax.inference.time_change import log_speeds, operational_sequence
+from hawkes_jax.inference.time_change import time_changed
 from hawkes_jax.models.state_space import StateSpace
 from hawkes_jax.numerics.fast_math import log
 from hawkes_jax.numerics.phi_functions import phi1
@@ -44,7 +49,7 @@ def needs_times(form: StateSpace) -> bool:
 def _background_compensator(form: StateSpace, sequence: EventSequence) -> Float[Array, ""]:
     if not needs_times(form):
         return jnp.sum(form.mean_baseline) * jnp.sum(sequence.gaps)
-    return jnp.sum(form.background_compensator(*sequence.window))
+    return jnp.sum(form.background_compensator(*sequence.window, once=True))
 
 
 @portable
@@ -99,7 +104,7 @@ def log_likelihood_and_derivatives(
 
     def terms(sums: tuple[Array, ...], is_event: Array, background: Array) -> tuple[list, Array]:
         """What the events of a row add to the value and its derivatives, but for factors Jₖ."""
-        intensity = background + jnp.sum(jumps[:, None] * sums[0][:, 0], axis=0)
+        intensity = background + by_halves(jumps[:, None] * sums[0][:, 0])
         inverse = jnp.where(is_event, 1 / intensity, 0)
         scores = [inverse[None], *(each[:, 0] * inverse for each in sums)]
         parts = [log(jnp.where(is_event, intensity, 1)), *(scores if order else ())]
@@ -125,6 +130,7 @@ def log_likelihood_and_derivatives(
         # A large mark may outlast any number of later small ones.
         memory=None if is_marked else _FORGOTTEN + math.log(len(sequence.gaps)),
         is_sum=True,
+        in_kernel=True,
     )
     logs, *scores = (jnp.sum(total, axis=-1) for total in totals)
     forgotten = 0 if is_marked else sequence.count - end.seen[0]
@@ -155,21 +161,17 @@ def _background(form: StateSpace) -> Any:
 @jax.custom_jvp
 @portable
 def _in_one_pass(form: StateSpace, sequence: EventSequence) -> Array:
-    """The log-likelihood in one pass. Its derivative in the form reads `_with_gradient`."""
-    if form.streams > 1:
-        return streams_in_one_pass(form, sequence, order=0)[0]
-    arguments = _background(form), form.jumps[:, 0, 0], form.decays, sequence
-    value = log_likelihood_and_derivatives(*arguments, order=0).value
-    return value - _background_compensator(form, sequence)
+    """The log-likelihood in one pass. Its derivative reads `_with_gradient`."""
+    if form.streams == 1:
+        arguments = _background(form), form.jumps[:, 0, 0], form.decays, sequence
+        value = log_likelihood_and_derivatives(*arguments, order=0).value
+        return value - _background_compensator(form, sequence)
+    if needs_times(form):
+        return with_varying_background(form, sequence)
+    return streams_in_one_pass(form, sequence, order=0)[0]
 
 
-@jax.custom_jvp
-@portable
-def _with_gradient(form: StateSpace, sequence: EventSequence) -> tuple[Array, StateSpace]:
-    """The log-likelihood and its gradient in the form, in one pass."""
-    if form.streams > 1:
-        return streams_in_one_pass(form, sequence, order=1)
-
+def _one_stream_with_gradient(form: StateSpace, sequence: EventSequence) -> tuple[Array, Any]:
     def parts(form: StateSpace) -> tuple:
         arguments = _background(form), form.jumps[:, 0, 0], form.decays
         return arguments, _background_compensator(form, sequence)
@@ -182,29 +184,56 @@ def _with_gradient(form: StateSpace, sequence: EventSequence) -> tuple[Array, St
     return value - compensator, pull_back((gradient, -jnp.ones_like(compensator)))[0]
 
 
+@jax.custom_jvp
+@portable
+def _with_gradient(
+    form: StateSpace, floats: EventSequence | None, sequence: EventSequence
+) -> tuple[Array, tuple]:
+    """The log-likelihood, and its gradient in the form and in the sequence's `floats`, if given."""
+    if floats is not None or (form.streams > 1 and needs_times(form)):
+        return with_every_gradient(form, sequence, floats)
+    if form.streams > 1:
+        value, gradient = streams_in_one_pass(form, sequence, order=1)
+    else:
+        value, gradient = _one_stream_with_gradient(form, sequence)
+    return value, (gradient, None)
+
+
+def _moves(tangents: Any) -> bool:
+    return not all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangents))
+
+
 @functools.partial(_in_one_pass.defjvp, symbolic_zeros=True)
 def _in_one_pass_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    if not all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangents[1])):
+    (form, sequence), log_moves = primals, _moves(tangents[1])
+    if log_moves and not tuning().scalar_loops:
         return jax.jvp(by_definition, primals, instantiated(primals, tangents))
-    value, gradient = _with_gradient(*primals)
-    pairs = zip(*map(jax.tree.leaves, (gradient, tangents[0])), strict=True)
+    value, gradient = _with_gradient(form, sequence.floats if log_moves else None, sequence)
+    moving = tangents[0], tangents[1].floats if log_moves else None
+    pairs = zip(*map(jax.tree.leaves, (gradient, moving)), strict=True)
     changes = (jnp.sum(a * b) for a, b in pairs if not isinstance(b, SymbolicZero))
     return value, sum(changes, jnp.zeros_like(value))
 
 
 @functools.partial(_with_gradient.defjvp, symbolic_zeros=True)
 def _with_gradient_jvp(primals: tuple, tangents: tuple) -> tuple:
-    both = jax.value_and_grad(by_definition)
-    if not all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangents[1])):
-        return jax.jvp(both, primals, instantiated(primals, tangents))
-    change = instantiated(primals[0], tangents[0])
-    return jax.jvp(lambda form: both(form, primals[1]), primals[:1], (change,))
+    def both(form: StateSpace, floats: Any, sequence: EventSequence = primals[2]) -> tuple:
+        def plain(form: StateSpace, floats: Any) -> Array:
+            return by_definition(form, sequence.with_floats(floats))
+
+        return jax.value_and_grad(plain, (0, 1))(form, floats)
+
+    moving = 3 if _moves(tangents[2]) else 2
+    return jax.jvp(both, primals[:moving], instantiated(primals[:moving], tangents[:moving]))
 
 
 def arrival_log_likelihood(form: StateSpace, sequence: EventSequence) -> Float[Array, ""]:
     """The log-likelihood of the times, given any marks. It needs times if `needs_times` says so."""
     plain = dataclasses.replace(form, marks=None, clock=None)
-    has_one_pass = form.streams == 1 or (tuning().scalar_loops and not needs_times(plain))
-    method = _in_one_pass if has_one_pass else by_definition
-    value = method(plain, operational_sequence(form.clock, sequence))
-    return value if form.clock is None else value + log_speeds(form.clock, sequence)
+    method = _in_one_pass if form.streams == 1 or tuning().scalar_loops else by_definition
+    if form.clock is None:
+        return method(plain, sequence)
+    changed, log_speeds = time_changed(form.clock, sequence)
+    # Times that nothing reads would still be differentiated.
+    changed = changed if needs_times(plain) else changed._replace(start=None, ends=())
+    return method(plain, changed) + log_speeds

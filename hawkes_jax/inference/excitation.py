@@ -14,16 +14,19 @@ its end, a linear recurrence over the lanes gives what each inherits, and a seco
 slots.
 """
 
+import functools
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax.core import eval_jaxpr
 from jaxtyping import Array, Float, Int
 
 from hawkes_jax.numerics.fast_math import one_minus_exp
 from hawkes_jax.numerics.linear_recurrence import linear_recurrence
-from hawkes_jax.numerics.loops import fori_loop, scan, while_loop
+from hawkes_jax.numerics.loops import as_one_kernel, fori_loop, scan, while_loop
 
 Carry = TypeVar("Carry")
 Sums = tuple[Float[Array, "decays streams lanes"], ...]
@@ -106,14 +109,14 @@ class _LookBack(NamedTuple):
     faded: Float[Array, "decays streams lanes"]
 
 
-def _sum_rows(rows: Array) -> Array:
-    """The sum over the first axis, by halves. XLA vectorises this, and not its own reduction."""
-    rest = 0
+def by_halves(rows: Array, combine: Callable = jnp.add) -> Array:
+    """A reduction over the first axis. XLA vectorises this, and not its own."""
+    rest = []
     while len(rows) > 1:
         half = len(rows) // 2
-        rest = rest + rows[-1] if len(rows) % 2 else rest
-        rows = rows[:half] + rows[half : 2 * half]
-    return rows[0] + rest
+        rest += [rows[-1]] if len(rows) % 2 else []
+        rows = combine(rows[:half], rows[half : 2 * half])
+    return functools.reduce(combine, rest, rows[0])
 
 
 def _look_back(decays: Array, lanes: Lanes, order: int, memory: Any) -> _LookBack:
@@ -136,15 +139,16 @@ def _look_back(decays: Array, lanes: Lanes, order: int, memory: Any) -> _LookBac
         left, crossed = cross(alone, decays, ages[:, None, None], kept=kept_by_age)
         rows = History(left.sums, left.tied[:, 0]), alone.tied[:, 0], crossed.faded
         so_far = state.history, state.seen, state.faded
-        totals = jax.tree.map(lambda total, x: total + _sum_rows(x), so_far, rows)
-        youngest = jnp.min(jnp.where((ages > 0) & jnp.any(weights, axis=1), ages, jnp.inf), axis=0)
+        totals = jax.tree.map(lambda total, x: total + by_halves(x), so_far, rows)
+        is_aged = (ages > 0) & jnp.any(weights, axis=1)
+        youngest = by_halves(jnp.where(is_aged, ages, jnp.inf), jnp.minimum)
         return _LookBack(
             state.block - 1, span, kept, jnp.minimum(state.youngest, youngest), *totals
         )
 
     def remembers(state: _LookBack) -> Array:
         forgotten = (decays * (state.span - state.youngest) > memory) | ~(decays > 0)
-        return jnp.any((lanes.first_block < state.block) & ~forgotten)
+        return by_halves(((lanes.first_block < state.block) & ~forgotten).ravel(), jnp.logical_or)
 
     span, kept = zeros[0, 0], None if lanes.kept is None else jnp.ones_like(lanes.kept[0, 0])
     start = _LookBack(jnp.int32(lanes.blocks), span, kept, span + jnp.inf, empty, zeros[0], zeros)
@@ -168,6 +172,13 @@ def _inherited(decays: Array, own: History, span: Array) -> History:
     return history
 
 
+def _as_kernel(function: Callable[[], Any]) -> Any:
+    """`as_one_kernel` for a function that closes over its arrays."""
+    closed, like = jax.make_jaxpr(function, return_shape=True)()
+    results = as_one_kernel(functools.partial(eval_jaxpr, closed.jaxpr), closed.consts)
+    return jax.tree.structure(like).unflatten(results)
+
+
 def scan_excitation(
     visit: Callable[[Carry, Gap, Array, Any], tuple[Carry, Any]],
     carry: Carry,
@@ -179,6 +190,7 @@ def scan_excitation(
     per_block: Callable[[Array], tuple[Any, Callable]] | None = None,
     memory: Array | float | None = None,
     is_sum: bool = False,
+    in_kernel: bool = False,
 ) -> tuple[Carry, Any, Totals]:
     """Run the recursion, and let `visit` read each row of slots as `lax.scan` would.
 
@@ -196,13 +208,19 @@ def scan_excitation(
             shortens the first pass. With `None` none is, and reverse mode can pass through.
         is_sum: Whether `visit` only adds to the carry, which starts at zero. Each block is then
             summed on its own, which rounds less.
+        in_kernel: Whether to run the loops `as_one_kernel`, which is faster to compile and to run.
+            `visit` must then keep to its limits, and there is no derivative.
 
     Returns:
         The last carry, the outputs, which lead with `[blocks, rows]` unless reduced, and `Totals`.
     """
     decays = decays.reshape(len(decays), 1, -1)
-    own = _look_back(decays, lanes, order, memory)
-    inherited = _inherited(decays, own.history, own.span)
+    run = _as_kernel if in_kernel else operator.call
+
+    def first_pass() -> tuple[History, Array, Array]:
+        own = _look_back(decays, lanes, order, memory)
+        inherited = _inherited(decays, own.history, own.span)
+        return inherited, own.seen, own.faded + cross(inherited, decays, own.span)[1].faded
 
     def add_slot(state: tuple[History, Carry], slot: tuple) -> tuple[tuple, Any]:
         gaps, weights, kept, extra = slot
@@ -214,11 +232,17 @@ def scan_excitation(
         own, reduce = per_block(block[0]) if per_block else (block[1], lambda outputs: outputs)
         kept = None if lanes.kept is None else lanes.kept[block[0]]
         start = (state[0], carry) if is_sum else state
-        (history, last), outputs = scan(add_slot, start, (*lanes.read(block[0]), kept, own))
+        (history, last), outputs = (run if per_block else operator.call)(
+            lambda: scan(add_slot, start, (*lanes.read(block[0]), kept, own))
+        )
         return (history, jax.tree.map(jnp.add, state[1], last) if is_sum else last), reduce(outputs)
 
-    blocks = jnp.arange(lanes.blocks, dtype=jnp.int32), extras
-    (history, final), outputs = scan(add_block, (inherited, carry), blocks)
-    faded = own.faded + cross(inherited, decays, own.span)[1].faded
+    def both_passes() -> tuple:
+        inherited, *totals = run(first_pass) if per_block else first_pass()
+        blocks = jnp.arange(lanes.blocks, dtype=jnp.int32), extras
+        return scan(add_block, (inherited, carry), blocks), totals
+
+    # `per_block` may do what a kernel cannot, so it runs between kernels.
+    ((history, final), outputs), totals = both_passes() if per_block else run(both_passes)
     last = jax.tree.map(lambda x: x[..., -1], history)
-    return final, outputs, Totals(last, jnp.sum(own.seen, axis=-1), jnp.sum(faded, axis=-1))
+    return final, outputs, Totals(last, *(jnp.sum(x, axis=-1) for x in totals))

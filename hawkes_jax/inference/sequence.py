@@ -52,6 +52,15 @@ class EventSequence(NamedTuple):
         horizon = tuple(word[-1] for word in self.ends)
         return self.on_model_clock((jnp.zeros(()),)), self.on_model_clock(horizon), horizon[0]
 
+    @property
+    def floats(self) -> "EventSequence":
+        """The fields that have derivatives."""
+        return self._replace(count=None, streams=None)
+
+    def with_floats(self, floats: "EventSequence | None") -> "EventSequence":
+        """A copy with other `floats`, if any are given."""
+        return self if floats is None else floats._replace(count=self.count, streams=self.streams)
+
     def on_model_clock(self, words: tuple[Array, ...]) -> DoubleWord:
         """Times of the log, given as sums of `words`, measured from the model's origin."""
         return compensated_sum(*words, *(() if self.start is None else self.start))

@@ -113,6 +113,14 @@ class Clock(eqx.Module):
         """S(end) − S(start) over intervals of this length, accurate however late and short."""
         return self.cycle._increments(start, end, length)
 
+    def total(self, start: DoubleWord, end: DoubleWord, length: Array) -> Float[Array, ""]:
+        """`increments` of a single interval."""
+        return self.cycle._total(start, end, length)
+
+    def along(self, times: DoubleWord, lengths: Array) -> tuple[Array, Array]:
+        """The `increments` from each of some times to the next, and the `speed` at the next."""
+        return self.cycle._along(times, lengths)
+
     def speed_from(self, t: Float[Array, "..."]) -> Float[Array, "..."]:
         """s(t) at a time that a user gave. If an edge rounds to it, the later bin counts."""
         half_step = (jnp.nextafter(t, jnp.inf) - t) / 2

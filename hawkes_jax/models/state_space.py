@@ -196,10 +196,10 @@ class StateSpace(eqx.Module):
         return self._with_start(rate, 1.0, jnp.exp(exponents), -jnp.expm1(exponents[..., :1]))
 
     def background_compensator(
-        self, start: DoubleWord, end: DoubleWord, length: Array
+        self, start: DoubleWord, end: DoubleWord, length: Array, *, once: bool = False
     ) -> Float[Array, "... streams"]:
-        """The integrals of `background_intensity` over intervals of this length."""
-        total = self._by_stream(lambda rate: rate._increments(start, end, length))
+        """The integrals of `background_intensity` over intervals of this length, or just `once`."""
+        total = self._by_stream(lambda x: (x._total if once else x._increments)(start, end, length))
         if self.initial_state is None:
             return total
         length = length[..., None]

@@ -149,7 +149,8 @@ def prefix_sums(values: Array) -> DoubleWord:
     """
     pivot = lax.stop_gradient(2 * jnp.sum(jnp.abs(values)))
     coarse = lax.optimization_barrier(pivot + values) - pivot
-    return DoubleWord(*(jnp.pad(jnp.cumsum(part), (1, 0)) for part in (coarse, values - coarse)))
+    parts = coarse, lax.stop_gradient(values - coarse)
+    return DoubleWord(*(jnp.pad(jnp.cumsum(part), (1, 0)) for part in parts))
 
 
 def count_below(ordered: tuple[Array, ...], values: tuple[Array, ...]) -> Array:

@@ -52,7 +52,10 @@ def total_compensator(form: StateSpace, *window: Any) -> Float[Array, ""]:
     It is a loop, since under `vmap` XLA compiles the code of the gradient again for each baseline.
     """
     batches = (batch for _, batch in stream_forms(form))
-    each = (map_rows(lambda own: own.background_compensator(*window), batch) for batch in batches)
+    each = (
+        map_rows(lambda own: own.background_compensator(*window, once=True), batch)
+        for batch in batches
+    )
     return sum(map(jnp.sum, each), jnp.zeros(()))
 
 

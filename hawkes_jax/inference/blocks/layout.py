@@ -42,10 +42,11 @@ def in_blocks(values: Any, streams: int, mode: str = "constant") -> Array:
 
 
 def blocks_of(sequence: EventSequence, streams: int) -> Blocks:
-    """The slots of a sequence that has streams."""
+    """The slots of a sequence. If it has no streams, all are in the first."""
     is_event, marks = sequence.is_event, sequence.marks
     weights = jnp.where(is_event, jnp.ones_like(sequence.gaps) if marks is None else marks, 0)
-    columns = sequence.gaps, sequence.streams, weights, is_event
+    own = jnp.zeros(len(weights), jnp.int32) if sequence.streams is None else sequence.streams
+    columns = sequence.gaps, own, weights, is_event
     return Blocks(*(in_blocks(column, streams) for column in columns))
 
 

@@ -8,13 +8,13 @@ which costs O(KD). The gradient comes from the adjoint recursion (Griewank and W
 Derivatives", 2008): A = ∂/∂S gains Jₖdⱼ / λₙ at each event, and fades as it goes back over a gap.
 Only one block's sums are ever stored.
 
-A CPU runs both as one loop of machine code, which JAX cannot differentiate. So the first derivative
-is written out, and higher ones differentiate that on blocks that advance together.
+The first derivative is written out, and higher ones differentiate that. The blocks advance
+together, as an accelerator needs. A CPU has `one_pass.py` and `adjoint.py` for all but those.
 """
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,11 +22,9 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float, Int
 
 from hawkes_jax._utils.jax_settings import portable
-from hawkes_jax._utils.runtime import tuning
 from hawkes_jax.inference.blocks.layout import in_lanes, lane_count, row_of, with_row_added
 from hawkes_jax.inference.excitation import History, cross
-from hawkes_jax.numerics.fast_math import log
-from hawkes_jax.numerics.loops import as_one_kernel, scan
+from hawkes_jax.numerics.loops import scan
 
 
 class Slots(NamedTuple):
@@ -88,25 +86,16 @@ def _with_slopes(jumps: Jumps, terms: Terms, slots: Slots) -> tuple[Jumps, tuple
     return in_jumps, (intensities, Terms(inverses, in_kept, in_weights, in_starts))
 
 
-def _over_blocks(of_block: Callable, jumps: Jumps, blocks: tuple, *, in_kernel: bool) -> tuple:
+def _over_blocks(of_block: Callable, jumps: Jumps, blocks: tuple) -> tuple:
     """The sum over the blocks of `of_block`'s first result, and the second for each of them."""
 
-    def in_turn(function: Callable, jumps: Jumps, blocks: Any) -> tuple:
-        def add(total: Array, block: tuple) -> tuple:
-            part, outputs = function(jumps, *block)
-            return total + part, outputs
-
-        return scan(add, jnp.zeros(() if of_block is _intensities else jumps.shape), blocks)
-
-    if in_kernel and tuning().scalar_loops:
-        return as_one_kernel(functools.partial(in_turn, of_block), jumps, blocks)
-
-    def side_by_side(jumps: Jumps, *lanes: Any) -> tuple:
+    def add(total: Array, lanes: tuple) -> tuple:
         parts, outputs = jax.vmap(of_block, (None, 0, 0))(jumps, *lanes)
-        return jnp.sum(parts, axis=0), outputs
+        return total + jnp.sum(parts, axis=0), outputs
 
     count = len(blocks[1].streams)
-    total, outputs = in_turn(side_by_side, jumps, in_lanes(blocks, lane_count(jumps[0].size)))
+    zeros = jnp.zeros(() if of_block is _intensities else jumps.shape)
+    total, outputs = scan(add, zeros, in_lanes(blocks, lane_count(jumps[0].size)))
     return total, jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], outputs)
 
 
@@ -114,20 +103,13 @@ def _over_blocks(of_block: Callable, jumps: Jumps, blocks: tuple, *, in_kernel: 
 @portable
 def sum_of_log_intensities(jumps: Jumps, terms: Terms, slots: Slots) -> Float[Array, ""]:
     """Σ log λₙ over the events."""
-    return jnp.sum(log(_over_blocks(_intensities, jumps, (terms, slots), in_kernel=True)[1][0]))
+    return jnp.sum(jnp.log(_over_blocks(_intensities, jumps, (terms, slots))[1][0]))
 
 
 @portable
-def _value_and_gradient(jumps: Jumps, terms: Terms, slots: Slots, *, in_kernel: bool) -> tuple:
-    in_jumps, (intensities, in_terms) = _over_blocks(
-        _with_slopes, jumps, (terms, slots), in_kernel=in_kernel
-    )
-    return jnp.sum((log if in_kernel else jnp.log)(intensities)), (in_jumps, in_terms)
-
-
-@jax.custom_jvp
 def _with_gradient(jumps: Jumps, terms: Terms, slots: Slots) -> tuple:
-    return _value_and_gradient(jumps, terms, slots, in_kernel=True)
+    in_jumps, (intensities, in_terms) = _over_blocks(_with_slopes, jumps, (terms, slots))
+    return jnp.sum(jnp.log(intensities)), (in_jumps, in_terms)
 
 
 @functools.partial(sum_of_log_intensities.defjvp, symbolic_zeros=True)
@@ -136,9 +118,3 @@ def _sum_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     pairs = zip(*map(jax.tree.leaves, (gradient, tangents[:2])), strict=True)
     changes = (jnp.sum(a * b) for a, b in pairs if not isinstance(b, SymbolicZero))
     return value, sum(changes, jnp.zeros_like(value))
-
-
-@_with_gradient.defjvp
-def _with_gradient_jvp(primals: tuple, tangents: tuple) -> tuple:
-    plain = functools.partial(_value_and_gradient, slots=primals[2], in_kernel=False)
-    return jax.jvp(plain, primals[:2], tangents[:2])

@@ -24,31 +24,35 @@ from hawkes_jax.numerics.fast_math import log, one_minus_exp
 from hawkes_jax.numerics.loops import as_one_kernel, fori_loop, scan
 
 
-class _Sum(NamedTuple):
+class FadingSum(NamedTuple):
     """One of the sums Sₘ and, in float32, what rounding has taken from it."""
 
     value: Float[Array, "decays streams"]
     error: Float[Array, "decays streams"] | None
 
-    def after(self, added: Array, kept: Array, lost: Array) -> "_Sum":
+    @staticmethod
+    def of(value: Array) -> "FadingSum":
+        return FadingSum(value, None if value.dtype == jnp.float64 else jnp.zeros_like(value))
+
+    def after(self, added: Array, kept: Array, lost: Array) -> "FadingSum":
         """The sum with `added`, after a gap that keeps and loses these shares of it.
 
         Float32 would round a share near 1 the same way at each of a million events, so there the
         small change is summed with compensation (Kahan, 1965).
         """
         if self.error is None:
-            return _Sum(kept * (self.value + added), None)
+            return FadingSum(kept * (self.value + added), None)
         factor, lost = jnp.where(lost < 0.25, 1, kept), jnp.where(lost < 0.25, lost, 0)
         value = factor * self.value
         change = (kept * added - lost * value) + factor * self.error
         total = value + change
-        return _Sum(total, change - (total - value))
+        return FadingSum(total, change - (total - value))
 
 
 class _History(NamedTuple):
     """S₀, S₁ if the gradient is wanted, and the weight of the events of this very instant."""
 
-    sums: tuple[_Sum, ...]
+    sums: tuple[FadingSum, ...]
     tied: Float[Array, " streams"]
 
 
@@ -61,22 +65,34 @@ class _Totals(NamedTuple):
     in_decays: Float[Array, " decays"] | None = None
 
 
-def _slots(sequence: EventSequence, block: Array, rows: int) -> tuple[Array, ...]:
-    """A block's gaps, streams, weights and events. The last block skips what it overlaps."""
+def shares(decays: Array, gaps: Array) -> tuple[Float[Array, "rows decays 1"], Array]:
+    """The shares of a sum that each gap keeps and loses."""
+    exponents = (decays * gaps[:, None])[..., None]
+    return (kept := jnp.exp(-exponents)), one_minus_exp(exponents, kept)
+
+
+def _slots(sequence: EventSequence, background: Any, block: Array, rows: int) -> tuple:
+    """A block's gaps, streams, weights, events and backgrounds. The last skips what it overlaps."""
     first = jnp.minimum(block * rows, len(sequence.gaps) - rows)
-    gaps, streams, marks = jax.tree.map(
+    gaps, streams, marks, background = jax.tree.map(
         lambda column: lax.dynamic_slice_in_dim(column, first, rows),
-        (sequence.gaps, sequence.streams, sequence.marks),
+        (sequence.gaps, sequence.streams, sequence.marks, background),
     )
     slots = first + jnp.arange(rows, dtype=jnp.int32)
     is_new = slots >= block * rows
     is_event = is_new & (slots < sequence.count)
     weights = jnp.where(is_event, jnp.ones_like(gaps) if marks is None else marks, 0)
-    return jnp.where(is_new, gaps, 0), streams, weights, is_event
+    return jnp.where(is_new, gaps, 0), streams, weights, is_event, background
 
 
 def _run(
-    baselines: Array, jumps: Array, decays: Array, sequence: EventSequence, *, order: int
+    baselines: Array,
+    background: Any,
+    jumps: Array,
+    decays: Array,
+    sequence: EventSequence,
+    *,
+    order: int,
 ) -> tuple[_History, _Totals, Array]:
     """The history at the end, the totals, and partial sums of log λ. `jumps[i]` is what i gets."""
     every = jnp.arange(len(jumps), dtype=jnp.int32)
@@ -85,10 +101,11 @@ def _run(
 
     def add_slot(state: tuple[_History, Any], slot: tuple) -> tuple[tuple, Array]:
         (sums, tied), totals = state
-        gap, stream, weight, is_event, kept, lost = slot
+        gap, stream, weight, is_event, own, kept, lost = slot
         joining, received = jnp.where(gap > 0, tied, 0), row_of(jumps, stream)
         first, last = sums[0].value + joining, [sums[0].after(joining, kept, lost)]
-        intensity = row_of(baselines, stream) + jnp.sum(received * last[0].value)
+        own = row_of(baselines, stream) if own is None else own
+        intensity = own + jnp.sum(received * last[0].value)
         totals = totals._replace(faded=totals.faded + lost * first)
         if order:
             last.append(sums[1].after(gap * first, kept, lost))
@@ -103,27 +120,30 @@ def _run(
 
     def add_block(block: Array, state: tuple[_History, _Totals, Array]) -> tuple:
         history, totals, logs = state
-        gaps, *_, is_event = slots = _slots(sequence, block, rows)
-        exponents = (decays * gaps[:, None])[..., None]
-        shares = (kept := jnp.exp(-exponents)), one_minus_exp(exponents, kept)
+        gaps, _, _, is_event, _ = slots = _slots(sequence, background, block, rows)
         # Each block is summed on its own, which rounds less.
-        (history, own), intensities = scan(add_slot, (history, zeros), (*slots, *shares))
+        (history, own), intensities = scan(
+            add_slot, (history, zeros), (*slots, *shares(decays, gaps))
+        )
         logs += log(jnp.where(is_event, intensities, 1))
         return history, jax.tree.map(jnp.add, totals, own), logs
 
-    empty = _Sum(blank, None if blank.dtype == jnp.float64 else blank)
-    start = _History((empty,) * (order + 1), blank[0]), zeros, jnp.zeros(rows)
+    start = _History((FadingSum.of(blank),) * (order + 1), blank[0]), zeros, jnp.zeros(rows)
     blocks = jnp.asarray(sequence.count, jnp.int32) // rows + 1
     return fori_loop(jnp.int32(0), blocks, add_block, start)
 
 
 def streams_in_one_pass(
-    form: StateSpace, sequence: EventSequence, *, order: int
+    form: StateSpace, sequence: EventSequence, background: Any = None, *, order: int
 ) -> tuple[Float[Array, ""], Any]:
-    """The log-likelihood and, if `order` is 1, its gradient in the form."""
-    baselines, decays = jnp.asarray(form.baselines), form.decays
-    untimed = sequence._replace(start=None, ends=())
-    arguments = baselines, jnp.swapaxes(form.jumps, 0, 1), decays, untimed
+    """The log-likelihood and, if `order` is 1, its gradient in the form.
+
+    A `background` for each slot takes the place of the baselines. The value is then without its
+    term −∫ b, and there is no gradient.
+    """
+    baselines = jnp.asarray(form.baselines) if background is None else jnp.zeros(form.streams)
+    decays, untimed = form.decays, sequence._replace(start=None, ends=())
+    arguments = baselines, background, jnp.swapaxes(form.jumps, 0, 1), decays, untimed
     history, totals, logs = as_one_kernel(functools.partial(_run, order=order), *arguments)
     horizon, sent = jnp.sum(sequence.gaps), jnp.sum(form.jumps, axis=1)
     integrals = totals.faded / decays[:, None]

@@ -35,6 +35,10 @@ class Rate(eqx.Module):
     def _increments(self, start: DoubleWord, end: DoubleWord, length: Array) -> Float[Array, "..."]:
         """Its integrals over intervals of a log, each accurate however late and short it is."""
 
+    def _total(self, start: DoubleWord, end: DoubleWord, length: Array) -> Float[Array, ""]:
+        """`_increments` of a single interval, for which a baseline may have less to compile."""
+        return self._increments(start, end, length)
+
     @abc.abstractmethod
     def _weights(
         self, t: Array, age: Array, width: Array, share: Array

@@ -5,6 +5,7 @@ from typing import ClassVar, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
 from hawkes_jax._utils.time_units import remainder, two_floats
@@ -86,20 +87,22 @@ class _Location(NamedTuple):
     margin: Array
 
 
+def _entry(values: Array, piece: Array) -> Array:
+    return values.at[piece].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
 def _level_at(levels: Array, at: _Location) -> Array:
     """The level at a location. A time that may lie on either side of an edge is not ruled out."""
     piece = at.piece
     if levels.dtype != jnp.float64:  # There the margin is zero.
         in_doubt = (levels[piece] == 0) & (jnp.abs(at.since) < at.margin)
         piece = jnp.where(in_doubt, (piece - 1) % len(levels), piece)
-    return levels.at[piece].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return _entry(levels, piece)
 
 
-def _integral_between(levels: Array, widths: Array, start: _Location, end: _Location) -> Array:
-    """The integral over the rest of one piece, the whole pieces after it, and part of another."""
-    sums = prefix_sums(levels * widths)
-    whole = sum(word[end.piece] - word[start.piece + 1] for word in sums)
-    return levels[start.piece] * start.until + whole + levels[end.piece] * end.since
+def _sum_between(values: Array, first: Array, last: Array) -> Array:
+    """The sums of the values from `first` up to `last`, which is left out."""
+    return sum(_entry(word, last) - _entry(word, first) for word in prefix_sums(values))  # pyright: ignore
 
 
 class PiecewiseBaseline(Baseline):
@@ -160,8 +163,10 @@ class PiecewiseBaseline(Baseline):
     def _increments(self, start: DoubleWord, end: DoubleWord, length: Array) -> Array:
         first, last = self._locate(start), self._locate(end)
         widths = jnp.pad(jnp.diff(self.breaks), 1)[: len(self.levels)]
-        across = _integral_between(self.levels, widths, first, last)
-        return jnp.where(first.piece == last.piece, self.levels[first.piece] * length, across)
+        whole = _sum_between(self.levels * widths, first.piece + 1, last.piece)
+        level = _entry(self.levels, first.piece)
+        across = level * first.until + whole + _entry(self.levels, last.piece) * last.since
+        return jnp.where(first.piece == last.piece, level * length, across)
 
     def _weights(self, t: Array, age: Array, width: Array, share: Array) -> Array:
         return _legendre_moments((t - self.breaks - age) / width, self.levels, share)
@@ -264,17 +269,45 @@ class PeriodicBaseline(Baseline):
     def _precise_rate(self, t: DoubleWord) -> Array:
         return _level_at(self.levels, self._locate(t))
 
-    def _increments(self, start: DoubleWord, end: DoubleWord, length: Array) -> Array:
-        first, last, bins = self._locate(start), self._locate(end), len(self.levels)
-        width = self.period / bins
+    def _passed(self, first: _Location, last: _Location, length: Array) -> tuple[Array, Array]:
+        """The whole bins and the whole cycles in an interval. Inside one bin it has −1 cycles."""
+        bins, skipped = len(self.levels), last.piece - first.piece - 1
+        skipped = jnp.where(skipped < 0, skipped + bins, skipped)
+        rest = length - first.until - last.since - self.period / bins * skipped.astype(length.dtype)
+        return skipped, jnp.round(lax.stop_gradient(rest / self.period))
+
+    def _between(self, first: _Location, last: _Location, length: Array, *levels: Array) -> Array:
+        """The integrals between locations, given the levels of their bins."""
+        skipped, cycles = self._passed(first, last, length)
         # Over two cycles' levels an interval never runs backward.
-        skipped = (last.piece - first.piece - 1) % bins
-        last = last._replace(piece=first.piece + 1 + skipped)
-        across = _integral_between(jnp.tile(self.levels, 2), width, first, last)
-        rest = length - first.until - last.since - width * skipped.astype(width.dtype)
-        cycles = jnp.round(rest / self.period)
-        across += cycles * self.period * self._long_run()
-        return jnp.where(cycles < 0, self.levels[first.piece] * length, across)
+        areas = jnp.tile(self.levels * (self.period / len(self.levels)), 2)
+        whole = _sum_between(areas, first.piece + 1, first.piece + 1 + skipped)
+        across = levels[0] * first.until + whole + levels[1] * last.since
+        across += cycles * (self.period * self._long_run())
+        return jnp.where(cycles < 0, levels[0] * length, across)
+
+    def _increments(self, start: DoubleWord, end: DoubleWord, length: Array) -> Array:
+        ends = self._locate(start), self._locate(end)
+        return self._between(*ends, length, *(_entry(self.levels, at.piece) for at in ends))
+
+    def _along(self, times: DoubleWord, lengths: Array) -> tuple[Array, Array]:
+        """The integrals from each of some times to the next, and the rates at those next ones."""
+        at = self._locate(times)
+        levels = _entry(self.levels, at.piece)
+        at = at._replace(margin=jnp.broadcast_to(at.margin, levels.shape))
+        first, last = (_Location(*(x[part] for x in at)) for part in (np.s_[:-1], np.s_[1:]))
+        rates = levels[1:] if levels.dtype == jnp.float64 else _level_at(self.levels, last)
+        return self._between(first, last, lengths, levels[:-1], levels[1:]), rates
+
+    def _total(self, start: DoubleWord, end: DoubleWord, length: Array) -> Array:
+        first, last, bins = self._locate(start), self._locate(end), len(self.levels)
+        skipped, cycles = self._passed(first, last, length)
+        every = jnp.arange(bins, dtype=jnp.int32)
+        visits = cycles + jnp.where((every - first.piece - 1) % bins < skipped, 1, 0)
+        is_first, is_last = every == first.piece, every == last.piece
+        parts = jnp.where(is_first, first.until, 0) + jnp.where(is_last, last.since, 0)
+        spent = visits * (self.period / bins) + parts
+        return jnp.sum(self.levels * jnp.where(cycles < 0, jnp.where(is_first, length, 0), spent))
 
     def _weights(self, t: Array, age: Array, width: Array, share: Array) -> Array:
         """Going back from `t`, the interval is part of a cycle, whole cycles, and another part."""

@@ -1,0 +1,112 @@
+"""The log-likelihood's gradient in all that an event has: its background, gap and weight.
+
+With the sums S of `excitation.py`, W the weight that has joined them and cₖⱼ = Σᵢ Jₖᵢⱼ / βₖ,
+
+    ℓ = Σₙ log(bₙ + Σₖⱼ Jₖdⱼ Sₖⱼ(tₙ)) − Σₖⱼ cₖⱼ (Wⱼ − Sₖⱼ(T)),    d the stream of event n.
+
+The adjoint A = ∂ℓ/∂S is c at the end. Going back, it gains Jₖdⱼ / λₙ at each event and fades over
+each gap (Griewank and Walther, "Evaluating Derivatives", 2008). So ∂ℓ/∂gap = −Σₖⱼ βₖ Aₖⱼ Sₖⱼ and
+∂ℓ/∂weight = Σₖ (Aₖd − cₖd). A first pass keeps the history at the start of each block, from which
+the pass back finds that block's sums again. A CPU runs both as one piece of machine code.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from hawkes_jax.inference.blocks.layout import Blocks, row_of, with_row_added
+from hawkes_jax.inference.blocks.one_pass import FadingSum, shares
+from hawkes_jax.numerics.fast_math import log
+from hawkes_jax.numerics.loops import as_one_kernel, scan
+
+
+class Terms(NamedTuple):
+    """What the log-likelihood has a gradient in, or that gradient."""
+
+    jumps: Float[Array, "decays streams streams"]
+    decays: Float[Array, " decays"]
+    background: Float[Array, "blocks rows"]
+    gaps: Float[Array, "blocks rows"]
+    weights: Float[Array, "blocks rows"]
+
+
+class _History(NamedTuple):
+    """S, and the weight of the events of this very instant. Or the adjoints of the two."""
+
+    sums: FadingSum
+    tied: Float[Array, " streams"]
+
+
+class _Totals(NamedTuple):
+    """The sums over the slots of S / λ, of gap × A × S, and of what fades, which is β ∫ S."""
+
+    in_jumps: Float[Array, "receiving decays sending"]
+    aged: Float[Array, " decays"]
+    faded: Float[Array, "decays streams"]
+
+
+def _run(jumps: Array, decays: Array, offspring: Array, background: Array, blocks: Blocks) -> tuple:
+    """The totals and partial sums of log λ; and for each slot 1 / λ, ∂ℓ/∂gap and Σₖ Aₖd."""
+    every, blank = jnp.arange(len(jumps), dtype=jnp.int32), jnp.zeros_like(offspring)
+    zeros = _Totals(jnp.zeros_like(jumps), jnp.zeros_like(decays), blank)
+
+    def forward(history: _History, slot: tuple) -> tuple[_History, tuple]:
+        gap, stream, weight, kept, lost = slot
+        joining = jnp.where(gap > 0, history.tied, 0)
+        sums = history.sums.after(joining, kept, lost)
+        tied = history.tied - joining + jnp.where(every == stream, weight, 0)
+        excitation = jnp.sum(row_of(jumps, stream) * sums.value)
+        return _History(sums, tied), (history.sums.value + joining, excitation)
+
+    def backward(state: tuple[_History, _Totals], slot: tuple) -> tuple[tuple, tuple]:
+        (later, totals), (gap, stream, kept, lost, first, inverse) = state, slot
+        adjoint = later.sums.after(inverse * row_of(jumps, stream), kept, lost)
+        products = jnp.sum(adjoint.value * first, axis=1)
+        totals = _Totals(
+            with_row_added(totals.in_jumps, stream, inverse * kept * first),
+            totals.aged + gap * products,
+            totals.faded + lost * first,
+        )
+        tied = jnp.where(gap > 0, jnp.sum(adjoint.value, axis=0), later.tied)
+        slopes = -jnp.sum(decays * products), row_of(later.tied, stream)
+        return (_History(adjoint, tied), totals), slopes
+
+    def skim(history: _History, block: Blocks) -> tuple[_History, _History]:
+        return scan(forward, history, (*block[:3], *shares(decays, block.gaps)))[0], history
+
+    def add_block(state: tuple[_History, _Totals, Array], rows: tuple) -> tuple[tuple, tuple]:
+        (later, totals, logs), (block, background, history) = state, rows
+        factors = shares(decays, block.gaps)
+        firsts, excitation = scan(forward, history, (*block[:3], *factors))[1]
+        intensities = jnp.where(block.is_event, background + excitation, 1)
+        inverses = jnp.where(block.is_event, 1 / intensities, 0)
+        # Each block is summed on its own, which rounds less.
+        slots = block.gaps, block.streams, *factors, firsts, inverses
+        (earlier, own), slopes = scan(backward, (later, zeros), slots, reverse=True)
+        totals = jax.tree.map(jnp.add, totals, own)
+        return (earlier, totals, logs + log(intensities)), (inverses, *slopes)
+
+    starts = scan(skim, _History(FadingSum.of(blank), blank[0]), blocks)[1]
+    at_end = _History(FadingSum.of(offspring), jnp.sum(offspring, axis=0))
+    state = at_end, zeros, jnp.zeros_like(background[0])
+    (_, totals, logs), slopes = scan(add_block, state, (blocks, background, starts), reverse=True)
+    return totals, logs, slopes
+
+
+def by_adjoint(terms: Terms, blocks: Blocks) -> tuple[Float[Array, ""], Terms]:
+    """The log-likelihood without its term −∫ b, and the gradient of that."""
+    decays, blocks = terms.decays[:, None], blocks._replace(gaps=terms.gaps, weights=terms.weights)
+    offspring = jnp.sum(terms.jumps, axis=1) / decays
+    totals, logs, (inverses, in_gaps, in_tied) = as_one_kernel(
+        _run, jnp.swapaxes(terms.jumps, 0, 1), terms.decays, offspring, terms.background, blocks
+    )
+    integrals = totals.faded / decays
+    return jnp.sum(logs) - jnp.sum(offspring * totals.faded), Terms(
+        jumps=jnp.swapaxes(totals.in_jumps - integrals, 0, 1),
+        decays=jnp.sum(offspring * integrals, axis=1) - totals.aged,
+        background=inverses,
+        gaps=in_gaps,
+        weights=in_tied - jnp.sum(offspring, axis=0)[blocks.streams],
+    )
