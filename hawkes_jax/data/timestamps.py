@@ -198,9 +198,11 @@ def _integer_offsets(points: np.ndarray, start: int, end: int) -> tuple[np.ndarr
 
 
 def _from_numbers(points: Any, start: Any, end: Any, unit: str | None) -> Offsets:
+    """The offsets take the place of `points`, since fresh memory costs more than subtracting."""
     start, end = _window(points, start, end, functools.partial(_number, unit=unit))
     gaps = gaps_between(points, start, end)
-    return Offsets(points - start, gaps, np.float64(end - start), float(start), unit)
+    points -= start
+    return Offsets(points, gaps, np.float64(end - start), float(start), unit)
 
 
 def _from_integers(points: Any, start: Any, end: Any, unit: str | None) -> Offsets:
@@ -213,7 +215,7 @@ def _from_timedeltas(points: Any, start: Any, end: Any, unit: Any) -> Offsets:
     """Like numbers, unless float64 would round their nanoseconds and int64 holds them."""
     import pandas as pd
 
-    rounded = _from_numbers(in_unit("times", points, unit), start, end, unit)
+    rounded = _from_numbers(np.array(in_unit("times", points, unit)), start, end, unit)
     origin: Any = rounded.origin
     largest = convert(max(abs(origin), abs(origin + rounded.horizon)), unit, "ns")
     if len(points) == 0 or not 2**53 < largest < 9.2e18:

@@ -93,8 +93,8 @@ def log_likelihood_and_derivatives(
     It takes one pass of the recursion. `background`, b, is a constant, or a `StateSpace` whose
     background intensity varies.
     """
-    varies, layout = isinstance(background, StateSpace), lane_layout(sequence, len(decays))
-    is_marked = sequence.marks is not None
+    varies, is_marked = isinstance(background, StateSpace), sequence.marks is not None
+    layout = lane_layout(sequence, len(decays), in_kernel=not varies)
 
     def background_of_block(block: Array) -> tuple[Array, Callable]:
         """Its values, and the function from 1 / λ at its events to their gradient in the form."""

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
 from hawkes_jax._utils.jax_settings import portable
@@ -34,7 +35,7 @@ from hawkes_jax.models.parameters import is_valid
 from hawkes_jax.models.queue import Model, Queue, arrivals_of, outline_of, prepared, state_space_of
 from hawkes_jax.models.service.base import Service
 from hawkes_jax.models.service.periodic import stacked_laws
-from hawkes_jax.numerics.loops import map_batches, map_rows
+from hawkes_jax.numerics.loops import map_batches, map_rows, unfused
 
 _FEW_LOGS = 4
 # Each member of a stack has a gradient in all the jumps. This many numbers are held at once.
@@ -121,7 +122,7 @@ def _of_arrivals(arrivals: Arrivals, logs: list[Events]) -> Array:
 @jax.jit
 @portable
 def _of_sequence(arrivals: Arrivals, sequence: EventSequence) -> Array:
-    valid = is_valid(arrivals)
+    valid = unfused(is_valid, lax.stop_gradient(arrivals))
     if sequence.marks is not None:
         valid &= jnp.all(_MARKS.holds(sequence.marks) | ~sequence.is_event)
     return nan_unless(valid, arrival_log_likelihood(state_space_of(arrivals), sequence))

@@ -15,6 +15,7 @@ from hawkes_jax.numerics.minimize import (
     finite_difference_jacobian,
     minimize_lbfgsb,
 )
+from hawkes_jax.parallel.program import shared_jit
 
 
 def local_mle(
@@ -22,8 +23,8 @@ def local_mle(
 ) -> Fit:
     """The best of the maxima near some results of `with_fixed`, for `count` observations."""
     vectors, rebuilds = zip(*(coordinates(m, fixed, margin=1e-2) for m in starts), strict=True)
-    compiled = jax.jit(jax.value_and_grad(lambda x: -log_likelihood(rebuilds[0](x)) / count))
-    rebuild = jax.jit(rebuilds[0])
+    compiled = shared_jit(jax.value_and_grad(lambda x: -log_likelihood(rebuilds[0](x)) / count))
+    rebuild = shared_jit(rebuilds[0])
 
     def loss(vector: np.ndarray) -> tuple:
         return jax.device_get(compiled(vector))

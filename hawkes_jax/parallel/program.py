@@ -80,19 +80,24 @@ def traced(function: Callable, arguments: Sequence[Any]) -> tuple[Program, list[
 
 
 def _with_floats_as_constants(closed: ClosedJaxpr) -> tuple[Program, list[Any]]:
-    """A trace's program and constants, with the floats that its own steps name among the latter."""
+    """A trace's program and constants, with the floats that its own steps name among the latter.
+
+    So is any number that it passes to a jitted function, such as the length of a log.
+    """
     variables, constants = list(closed.jaxpr.constvars), list(closed.consts)
 
-    def lifted(atom: Any) -> Any:
-        if not isinstance(atom, Literal) or not jnp.issubdtype(
-            jax.typeof(atom.val).dtype, jnp.floating
-        ):
+    def lifted(step: Any, atom: Any) -> Any:
+        if not isinstance(atom, Literal):
+            return atom
+        if step.primitive.name != "jit" and not jnp.issubdtype(atom.aval.dtype, jnp.floating):
             return atom
         variables.append(Var(atom.aval))
         constants.append(atom.val)
         return variables[-1]
 
-    steps = [step.replace(invars=list(map(lifted, step.invars))) for step in closed.jaxpr.eqns]
+    steps = [
+        step.replace(invars=[lifted(step, x) for x in step.invars]) for step in closed.jaxpr.eqns
+    ]
     return Program(closed.jaxpr.replace(constvars=variables, eqns=steps)), constants
 
 

@@ -23,6 +23,7 @@ from hawkes_jax._utils.runtime import tuning
 from hawkes_jax.inference.arrivals.packing import EVENT, LAST_GAP, UNOBSERVED, PackedEvents
 from hawkes_jax.inference.excitation import Gap, Lanes, scan_excitation
 from hawkes_jax.numerics.fast_math import log
+from hawkes_jax.numerics.loops import as_one_kernel
 from hawkes_jax.numerics.newton import Expansion
 
 # From coordinates to jumps and decays. It is a pytree.
@@ -47,7 +48,7 @@ def unit_responses(
 
     zeros = jnp.zeros((len(decays), len(packed.owners)))
     faded, responses, _ = scan_excitation(
-        visit, zeros, decays, _lanes(packed), order=0, extras=packed.kinds[:, None]
+        visit, zeros, decays, _lanes(packed), order=0, extras=packed.kinds[:, None], in_kernel=True
     )
     return jnp.moveaxis(responses, 2, 0).reshape(len(decays), -1), jnp.sum(faded, axis=1)
 
@@ -57,10 +58,13 @@ def unit_responses(
 def _expanded(terms: Terms, point: Array) -> tuple[Array, Array, Array]:
     """The jumps over the decays, `[2, decays]`, and their first and second derivatives."""
 
-    def stacked(point: Array) -> Array:
-        return jnp.stack(terms(point))
+    def with_derivatives(terms: Terms, point: Array) -> tuple[Array, Array, Array]:
+        def stacked(point: Array) -> Array:
+            return jnp.stack(terms(point))
 
-    return stacked(point), jax.jacfwd(stacked)(point), jax.jacfwd(jax.jacfwd(stacked))(point)
+        return stacked(point), jax.jacfwd(stacked)(point), jax.jacfwd(jax.jacfwd(stacked))(point)
+
+    return as_one_kernel(with_derivatives, terms, point)
 
 
 def _product(left: Array, right: Array) -> Array:
@@ -98,7 +102,13 @@ def _one_pass(packed: PackedEvents, levels: Array, decays: Array, by_sums: Array
     zeros = jnp.zeros((len(decays), len(packed.owners)))
     slots = jax.tree.map(lambda x: x[:, None], (packed.kinds, packed.bins))
     totals, scores, _ = scan_excitation(
-        visit, [zeros[0], *[zeros] * 4], decays, _lanes(packed), order=2, extras=slots
+        visit,
+        [zeros[0], *[zeros] * 4],
+        decays,
+        _lanes(packed),
+        order=2,
+        extras=slots,
+        in_kernel=len(decays) <= tuning().unrolled_product,
     )
     return [jnp.sum(each, axis=-1) for each in totals], scores[:, 0]
 

@@ -218,7 +218,7 @@ class Search:
         )
         table = []
         for p, own in zip(exponents, speeds, strict=True):
-            masses, rates = map(np.asarray, power_law_nodes(p))
+            masses, rates = map(np.asarray, power_law_nodes(np.float64(p)))
             table.append(scaled_kernel_misfits(self.mixture, masses, np.log(rates / p), own))
         misfits, weights, ratios = np.moveaxis(np.array(table), -1, 0)
         peaks = np.flatnonzero(misfits == minimum_filter(misfits, 3, mode="nearest"))

@@ -61,7 +61,13 @@ def _sums_and_integrals(packed: PackedEvents, decay: Array, order: int) -> tuple
 
     decays, zeros = packed.by_lane(decay), [jnp.zeros(len(packed.owners))] * (order + 1)
     falls, sums, _ = scan_excitation(
-        record, zeros, decays[None], packed.lanes(decays), order=order, extras=packed.kinds[:, None]
+        record,
+        zeros,
+        decays[None],
+        packed.lanes(decays),
+        order=order,
+        extras=packed.kinds[:, None],
+        in_kernel=True,
     )
     falls = packed.sums(*falls)
     integrals = [falls[0] / decay]
