@@ -15,6 +15,7 @@ from benchmarks import (  # noqa: E402
     fitting,
     gradients,
     kernels,
+    likelihood_gradients,
     servers,
     simulating,
     solving,
@@ -62,6 +63,7 @@ TASKS = {
         solving.tail,
         solving.weekly,
         *gradients.TASKS,
+        *likelihood_gradients.TASKS,
     )
 }
 _FEWEST_ROUNDS, _SECONDS = 3, 4

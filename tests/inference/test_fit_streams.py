@@ -449,3 +449,11 @@ def test_a_real_log_with_a_rare_stream(real_logs, options):
     assert fit.model.branching_ratio < 1
     assert_allclose(hj.log_likelihood(fit.model, log), fit.log_likelihood, rtol=1e-9)
     assert any("'Daily'" in note for note in fit.notes)
+
+
+def test_the_pairs_that_a_fit_keeps_count_towards_the_memory_limit(monkeypatch):
+    # They take 0.7 × 200 bytes an event, and one stream's excitation only 8.
+    log = hj.Events(np.arange(20_000.0), streams=np.arange(20_000) % 200)
+    monkeypatch.setenv("HAWKES_JAX_MEMORY_GIB", str(100 * len(log) / 2**30))
+    with pytest.raises(ValueError, match="0.7 bytes for each event and each stream"):
+        hj.fit_arrivals(log, components=1)

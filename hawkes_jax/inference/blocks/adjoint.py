@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from hawkes_jax.inference.blocks.layout import Blocks, row_of, with_row_added
-from hawkes_jax.inference.blocks.one_pass import FadingSum, shares
+from hawkes_jax.inference.blocks.one_pass import FadingSum, kernel_sum, shares
 from hawkes_jax.numerics.fast_math import log
 from hawkes_jax.numerics.loops import as_one_kernel, scan
 
@@ -57,20 +57,20 @@ def _run(jumps: Array, decays: Array, offspring: Array, background: Array, block
         joining = jnp.where(gap > 0, history.tied, 0)
         sums = history.sums.after(joining, kept, lost)
         tied = history.tied - joining + jnp.where(every == stream, weight, 0)
-        excitation = jnp.sum(row_of(jumps, stream) * sums.value)
+        excitation = kernel_sum(row_of(jumps, stream) * sums.value)
         return _History(sums, tied), (history.sums.value + joining, excitation)
 
     def backward(state: tuple[_History, _Totals], slot: tuple) -> tuple[tuple, tuple]:
         (later, totals), (gap, stream, kept, lost, first, inverse) = state, slot
         adjoint = later.sums.after(inverse * row_of(jumps, stream), kept, lost)
-        products = jnp.sum(adjoint.value * first, axis=1)
+        products = kernel_sum(adjoint.value * first, axis=1)
         totals = _Totals(
             with_row_added(totals.in_jumps, stream, inverse * kept * first),
             totals.aged + gap * products,
             totals.faded + lost * first,
         )
-        tied = jnp.where(gap > 0, jnp.sum(adjoint.value, axis=0), later.tied)
-        slopes = -jnp.sum(decays * products), row_of(later.tied, stream)
+        tied = jnp.where(gap > 0, kernel_sum(adjoint.value, axis=0), later.tied)
+        slopes = -kernel_sum(decays * products), row_of(later.tied, stream)
         return (_History(adjoint, tied), totals), slopes
 
     def skim(history: _History, block: Blocks) -> tuple[_History, _History]:
@@ -89,7 +89,7 @@ def _run(jumps: Array, decays: Array, offspring: Array, background: Array, block
         return (earlier, totals, logs + log(intensities)), (inverses, *slopes)
 
     starts = scan(skim, _History(FadingSum.of(blank), blank[0]), blocks)[1]
-    at_end = _History(FadingSum.of(offspring), jnp.sum(offspring, axis=0))
+    at_end = _History(FadingSum.of(offspring), kernel_sum(offspring, axis=0))
     state = at_end, zeros, jnp.zeros_like(background[0])
     (_, totals, logs), slopes = scan(add_block, state, (blocks, background, starts), reverse=True)
     return totals, logs, slopes

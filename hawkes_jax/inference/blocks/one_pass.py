@@ -18,10 +18,13 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from hawkes_jax.inference.blocks.layout import block_rows, row_of, with_row_added
+from hawkes_jax.inference.excitation import by_halves
 from hawkes_jax.inference.sequence import EventSequence
 from hawkes_jax.models.state_space import StateSpace
 from hawkes_jax.numerics.fast_math import log, one_minus_exp
 from hawkes_jax.numerics.loops import as_one_kernel, fori_loop, scan
+
+_MOST_TERMS = 2**11
 
 
 class FadingSum(NamedTuple):
@@ -65,6 +68,13 @@ class _Totals(NamedTuple):
     in_decays: Float[Array, " decays"] | None = None
 
 
+def kernel_sum(values: Array, axis: int | None = None) -> Array:
+    """`jnp.sum`. XLA would hand one of many terms to a library, which a kernel cannot call."""
+    if values.size <= _MOST_TERMS:
+        return jnp.sum(values, axis)
+    return by_halves(values.ravel() if axis is None else jnp.moveaxis(values, axis, 0))
+
+
 def shares(decays: Array, gaps: Array) -> tuple[Float[Array, "rows decays 1"], Array]:
     """The shares of a sum that each gap keeps and loses."""
     exponents = (decays * gaps[:, None])[..., None]
@@ -105,7 +115,7 @@ def _run(
         joining, received = jnp.where(gap > 0, tied, 0), row_of(jumps, stream)
         first, last = sums[0].value + joining, [sums[0].after(joining, kept, lost)]
         own = row_of(baselines, stream) if own is None else own
-        intensity = own + jnp.sum(received * last[0].value)
+        intensity = own + kernel_sum(received * last[0].value)
         totals = totals._replace(faded=totals.faded + lost * first)
         if order:
             last.append(sums[1].after(gap * first, kept, lost))
@@ -113,7 +123,7 @@ def _run(
             totals = totals._replace(
                 in_baselines=with_row_added(totals.in_baselines, stream, inverse),
                 in_jumps=with_row_added(totals.in_jumps, stream, inverse * last[0].value),
-                in_decays=totals.in_decays + inverse * jnp.sum(received * last[1].value, axis=1),
+                in_decays=totals.in_decays + inverse * kernel_sum(received * last[1].value, axis=1),
             )
         tied = tied - joining + jnp.where(every == stream, weight, 0)
         return (_History(tuple(last), tied), totals), intensity

@@ -11,6 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from hawkes_jax._utils.runtime import check_memory
+
 _NUMBERS_PER_EVENT = 10
 _NUMBERS_IN_CACHE = 2**17
 _LONGEST_LANE = 31
@@ -69,12 +71,14 @@ class Checkpoints(NamedTuple):
         ages: For each event before the last checkpoint, its age at the next one.
         cells: For each such event, the index of that checkpoint and its own stream in the table.
         chunks: For each stream, the events at which the table is read.
+        cached: The bytes of the pairs in all those chunks.
     """
 
     steps: np.ndarray
     ages: np.ndarray
     cells: np.ndarray
     chunks: list[list[Chunk]]
+    cached: float
 
     def table(self, terms: np.ndarray) -> np.ndarray:
         """The total in each cell of a term for each event."""
@@ -104,6 +108,14 @@ def checkpoints_for(
     rows = np.arange(steps.size).reshape(steps.shape).T.ravel()
     steps.reshape(-1)[rows[1 : len(events)]] = ages(events[:-1], events[1:])
     is_marked = bool((weights != 1).any())
+    # A pair has its row, its stream, its age and any weight.
+    pair_count = sum(int(np.sum(own - events[latest[own]])) for own in reads)
+    check_memory(
+        cached := (14.0 + 8 * is_marked) * pair_count,
+        "A fit holds about 0.7 bytes for each event and each stream. Merge the rare streams, or "
+        "pass a shorter log.",
+        on_host=True,
+    )
 
     def chunk(part: slice, own: np.ndarray) -> Chunk:
         points = latest[own]
@@ -120,4 +132,4 @@ def checkpoints_for(
     earlier = slice(0, events[-1])
     following = latest[earlier] + 1
     cells = rows[following] * count + streams[earlier]
-    return Checkpoints(steps, ages(earlier, events[following]), cells, chunks)
+    return Checkpoints(steps, ages(earlier, events[following]), cells, chunks, cached)

@@ -80,7 +80,7 @@ def design_of(log: MergedLog, sums: Sequence[Sums], costs: np.ndarray, stream: i
     """The `Design` of a stream. Its jumps go decay by decay, and within that by sending stream."""
     events, count = log.members[stream], len(log.members)
     check_memory(
-        8.0 * len(events) * count * len(sums),
+        log.checkpoints.cached + 8.0 * len(events) * count * len(sums),
         "A fit holds a number for each event of the largest stream, each stream and each decay. "
         "Merge the rare streams, or pass a shorter log or fewer components.",
         on_host=True,
