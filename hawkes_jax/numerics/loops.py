@@ -101,7 +101,7 @@ def as_one_kernel(function: Callable[..., State], *arguments: Any) -> State:
     @sequential_vmap
     def call(*arguments: Any) -> Any:
         # XLA would copy a constant into the kernel, which leaves its argument unread.
-        results = jax.jit(kernel)(*lax.optimization_barrier(arguments))
+        results = jax.jit(kernel)(*jax.tree.map(lax.optimization_barrier, arguments))
         return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
 
     return cast(State, call(*arguments)[0])
