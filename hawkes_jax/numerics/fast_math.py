@@ -1,7 +1,7 @@
 """A logarithm and random numbers in float64 that a CPU computes four at a time.
 
 XLA's own call the C library for each number, or loop over their rounds, and take three times as
-long. In float32 and on other devices these are JAX's functions.
+long. In float32 and on other devices these give the results of JAX's functions.
 """
 
 import math
@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, UInt64
 
 from hawkes_jax._utils.runtime import tuning
 from hawkes_jax._utils.validation import float_type
+from hawkes_jax.numerics import threefry
 from hawkes_jax.numerics.loops import unfused
 
 _FRACTION, _ONE, _ROOT_HALF = 2**52 - 1, 0x3FF << 52, 0x3FE6A09E667F3BCD
@@ -91,7 +92,7 @@ def random_words(key: PRNGKeyArray, shape: tuple[int, ...]) -> UInt64[Array, "..
     if not tuning().own_elementary or size > _WORD:
         return jax.random.bits(key, shape, jnp.uint64)
     # 64 bits pick the stream: Philox's key and one word of its counter.
-    stream = jax.random.bits(key, (), jnp.uint64)
+    stream = threefry.bits(key, (), jnp.uint64)
 
     def words(stream: Array) -> Array:
         high, low = philox(stream >> 32, jnp.arange(size, dtype=jnp.uint64), stream)
@@ -109,4 +110,7 @@ def uniform(key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "..."]:
     """Independent numbers in [0, 1)."""
     if _beats_xla(float_type()):
         return as_uniform(random_words(key, shape))
-    return jax.random.uniform(key, shape)
+    if float_type() == np.float64:
+        return jax.random.uniform(key, shape)
+    words = threefry.bits(key, shape, jnp.uint32) >> 9 | np.uint32(0x7F << 23)
+    return lax.bitcast_convert_type(words, jnp.float32) - 1

@@ -18,6 +18,7 @@ from hawkes_jax.models.state_space import StateSpace
 from hawkes_jax.numerics.double_word import DoubleWord
 from hawkes_jax.numerics.fast_math import uniform
 from hawkes_jax.numerics.loops import scan
+from hawkes_jax.numerics.threefry import split
 from hawkes_jax.simulation.clock import after_wait
 from hawkes_jax.simulation.next_arrival import ProcessState, next_arrival, uniforms_needed
 
@@ -111,7 +112,7 @@ def random_draws(
     """The random numbers for `steps` draws on each lane."""
     marks = None
     if form.marks is not None:
-        key, mark_key = jax.random.split(key)
+        key, mark_key = split(key)
         marks = form.marks.law.sample(mark_key, (steps * lanes,)).reshape(steps, lanes)
     return Draws(uniform(key, (steps, uniforms_needed(form, thinning=thinning), lanes)), marks)
 

@@ -155,19 +155,21 @@ def totals_of(
     opens, closes = jnp.maximum(start.minus(time), 0), end.minus(time)
     begins = jnp.clip(wait, opens, closes)
 
-    def total(where: Array, values: Array | float = 1.0) -> Array:
-        return jnp.sum(jnp.where(where, values, 0), axis=-1, dtype=wait.dtype)
+    def term(where: Array, values: Array | float = 1.0) -> Array:
+        return jnp.where(where, values, 0).astype(wait.dtype)
 
-    return Totals(
-        arrivals=total(counted),
-        delayed=total(counted & ((wait > 0) | ~served)),
-        in_time=total(counted & served & (wait <= within + TIE * time.high)),
-        abandoned=total(counted & (outcome == ABANDONED)),
-        blocked=total(counted & (outcome == BLOCKED)),
-        wait=total(counted, wait),
-        in_service=total(present & served, jnp.clip(wait + stay, opens, closes) - begins),
-        in_line=total(present, begins - opens),
+    terms = Totals(
+        arrivals=term(counted),
+        delayed=term(counted & ((wait > 0) | ~served)),
+        in_time=term(counted & served & (wait <= within + TIE * time.high)),
+        abandoned=term(counted & (outcome == ABANDONED)),
+        blocked=term(counted & (outcome == BLOCKED)),
+        wait=term(counted, wait),
+        in_service=term(present & served, jnp.clip(wait + stay, opens, closes) - begins),
+        in_line=term(present, begins - opens),
     )
+    # One sum compiles sooner than eight.
+    return Totals(*jnp.sum(jnp.stack(terms), axis=-1))
 
 
 def as_ratios(totals: Totals, length: Array, server_time: Array) -> tuple[Performance, Performance]:

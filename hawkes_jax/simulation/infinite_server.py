@@ -10,7 +10,6 @@ import math
 import operator
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
@@ -19,6 +18,7 @@ from hawkes_jax.models.queue import Model, Queue, has_phases, state_space_of
 from hawkes_jax.models.stream_phases import phase_streams
 from hawkes_jax.numerics.double_word import DoubleWord
 from hawkes_jax.numerics.loops import while_loop
+from hawkes_jax.numerics.threefry import split
 from hawkes_jax.simulation.arrivals import Block
 from hawkes_jax.simulation.clock import operational_length
 from hawkes_jax.simulation.phase_chains import PhaseChains
@@ -113,7 +113,7 @@ def record_arrivals(
         events=_added(increments.events, (block.path,), 1),
     )
     if laws is not None and laws.width > 1:
-        first_key, key = jax.random.split(key)
+        first_key, key = split(key)
         phase = laws.first(first_key, block.stream, len(block.path))
         return record_phases(increments, laws, block, phase, key, times, limit)
     if not isinstance(model, Queue):
@@ -155,7 +155,7 @@ def record_phases(
         return present & (chains.interval < len(times))
 
     def advance(chains: _Chains) -> _Chains:
-        key, hop_key = jax.random.split(chains.key)
+        key, hop_key = split(chains.key)
         stay, phase = laws.hop(hop_key, block.stream, chains.phase)
         time = chains.time.plus(stay)
         leaves, column = _interval(times, time), laws.column(block.stream, chains.phase)

@@ -13,6 +13,7 @@ from hawkes_jax.models.service.phases import choose
 from hawkes_jax.models.streams import stream_count
 from hawkes_jax.numerics.double_word import DoubleWord
 from hawkes_jax.numerics.loops import fori_loop, map_rows, while_loop
+from hawkes_jax.numerics.threefry import split
 from hawkes_jax.simulation.arrivals import Block
 from hawkes_jax.simulation.infinite_server import Increments, column_of, record_phases, with_stays
 from hawkes_jax.simulation.phase_chains import PhaseChains
@@ -49,7 +50,7 @@ def record_occupants(
         cumulative = jnp.cumsum(jnp.hstack([chances, 1 - jnp.minimum(there, 1)]), axis=1)
 
         def by_phase(increments: Increments, path: Array, group: Array, key: Array) -> Increments:
-            first_key, key = jax.random.split(key)
+            first_key, key = split(key)
             phase = choose(cumulative[group], jax.random.uniform(first_key, group.shape))
             block = Block(path, DoubleWord.zeros((slots,)), stream_of(group))
             return record_phases(increments, laws, block, phase, key, times, limit)
@@ -103,7 +104,7 @@ def _for_each_occupant(
     ends = jnp.cumsum(jnp.where(too_many, 0, counts).astype(jnp.int32))
 
     def advance(at: _Cursor) -> _Cursor:
-        key, own_key = jax.random.split(at.key)
+        key, own_key = split(at.key)
         later, occupant = jnp.divmod(at.occupant + jnp.arange(slots + 1, dtype=jnp.int32), ends[-1])
         group = jnp.searchsorted(ends, occupant[:-1], side="right").astype(jnp.int32)
         recorded = record(at.increments, at.path + later[:-1], group, own_key)

@@ -16,6 +16,7 @@ from hawkes_jax.models.service.base import Service
 from hawkes_jax.models.state_space import StateSpace
 from hawkes_jax.numerics.double_word import DoubleWord
 from hawkes_jax.numerics.loops import as_one_kernel, map_rows, scan, while_loop
+from hawkes_jax.numerics.threefry import split
 from hawkes_jax.simulation.arrivals import Draws, after_draw, at_time_zero, random_draws
 from hawkes_jax.simulation.first_come import (
     Customers,
@@ -89,7 +90,7 @@ def path_totals(
         end = _run_lanes(experiment, key, sound, lanes, steps, capacities)
         return end.sound, end.sums.high
 
-    sound, sums = scan(run_group, experiment.limit >= 0, jax.random.split(key, groups))
+    sound, sums = scan(run_group, experiment.limit >= 0, split(key, groups))
     return Totals(*sums.swapaxes(0, 1).reshape(len(Totals._fields), -1)[:, :paths]), sound
 
 
@@ -106,7 +107,7 @@ def _run_lanes(
     end = start.plus(experiment.horizon)
 
     def advance(at: _Progress) -> _Progress:
-        key, block_key = jax.random.split(at.key)
+        key, block_key = split(at.key)
         source, customers = _next_customers(experiment, at.source, block_key, end, steps)
         systems, visits = _serve_lanes(experiment.servers, at.systems, customers)
         sums = at.sums.plus(jnp.stack(totals_of(customers, visits, start, end, experiment.within)))
@@ -144,7 +145,7 @@ def _next_customers(
         kept = jax.tree.map(lambda new, old: jnp.where(running, new, old), process, source.process)
         return _Source(kept, running), (running & accepted, process.time, stream)
 
-    arrival_key, stay_key, patience_key = jax.random.split(key, 3)
+    arrival_key, stay_key, patience_key = split(key, 3)
     source, slots = scan(draw, source, random_draws(form, arrival_key, steps, lanes))
     present, time, streams = jax.tree.map(jnp.transpose, slots)
 

@@ -31,7 +31,8 @@ from hawkes_jax.models.state_space import StateSpace
 from hawkes_jax.models.stream_phases import phase_streams
 from hawkes_jax.numerics.double_word import DoubleWord
 from hawkes_jax.numerics.linear_recurrence import exponential_filter
-from hawkes_jax.numerics.loops import while_loop
+from hawkes_jax.numerics.loops import unfused, while_loop
+from hawkes_jax.numerics.threefry import split
 from hawkes_jax.simulation.arrivals import (
     Lanes,
     block_shape,
@@ -152,10 +153,7 @@ def _refuse(primals: Any, tangents: Any) -> Any:
 def _simulate(
     model: Model, key: Array, times: Array, limit: Any, paths: int, thinning: bool
 ) -> Paths:
-    valid = is_valid(model) & jnp.all(_TIMES.holds(times))
-    # A path that passes the limit all but surely, even with no bursts, is not drawn.
-    valid &= ~(mean_immigrants(state_space_of(model), times.max(initial=0)) > 2.0 * limit + 1000)
-    limit = jnp.where(valid, limit, -1).astype(jnp.int32)
+    limit = unfused(_limit_if_valid, model, times, limit)
     # There must be a time even if none is asked for.
     flat = times.ravel() if times.size else jnp.zeros(1, times.dtype)
     order = jnp.argsort(flat) if len(flat) > 1 else np.zeros(1, int)
@@ -168,6 +166,14 @@ def _simulate(
         return values.reshape(paths, *times.shape, *values.shape[2:])
 
     return jax.tree.map(in_given_order, _read_paths(model, increments, flat[order]))
+
+
+def _limit_if_valid(model: Model, times: Array, limit: Array) -> Array:
+    """The limit, or −1 if nothing is to be drawn."""
+    valid = is_valid(model) & jnp.all(_TIMES.holds(times))
+    # A path that passes the limit all but surely, even with no bursts, is not drawn.
+    valid &= ~(mean_immigrants(state_space_of(model), times.max(initial=0)) > 2.0 * limit + 1000)
+    return jnp.where(valid, limit, -1).astype(jnp.int32)
 
 
 def mean_immigrants(form: StateSpace, t: Array) -> Array:
@@ -191,7 +197,7 @@ def _draw_increments(
     laws = phase_chains(model)
 
     def advance(state: _Progress) -> _Progress:
-        key, arrival_key, service_key = jax.random.split(state.key, 3)
+        key, arrival_key, service_key = split(state.key, 3)
         lanes, block = next_block(
             form,
             state.lanes,
@@ -212,7 +218,7 @@ def _draw_increments(
 
     increments = no_increments(model, paths, len(times))
     if has_occupants(model):
-        key, own_key = jax.random.split(key)
+        key, own_key = split(key)
         increments = record_occupants(increments, model, laws, own_key, times, limit, width * steps)
     start = _Progress(first_lanes(form, paths, width), increments, key)
     return while_loop(unfinished, advance, start).increments

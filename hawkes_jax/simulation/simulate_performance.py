@@ -236,16 +236,15 @@ def _simulate(
     totals, complete = path_totals(experiment, key, paths, capacities)
     on_duty = server_time(experiment.servers, experiment.warm_up, experiment.horizon)
     ratios = as_ratios(totals, experiment.horizon, on_duty)
-    estimates = jax.tree.map(lambda above, below: jnp.mean(above) / jnp.mean(below), *ratios)
-
-    def standard_error(estimate: Array, above: Array, below: Array) -> Array:
-        residuals = (above - estimate * below) / jnp.mean(below)
-        return jnp.sqrt(jnp.var(residuals, ddof=1) / paths)
-
-    result = SimulatedPerformance(
-        *jax.tree.leaves(estimates),
-        standard_errors=jax.tree.map(standard_error, estimates, *ratios),  # pyright: ignore
-        warm_up=experiment.warm_up,
-        arrivals=jnp.sum(totals.arrivals),
+    # A row for each measure, so that all share their compiled kernels.
+    above, below = (jnp.stack(jnp.broadcast_arrays(*jax.tree.leaves(each))) for each in ratios)
+    estimates = jnp.mean(above, axis=1) / (scale := jnp.mean(below, axis=1))
+    residuals = (above - estimates[:, None] * below) / scale[:, None]
+    errors = jnp.sqrt(jnp.var(residuals, axis=1, ddof=1) / paths)
+    estimates, errors, warm_up, arrivals = nan_unless(
+        complete, (estimates, errors, experiment.warm_up, jnp.sum(totals.arrivals))
     )
-    return nan_unless(complete, result), complete
+    result = SimulatedPerformance(
+        *estimates, standard_errors=Performance(*errors), warm_up=warm_up, arrivals=arrivals
+    )
+    return result, complete

@@ -25,6 +25,7 @@ from hawkes_jax.models.service.continuous import Gamma
 from hawkes_jax.models.service.phases import PhaseService
 from hawkes_jax.numerics.fast_math import exponential, uniform
 from hawkes_jax.numerics.linalg import cancelling_sum
+from hawkes_jax.numerics.threefry import split
 
 MOST_PHASES = 2000
 # With more, the terms of Erlang's formulas cancel, and those of `Gamma` do not.
@@ -163,7 +164,7 @@ class Exponential(PhaseService):
 
     def _sample(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "..."]:
         # The chain's one holding time, from the key that its first hop would use.
-        hop_key = jax.random.split(jax.random.split(key)[0])[1]
+        hop_key = split(split(key)[0])[1]
         return exponential(uniform(hop_key, shape)) * (1 / self.rate)
 
 

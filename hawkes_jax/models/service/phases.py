@@ -21,6 +21,7 @@ from hawkes_jax.models.service.base import ContinuousService
 from hawkes_jax.numerics.expm import MetzlerMatrix, expm_multiply
 from hawkes_jax.numerics.fast_math import exponential, uniform
 from hawkes_jax.numerics.loops import scan, while_loop
+from hawkes_jax.numerics.threefry import split
 
 
 class _Chain(NamedTuple):
@@ -63,11 +64,11 @@ class PhaseService(ContinuousService):
         valid = is_valid(self)
 
         def step(chain: _Chain) -> _Chain:
-            key, step_key = jax.random.split(chain.key)
+            key, step_key = split(chain.key)
             holding_time, phase = hop(self, step_key, chain.phase)
             return _Chain(key, phase, chain.time + holding_time)
 
-        key, first_key = jax.random.split(key)
+        key, first_key = split(key)
         start = _Chain(key, first_phases(self, first_key, shape), jnp.zeros(shape))
         return while_loop(lambda end: valid & jnp.any(end.phase < self.phases), step, start).time
 
