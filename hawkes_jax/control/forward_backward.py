@@ -23,7 +23,14 @@ from jaxtyping import Array, Float
 
 from hawkes_jax.control.club import Club
 from hawkes_jax.control.dynamics import Grid, hamiltonian, integrate_costates, integrate_states
-from hawkes_jax.control.riccati import Update, backward_pass, forward_pass, tolerances
+from hawkes_jax.control.riccati import (
+    Update,
+    backward_pass,
+    control_curvature,
+    forward_pass,
+    tolerances,
+)
+from hawkes_jax.control.sensitivity import Evaluation
 
 _MOST_SWEEPS = 400
 
@@ -31,7 +38,7 @@ _MOST_SWEEPS = 400
 class _Iterate(NamedTuple):
     """A rate, the least profit that is not a loss against it beyond rounding, and its update."""
 
-    rate: Float[Array, " nodes"]
+    evaluation: Evaluation
     profit_to_match: Float[Array, ""]
     update: Update
 
@@ -42,17 +49,21 @@ class _Sweep(NamedTuple):
     number: Array | int
 
 
-def forward_backward_sweep(club: Club, grid: Grid, start: Float[Array, " nodes"]) -> Array:
+def forward_backward_sweep(club: Club, grid: Grid, start: Float[Array, " nodes"]) -> Evaluation:
     """The rate at which the sweep settles."""
     rounding = 8 * jnp.finfo(start.dtype).eps
+    zeros, one = jnp.zeros_like(start), jnp.ones(())
 
     def advance(state: _Sweep) -> _Sweep:
-        rate = forward_pass(club, state.best.rate, state.best.update, state.step_size)
+        rate = forward_pass(club, state.best.evaluation.rate, state.best.update, state.step_size)
         trajectory = integrate_states(club, grid, rate)
         costates = integrate_costates(club, grid, rate, trajectory)
         gradient = jax.grad(hamiltonian, 2)(club, grid, rate, trajectory, costates)
         update = backward_pass(club, rate, trajectory, gradient)
-        tried = _Iterate(rate, trajectory.profit - rounding * trajectory.profit_scale, update)
+        curvature = control_curvature(club, rate, trajectory)
+        totals = trajectory.profit, trajectory.profit_scale, update.residual
+        evaluation = Evaluation(rate, zeros, zeros, gradient, curvature, *totals)
+        tried = _Iterate(evaluation, trajectory.profit - rounding * trajectory.profit_scale, update)
         accepted = ~(trajectory.profit < state.best.profit_to_match)
         best = jax.tree.map(lambda new, old: jnp.where(accepted, new, old), tried, state.best)
         step_size = jnp.where(accepted, jnp.minimum(2 * state.step_size, 1), state.step_size / 3)
@@ -62,6 +73,6 @@ def forward_backward_sweep(club: Club, grid: Grid, start: Float[Array, " nodes"]
         unsettled = state.best.update.residual > tolerances().goal
         return unsettled & (state.step_size > 1e-6) & (state.number < _MOST_SWEEPS)
 
-    zeros, one = jnp.zeros_like(start), jnp.ones(())
-    first = _Iterate(start, -jnp.inf * one, Update(zeros, zeros, zeros, zeros, one))
-    return lax.while_loop(unfinished, advance, _Sweep(first, one, 0)).best.rate
+    unknown = Evaluation(start, zeros, zeros, zeros, zeros, one, one, one)
+    first = _Iterate(unknown, -jnp.inf * one, Update(zeros, zeros, zeros, zeros, one))
+    return lax.while_loop(unfinished, advance, _Sweep(first, one, 0)).best.evaluation

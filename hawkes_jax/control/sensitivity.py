@@ -50,10 +50,23 @@ class KKTPoint(NamedTuple):
     converged: Bool[Array, ""]
 
 
-def check_kkt(
+class Evaluation(NamedTuple):
+    """What the conditions read: most of a `KKTPoint`, and two derivatives of L at each node."""
+
+    rate: Float[Array, " nodes"]
+    multipliers: Float[Array, " nodes"]
+    constraint: Float[Array, " nodes"]
+    gradient: Float[Array, " nodes"]
+    curvature: Float[Array, " nodes"]
+    profit: Float[Array, ""]
+    profit_scale: Float[Array, ""]
+    residual: Float[Array, ""]
+
+
+def evaluate(
     club: Club, limit: Limit | None, grid: Grid, rate: Array, multipliers: Array
-) -> KKTPoint:
-    """Test the conditions by autodiff, whichever method gave the rate, and find the active set."""
+) -> Evaluation:
+    """The `Evaluation` by autodiff. The sweep has its own, from the costates."""
 
     def lagrangian(rate: Array) -> tuple[Array, tuple]:
         trajectory = integrate_states(club, grid, rate)
@@ -61,13 +74,22 @@ def check_kkt(
         return trajectory.profit - jnp.sum(multipliers * constraint), (trajectory, constraint)
 
     gradient, (trajectory, constraint) = jax.grad(lagrangian, has_aux=True)(rate)
-    tolerance, residual = tolerances(), backward_pass(club, rate, trajectory, gradient).residual
-    complementarity = jnp.sum(multipliers * jnp.maximum(-constraint, 0)) / trajectory.profit_scale
+    residual = backward_pass(club, rate, trajectory, gradient).residual
+    curvature = control_curvature(club, rate, trajectory)
+    totals = trajectory.profit, trajectory.profit_scale, residual
+    return Evaluation(rate, multipliers, constraint, gradient, curvature, *totals)
+
+
+def check_kkt(club: Club, evaluation: Evaluation) -> KKTPoint:
+    """Test the conditions, and find the active set."""
+    rate, multipliers, constraint, gradient, curvature, profit, profit_scale, residual = evaluation
+    tolerance = tolerances()
+    complementarity = jnp.sum(multipliers * jnp.maximum(-constraint, 0)) / profit_scale
     limit_holds = jnp.maximum(jnp.max(constraint), complementarity) <= tolerance.violation
 
     # A bound is active if a short Newton step would cross it.
     reach = tolerance.violation * jnp.max(rate)
-    stepped = rate + jnp.clip(gradient / control_curvature(club, rate, trajectory), -reach, reach)
+    stepped = rate + jnp.clip(gradient / curvature, -reach, reach)
     shut, capped = (stepped <= 0) & (gradient <= 0), (stepped >= club.max_rate) & (gradient > 0)
     return KKTPoint(
         rate=jnp.where(shut, 0, jnp.where(capped, club.max_rate, rate)),
@@ -75,8 +97,8 @@ def check_kkt(
         capped=1.0 * capped,
         multipliers=multipliers,
         constraint=constraint,
-        penalty_weights=(multipliers > 0) * trajectory.profit_scale / tolerance.violation,
-        profit=trajectory.profit,
+        penalty_weights=(multipliers > 0) * profit_scale / tolerance.violation,
+        profit=profit,
         residual=residual,
         converged=(residual <= tolerance.residual) & limit_holds,
     )

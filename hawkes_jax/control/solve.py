@@ -36,7 +36,7 @@ from hawkes_jax.control.dynamics import (
 )
 from hawkes_jax.control.forward_backward import forward_backward_sweep
 from hawkes_jax.control.riccati import tolerances
-from hawkes_jax.control.sensitivity import check_kkt, optimal_rate, with_envelope
+from hawkes_jax.control.sensitivity import check_kkt, evaluate, optimal_rate, with_envelope
 from hawkes_jax.control.variance import Limit, variances
 from hawkes_jax.models.parameters import is_valid
 
@@ -182,15 +182,15 @@ def _solve(club: Club, limit: Limit | None, method: str, steps: int) -> ClubSolu
     # NaN ends the iterations at once, so a bad member does not hold up its batch.
     start = nan_unless(valid, jnp.full(steps + 1, guess))
     if method == "sweep":
-        rate = on_each_device(forward_backward_sweep, fixed_club, grid, start)
-        multipliers = jnp.zeros_like(start)
+        evaluation = on_each_device(forward_backward_sweep, fixed_club, grid, start)
     else:
         from hawkes_jax.control.augmented_lagrangian import method_of_multipliers  # Loads optax.
 
         rate, multipliers = on_each_device(
             method_of_multipliers, fixed_club, grid, start, fixed_limit
         )
-    point = check_kkt(fixed_club, fixed_limit, grid, rate, multipliers)
+        evaluation = evaluate(fixed_club, fixed_limit, grid, rate, multipliers)
+    point = check_kkt(fixed_club, evaluation)
 
     rate, grid = optimal_rate(club, limit, point), make_grid(club, steps, FINE)
     trajectory = integrate_states(club, grid, rate)
