@@ -19,7 +19,7 @@ from hawkes_jax._utils.runtime import within_memory
 from hawkes_jax._utils.time_units import Lengths
 from hawkes_jax._utils.validation import NON_NEGATIVE, broadcast_shape, constant, with_fields
 from hawkes_jax.exact.characteristic_ode import Argument, log_transform, with_occupants
-from hawkes_jax.exact.closed_form import closed_form
+from hawkes_jax.exact.closed_form import closed_form, steady_solution
 from hawkes_jax.exact.cumulants import variables_of
 from hawkes_jax.exact.lagged_queue import StreamPair, of_seasonal_phases, of_whole_queue
 from hawkes_jax.exact.linear_system import LinearSystem
@@ -137,7 +137,8 @@ def _by_linear_drift(
     if form.has_varying_baseline:
         with_z = _by_series(model, system, sums, earlier, of, steady)
     elif steady:
-        with_z = matmul(system.settle(settling_time(model))[of == "count"].cov, sums)
+        limits = steady_solution(system, settling_time(model))
+        with_z = matmul((limits.ended if of == "count" else limits.z).cov, sums)
     else:
         occupants = occupants_by_stream_and_phase(model)
         with_z = matmul(closed_form(system, earlier, occupants, steady=False).cov, sums)

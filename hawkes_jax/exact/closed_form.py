@@ -20,6 +20,7 @@ from hawkes_jax.exact.quantities import (
     with_endless_count,
     with_streams,
 )
+from hawkes_jax.exact.steady_state import SteadyState, by_substitution, is_triangular
 from hawkes_jax.models.occupants import Occupants
 from hawkes_jax.models.streams import Chosen
 from hawkes_jax.numerics.expm import TransitionMatrix, expm_metzler
@@ -39,8 +40,7 @@ def closed_form(
 ) -> ClosedForm:
     """The moments at one time. With `steady`, `t` must be late enough to drop the start."""
     if steady:
-        z, ended = system.settle(t)
-        result = with_endless_count(system.form, _record(system, z), _record(system, ended))
+        result, z, _ = steady_solution(system, t)
         return ClosedForm(result, *z)
     transition, [z] = system.solve(t, system.sources(system.initial_state))
     result = _record(system, z)
@@ -48,6 +48,15 @@ def closed_form(
     return (
         solution if occupants is None else _with_occupants(system, solution, occupants, transition)
     )
+
+
+def steady_solution(system: LinearSystem, late: Array) -> SteadyState:
+    """The limits, which are solved for or else read at a time that is `late` enough."""
+    if is_triangular(system):
+        return by_substitution(system)
+    z, ended = system.settle(late)
+    result = with_endless_count(system.form, _record(system, z), _record(system, ended))
+    return SteadyState(result, z, ended)
 
 
 def _record(system: LinearSystem, z: MeanAndCov) -> Moments:

@@ -41,7 +41,7 @@ from hawkes_jax.numerics.expm import (
     expm_metzler,
     solve_differential_lyapunov,
 )
-from hawkes_jax.numerics.linalg import matmul, matvec
+from hawkes_jax.numerics.linalg import congruence, matmul, matvec
 from hawkes_jax.numerics.uniformization import terms_needed, uniformized_lyapunov
 
 # One Taylor step follows a chain of this many streams. A longer one weighs less than rounding.
@@ -207,18 +207,24 @@ class LinearSystem:
     def settle(self, late: Float[Array, ""]) -> tuple[MeanAndCov, MeanAndCov]:
         """z at a time that is `late` enough: from the baselines alone, and from the start alone.
 
-        Without a baseline only the initial state brings arrivals, and finitely many. For several
-        streams both cost O(n³): the first has settled intensities, so its noise is constant, and
-        in the second each arrival has brought its whole cluster.
+        Without a baseline only the initial state brings arrivals, and finitely many. Both cost
+        O(n³): the first has settled intensities, so its noise is constant, and in the second each
+        arrival has brought its whole cluster.
         """
         starts = self.sources(0.0), self.sources(self.initial_state, baseline=False)
+
+        def means(matrix: Array) -> list[Array]:
+            return [matvec(matrix[:, : len(start)], start) for start in starts]
+
         if self.form.streams == 1:
-            return tuple(self.solve(late, *starts)[1])  # pyright: ignore[reportReturnType]
-        matrix = expm_metzler(self.drift, late, depth=self.depth).matrix
-        steady, ended = (matvec(matrix[:, : len(start)], start) for start in starts)
-        noise = self.noise(self.intensities(steady))[None]
-        _, excess = solve_differential_lyapunov(
-            self.drift, noise, jnp.ones((1, 1)), late, depth=self.depth
+            rates = self.form.with_descendants(self.form.mean_baseline)
+        else:
+            rates = self.intensities(
+                means(expm_metzler(self.drift, late, depth=self.depth).matrix)[0]
+            )
+        (matrix, _), [excess] = solve_differential_lyapunov(
+            self.drift, self.noise(rates)[None], jnp.ones((1, 1)), late, depth=self.depth
         )
-        clusters = matmul(matmul(matrix, self.noise(ended[self.counts])), matrix.T)
-        return self._moments(steady, excess[0]), self._moments(ended, clusters)
+        steady, ended = means(matrix)
+        clusters = congruence(matrix, self.noise(ended[self.counts]))
+        return self._moments(steady, excess), self._moments(ended, clusters)

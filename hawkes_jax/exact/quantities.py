@@ -70,14 +70,35 @@ def with_streams(
 
 def moments_from(mean: Array, cov: Array, *, by_phase: bool) -> Moments:
     """The record of the mean vector and covariance matrix of the quantities, on the last axes."""
-    fields = [mean[..., INTENSITY], cov[..., INTENSITY, INTENSITY]]
-    fields += [mean[..., COUNT], cov[..., COUNT, COUNT], cov[..., INTENSITY, COUNT]]
-    if mean.shape[-1] > COMPARTMENTS.start:
-        rows = cov[..., COMPARTMENTS]
-        parts = mean[..., COMPARTMENTS], rows[..., COMPARTMENTS, :], rows[..., INTENSITY, :]
-        fields += [jnp.sum(part, axis=range(mean.ndim - 1, part.ndim)) for part in parts]
-        fields += parts if by_phase else []
-    return Moments(*fields)
+    result = Moments(
+        mean[..., INTENSITY],
+        cov[..., INTENSITY, INTENSITY],
+        mean[..., COUNT],
+        cov[..., COUNT, COUNT],
+        cov[..., INTENSITY, COUNT],
+    )
+    if mean.shape[-1] == COMPARTMENTS.start:
+        return result
+    rows = cov[..., COMPARTMENTS]
+    parts = mean[..., COMPARTMENTS], rows[..., COMPARTMENTS, :], rows[..., INTENSITY, :]
+    return with_compartments(result, *parts, by_phase=by_phase)
+
+
+def with_compartments(
+    result: Moments, mean: Array, cov: Array, with_intensity: Array, *, by_phase: bool
+) -> Moments:
+    """The record with the queue's fields, which sum these over its compartments."""
+    result = dataclasses.replace(
+        result,
+        queue_mean=jnp.sum(mean, axis=-1),
+        queue_var=jnp.sum(cov, axis=(-2, -1)),
+        intensity_queue_cov=jnp.sum(with_intensity, axis=-1),
+    )
+    if not by_phase:
+        return result
+    return dataclasses.replace(
+        result, phase_mean=mean, phase_cov=cov, intensity_phase_cov=with_intensity
+    )
 
 
 def with_endless_count(form: StateSpace, result: Moments, limit: Moments | None = None) -> Moments:

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from hawkes_jax.models.queue import Model, Queue, has_phases, laws_by_stream
 from hawkes_jax.models.service.base import Service
 from hawkes_jax.models.service.periodic import stacked_laws
-from hawkes_jax.models.service.phases import PhaseService, phase_drift
+from hawkes_jax.models.service.phases import PhaseService, is_bidiagonal, phase_drift
 from hawkes_jax.numerics.expm import MetzlerMatrix
 
 
@@ -24,12 +24,14 @@ class StreamPhases(NamedTuple):
         drift: Sᵀ, with a block for each stream.
         streams: The stream of each phase.
         reported: Its position in results by phase, which sum over the streams that share a law.
+        is_bidiagonal: Whether there is one stream, in whose law a phase leads only to the next.
     """
 
     initial: Float[Array, " phases"]
     drift: MetzlerMatrix
     streams: npt.NDArray[np.intp]
     reported: npt.NDArray[np.intp]
+    is_bidiagonal: bool = False
 
     @property
     def by_stream(self) -> Float[np.ndarray, "streams phases"]:
@@ -78,7 +80,8 @@ def stream_phases(model: Model) -> StreamPhases | None:
     streams = phase_streams(model)
     within = np.arange(len(streams)) - np.searchsorted(streams, streams)
     if streams[-1] == 0:
-        return StreamPhases(model.service.initial, phase_drift(model.service), streams, within)
+        law = model.service
+        return StreamPhases(law.initial, phase_drift(law), streams, within, is_bidiagonal(law))
 
     def padded_rows(law: PhaseService) -> Array:
         return jnp.pad(law.generator.T, [(0, 0), (0, within.max() + 1 - law.phases)])

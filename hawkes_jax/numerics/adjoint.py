@@ -21,13 +21,9 @@ from jaxtyping import Array, Int
 from hawkes_jax._utils.jax_settings import portable
 from hawkes_jax._utils.nan_propagation import nan_unless
 from hawkes_jax.numerics.linear_map import Arrays, LinearMap
-from hawkes_jax.numerics.loops import batch_max, bounded_loop, fori_loop
+from hawkes_jax.numerics.loops import batch_max, bounded_loop, fori_loop, select
 
 Step = Callable[[Array, Any, Any], Any]
-
-
-def _select(condition: Array, chosen: Any, other: Any) -> Any:
-    return jax.tree.map(lambda x, y: jnp.where(condition, x, y), chosen, other)
 
 
 def checkpoints_for(state: Any, blocks: int, block_size: int) -> Any:
@@ -48,10 +44,15 @@ def with_checkpoint(checkpoints: Any, index: Array, state: Any, block_size: int)
 
 
 class _Walk(NamedTuple):
-    """The step to take, the last one not yet reversed, the stored states, and the cotangents."""
+    """The step to take, the last one not yet reversed, the states, and the cotangents.
+
+    `start` is the stored state before the step. Read in the step that also stores one, it would
+    make XLA copy them all.
+    """
 
     at: Int[Array, ""]
     top: Int[Array, ""]
+    start: list[Array]
     stored: list[Array]
     of_moving: list[Array]
     of_state: list[Array]
@@ -102,29 +103,31 @@ class _Loop:
         count, step, moving, state = self._parts(coefficients)
         size = self.block_size
 
+        def read(stored: Arrays, index: Array) -> list[Array]:
+            return [lax.dynamic_index_in_dim(x, _slot(index, size), keepdims=False) for x in stored]
+
         def advance(walk: _Walk) -> _Walk:
-            index, top, live = walk.at, walk.top, walk.at < count
-            slot = _slot(index, size)
-            start = [lax.dynamic_index_in_dim(x, slot, keepdims=False) for x in walk.stored]
+            index, top, live, start = walk.at, walk.top, walk.at < count, walk.start
             end, pull_back = jax.vjp(functools.partial(step, index), moving, start)
-            stored = with_checkpoint(walk.stored, index + 1, _select(live, end, start), size)
+            stored = with_checkpoint(walk.stored, index + 1, select(live, end, start), size)
 
             def reversed_step(cotangents: Any) -> Any:
                 of_moving, of_state = pull_back(cotangents[1])
                 total = jax.tree.map(jnp.add, cotangents[0], of_moving)
-                return _select(live, (total, of_state), cotangents)
+                return select(live, (total, of_state), cotangents)
 
             is_top = index == top
-            cotangents = lax.cond(is_top, reversed_step, lambda x: x, walk[3:])
+            cotangents = lax.cond(is_top, reversed_step, lambda x: x, walk[-2:])
             before = jnp.where(top % size == 0, top - size, top - 1)
-            return _Walk(jnp.where(is_top, before, index + 1), top - is_top, stored, *cotangents)
+            index = jnp.where(is_top, before, index + 1)
+            return _Walk(index, top - is_top, read(stored, index), stored, *cotangents)
 
         top, zeros = batch_max(count) - 1, [jnp.zeros_like(x) for x in moving]
         if self.stored:
             at, stored = top, list(coefficients[-self.stored :])
         else:
             at, stored = jnp.zeros_like(top), checkpoints_for(state, self.blocks, size)
-        first = _Walk(at, top, stored, zeros, list(vector))
+        first = _Walk(at, top, read(stored, at), stored, zeros, list(vector))
         last = lax.while_loop(lambda walk: walk.top >= 0, advance, first)
         return [*last.of_moving, *last.of_state]
 

@@ -7,15 +7,19 @@ one, whose small loss is rounded away and then square. So that loss is carried a
 is rescaled to agree with it.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from hawkes_jax._utils.jax_settings import portable
 from hawkes_jax._utils.nan_propagation import nan_unless
-from hawkes_jax.numerics.linalg import matmul
-from hawkes_jax.numerics.loops import batch_max, repeat, scan
+from hawkes_jax.numerics.contraction import contract
+from hawkes_jax.numerics.linalg import congruence, matmul
+from hawkes_jax.numerics.loops import batch_max, scan
+from hawkes_jax.numerics.repeat import repeat
 
 # The Taylor step keeps (rate × time + length of the longest chain) / steps below this.
 _STEP = 1 / 8
@@ -64,7 +68,7 @@ def _split(t: Float[Array, ""], work: Float[Array, ""]) -> tuple[Array, Array]:
 
 def _block_sums(matrix: Array, same_block: Array, weights: Array) -> Array:
     """The weighted sum of each column within its block."""
-    return jnp.sum(jnp.where(same_block, matrix * weights[:, None], 0), axis=0)
+    return contract(jnp.where(same_block, matrix, 0), weights[:, None], 0)
 
 
 def _taylor_step(drift: MetzlerMatrix, step: Float[Array, ""], order: int) -> TransitionMatrix:
@@ -80,6 +84,7 @@ def _taylor_step(drift: MetzlerMatrix, step: Float[Array, ""], order: int) -> Tr
     return TransitionMatrix(identity + matmul(scaled, average), lost)
 
 
+@jax.custom_jvp
 def _squared(transition: TransitionMatrix, same_block: Array) -> TransitionMatrix:
     """The square, with each column whose sum is near one rescaled to 1 − `lost`."""
     square = matmul(transition.matrix, transition.matrix)
@@ -90,11 +95,27 @@ def _squared(transition: TransitionMatrix, same_block: Array) -> TransitionMatri
     return TransitionMatrix(jnp.where(same_block, square * factor, square), lost)
 
 
+@_squared.defjvp
+@portable
+def _squared_jvp(primals: Any, tangents: Any) -> tuple[TransitionMatrix, TransitionMatrix]:
+    """The tangent's columns are mended before the square, so its adjoint needs only the input."""
+    ((matrix, lost), same_block), ((of_matrix, of_lost), _) = primals, tangents
+    near_one = jnp.abs(lost) < 0.5
+    excess = of_lost + _block_sums(of_matrix, same_block, jnp.ones_like(lost))
+    excess = jnp.where(near_one, excess, 0) / jnp.where(near_one, 1 - lost, 1)
+    of_matrix -= contract(jnp.where(same_block & near_one, matrix, 0), excess)
+    return _squared(*primals), TransitionMatrix(
+        matmul(of_matrix, matrix) + matmul(matrix, of_matrix),
+        of_lost
+        + _block_sums(of_matrix, same_block, lost)
+        + _block_sums(matrix, same_block, of_lost),
+    )
+
+
 class _Squaring(NamedTuple):
-    """exp(At), the blocks of A as floats, and any solutions F(t) of the Lyapunov equation."""
+    """exp(At), and any solutions F(t) of the Lyapunov equation."""
 
     transition: TransitionMatrix
-    same_block: Float[Array, "n n"]
     responses: Float[Array, "k n n"] | None = None
 
 
@@ -102,17 +123,17 @@ def _mixed(matrices: Float[Array, "k n n"], weights: Float[Array, "k m"]) -> Arr
     """Σⱼ weights[j, i] matrices[j], for each i."""
     if len(matrices) > _FEW_SOURCES:
         return jnp.tensordot(weights, matrices, (0, 0), precision=lax.Precision.HIGHEST)
-    return sum(matrices[j] * weights[j, :, None, None] for j in range(len(matrices)))  # pyright: ignore
+    return contract(matrices[:, None], weights[:, :, None, None], 0)
 
 
-def _double_time(state: _Squaring) -> _Squaring:
+def _double_time(same_block: Array, state: _Squaring) -> _Squaring:
     """From t to 2t. F(2t) is F(t) carried by exp(At), plus the F(t) that x(t) produces."""
     matrix, responses = state.transition.matrix, state.responses
     if responses is not None:
         sources = len(responses)
         fresh = _mixed(responses, matrix[:sources, :sources])
-        responses = matmul(matmul(matrix, responses), matrix.T) + fresh
-    return _Squaring(_squared(state.transition, state.same_block > 0), state.same_block, responses)
+        responses = congruence(matrix, responses) + fresh
+    return _Squaring(_squared(state.transition, same_block), responses)
 
 
 def expm_metzler(
@@ -121,21 +142,20 @@ def expm_metzler(
     """exp(At). `depth` bounds the length of the chains of flows in A, if its size is too many."""
     step, count = _split(t, fastest_flow(drift) * t + (depth or len(drift.leak)))
     first = _taylor_step(drift, step, _taylor_order(drift))
-    return repeat(
-        _double_time, _Squaring(first, drift.same_block.astype(step.dtype)), count
-    ).transition
+    return repeat(_double_time, drift.same_block, _Squaring(first), count).transition
 
 
 def _taylor_responses(
     drift: MetzlerMatrix, noise: Array, starts: Float[Array, "k m"], step: Array, order: int
 ) -> tuple[Float[Array, "k m"], Float[Array, "m n n"]]:
     """The sources and F after one step from each column of `starts`, by Taylor polynomials."""
-    sources, scaled = len(noise), step * drift.matrix
+    scaled, noise = step * drift.matrix, step * noise
+    among_sources = scaled[: len(noise), : len(noise)]
 
     def horner(total: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], None]:
         x, responses = total
-        half, fed = matmul(scaled, responses), _mixed(step * noise, x)
-        x = starts + matmul(scaled[:sources, :sources], x) / k
+        half, fed = matmul(scaled, responses), _mixed(noise, x)
+        x = starts + matmul(among_sources, x) / k
         return (x, (half + half.mT + fed) / k), None
 
     zeros = jnp.zeros_like(noise, shape=(starts.shape[1], *scaled.shape))
@@ -147,7 +167,7 @@ def _first_squaring(drift: MetzlerMatrix, noise: Array, step: Array, order: int)
         drift, noise, jnp.eye(len(noise), dtype=step.dtype), step, order
     )
     transition = _taylor_step(drift, step, order)
-    return _Squaring(transition, drift.same_block.astype(step.dtype), responses)
+    return _Squaring(transition, responses)
 
 
 class _LyapunovDigits(NamedTuple):
@@ -159,12 +179,12 @@ class _LyapunovDigits(NamedTuple):
     digits: Float[Array, ""]
 
 
-def _next_lyapunov_digit(state: _LyapunovDigits) -> _LyapunovDigits:
-    power, (_, sources, solutions, digits) = _double_time(state.power), state
+def _next_lyapunov_digit(same_block: Array, state: _LyapunovDigits) -> _LyapunovDigits:
+    power, (_, sources, solutions, digits) = _double_time(same_block, state.power), state
     assert power.responses is not None
     matrix, odd = power.transition.matrix, digits % 2 == 1
     moved = matmul(matrix[: len(sources), : len(sources)], sources)
-    carried = matmul(matmul(matrix, solutions), matrix.T) + _mixed(power.responses, sources)
+    carried = congruence(matrix, solutions) + _mixed(power.responses, sources)
     return _LyapunovDigits(
         power,
         jnp.where(odd, moved, sources),
@@ -185,7 +205,7 @@ def _by_binary_digits(
     state = _LyapunovDigits(_first_squaring(drift, noise, step / 2, order), *rest, digits)
     longest = batch_max(lax.stop_gradient(jnp.where(jnp.isfinite(t), t, 0)))
     count = jnp.where(longest >= step, jnp.frexp(longest)[1] - jnp.frexp(step)[1] + 1, 0)
-    last = repeat(_next_lyapunov_digit, state, count)
+    last = repeat(_next_lyapunov_digit, drift.same_block, state, count)
     return nan_unless(last.digits == 0, last.solutions)
 
 
@@ -210,7 +230,8 @@ def solve_differential_lyapunov(
         solutions = _by_binary_digits(drift, noise, starts, t, depth)
         return expm_metzler(drift, t, depth=depth), solutions
     step, count = _split(t, 2 * (fastest_flow(drift) * t + len(drift.leak)))
-    last = repeat(_double_time, _first_squaring(drift, noise, step, _taylor_order(drift)), count)
+    first = _first_squaring(drift, noise, step, _taylor_order(drift))
+    last = repeat(_double_time, drift.same_block, first, count)
     assert last.responses is not None
     return last.transition, _mixed(last.responses, starts)
 
@@ -232,7 +253,7 @@ def _normalised(values: Array, axis: int | None) -> tuple[Array, Array]:
     return values / largest, jnp.log(largest)
 
 
-def _next_digit(state: _BinaryPowers) -> _BinaryPowers:
+def _next_digit(_: None, state: _BinaryPowers) -> _BinaryPowers:
     """Multiply the vectors whose lowest binary digit is 1, and square the matrix."""
     odd = state.digits % 2 == 1
     moved, scale = _normalised(matmul(state.transition.matrix, state.vectors), axis=0)
@@ -274,5 +295,5 @@ def expm_multiply(
     vectors, _ = scan(horner, first, jnp.arange(order, 0, -1, dtype=step.dtype))
     transition = _taylor_step(drift, step, order)
     state = _BinaryPowers(transition, jnp.zeros_like(step), vectors, jnp.zeros_like(times), digits)
-    last = repeat(_next_digit, state, jnp.frexp(jnp.max(digits, initial=0))[1])
+    last = repeat(_next_digit, None, state, jnp.frexp(jnp.max(digits, initial=0))[1])
     return last.vectors, last.scales

@@ -2,12 +2,16 @@
 
 import functools
 import operator
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from hawkes_jax._utils.jax_settings import portable
 from hawkes_jax._utils.runtime import tuning
+from hawkes_jax.numerics.contraction import contract
 
 
 def matmul(left: Float[Array, "... i k"], right: Float[Array, "... k j"]) -> Array:
@@ -19,8 +23,21 @@ def matmul(left: Float[Array, "... i k"], right: Float[Array, "... k j"]) -> Arr
     inner = left.shape[-1]
     if inner > tuning().unrolled_product:
         return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
-    terms = (left[..., :, k, None] * right[..., None, k, :] for k in range(inner))
-    return functools.reduce(operator.add, terms)
+    return contract(left[..., None], right[..., None, :, :], -2)
+
+
+@jax.custom_jvp
+def congruence(matrix: Float[Array, "m n"], symmetric: Float[Array, "... n n"]) -> Array:
+    """M S Mᵀ. The symmetry of S saves two of the five products of its adjoint."""
+    return matmul(matmul(matrix, symmetric), matrix.T)
+
+
+@congruence.defjvp
+@portable
+def _congruence_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (matrix, symmetric), (of_matrix, of_symmetric) = primals, tangents
+    half = matmul(matmul(of_matrix, symmetric) + matmul(matrix, of_symmetric) / 2, matrix.T)
+    return congruence(*primals), half + half.mT
 
 
 def lane_product(left: Float[Array, "i k ..."], right: Float[Array, "k j ..."]) -> Array:
@@ -31,7 +48,7 @@ def lane_product(left: Float[Array, "i k ..."], right: Float[Array, "k j ..."]) 
 
 def matvec(matrix: Float[Array, "... i k"], vector: Float[Array, " k"]) -> Array:
     """The product of a matrix and a vector, at full precision."""
-    return jnp.sum(matrix * vector, axis=-1)
+    return contract(matrix, vector, -1)
 
 
 def cancelling_sum(terms: Float[Array, "... n"]) -> Float[Array, "..."]:

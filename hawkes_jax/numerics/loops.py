@@ -4,7 +4,6 @@ Under `shard_map` a value's type says over which mesh axes it varies, and a loop
 one type. A state that starts as a constant does not, so these wrappers cast it first.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -16,11 +15,16 @@ from jax.custom_batching import custom_vmap, sequential_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, Int, Real
 
-from hawkes_jax._utils.jax_settings import manual_axes, portable, varying, varying_axes
+from hawkes_jax._utils.jax_settings import manual_axes, varying, varying_axes
 from hawkes_jax._utils.nan_propagation import nan_unless
 from hawkes_jax._utils.runtime import tuning
 
 State = TypeVar("State")
+
+
+def select(condition: Array, chosen: State, other: State) -> State:
+    """`jnp.where` for trees."""
+    return jax.tree.map(lambda x, y: jnp.where(condition, x, y), chosen, other)
 
 
 def carried(state: State, body: Callable[[State], Any], *more: Any) -> State:
@@ -147,9 +151,9 @@ def bounded_loop(
     def masked_step(state: State, index: Array) -> tuple[State, None]:
         # A step past the end is cut off from the gradient, which its overflow would make NaN.
         live = index < count
-        start = jax.tree.map(lambda x: jnp.where(live, x, lax.stop_gradient(x)), state)
+        start = select(live, state, lax.stop_gradient(state))
         stepped = step(index, start)
-        return jax.tree.map(lambda new, old: jnp.where(live, new, old), stepped, state), None
+        return select(live, stepped, state), None
 
     @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
     def block(state: State, indices: Array) -> tuple[State, None]:
@@ -161,20 +165,3 @@ def bounded_loop(
     indices = jnp.arange(blocks * block_size).reshape(blocks, block_size)
     state = carried(state, lambda state: step(indices[0, 0], state), count)
     return nan_unless(count <= indices.size, lax.scan(block, state, indices)[0])
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def repeat(step: Callable[[State], State], state: State, count: Int[Array, ""]) -> State:
-    """Apply `step`, which closes over no array, `count` times. Derivatives allow 96 times."""
-    return fori_loop(0, count, lambda _, state: step(state), state)
-
-
-@repeat.defjvp
-@portable
-def _repeat_jvp(step: Callable[[Any], Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
-    state, count = primals
-
-    def run(state: Any) -> Any:
-        return bounded_loop(lambda _, state: step(state), state, count, blocks=16, block_size=6)
-
-    return jax.jvp(run, (state,), (tangents[0],))

@@ -9,6 +9,7 @@ import pytest
 
 from hawkes_jax.numerics.adjoint import counted_loop
 from hawkes_jax.numerics.ode import Problem, Span, solve
+from hawkes_jax.numerics.repeat import repeat
 
 START = np.array([0.3, -0.7, 1.1])
 
@@ -73,3 +74,30 @@ def test_a_solve_hands_its_checkpoints_to_the_adjoint_whatever_its_batch_takes()
     functions = [jax.jit(jax.vmap(jax.grad(f), (None, 0))) for f in (solved, exact)]
     for batch in (ends, *(np.minimum(ends, most) for most in ends)):
         np.testing.assert_allclose(*(f(np.array([0.05, 0.1]), batch) for f in functions), 1e-11)
+
+
+def power(x, count):
+    """x ** 2 ** count."""
+    return repeat(lambda _, x: x * x, None, x, count)
+
+
+@pytest.mark.parametrize("modes", MODES, ids=lambda modes: " of ".join(f.__name__ for f in modes))
+def test_repeat_has_every_mode_across_the_ends_of_its_tape(modes):
+    counts = np.array([0, 1, 11, 12, 13, 24, 25, 30])
+    exponents, function = 2.0**counts, power
+    x, expected = 1 + 1 / exponents, 1.0
+    for order, mode in enumerate(modes):
+        function, expected = mode(function), expected * (exponents - order)
+    expected *= x ** (exponents - len(modes))
+    # Thirty squares multiply the rounding by 2³⁰.
+    np.testing.assert_allclose(jax.jit(jax.vmap(function))(x, counts), expected, rtol=1e-7)
+
+
+def test_repeat_spares_a_member_the_steps_of_its_neighbours():
+    # The second member would overflow in them.
+    slopes = jax.vmap(jax.grad(power))(jnp.array([1.5, 1e100, 1.0]), jnp.array([3, 1, 200]))
+    np.testing.assert_allclose(slopes, [8 * 1.5**7, 2e100, 2.0**200])
+
+
+def test_a_second_derivative_of_repeat_is_nan_past_its_bound():
+    assert np.isnan(jax.hessian(power)(1.0, jnp.array(97)))

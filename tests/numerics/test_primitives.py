@@ -7,14 +7,6 @@ from hawkes_jax._utils.padding import padded_length
 from hawkes_jax._utils.runtime import ACCELERATOR, CPU
 from hawkes_jax.numerics import linear_recurrence as recurrences
 from hawkes_jax.numerics.linalg import cancelling_sum
-from hawkes_jax.numerics.loops import repeat
-
-
-def test_repeat_has_derivatives_in_a_batch_and_nan_past_its_bound():
-    slope = jax.vmap(jax.grad(lambda x, count: repeat(jnp.square, x, count)))
-    # The second member would overflow in the steps that only its neighbours take.
-    got = slope(jnp.array([1.5, 1e100, 1.0, 1.0]), jnp.array([3, 1, 20, 200]))
-    np.testing.assert_allclose(got, [8 * 1.5**7, 2e100, 2.0**20, np.nan])
 
 
 @pytest.mark.parametrize("length", [1, 17])

@@ -125,6 +125,7 @@ class Exponential(PhaseService):
     """
 
     rate: Float[Array, ""] = parameter(POSITIVE)
+    _is_bidiagonal = True
 
     def __init__(self, *, rate: Numbers) -> None:
         self._assign(rate=rate)
@@ -185,6 +186,7 @@ class Erlang(PhaseService):
 
     phases: int = eqx.field(static=True)
     mean: Float[Array, ""] = parameter(POSITIVE)
+    _is_bidiagonal = True
 
     def __init__(self, phases: int, *, mean: Numbers) -> None:
         self.phases = whole_number("phases", phases, least=1, most=MOST_PHASES)
@@ -249,6 +251,7 @@ class HyperExponential(PhaseService):
 
     probabilities: Float[Array, " n"] = parameter(_PROBABILITIES)
     rates: Float[Array, " n"] = parameter(_RATES)
+    _is_bidiagonal = True
 
     def __init__(self, probabilities: Numbers, rates: Numbers) -> None:
         self._assign(probabilities=probabilities, rates=rates)
@@ -316,6 +319,7 @@ class Coxian(PhaseService):
 
     rates: Float[Array, " n"] = parameter(_RATES)
     advance: Float[Array, " n-1"] = parameter(CHANCES)
+    _is_bidiagonal = True
 
     def __init__(self, rates: Numbers, advance: Numbers) -> None:
         self._assign(rates=rates, advance=advance)

@@ -7,7 +7,7 @@ With initial distribution θ, sub-generator S and exit rates s = −S1,
 (Neuts, "Matrix-geometric solutions in stochastic models", 1981, chapter 2).
 """
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -54,6 +54,7 @@ class PhaseService(ContinuousService):
     initial: eqx.AbstractVar[Float[Array, " n"]]
     generator: eqx.AbstractVar[Float[Array, "n n"]]
     exit_rates: eqx.AbstractVar[Float[Array, " n"]]
+    _is_bidiagonal: ClassVar[bool] = False
 
     @property
     def variance(self) -> Float[Array, ""]:
@@ -117,6 +118,11 @@ def phase_drift(service: PhaseService) -> MetzlerMatrix:
     """Sᵀ, the drift of the mean number in each phase."""
     together = jnp.ones((service.phases, service.phases), dtype=bool)
     return MetzlerMatrix(service.generator.T, together, service.exit_rates)
+
+
+def is_bidiagonal(service: PhaseService) -> bool:
+    """Whether S is so for any parameters: a phase leads only to the next, or out."""
+    return service._is_bidiagonal
 
 
 def remaining_means(service: PhaseService) -> Float[Array, " n"]:
