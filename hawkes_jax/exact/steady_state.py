@@ -1,8 +1,8 @@
 """The steady moments of one stream with one decay, by forward substitution.
 
-They are Corollaries 2.3 and 3.12 of Daw and Pender ("Queues Driven by Hawkes Processes", 2018), in the notation
-of `linear_system.py`. With the gap g = β − E[Y]α, and S and θ the sub-generator and the initial
-distribution of the phases Q,
+They are Corollaries 2.3 and 3.12 of Daw and Pender ("Queues Driven by Hawkes Processes", 2018), in
+the notation of `linear_system.py`. With the gap g = β − E[Y]α, and S and θ the sub-generator and
+the initial distribution of the phases Q,
 
     E[λ] = βμ / g,    Var[λ] = E[λ] E[Y²]α² / 2g,    κ = Var[λ] + E[λ] E[Y]α,    Cov[λ, N] = κ / g,
 

@@ -19,7 +19,7 @@ def results(x, law, *, as_general, baseline):
     service = law(x[3])
     if as_general:
         service = hj.PhaseType(service.initial, service.generator)
-    marks = hj.Gamma(mean=1.0, variance=x[4])
+    marks = hj.LogNormal(mean=1.0, variance=x[4])
     queue = hj.Queue(
         hj.Hawkes(baseline * x[0], x[1], x[2], initial_intensity=3.0, marks=marks), service
     )

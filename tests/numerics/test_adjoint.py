@@ -100,4 +100,4 @@ def test_repeat_spares_a_member_the_steps_of_its_neighbours():
 
 
 def test_a_second_derivative_of_repeat_is_nan_past_its_bound():
-    assert np.isnan(jax.hessian(power)(1.0, jnp.array(97)))
+    assert np.isnan(jax.hessian(power)(jnp.ones(()), jnp.array(97)))
