@@ -99,9 +99,9 @@ def by_adjoint(terms: Terms, blocks: Blocks) -> tuple[Float[Array, ""], Terms]:
     """The log-likelihood without its term −∫ b, and the gradient of that."""
     decays, blocks = terms.decays[:, None], blocks._replace(gaps=terms.gaps, weights=terms.weights)
     offspring = jnp.sum(terms.jumps, axis=1) / decays
-    totals, logs, (inverses, in_gaps, in_tied) = as_one_kernel(
-        _run, jnp.swapaxes(terms.jumps, 0, 1), terms.decays, offspring, terms.background, blocks
-    )
+    arguments = jnp.swapaxes(terms.jumps, 0, 1), terms.decays, offspring, terms.background, blocks
+    with jax.disable_jit(False):  # Python would take minutes over the events one by one.
+        totals, logs, (inverses, in_gaps, in_tied) = as_one_kernel(_run, *arguments)
     integrals = totals.faded / decays
     return jnp.sum(logs) - jnp.sum(offspring * totals.faded), Terms(
         jumps=jnp.swapaxes(totals.in_jumps - integrals, 0, 1),

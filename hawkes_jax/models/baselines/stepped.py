@@ -273,7 +273,12 @@ class PeriodicBaseline(Baseline):
         """The whole bins and the whole cycles in an interval. Inside one bin it has −1 cycles."""
         bins, skipped = len(self.levels), last.piece - first.piece - 1
         skipped = jnp.where(skipped < 0, skipped + bins, skipped)
-        rest = length - first.until - last.since - self.period / bins * skipped.astype(length.dtype)
+        rest = (
+            length
+            - first.until
+            - last.since
+            - self.period / bins * skipped.astype(self.period.dtype)
+        )
         return skipped, jnp.round(lax.stop_gradient(rest / self.period))
 
     def _between(self, first: _Location, last: _Location, length: Array, *levels: Array) -> Array:
