@@ -16,6 +16,7 @@ the matrix equation AX + XB = C", 1972). No term is negative.
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
 from hawkes_jax.exact.linear_system import LinearSystem, MeanAndCov
@@ -50,14 +51,26 @@ class _Bidiagonal(NamedTuple):
 
         return scan(entry, jnp.zeros(()), (*self, right), unroll=_UNROLLED)[1]
 
-    def solve_lyapunov(self, right: Float[Array, "n n"]) -> Float[Array, "n n"]:
-        """The F with −SᵀF − FS = `right`."""
-
+    def _by_rows(self, right: Float[Array, "n n"]) -> Float[Array, "n n"]:
         def next_row(before: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
             out, into, own = row
             return (self.solve(out, own + into * before),) * 2
 
         return scan(next_row, jnp.zeros_like(self.out), (*self, right))[1]
+
+    def solve_lyapunov(self, right: Float[Array, "n n"]) -> Float[Array, "n n"]:
+        """The F with −SᵀF − FS = `right`. Its adjoint solves that with the phases reversed."""
+        backwards = _Bidiagonal(self.out[::-1], jnp.roll(self.into[::-1], 1))
+
+        def drained(rows: Array) -> Array:
+            return contract(rows, self.out) - contract(jnp.roll(rows, 1, axis=1), self.into)
+
+        return lax.custom_linear_solve(
+            lambda excess: drained(excess) + drained(excess.T).T,
+            right,
+            lambda _, right: self._by_rows(right),
+            lambda _, right: jnp.flip(backwards._by_rows(jnp.flip(right))),
+        )
 
 
 def is_triangular(system: LinearSystem) -> bool:
