@@ -8,30 +8,28 @@ import jax.numpy as jnp
 import numpy as np
 
 import hawkes_jax as hj
-from benchmarks.contest import BASELINE, DECAY, JUMP, Contest
+from benchmarks.contest import BASELINE, DECAY, JUMP, value_and_gradient
 
-ERLANG, EXPONENTIAL = hj.Erlang(3, mean=1.0), hj.Exponential(rate=1.0)
+_ARRIVALS = hj.Hawkes(BASELINE, JUMP, DECAY)
+_STAYS = hj.Exponential(rate=1.0)
+ERLANG, EXPONENTIAL = hj.Queue(_ARRIVALS, hj.Erlang(3, mean=1.0)), hj.Queue(_ARRIVALS, _STAYS)
+POWER_LAW = hj.Queue(hj.PowerLawHawkes(BASELINE, 0.6, 1.5, 0.1), _STAYS)
+STREAMS = hj.Queue(
+    hj.MultivariateHawkes([BASELINE] * 50, np.full((50, 50), JUMP / 50), DECAY), _STAYS
+)
 
 
 def _tasks(
-    name: str, title: str, result: Callable, service: hj.Service, batch: int = 0
-) -> list[Callable[[int], Contest]]:
-    """The task of a value and that of its gradient. `result` takes a queue and the scale."""
+    name: str, title: str, result: Callable, queue: hj.Queue, batch: int = 0
+) -> list[Callable]:
+    """`result` takes a queue and the scale."""
 
-    def task_of(transform: Callable, suffix: str, heading: str) -> Callable[[int], Contest]:
-        def task(scale: int) -> Contest:
-            queue = hj.Queue(hj.Hawkes(BASELINE, JUMP, DECAY), service)
-            function = transform(lambda queue: result(queue, scale))
-            if batch:
-                factors = jnp.linspace(0.8, 1.2, batch * scale)
-                queue, function = jax.tree.map(lambda x: x * factors, queue), jax.vmap(function)
-            compiled = jax.jit(function)
-            return Contest(heading, lambda: compiled(queue))
+    def prepare(scale: int) -> tuple[Callable, hj.Queue]:
+        factors = jnp.linspace(0.8, 1.2, batch * scale)
+        given = jax.tree.map(lambda x: x * factors, queue) if batch else queue
+        return lambda queue: result(queue, scale), given
 
-        task.__name__ = name + suffix
-        return task
-
-    return [task_of(lambda f: f, "", title), task_of(jax.grad, "_gradient", "Its gradient")]
+    return value_and_gradient(name, title, prepare, batched=batch > 0)
 
 
 def _variance(queue: hj.Queue, _: int) -> jax.Array | None:
@@ -40,6 +38,10 @@ def _variance(queue: hj.Queue, _: int) -> jax.Array | None:
 
 def _steady_variance(queue: hj.Queue, _: int) -> jax.Array | None:
     return hj.steady_state(queue).queue_var
+
+
+def _autocovariance(queue: hj.Queue, _: int) -> jax.Array:
+    return jnp.sum(hj.autocovariance(queue, 10.0, np.linspace(0, 5, 50)))
 
 
 def _pmf(queue: hj.Queue, scale: int) -> jax.Array:
@@ -57,8 +59,12 @@ def _loss(queue: hj.Queue, scale: int) -> jax.Array:
 TASKS = [
     *_tasks("batch_moments", "`moments` of 4,096 Erlang-3 models", _variance, ERLANG, 4096),
     *_tasks("batch_steady", "`steady_state` of 4,096 models", _steady_variance, EXPONENTIAL, 4096),
+    *_tasks("power_law_moments", "`moments` with a power law", _variance, POWER_LAW),
+    *_tasks("stream_moments", "`moments` of 50 streams", _variance, STREAMS),
+    *_tasks("stream_steady", "`steady_state` of 50 streams", _steady_variance, STREAMS),
+    *_tasks("autocovariance", "`autocovariance` at 50 lags", _autocovariance, ERLANG),
     *_tasks("pmf", "`pmf` at t = 10, size 64", _pmf, ERLANG),
     *_tasks("steady_tail", "`tail_probability`, steady", _tail, ERLANG),
-    *_tasks("batch_tail", "The same for 64 models", _tail, ERLANG, 64),
+    *_tasks("batch_tail", "`tail_probability` of 64 models, steady", _tail, ERLANG, 64),
     *_tasks("log_pmf", "`log_pmf` of 1,000 numbers below 30, steady", _loss, ERLANG),
 ]

@@ -66,23 +66,29 @@ TASKS = {
         *likelihood_gradients.TASKS,
     )
 }
-_FEWEST_ROUNDS, _SECONDS = 3, 4
+# The tasks that `--growth` takes by default.
+GROWING = """likelihood long_fit many_fits power_law likelihood_50_streams paths long_path queue
+    path_of_50_streams replay moments coxian club phases late quantile tail weekly exact_servers
+    batch_moments_gradient batch_steady_gradient pmf_gradient log_pmf_gradient""".split()  # noqa: SIM905
+_FEWEST_ROUNDS, _SECONDS, _TOO_LONG_TO_REPEAT = 3, 2, 15
 
 
-class Race(NamedTuple):
-    """Median seconds for a warm call: ours, and each peer's."""
-
-    title: str
-    ours: float
-    peers: dict[str, float]
-
-
-class Cold(NamedTuple):
-    """The seconds of a first call, and the megabytes of the process at its peak and before it."""
+class FirstCall(NamedTuple):
+    """Its seconds, those of them in XLA's compiler, and the megabytes at its peak and before it."""
 
     seconds: float
+    compiling: float
     peak: float
     before: float
+
+
+class Measurement(NamedTuple):
+    """Our first call, and the median seconds of a warm call: ours, and each peer's."""
+
+    title: str
+    first: FirstCall
+    warm: float
+    peers: dict[str, float]
 
 
 def _timed(call: Callable[[], Any]) -> tuple[float, Any]:
@@ -102,24 +108,37 @@ def device() -> str:
     return jax.devices()[0].device_kind
 
 
-def cold(task: str, scale: int) -> Cold:
-    """Our first call."""
-    call = TASKS[task](scale).ours
+def _first_call(call: Callable[[], Any]) -> tuple[FirstCall, Any]:
+    compiling = []
+
+    def record(event: str, seconds: float, **_: Any) -> None:
+        if event.endswith("backend_compile_duration"):
+            compiling.append(seconds)
+
+    jax.monitoring.register_event_duration_secs_listener(record)
     Path("/proc/self/clear_refs").write_text("5")  # This forgets the peak of making the data.
-    before = _megabytes()
-    return Cold(_timed(call)[0], _megabytes(), before)
+    before, (seconds, answer) = _megabytes(), _timed(call)
+    return FirstCall(seconds, sum(compiling), _megabytes(), before), answer
 
 
-def race(task: str, scale: int, *, with_peers: bool) -> Race:
-    """Check each peer's answer against ours, and then time everyone in turn."""
+def measure(task: str, scale: int, *, with_peers: bool) -> Measurement:
+    """Make our first call, check each peer's answer against it, and then time everyone in turn."""
     contest = TASKS[task](scale)
+    first, answer = _first_call(contest.ours)
     peers = {name: make() for name, make in contest.peers.items() if with_peers}
-    answer = _timed(contest.ours)[1]
+    calls, once = [contest.ours], [first.seconds - first.compiling]
     for peer in peers.values():
-        peer.check(answer, peer.call())
-    rounds, began = [], time.perf_counter()
-    while len(rounds) < _FEWEST_ROUNDS or time.perf_counter() - began < _SECONDS:
-        ours = _timed(contest.ours)[0]
-        rounds.append([ours, *(peer.parts * _timed(peer.call)[0] for peer in peers.values())])
-    ours, *theirs = map(statistics.median, zip(*rounds, strict=True))
-    return Race(contest.title, ours, dict(zip(peers, theirs, strict=True)))
+        seconds, theirs = _timed(peer.call)
+        peer.check(answer, theirs)
+        calls.append(peer.call)
+        once.append(seconds)
+    times = [[seconds] if seconds > _TOO_LONG_TO_REPEAT else [] for seconds in once]
+    repeated = [(call, own) for call, own in zip(calls, times, strict=True) if not own]
+    rounds, began = 0, time.perf_counter()
+    while repeated and (rounds < _FEWEST_ROUNDS or time.perf_counter() - began < _SECONDS):
+        rounds += 1
+        for call, own in repeated:
+            own.append(_timed(call)[0])
+    warm, *medians = map(statistics.median, times)
+    scaled = {name: peers[name].parts * x for name, x in zip(peers, medians, strict=True)}
+    return Measurement(contest.title, first, warm, scaled)
