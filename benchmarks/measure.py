@@ -12,6 +12,7 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_enable_compilation_cache", False)
 
 from benchmarks import (  # noqa: E402
+    distribution_gradients,
     fitting,
     gradients,
     kernels,
@@ -63,6 +64,7 @@ TASKS = {
         solving.tail,
         solving.weekly,
         *gradients.TASKS,
+        *distribution_gradients.TASKS,
         *likelihood_gradients.TASKS,
     )
 }

@@ -182,3 +182,13 @@ def test_beside_a_cycle_a_stepped_baseline_settles_on_its_last_level():
     np.testing.assert_allclose(*map(hj.time_to_next_arrival, (queue(0.3), merged)), rtol=1e-12)
     with pytest.raises(ValueError, match="model has a cycle in one stream"):
         hj.time_to_next_arrival(stepped)
+
+
+def test_the_total_and_each_stream_share_compiled_code(compilations):
+    arrivals = hj.MultivariateHawkes([1.0, 2.0], np.zeros((2, 2)), 1.0)
+    total = hj.pmf(arrivals, 1.0, 3)
+    compilations.clear()
+    second = hj.pmf(arrivals, 1.0, 3, stream=1)
+    assert not compilations
+    for found, rate in (total, 3), (second, 2):
+        np.testing.assert_allclose(found, np.exp(-rate) * np.array([1, rate, rate**2 / 2]), 1e-9)

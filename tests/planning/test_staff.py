@@ -11,6 +11,7 @@ from typer.testing import CliRunner
 
 import hawkes_jax as hj
 from hawkes_jax.cli.app import app
+from hawkes_jax.planning.erlang import ErlangC
 from tests import unborn_offspring
 
 CENTRE = "--rate 150/h --mean-stay 3min --branching-ratio 0.6 --decay 1/3min --within 36s"
@@ -137,3 +138,13 @@ def test_calibrate_finds_the_service_rate_of_a_service_level():
         model = hj.MultiServerQueue(hj.Hawkes(1.0, 0.0, 1.0), hj.Exponential(rate=3.0), 1)
         found = hj.calibrate(model, loss, fixed=["arrivals"]).model
     assert found.service.rate == pytest.approx(4, rel=1e-3)
+
+
+@pytest.mark.parametrize("load", [0.3, 3.0, 4950.5])
+def test_the_formula_of_erlang_c_agrees_with_the_chain(load):
+    calls, stay, formula = hj.Hawkes(load, 0.0, 1.0), hj.Exponential(rate=1.0), ErlangC(load, 0.02)
+    needed = hj.required_servers(calls, stay, service_level=0.9, within=0.02)
+    exact = hj.performance(hj.MultiServerQueue(calls, stay, needed), within=0.02)
+    assert formula.required(0.9) == needed
+    assert formula.service_level(needed) == pytest.approx(float(exact.service_level), rel=1e-9)
+    assert formula.service_level(int(load)) == 0
