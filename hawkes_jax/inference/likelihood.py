@@ -35,6 +35,8 @@ from hawkes_jax.models.parameters import is_valid
 from hawkes_jax.models.queue import Model, Queue, arrivals_of, outline_of, prepared, state_space_of
 from hawkes_jax.models.service.base import Service
 from hawkes_jax.models.service.periodic import stacked_laws
+from hawkes_jax.models.service.phase_type import Coxian, PhaseType
+from hawkes_jax.models.service.phases import log_survival_or_density
 from hawkes_jax.numerics.loops import map_batches, map_rows, unfused
 
 _FEW_LOGS = 4
@@ -163,6 +165,10 @@ def _of_stays(law: Service, durations: Array, ages: Array, counted: Any = True) 
         served = jnp.where(is_open, ages, durations)
         shortest = jnp.min(jnp.where(served > 0, served, jnp.inf))
         durations = jnp.where((durations == 0) & (shortest < jnp.inf), shortest / 2, durations)
+    if type(law) in (Coxian, PhaseType):
+        known = counted & ~jnp.isnan(durations)
+        served = jnp.where(known, jnp.where(is_open, ages, durations), 0)
+        return jnp.sum(jnp.where(known, log_survival_or_density(law, served, is_open | ~known), 0))
     ended, censored = (1.0 * (counted & kind) for kind in (jnp.isfinite(durations), is_open))
     return stay_log_likelihood(law, Stays(durations, ended, ages, censored))
 

@@ -103,3 +103,13 @@ def test_the_one_pass_gradient_under_a_cycle_is_that_of_the_definition(decay):
     got, expected = (each(state_space_of(model), sequence) for each in GRADIENTS)
     for values, wanted in zip(*map(jax.tree.leaves, (got, expected)), strict=True):
         np.testing.assert_allclose(values, wanted, rtol=1e-9)
+
+
+def test_phase_type_stays_that_ended_are_open_or_are_unknown():
+    events = hj.Events([1.0, 2.0, 3.0, 4.0], start=0, end=5, durations=[0.7, np.inf, np.nan, 6.0])
+    queue = hj.Queue(ARRIVALS, hj.Coxian([1.0, 3.0], [1.0]))
+    # The stay is the sum of two exponentials.
+    ended = np.array([0.7, 6.0])
+    densities, survival = 1.5 * (np.exp(-ended) - np.exp(-3 * ended)), 1.5 / np.e**3 - 0.5 / np.e**9
+    got = hj.log_likelihood(queue, events) - hj.log_likelihood(ARRIVALS, events)
+    assert got == pytest.approx(np.log(densities).sum() + np.log(survival), rel=1e-12)

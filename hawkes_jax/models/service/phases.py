@@ -114,6 +114,13 @@ def until_leaving(service: PhaseService, rates: Float[Array, " n"]) -> Float[Arr
     return rates / exits
 
 
+def log_survival_or_density(service: PhaseService, x: Array, is_open: Array) -> Array:
+    """The log survival where `is_open`, and else the log density, from one `expm_multiply`."""
+    vectors, scales = expm_multiply(phase_drift(service), service.initial, x)
+    flux = jnp.sum(jnp.where(is_open, 1, service.exit_rates[:, None]) * vectors, axis=0)
+    return jnp.log(jnp.where(flux < 0, 0, flux)) + scales
+
+
 def phase_drift(service: PhaseService) -> MetzlerMatrix:
     """Sᵀ, the drift of the mean number in each phase."""
     together = jnp.ones((service.phases, service.phases), dtype=bool)
