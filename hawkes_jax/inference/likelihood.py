@@ -165,7 +165,7 @@ def _of_stays(law: Service, durations: Array, ages: Array, counted: Any = True) 
         served = jnp.where(is_open, ages, durations)
         shortest = jnp.min(jnp.where(served > 0, served, jnp.inf))
         durations = jnp.where((durations == 0) & (shortest < jnp.inf), shortest / 2, durations)
-    if type(law) in (Coxian, PhaseType):
+    if type(law) is Coxian or type(law) is PhaseType:
         known = counted & ~jnp.isnan(durations)
         served = jnp.where(known, jnp.where(is_open, ages, durations), 0)
         return jnp.sum(jnp.where(known, log_survival_or_density(law, served, is_open | ~known), 0))

@@ -89,7 +89,8 @@ def _with_floats_as_constants(closed: ClosedJaxpr) -> tuple[Program, list[Any]]:
     def lifted(step: Any, atom: Any) -> Any:
         if not isinstance(atom, Literal):
             return atom
-        if step.primitive.name != "jit" and not jnp.issubdtype(atom.aval.dtype, jnp.floating):
+        is_float = jnp.issubdtype(jax.typeof(atom.val).dtype, jnp.floating)
+        if not is_float and step.primitive.name != "jit":
             return atom
         variables.append(Var(atom.aval))
         constants.append(atom.val)

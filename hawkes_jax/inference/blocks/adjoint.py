@@ -1,13 +1,13 @@
 """The log-likelihood's gradient in all that an event has: its background, gap and weight.
 
-With the sums S of `excitation.py`, W the weight that has joined them and cₖⱼ = Σᵢ Jₖᵢⱼ / βₖ,
+With Sₙ the sums of `excitation.py` as gap gₙ begins, qₙₖ = exp(−βₖgₙ) and cₖⱼ = Σᵢ Jₖᵢⱼ / βₖ,
 
-    ℓ = Σₙ log(bₙ + Σₖⱼ Jₖdⱼ Sₖⱼ(tₙ)) − Σₖⱼ cₖⱼ (Wⱼ − Sₖⱼ(T)),    d the stream of event n.
+    ℓ = Σₙ log(bₙ + Σₖⱼ Jₖdⱼ qₙₖ Sₙₖⱼ) − Σₙₖⱼ cₖⱼ (1 − qₙₖ) Sₙₖⱼ,    d the stream of event n.
 
-The adjoint A = ∂ℓ/∂S is c at the end. Going back, it gains Jₖdⱼ / λₙ at each event and fades over
-each gap (Griewank and Walther, "Evaluating Derivatives", 2008). So ∂ℓ/∂gap = −Σₖⱼ βₖ Aₖⱼ Sₖⱼ and
-∂ℓ/∂weight = Σₖ (Aₖd − cₖd). A first pass keeps the history at the start of each block, from which
-the pass back finds that block's sums again. A CPU runs both as one piece of machine code.
+The adjoint Aₙ = ∂ℓ/∂Sₙ follows Aₙ = qₙ (Aₙ₊₁ + J_d / λₙ) − c (1 − qₙ) back from zero (Griewank and
+Walther, "Evaluating Derivatives", 2008). Then ∂ℓ/∂gₙ = −Σₖⱼ βₖ (Aₙₖⱼ + cₖⱼ) Sₙₖⱼ, and a weight has
+Σₖ Aₖd at the gap where it joins. A first pass keeps the history at the start of each block, from
+which the pass back finds that block's sums again. A CPU runs both as one piece of machine code.
 """
 
 from typing import NamedTuple
@@ -40,15 +40,15 @@ class _History(NamedTuple):
 
 
 class _Totals(NamedTuple):
-    """The sums over the slots of S / λ, of gap × A × S, and of what fades, which is β ∫ S."""
+    """The sums over the slots of S / λ, of ∂ℓ/∂β, and of what fades, which is β ∫ S."""
 
     in_jumps: Float[Array, "receiving decays sending"]
-    aged: Float[Array, " decays"]
+    in_decays: Float[Array, " decays"]
     faded: Float[Array, "decays streams"]
 
 
 def _run(jumps: Array, decays: Array, offspring: Array, background: Array, blocks: Blocks) -> tuple:
-    """The totals and partial sums of log λ; and for each slot 1 / λ, ∂ℓ/∂gap and Σₖ Aₖd."""
+    """The totals and partial sums of log λ; and for each slot 1 / λ, ∂ℓ/∂gap and ∂ℓ/∂weight."""
     every, blank = jnp.arange(len(jumps), dtype=jnp.int32), jnp.zeros_like(offspring)
     zeros = _Totals(jnp.zeros_like(jumps), jnp.zeros_like(decays), blank)
 
@@ -62,15 +62,15 @@ def _run(jumps: Array, decays: Array, offspring: Array, background: Array, block
 
     def backward(state: tuple[_History, _Totals], slot: tuple) -> tuple[tuple, tuple]:
         (later, totals), (gap, stream, kept, lost, first, inverse) = state, slot
-        adjoint = later.sums.after(inverse * row_of(jumps, stream), kept, lost)
-        products = kernel_sum(adjoint.value * first, axis=1)
+        adjoint = later.sums.after(inverse * row_of(jumps, stream), kept, lost, -offspring * lost)
+        handed, own = (kernel_sum(x * first, axis=1) for x in (adjoint.value, offspring))
         totals = _Totals(
             with_row_added(totals.in_jumps, stream, inverse * kept * first),
-            totals.aged + gap * products,
+            totals.in_decays - gap * handed - own * (decays * gap - lost[:, 0]) / decays,
             totals.faded + lost * first,
         )
         tied = jnp.where(gap > 0, kernel_sum(adjoint.value, axis=0), later.tied)
-        slopes = -kernel_sum(decays * products), row_of(later.tied, stream)
+        slopes = -kernel_sum(decays * (handed + own)), row_of(later.tied, stream)
         return (_History(adjoint, tied), totals), slopes
 
     def skim(history: _History, block: Blocks) -> tuple[_History, _History]:
@@ -88,9 +88,8 @@ def _run(jumps: Array, decays: Array, offspring: Array, background: Array, block
         totals = jax.tree.map(jnp.add, totals, own)
         return (earlier, totals, logs + log(intensities)), (inverses, *slopes)
 
-    starts = scan(skim, _History(FadingSum.of(blank), blank[0]), blocks)[1]
-    at_end = _History(FadingSum.of(offspring), kernel_sum(offspring, axis=0))
-    state = at_end, zeros, jnp.zeros_like(background[0])
+    empty = _History(FadingSum.of(blank), blank[0])
+    state, starts = (empty, zeros, jnp.zeros_like(background[0])), scan(skim, empty, blocks)[1]
     (_, totals, logs), slopes = scan(add_block, state, (blocks, background, starts), reverse=True)
     return totals, logs, slopes
 
@@ -101,12 +100,12 @@ def by_adjoint(terms: Terms, blocks: Blocks) -> tuple[Float[Array, ""], Terms]:
     offspring = jnp.sum(terms.jumps, axis=1) / decays
     arguments = jnp.swapaxes(terms.jumps, 0, 1), terms.decays, offspring, terms.background, blocks
     with jax.disable_jit(False):  # Python would take minutes over the events one by one.
-        totals, logs, (inverses, in_gaps, in_tied) = as_one_kernel(_run, *arguments)
+        totals, logs, (inverses, in_gaps, in_weights) = as_one_kernel(_run, *arguments)
     integrals = totals.faded / decays
     return jnp.sum(logs) - jnp.sum(offspring * totals.faded), Terms(
         jumps=jnp.swapaxes(totals.in_jumps - integrals, 0, 1),
-        decays=jnp.sum(offspring * integrals, axis=1) - totals.aged,
+        decays=totals.in_decays,
         background=inverses,
         gaps=in_gaps,
-        weights=in_tied - jnp.sum(offspring, axis=0)[blocks.streams],
+        weights=in_weights,
     )

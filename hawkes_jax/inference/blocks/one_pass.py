@@ -37,17 +37,17 @@ class FadingSum(NamedTuple):
     def of(value: Array) -> "FadingSum":
         return FadingSum(value, None if value.dtype == jnp.float64 else jnp.zeros_like(value))
 
-    def after(self, added: Array, kept: Array, lost: Array) -> "FadingSum":
-        """The sum with `added`, after a gap that keeps and loses these shares of it.
+    def after(self, added: Array, kept: Array, lost: Array, then: Any = -0.0) -> "FadingSum":
+        """The sum with `added`, after a gap that keeps and loses these shares of it, plus `then`.
 
         Float32 would round a share near 1 the same way at each of a million events, so there the
         small change is summed with compensation (Kahan, 1965).
         """
         if self.error is None:
-            return FadingSum(kept * (self.value + added), None)
+            return FadingSum(kept * (self.value + added) + then, None)
         factor, lost = jnp.where(lost < 0.25, 1, kept), jnp.where(lost < 0.25, lost, 0)
         value = factor * self.value
-        change = (kept * added - lost * value) + factor * self.error
+        change = (kept * added + then - lost * value) + factor * self.error
         total = value + change
         return FadingSum(total, change - (total - value))
 
