@@ -24,6 +24,8 @@ from hawkes_jax.simulation.clock import operational_length
 from hawkes_jax.simulation.phase_chains import PhaseChains
 from hawkes_jax.simulation.stays import draw_stays
 
+_MOST_FLAT_CELLS = 2**31 - 1
+
 
 class Increments(NamedTuple):
     """What happened on each path in each interval: after reading time j − 1 and by time j.
@@ -68,7 +70,7 @@ def column_of(streams: Array | None) -> Array | int:
 def _added(totals: Array, cell: tuple[Array | int, ...], terms: Array | int) -> Array:
     """The totals, with terms added along their first axes. A cell past an end is dropped."""
     sizes, rest = totals.shape[: len(cell)], totals.shape[len(cell) :]
-    if (cells := math.prod(sizes)) >= 2**31:
+    if (cells := math.prod(sizes)) > _MOST_FLAT_CELLS:
         return totals.at[cell].add(terms, mode="drop")
     # One index takes a quarter of the time of three.
     flat, inside = jnp.int32(0), True

@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 import hawkes_jax as hj
+from hawkes_jax.simulation import infinite_server
 from tests.cases import ARRIVALS, OCCUPIED, QUEUE, assert_mean, general
 
 TIMES, PATHS = np.array([3.0, 0.0, 0.4]), 40_000
@@ -114,3 +115,17 @@ def test_a_derivative_is_refused_unless_the_model_is_held(derivative, key):
         derivative(count)(model)
     slope = derivative(lambda m: m.jump * count(jax.lax.stop_gradient(m)))(model)
     assert slope.jump == count(model)
+
+
+@pytest.mark.parametrize("most_flat_cells", [0, 24])
+def test_a_stay_past_the_last_path_or_time_is_dropped(most_flat_cells, monkeypatch):
+    monkeypatch.setattr(infinite_server, "_MOST_FLAT_CELLS", most_flat_cells)
+    path, phase, enters, leaves = np.int32(
+        [[0, 1, 2, 2**30], [3, 1, 0, 0], [0, 1, 0, 0], [3, 2, 1, 1]]
+    )
+    expected = np.zeros((2, 3, 4), np.int32)
+    found = jax.jit(lambda *x: infinite_server.with_stays(*x))(
+        expected.copy(), path, phase, enters, leaves
+    )
+    expected[0, 0, 3], expected[1, 1, 1], expected[1, 2, 1] = 1, 1, -1
+    np.testing.assert_array_equal(found, expected)
