@@ -119,7 +119,7 @@ def unfused(function: Callable[..., State], *arguments: Any) -> State:
     """
     if not tuning().scalar_loops:
         return function(*arguments)
-    return set_xla_metadata(jax.jit(function)(*arguments), inlineable="false")
+    return cast(State, set_xla_metadata(jax.jit(function)(*arguments), inlineable="false"))
 
 
 @custom_vmap
