@@ -157,6 +157,8 @@ def bounded_loop(
 
     @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
     def block(state: State, indices: Array) -> tuple[State, None]:
+        # Without its own checkpoint, a skipped block would fill room for its steps with zeros.
+        @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
         def run(state: State) -> State:
             return lax.scan(masked_step, state, indices)[0]
 

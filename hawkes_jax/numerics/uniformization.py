@@ -24,12 +24,11 @@ _BLOCK = 32
 
 
 class _Mixture(NamedTuple):
-    """The latest term, its share of the Poisson weights so far, and the weighted mean of F."""
+    """The weighted mean of the terms from one on, by Horner's rule, and that one's share of it."""
 
     sources: Float[Array, " k"]
-    term: Float[Array, "n n"]
+    solution: Float[Array, "n n"]
     share: Float[Array, ""]
-    mean: Float[Array, "n n"]
 
 
 def terms_needed(drift: MetzlerMatrix, t: Float[Array, ""], depth: int) -> Float[Array, ""]:
@@ -53,17 +52,16 @@ def uniformized_lyapunov(
     """F(t) from F = 0, where the sources are the first k entries of x and begin at `start`."""
     rate, sources = 2 * fastest_flow(drift), len(start)
     half_step = jnp.eye(len(drift.leak)) / 2 + drift.matrix / rate
+    among_sources = half_step[:sources, :sources]
 
-    def add_term(index: Array, state: _Mixture) -> _Mixture:
-        half = matmul(half_step, state.term)
-        term = half + half.T + noise(state.sources) / rate
-        moved = state.sources / 2 + matvec(half_step[:sources, :sources], state.sources)
+    def add_term(index: Array, later: _Mixture) -> _Mixture:
+        half = matmul(half_step, later.solution) + noise(later.sources / (2 * rate))
+        moved = later.sources / 2 + matvec(among_sources, later.sources)
         # Only ratios of weights are formed, since exp(−rt) underflows.
-        new, old = rate * t * state.share, (index + 1).astype(t.dtype)
-        mean = (old * state.mean + new * term) / (new + old)
-        return _Mixture(moved, term, new / (new + old), mean)
+        own, rest = later.share * jnp.maximum(terms - index.astype(t.dtype), 1), rate * t
+        share, kept = own / (own + rest), rest / (own + rest)
+        return _Mixture(share * start + kept * moved, kept * (half + half.T), share)
 
-    zeros = jnp.zeros_like(half_step)
-    first = _Mixture(start, zeros, jnp.ones_like(t), zeros)
+    last = _Mixture(start, jnp.zeros_like(half_step), jnp.ones_like(t))
     blocks = -(-most_terms // _BLOCK)
-    return bounded_loop(add_term, first, terms, blocks=blocks, block_size=_BLOCK).mean
+    return bounded_loop(add_term, last, terms, blocks=blocks, block_size=_BLOCK).solution
