@@ -15,9 +15,10 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from hawkes_jax._utils.validation import with_fields
+from hawkes_jax.models.parameters import stacked_with_positions
 from hawkes_jax.models.service.base import Service, survival_function_of
 from hawkes_jax.models.service.discrete import Deterministic
-from hawkes_jax.models.service.periodic import PeriodicService, stacked_laws
+from hawkes_jax.models.service.periodic import PeriodicService
 from hawkes_jax.models.service.phases import PhaseService, longest_mean_stay
 from hawkes_jax.models.service.survival import SurvivalFunction
 
@@ -34,9 +35,9 @@ class StreamLaws(eqx.Module):
     positions: tuple[int, ...] = eqx.field(static=True)
 
     def __init__(self, laws: tuple[Service, ...]) -> None:
-        streams, batches = zip(*stacked_laws(laws), strict=True)
+        batches, positions = stacked_with_positions(laws)
         self.batches = tuple(map(_without_ties, batches))
-        self.positions = tuple(np.argsort(np.concatenate(streams)).tolist())
+        self.positions = tuple(positions.tolist())
 
     def in_order(self, values: list[Array]) -> Array:
         """Values for each batch, with the law as their first axis, by stream."""
@@ -133,9 +134,9 @@ class SurvivalByBin(_SurvivalBatches):
     positions: Int[Array, " bins"]
 
     def __init__(self, service: PeriodicService) -> None:
-        bins, batches = zip(*stacked_laws(service), strict=True)
+        batches, positions = stacked_with_positions(service.laws)
         self.groups = tuple((laws, jax.vmap(survival_of)(laws)) for laws in batches)
-        self.positions = jnp.asarray(np.argsort(np.concatenate(bins)), jnp.int32)
+        self.positions = jnp.asarray(positions, jnp.int32)
         self.service = service
 
     def on_cell(self, t0: Array, t1: Array) -> Array:

@@ -24,12 +24,10 @@ from hawkes_jax.numerics.atoms import (
     on_panels,
     quantiles,
 )
-from hawkes_jax.numerics.exp_tail import exp_tail_parts
+from hawkes_jax.numerics.exp_tail import exp_tail, exp_tail_parts
 from hawkes_jax.numerics.linalg import matmul, matvec, rough_size
 from hawkes_jax.numerics.loops import fori_loop, scan
-from hawkes_jax.numerics.power_series import Plain
 
-_exp_tail = Plain().exp_tail
 # This many of a sample's largest values, which lie far apart, are summed as they are.
 _LARGEST = 32
 # From this many means on, a tail keeps only its mass and two moments.
@@ -58,7 +56,7 @@ class _OfGamma(MarkTransform):
 
     def __call__(self, z: Array) -> Array:
         a = -jnp.log1p(-z / self.rate)
-        return _exp_tail(self.shape * a) + self.shape * _exp_tail(-a)
+        return exp_tail(self.shape * a) + self.shape * exp_tail(-a)
 
 
 class _OfPhases(MarkTransform):
@@ -78,7 +76,7 @@ class _OfConstant(MarkTransform):
     mark: Float[Array, ""]
 
     def __call__(self, z: Array) -> Array:
-        return _exp_tail(self.mark * z)
+        return exp_tail(self.mark * z)
 
 
 class _OfPanels(MarkTransform):
@@ -100,7 +98,7 @@ class _OfPanels(MarkTransform):
         if jnp.iscomplexobj(z):
             sums = lax.complex(*(matmul(part, self.weights) for part in exp_tail_parts(a, b)))
         else:
-            sums = matmul(_exp_tail(a), self.weights)
+            sums = matmul(exp_tail(a), self.weights)
         value, errors = sums[..., 0], rough_size(sums[..., 1:])
         error = jnp.sum(jnp.where(self.is_far & (z.real <= 0)[..., None], 0, errors), axis=-1)
         most = 1e-6 if error.dtype == jnp.float64 else 1e-4

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -179,6 +179,22 @@ def stacked(models: Sequence[Any]) -> Iterator[tuple[np.ndarray, Any]]:
     for positions in groups.values():
         members = (models[k] for k in positions)
         yield np.array(positions, np.int32), jax.tree.map(lambda *x: jnp.stack(x), *members)
+
+
+def stacked_with_positions(models: Sequence[Any]) -> tuple[tuple[Any, ...], np.ndarray]:
+    """The batches of `stacked`, and where each model lies among them, taken end to end."""
+    members, batches = zip(*stacked(models), strict=True)
+    return batches, np.argsort(np.concatenate(members))
+
+
+def map_by_kind(function: Callable[..., Array], models: Sequence[Any], *arrays: Array) -> Array:
+    """`function` of each model and its row of each array. It is traced once for each kind."""
+    members, batches = zip(*stacked(models), strict=True)
+    values = [
+        jax.vmap(function)(batch, *(array[own] for array in arrays))
+        for own, batch in zip(members, batches, strict=True)
+    ]
+    return jnp.concatenate(values)[np.argsort(np.concatenate(members))]
 
 
 def check(model: Parametrised) -> None:

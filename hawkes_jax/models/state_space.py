@@ -26,7 +26,7 @@ from jaxtyping import Array, Bool, Float
 from hawkes_jax._utils.runtime import tuning
 from hawkes_jax.models.baselines.base import Baseline, Constant, Rate
 from hawkes_jax.models.marks import Marks
-from hawkes_jax.models.parameters import stacked
+from hawkes_jax.models.parameters import map_by_kind
 from hawkes_jax.models.seasonality import Clock
 from hawkes_jax.numerics.double_word import DoubleWord
 from hawkes_jax.numerics.linalg import matvec
@@ -112,12 +112,9 @@ class StateSpace(eqx.Module):
         rates = self.baselines
         if len(rates) == 1:
             return read(rates[0] if isinstance(rates, tuple) else Constant(rates[0]))[..., None]
-        of_batch = jax.vmap(read, out_axes=-1)
         if not isinstance(rates, tuple):
-            return of_batch(Constant(rates))
-        streams, batches = zip(*stacked(rates), strict=True)
-        values = jnp.concatenate([of_batch(batch) for batch in batches], axis=-1)
-        return values[..., np.argsort(np.concatenate(streams))]
+            return jax.vmap(read, out_axes=-1)(Constant(rates))
+        return jnp.moveaxis(map_by_kind(read, rates), 0, -1)
 
     def baseline(self, t: Float[Array, "..."] | DoubleWord) -> Float[Array, "... streams"]:
         """μ(t). The times of a log are double words."""
@@ -156,9 +153,7 @@ class StateSpace(eqx.Module):
         rates: Any = self.baselines
         if len(rates) == 1:
             return propose(rates[0], amounts[0])[:, None]
-        members, batches = zip(*stacked(rates), strict=True)
-        each = (jax.vmap(propose)(x, amounts[own]) for own, x in zip(members, batches, strict=True))
-        return jnp.concatenate(list(each))[np.argsort(np.concatenate(members))].swapaxes(0, 1)
+        return map_by_kind(propose, rates, amounts).swapaxes(0, 1)
 
     # The start.
 

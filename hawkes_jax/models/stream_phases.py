@@ -9,9 +9,9 @@ import numpy as np
 import numpy.typing as npt
 from jaxtyping import Array, Float
 
+from hawkes_jax.models.parameters import map_by_kind, stacked
 from hawkes_jax.models.queue import Model, Queue, has_phases, laws_by_stream
 from hawkes_jax.models.service.base import Service
-from hawkes_jax.models.service.periodic import stacked_laws
 from hawkes_jax.models.service.phases import PhaseService, is_bidiagonal, phase_drift
 from hawkes_jax.numerics.expm import MetzlerMatrix
 
@@ -48,9 +48,7 @@ def of_each_law(queue: Queue, read: Callable[[Service], Array]) -> Float[Array, 
     """`read` of the shared law, or of each stream's. It is traced once for each kind of law."""
     if not isinstance(queue.service, tuple):
         return jnp.asarray(read(queue.service))[None]
-    members, batches = zip(*stacked_laws(queue.service), strict=True)
-    values = jnp.concatenate([jax.vmap(read)(laws) for laws in batches])
-    return values[np.argsort(np.concatenate(members))]
+    return map_by_kind(read, queue.service)
 
 
 def phase_streams(queue: Queue) -> npt.NDArray[np.intp]:
@@ -67,7 +65,7 @@ def over_phases(
     if not isinstance(queue.service, tuple):
         own = read(queue.service)
         return jnp.tile(own, (streams[-1] + 1,) + (1,) * (own.ndim - 1))
-    members, batches = zip(*stacked_laws(queue.service), strict=True)
+    members, batches = zip(*stacked(queue.service), strict=True)
     values = [jax.vmap(read)(laws) for laws in batches]
     places = np.concatenate([np.flatnonzero(np.isin(streams, each)) for each in members])
     return jnp.concatenate([x.reshape(-1, *x.shape[2:]) for x in values])[np.argsort(places)]

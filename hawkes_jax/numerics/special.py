@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from hawkes_jax.numerics.power_series import Plain
+from hawkes_jax.numerics.exp_tail import exp_tail
 
 _STIRLING = [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360]
 
@@ -30,7 +30,7 @@ def log_gamma_kernel(shape: Array, x: Array) -> Array:
     rising = math.prod(math.e * (small + k) * inverse for k in range(1, 10))
     lowered = 1 + (small + 1) * jnp.log(small / large) + jnp.log(jnp.where(is_small, rising, 1))
     peak = jnp.log(large / (2 * math.pi)) / 2 - stirling * inverse + jnp.where(is_small, lowered, 0)
-    return peak - shape * Plain().exp_tail(jnp.log(x / shape))
+    return peak - shape * exp_tail(jnp.log(x / shape))
 
 
 def log_upper_gamma(shape: Array, x: Array) -> Array:
@@ -45,7 +45,7 @@ def log_upper_gamma(shape: Array, x: Array) -> Array:
     slope = jnp.where(upper, x - shape, shape + 1 - x)
     scale = 1 / (slope + jnp.sqrt(x))
     s = scale[..., None] * nodes
-    convex_part = Plain().exp_tail(jnp.where(upper[..., None], s, -s))
+    convex_part = exp_tail(jnp.where(upper[..., None], s, -s))
     values = jnp.exp(-slope[..., None] * s - x[..., None] * convex_part)
     integral = scale * jnp.sum(0.1 * nodes * (1 + np.exp(-steps)) * values, axis=-1)
     log_prefactor = log_gamma_kernel(shape, x)

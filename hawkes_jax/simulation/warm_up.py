@@ -18,14 +18,14 @@ and 1 / (1 − n) is at least the mean number of generations back to an immigran
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from hawkes_jax.models.baselines.stepped import PiecewiseBaseline
+from hawkes_jax.models.parameters import map_by_kind
 from hawkes_jax.models.service.base import Service
-from hawkes_jax.models.service.periodic import PeriodicService, bin_at, stacked_laws
+from hawkes_jax.models.service.periodic import PeriodicService, bin_at
 from hawkes_jax.models.state_space import StateSpace
 from hawkes_jax.models.streams import laws_in
 from hawkes_jax.numerics.linalg import matvec
@@ -118,11 +118,7 @@ def _periods(form: StateSpace, laws: Sequence[Service | None]) -> list[Array]:
 
 def _by_stream(service: _Laws, read: Callable[[Service], Array]) -> Array:
     """`read` of a shared law, or of each stream's. It is traced once for each kind of law."""
-    if not isinstance(service, tuple):
-        return read(service)
-    members, batches = zip(*stacked_laws(service), strict=True)
-    values = jnp.concatenate([jax.vmap(read)(laws) for laws in batches])
-    return values[np.argsort(np.concatenate(members))]
+    return map_by_kind(read, service) if isinstance(service, tuple) else read(service)
 
 
 def _memory(law: Service) -> Array:

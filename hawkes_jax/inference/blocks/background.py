@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from hawkes_jax.models.service.periodic import stacked_laws
+from hawkes_jax.models.parameters import stacked
 from hawkes_jax.models.state_space import StateSpace
 from hawkes_jax.numerics.double_word import DoubleWord
 from hawkes_jax.numerics.loops import map_batches, map_rows, scan
@@ -25,7 +25,7 @@ def stream_forms(form: StateSpace) -> Iterator[tuple[np.ndarray, StateSpace]]:
     baselines: Any = form.baselines
     if form.has_varying_baseline:
         groups: list[tuple[np.ndarray, Any]] = [
-            (streams, (batch,)) for streams, batch in stacked_laws(baselines)
+            (streams, (batch,)) for streams, batch in stacked(baselines)
         ]
     else:
         groups = [(np.arange(form.streams, dtype=np.int32), baselines[:, None])]
