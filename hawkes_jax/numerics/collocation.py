@@ -122,24 +122,21 @@ def _changes_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     if forcing is None:
         return (changes, error), (None, None)
     jacobian = jax.linearize(field.slopes, start + changes)[1]
+    precondition = _preconditioner(field, start + changes[STAGES // 2], width)
+    transposed = jax.linear_transpose(precondition, changes)
 
-    def solve(matvec: Map, right: Array, *, transposed: bool = False) -> Array:
-        # It is built here, so that reverse mode builds it only for the steps that it walks back.
-        precondition = _preconditioner(field, start + changes[STAGES // 2], width)
-        transpose = jax.linear_transpose(precondition, changes) if transposed else None
+    def solver(precondition: Map) -> Callable[[Map, Array], Array]:
+        def solve(matvec: Map, right: Array) -> Array:
+            limits = jnp.zeros_like(right[0]), field.iterations + 2, field.tolerance
+            return _iterated(lambda x: precondition(right - matvec(x)), *limits).value
 
-        def correction_at(x: Array) -> Array:
-            residual = right - matvec(x)
-            return precondition(residual) if transpose is None else transpose(residual)[0]
-
-        limits = jnp.zeros_like(right[0]), field.iterations + 2, field.tolerance
-        return _iterated(correction_at, *limits).value
+        return solve
 
     tangent = lax.custom_linear_solve(
         lambda x: x - width * apply(BUTCHER, jacobian(x)),
         forcing,
-        solve,
-        functools.partial(solve, transposed=True),
+        solver(precondition),
+        solver(lambda residual: transposed(residual)[0]),
     )
     return (changes, error), (tangent, None)
 
