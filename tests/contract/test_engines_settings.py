@@ -109,7 +109,6 @@ TRACEABLE = DIFFERENTIABLE | {
     ),
     "sample": lambda p: sum(law(p[3]).sample(jax.random.key(0), 2) for law in LAWS.values()),
 }
-PLAIN = hj.Hawkes(1, 0.5, 1)
 # Each takes a queue and keys, which are made outside so that they stay concrete under jit.
 ON_THE_HOST = {
     "quantile": lambda model, keys: hj.quantile(model, 2.0, 0.9),
@@ -127,7 +126,7 @@ ON_THE_HOST = {
         ).waits
     ),
     "a long log": lambda model, keys: hj.sample_events(model.arrivals, keys[0], 2e4).times,
-    "an ordered log": lambda _, keys: hj.sample_events(PLAIN, keys[0], 14e4).times,
+    "an ordered log": lambda _, keys: hj.sample_events(hj.Hawkes(1, 0.5, 1), keys[0], 14e4).times,
     "batch_map": lambda model, keys: hj.batch_map(DIFFERENTIABLE["steady_state"], POINTS),
     "batch_map of keys": lambda model, keys: hj.batch_map(jax.random.uniform, keys[1]),
 }
