@@ -1,7 +1,31 @@
 site_name: hawkes_jax
 site_description: Differentiable Hawkes processes and the queues they drive, in JAX.
+# Links then work in a site that is opened as files, too.
+use_directory_urls: false
 theme:
-  name: readthedocs
+  name: material
+  font: false # The system's fonts, so that no page needs the network.
+  features:
+    - content.code.copy
+    - navigation.footer
+    - navigation.sections
+    - navigation.tabs
+    - search.highlight
+  palette:
+    primary: blue grey
+    accent: deep orange
+extra_css:
+  - stylesheets/extra.css
+hooks:
+  - docs_build/example_pages.py
+  - docs_build/formulas.py
+watch:
+  - examples
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc: { permalink: true }
+not_in_nav: /examples/
 validation:
   anchors: warn
   omitted_files: warn
@@ -21,35 +45,40 @@ plugins:
             show_root_heading: true
             show_source: false
 nav:
-  - index.md
-  - The model:
-      - models.md
-      - arrivals.md
-      - streams.md
-  - Jobs:
-      - schedule.md
-      - schedule_method.md
-      - planning.md
-      - command.md
-      - logs.md
-      - fitting.md
-      - calibration.md
-      - exact.md
-      - capacity.md
-      - simulation.md
-      - servers.md
-      - simulated_servers.md
-      - Control: club.md
-      - batches.md
-      - plots.md
-      - saving.md
-      - ecosystem.md
+  - Start: index.md
+  - Tutorials:
+      - examples.md
+  - How-to:
+      - From a log to a decision:
+          - logs.md
+          - schedule.md
+          - planning.md
+      - Building and fitting models:
+          - models.md
+          - arrivals.md
+          - streams.md
+          - fitting.md
+          - calibration.md
+          - saving.md
+      - Computing with a model:
+          - exact.md
+          - capacity.md
+          - simulation.md
+          - servers.md
+          - simulated_servers.md
+          - club.md
+          - batches.md
+          - ecosystem.md
   - Background:
       - methods.md
-      - limits.md
+      - schedule_method.md
       - performance.md
       - paper.md
-  - reference.md
+  - Reference:
+      - reference.md
+      - command.md
+      - plots.md
+      - limits.md
   - Contributing:
       - architecture.md
       - development.md
