@@ -70,6 +70,8 @@ nav:
           - batches.md
           - ecosystem.md
   - Background:
+      - model.md
+      - glossary.md
       - methods.md
       - schedule_method.md
       - performance.md

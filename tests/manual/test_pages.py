@@ -21,7 +21,7 @@ def blocks(page, language):
 
 def commands(page):
     found = re.findall(
-        r"hawkes-jax ((?:schedule|plan|forecast|staff) [^#&\n]*)", "".join(blocks(page, "sh"))
+        r"hawkes-jax ((?:schedule|plan|fit|forecast|staff) [^#&\n]*)", "".join(blocks(page, "sh"))
     )
     return [shlex.split(line) for line in found]
 
