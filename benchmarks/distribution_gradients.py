@@ -1,14 +1,12 @@
 """`pmf` at t = 10 for richer models than that of `gradients.py`, and its gradient in everything."""
 
-import functools
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 import hawkes_jax as hj
-from benchmarks.contest import BASELINE, DECAY, JUMP, Contest
+from benchmarks.contest import BASELINE, DECAY, JUMP, value_and_gradient
 
 _HOURS = 1 + np.sin(np.linspace(0, 2 * np.pi, 24, endpoint=False)) / 2
 
@@ -27,18 +25,11 @@ def _streams() -> hj.Queue:
     return hj.Queue(arrivals, [hj.Exponential(rate=rate) for rate in (0.5, 1.0, 2.0)])
 
 
-def _task(build: Callable[[], hj.Queue], title: str | None) -> Callable[[int], Contest]:
-    """The task of the value, or without a title that of its gradient."""
+def _tasks(build: Callable[[], hj.Queue], title: str) -> list[Callable]:
+    def prepare(scale: int) -> tuple[Callable, hj.Queue]:
+        return lambda queue: jnp.sum(hj.pmf(queue, 10.0 * scale, 64) ** 2), build()
 
-    def task(scale: int) -> Contest:
-        def loss(queue: hj.Queue) -> jax.Array:
-            return jnp.sum(hj.pmf(queue, 10.0 * scale, 64) ** 2)
-
-        compiled = jax.jit(loss if title else jax.grad(loss))
-        return Contest(title or "Its gradient", functools.partial(compiled, build()))
-
-    task.__name__ = f"pmf{build.__name__}{'' if title else '_gradient'}"
-    return task
+    return value_and_gradient(f"pmf{build.__name__}", title, prepare)
 
 
 _TITLES = {
@@ -46,4 +37,4 @@ _TITLES = {
     _seasonal: "`pmf` with a `Seasonality` of 24 levels",
     _streams: "`pmf` of the total of three streams",
 }
-TASKS = [_task(build, own) for build, title in _TITLES.items() for own in (title, None)]
+TASKS = [task for build, title in _TITLES.items() for task in _tasks(build, title)]

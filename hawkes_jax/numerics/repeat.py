@@ -13,6 +13,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.core import ShapedArray
 from jaxtyping import Array, Int
@@ -24,7 +25,7 @@ from hawkes_jax.numerics.loops import batch_max, bounded_loop, fori_loop, select
 State = TypeVar("State")
 Step = Callable[[Any, State], State]
 
-_TAPE = 12
+_ROWS = 12
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -40,27 +41,36 @@ def _bounded(step: Step, fixed: Any, state: State, count: Array) -> State:
     return bounded_loop(lambda _, x: step(fixed, x), state, count, blocks=16, block_size=6)
 
 
+class _Tape(NamedTuple):
+    """State i is in row i mod `_ROWS`, for the last steps before `end`, which a batch shares."""
+
+    rows: Any
+    end: Int[Array, ""]
+
+
 def _recorded(
-    step: Step, fixed: Any, state: State, count: Array, tape: State
-) -> tuple[State, State]:
-    """`repeat`, and the tape. State i is in its row i mod `_TAPE`, up to a batch's last step."""
+    step: Step, fixed: Any, state: State, count: Array, rows: State
+) -> tuple[State, _Tape]:
+    """`repeat`, writing over these rows."""
 
     def advance(index: Array, pair: tuple[State, State]) -> tuple[State, State]:
-        state, tape = pair
-        tape = jax.tree.map(lambda rows, x: _with_row(rows, x, index), tape, state)
-        return select(index < count, step(fixed, state), state), tape
+        state, rows = pair
+        rows = jax.tree.map(lambda rows, x: _with_row(rows, x, index), rows, state)
+        return select(index < count, step(fixed, state), state), rows
 
-    return lax.fori_loop(jnp.zeros((), count.dtype), batch_max(count), advance, (state, tape))
+    end = batch_max(count)
+    state, rows = lax.fori_loop(jnp.zeros_like(end), end, advance, (state, rows))
+    return state, _Tape(rows, end)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _taped(step: Step, fixed: Any, state: State, count: Array) -> tuple[State, State]:
-    empty = jax.tree.map(lambda x: jnp.zeros_like(x, shape=(_TAPE, *x.shape)), state)
+def _taped(step: Step, fixed: Any, state: State, count: Array) -> tuple[State, _Tape]:
+    empty = jax.tree.map(lambda x: jnp.zeros_like(x, shape=(_ROWS, *x.shape)), state)
     return _recorded(step, fixed, state, count, empty)
 
 
 def _slot(index: Array) -> Array:
-    return lax.rem(index.astype(jnp.uint32), jnp.uint32(_TAPE))
+    return lax.rem(index.astype(jnp.uint32), jnp.uint32(_ROWS))
 
 
 def _row(rows: Array, index: Array) -> Array:
@@ -72,10 +82,10 @@ def _with_row(rows: Array, row: Array, index: Array) -> Array:
 
 
 class _Walk(NamedTuple):
-    """The steps not yet reversed, the tape that ends with them, and the cotangent after them."""
+    """The steps not yet reversed, the rows of a tape, and the cotangent after those steps."""
 
     top: Int[Array, ""]
-    tape: Any
+    rows: Any
     cotangent: Any
 
 
@@ -102,24 +112,24 @@ class _Tangent:
 
     def transposed(self, coefficients: Arrays, vector: Arrays) -> list[Array]:
         fixed, state, count, tape = self.coefficients.unflatten(coefficients)
-
         last = batch_max(count)
 
         def through_tape(walk: _Walk) -> _Walk:
-            missing = jnp.where(walk.top < last, jnp.minimum(count, walk.top), 0)
-            _, tape = _recorded(self.step, fixed, state, missing, walk.tape)
+            is_stale = (walk.top < last) | (batch_max(jnp.int32(tape.end != last)) > 0)
+            missing = jnp.where(is_stale, jnp.minimum(count, walk.top), 0)
+            rows = _recorded(self.step, fixed, state, missing, walk.rows)[1].rows
 
             def back(done: Array, cotangent: Any) -> Any:
                 index = walk.top - 1 - done
-                start = jax.tree.map(lambda rows: _row(rows, index), tape)
+                start = jax.tree.map(lambda rows: _row(rows, index), rows)
                 [earlier] = jax.vjp(functools.partial(self.step, fixed), start)[1](cotangent)
                 return select(index < count, earlier, cotangent)
 
-            steps = jnp.minimum(walk.top, _TAPE)
+            steps = jnp.minimum(walk.top, _ROWS)
             cotangent = lax.fori_loop(jnp.zeros_like(steps), steps, back, walk.cotangent)
-            return _Walk(walk.top - steps, tape, cotangent)
+            return _Walk(walk.top - steps, rows, cotangent)
 
-        first = _Walk(last, tape, self.state.unflatten(vector))
+        first = _Walk(last, tape.rows, self.state.unflatten(vector))
         return jax.tree.leaves(lax.while_loop(lambda x: x.top > 0, through_tape, first).cotangent)
 
 
@@ -132,7 +142,8 @@ def _taped_jvp(step: Step, primals: Any, tangents: Any) -> tuple[Any, Any]:
     rule = _Tangent(step, layout, state)
     outputs = tuple(ShapedArray(x.shape, x.dtype) for x in vector)
     tangent = LinearMap(rule.forward, rule.transposed, rule.plain, outputs)(coefficients, vector)
-    return (last, tape), (state.unflatten(tangent), jax.tree.map(jnp.zeros_like, tape))
+    still = _Tape(jax.tree.map(jnp.zeros_like, tape.rows), np.zeros((), jax.dtypes.float0))
+    return (last, tape), (state.unflatten(tangent), still)
 
 
 @repeat.defjvp

@@ -99,5 +99,13 @@ def test_repeat_spares_a_member_the_steps_of_its_neighbours():
     np.testing.assert_allclose(slopes, [8 * 1.5**7, 2e100, 2.0**200])
 
 
+def test_the_adjoint_of_repeat_may_leave_the_batch_of_its_value():
+    def pull_back(x, count):
+        return jax.vjp(lambda x: power(x, count), x)[1]
+
+    both = jax.vmap(pull_back)(jnp.array([1.5, 1.0]), jnp.array([3, 30]))
+    np.testing.assert_allclose(jax.tree.map(lambda x: x[0], both)(1.0), 8 * 1.5**7)
+
+
 def test_a_second_derivative_of_repeat_is_nan_past_its_bound():
     assert np.isnan(jax.hessian(power)(jnp.ones(()), jnp.array(97)))
