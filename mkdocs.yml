@@ -47,6 +47,12 @@ plugins:
 nav:
   - Start: index.md
   - Tutorials:
+      - tutorials/next_week.md
+      - tutorials/poisson_sizing.md
+      - tutorials/gradient_descent.md
+      - tutorials/erlang_c.md
+      - tutorials/club.md
+      - tutorials/million_models.md
       - examples.md
   - How-to:
       - From a log to a decision:
