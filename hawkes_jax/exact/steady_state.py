@@ -47,14 +47,16 @@ class _Bidiagonal(NamedTuple):
 
         def entry(before: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
             out, into, own = row
-            return ((own + into * before) / (shift + out),) * 2
+            value = (own + into * before) / (shift + out)
+            return value, value
 
         return scan(entry, jnp.zeros(()), (*self, right), unroll=_UNROLLED)[1]
 
     def _by_rows(self, right: Float[Array, "n n"]) -> Float[Array, "n n"]:
         def next_row(before: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
             out, into, own = row
-            return (self.solve(out, own + into * before),) * 2
+            values = self.solve(out, own + into * before)
+            return values, values
 
         return scan(next_row, jnp.zeros_like(self.out), (*self, right))[1]
 

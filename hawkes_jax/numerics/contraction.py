@@ -27,7 +27,7 @@ def contract(left: ArrayLike, right: ArrayLike, axis: int | Sequence[int] = ()) 
     """`jnp.sum(left * right, axis)`. With no axis it is the product, which broadcasts."""
     dtype, rank = jnp.result_type(left, right), max(np.ndim(left), np.ndim(right))
     pair = [lax.broadcast_to_rank(jnp.asarray(x, dtype), rank) for x in (left, right)]
-    axes = np.lib.array_utils.normalize_axis_tuple(axis, rank)
+    axes = tuple(k % rank for k in ([axis] if isinstance(axis, int) else axis))
     return lax.squeeze(_bind(*pair, axes), axes)
 
 

@@ -45,7 +45,7 @@ class _Tape(NamedTuple):
     """State i is in row i mod `_ROWS`, for the last steps before `end`, which a batch shares."""
 
     rows: Any
-    end: Int[Array, ""]
+    end: Int[Array | np.ndarray, ""]
 
 
 def _recorded(
