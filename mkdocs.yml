@@ -22,7 +22,7 @@ hooks:
 watch:
   - examples
 markdown_extensions:
-  - pymdownx.highlight
+  - pymdownx.highlight: { pygments_lang_class: true }
   - pymdownx.superfences
   - toc: { permalink: true }
 not_in_nav: /examples/
@@ -36,7 +36,13 @@ plugins:
       handlers:
         python:
           options:
-            docstring_options: { warn_unknown_params: false, warn_missing_types: false }
+            docstring_options:
+              returns_multiple_items: false
+              returns_named_value: false
+              warn_missing_types: false
+              warn_unknown_params: false
+            # A table would call every argument of a generated constructor required.
+            docstring_section_style: list
             filters: ["!^_"]
             heading_level: 3
             merge_init_into_class: true

@@ -17,6 +17,8 @@ from mkdocs.config.defaults import MkDocsConfig
 INLINE = r"(?<![\\\w$])\$(?![\s$])([^$]+?)(?<![\s\\])\$(?![\w$])"
 # Below code spans (190), so that a dollar in code stays, and above backslash escapes (180).
 PRIORITY = 185
+# A font's prime is small and raised already. Chromium shrinks a superscript one out of sight.
+PRIMED = re.compile(r"<msup>(<mi>[^<]+</mi>)<mo[^>]*>([′″])</mo></msup>")
 
 log = logging.getLogger("mkdocs.hooks.formulas")
 converter = LatexToMathML(fancy_error=False)
@@ -24,10 +26,11 @@ converter = LatexToMathML(fancy_error=False)
 
 def to_mathml(latex: str, *, display: bool) -> str:
     try:
-        return converter.convert_with_local_state(latex, displaystyle=display)
+        mathml = converter.convert_with_local_state(latex, displaystyle=display)
     except LatexError as error:
         log.warning("The formula %s does not convert: %s", latex, error)
         return f"<code>{html.escape(latex)}</code>"
+    return PRIMED.sub(r"<mrow>\1<mtext>\2</mtext></mrow>", mathml)
 
 
 def format_block(source: str, *_: object, **__: object) -> str:
