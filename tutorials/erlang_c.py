@@ -6,7 +6,7 @@
 #
 # The usual answer is the Erlang C formula, which assumes that calls come independently of each
 # other. We will reproduce it, and then let calls set off further calls while the averages stay the
-# same. The centre is made up, and its log is simulated.
+# same. The centre is made up, and its logs are simulated.
 #
 # ## Erlang C's answer
 #

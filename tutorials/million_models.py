@@ -1,7 +1,7 @@
 # %% [markdown]
 # # A million models and their gradients
 #
-# A service holds 20 sessions on average. How many it must have room for depends on how strong its
+# A service holds 20 connections on average. How many it needs room for depends on how strong its
 # bursts are and how quickly they pass. Which bursts are the costly ones, and would it help more to
 # weaken them or to spread them out?
 #
@@ -106,7 +106,8 @@ plt.show()
 #
 # A slightly longer delay saves next to nothing where bursts are far quicker than a stay, since they
 # still overlap. It saves most where a whole burst lasts about as long as a stay or two. But is it
-# ever the better remedy? We leave out the weakest bursts, where neither saves anything to speak of.
+# ever the better remedy? We leave out the weakest bursts, whose slopes are so small that float32's
+# rounding would decide.
 
 # %%
 bursty = points["ratio"] > 0.1

@@ -11,8 +11,8 @@
 #
 # ## Two systems with the same averages
 #
-# In a Hawkes process each arrival raises the rate of arrivals by `jump`, and that rise fades at the
-# rate `decay`. So each arrival sets off `jump / decay` others on average, which is called the
+# In a [Hawkes process](../model.md) each arrival raises the rate of arrivals by `jump`, and that
+# rise fades at the rate `decay`. So it sets off `jump / decay` others on average, which is the
 # *branching ratio*. Both systems below get 20 visitors an hour, who stay for half an hour on
 # average. In the second, three quarters of them were set off by an earlier one.
 #
@@ -37,10 +37,10 @@ bursty = hj.Queue(hj.Hawkes(baseline=5.0, jump=3.0, decay=4.0, unit="h"), stay)
 
 
 # %% [markdown]
-# We simulate three days of each, and count who is present in every minute.
+# We simulate a week of each, and count who is present in every minute.
 
 
-# %% alt="Three simulated days: Poisson arrivals stay near their mean, and bursts go far above it"
+# %% alt="A simulated week: Poisson arrivals stay near their mean, and bursts go far above it"
 def present(log):
     """The number who have arrived and not yet left, at each minute of a log."""
     minutes = np.arange(0, log.horizon, 1 / 60)
@@ -50,8 +50,8 @@ def present(log):
 
 figure, axes = plt.subplots(2, figsize=(8, 4), sharex=True, sharey=True, layout="constrained")
 for ax, queue, title in zip(axes, [calm, bursty], ["Poisson", "Hawkes"], strict=True):
-    numbers = present(hj.sample_events(queue, jax.random.key(0), horizon=72.0))
-    ax.plot(np.arange(len(numbers)) / 60, numbers, linewidth=0.8)
+    numbers = present(hj.sample_events(queue, jax.random.key(4), horizon=7 * 24.0))
+    ax.plot(np.arange(len(numbers)) / 60, numbers, linewidth=0.6)
     ax.axhline(poisson.ppf(0.99, 10), color="k", linestyle="--", label="Poisson's 99 % level")
     ax.set(title=f"{title} arrivals, simulated", ylabel="present")
 axes[0].legend(frameon=False)
@@ -160,6 +160,8 @@ axes[0].legend(frameon=False)
 plt.show()
 
 # %% [markdown]
+# Each box holds half of the 40 answers, and its whiskers reach the least and the greatest.
+#
 # At 90 % the observed quantile is about as good as the model, and it is simpler. The model gains as
 # the level rises. The top 0.1 % of two weeks is 20 minutes, so the observed quantile rests on one
 # or two bursts, while the fit learns from every arrival. A model can also answer what the log

@@ -86,8 +86,8 @@ def test_gradient_descent_finds_the_power_law():
     names, truth, descended, fit = variables("gradient_descent", "names truth descended fit")
     for name in names:
         best, error = getattr(fit.model, name), getattr(fit.standard_errors, name)
-        assert getattr(descended, name) == pytest.approx(best, abs=0.1 * error)
-        assert getattr(truth, name) == pytest.approx(best, abs=3 * error)
+        assert getattr(descended, name) == pytest.approx(float(best), abs=0.1 * error)
+        assert getattr(truth, name) == pytest.approx(float(best), abs=3 * error)
     gradient, scores, models = variables("gradient_descent", "gradient scores models")
     assert max(gradient.baseline, gradient.cutoff) < 0
     assert scores["power law"] > scores["exponential"]
@@ -98,7 +98,7 @@ def test_gradient_descent_has_a_posterior_about_the_fit_with_two_long_tails():
     draws, fit, low, high = variables("gradient_descent", "draws fit low high")
     for name, values in draws.items():
         error = getattr(fit.standard_errors, name)
-        assert np.median(values) == pytest.approx(getattr(fit.model, name), abs=error)
+        assert np.median(values) == pytest.approx(float(getattr(fit.model, name)), abs=error)
     assert min(skew(draws["exponent"]), skew(draws["cutoff"])) > 0.4
     assert np.corrcoef(draws["exponent"], draws["cutoff"])[0, 1] > 0.7
     assert low < 21**-0.6 < high
@@ -106,7 +106,7 @@ def test_gradient_descent_has_a_posterior_about_the_fit_with_two_long_tails():
 
 def test_erlang_c_is_the_case_without_bursts():
     formula, level, calls, talk = variables("erlang_c", "erlang_c service_level calls talk")
-    assert level(0.0, 55) == pytest.approx(formula(55), rel=1e-6)
+    assert level(0.0, 55) == pytest.approx(float(formula(55)), rel=1e-6)
     assert level(0.7, 56) == pytest.approx(0.62, abs=0.005)
     needed = functools.partial(hj.required_servers, service=talk, service_level=0.8, within=1 / 3)
     assert [needed(calls(ratio)) for ratio in [0.0, 0.3, 0.7]] == [56, 57, 60]
@@ -117,8 +117,9 @@ def test_erlang_c_falls_short_in_simulation_and_replay():
     level, simulated, replayed, needed = variables(
         "erlang_c", "service_level simulated replayed needed"
     )
-    exact, found = level(0.7, 60), simulated["exponential"]
-    assert found.service_level == pytest.approx(exact, abs=3 * found.standard_errors.service_level)
+    exact, found = float(level(0.7, 60)), simulated["exponential"]
+    error = float(found.standard_errors.service_level)
+    assert found.service_level == pytest.approx(exact, abs=3 * error)
     assert simulated["lognormal"].service_level == pytest.approx(exact, abs=0.03)
     assert abs(needed - 60) <= 2
     assert replayed[56].service_level < 0.7
@@ -130,7 +131,7 @@ def test_the_club_gains_by_its_rate_and_pays_for_a_limit():
         "club", "profits best climbed predicted solved"
     )
     assert best.converged
-    assert climbed.profit == pytest.approx(best.profit, rel=1e-6)
+    assert climbed.profit == pytest.approx(float(best.profit), rel=1e-6)
     assert 1.2 < best.profit / profits.max() < 1.25
     assert predicted == pytest.approx(solved, rel=0.03)
     assert round(predicted[0] / predicted[1]) == 3
@@ -147,7 +148,7 @@ def test_a_million_models_have_slopes_and_the_normal_law_falls_short():
     assert (rooms.shape, rooms.dtype) == ((1_000_000,), np.float32)
     assert np.isfinite(rooms).all()
     assert np.argmax(rooms) == 999  # The highest ratio, with the shortest delay.
-    assert slope["ratio"] == pytest.approx(difference, rel=0.01)
+    assert slope["ratio"] == pytest.approx(float(difference), rel=0.01)
     assert advantage.min() > 1
     single, double, exact = np.array(checks, float).T
     assert single == pytest.approx(double, rel=1e-4)
