@@ -15,7 +15,7 @@ from docs_build.pictures import IMAGES, ROOT, save_small
 # A block of Python, and the picture that comes right after it, if any does.
 BLOCK = re.compile(r"^```python\n(.*?)^```\n(?:\n!\[[^\]]*\]\(([^)]+)\))?", re.M | re.S)
 # The scripts of examples/ whose pictures the manual shows, under the same names.
-EXAMPLES = ["overview", "staffing"]
+EXAMPLES = ["overview"]
 FIGURE_INCHES = (7, 3.6)
 
 

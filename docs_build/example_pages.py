@@ -14,7 +14,7 @@ EXAMPLES = Path(__file__).parents[1] / "examples"
 INTRODUCTION = """# Example scripts
 
 These are the scripts in the folder `examples` of a clone. Run one from the clone's root, as in
-`python examples/staffing.py`. Those that draw need the `plot` extra.
+`python examples/daily_cycle.py`. Those that draw need the `plot` extra.
 
 | Script | What it does |
 |---|---|

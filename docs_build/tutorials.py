@@ -59,8 +59,9 @@ def run(name: str) -> Run:
                 figures[file] = figure
                 parts.append(f"![{cell.metadata['alt']}](../images/{file})")
     parts.append(
-        f"To run this page, install the extra `plot` and call `python tutorials/{name}.py` from\n"
-        "the root of a clone. Your last digits and simulated draws may differ."
+        "## Run it yourself\n\n"
+        'From the root of a clone, get matplotlib with `pip install -e ".[plot]"` and run\n'
+        f"`python tutorials/{name}.py`. Your last digits and simulated draws may differ."
     )
     return Run("\n\n".join(parts) + "\n", figures, variables)
 

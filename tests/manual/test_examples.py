@@ -7,7 +7,6 @@ from pathlib import Path
 import pytest
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
-SMALL = {"batch_evaluation.py": ["map.png", "20"], "posterior.py": ["50"]}
 
 
 @pytest.mark.parametrize("example", sorted(EXAMPLES.glob("*.py")), ids=lambda path: path.name)
@@ -15,7 +14,7 @@ def test_the_example_runs(example, tmp_path):
     # One example writes beside itself, so each runs as a copy.
     shutil.copytree(EXAMPLES, tmp_path / "examples")
     done = subprocess.run(
-        [sys.executable, f"examples/{example.name}", *SMALL.get(example.name, [])],
+        [sys.executable, f"examples/{example.name}"],
         cwd=tmp_path,
         env=os.environ | {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1", "MPLBACKEND": "agg"},
         capture_output=True,

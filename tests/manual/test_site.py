@@ -43,9 +43,9 @@ def test_a_broken_formula_fails_the_build(text, tmp_path):
 
 
 def test_a_link_to_an_example_goes_to_its_page(tmp_path):
-    assert build(tmp_path, "[it](../examples/staffing.py)").returncode == 0
-    assert 'href="examples/staffing/"' in (tmp_path / "site/index.html").read_text("utf-8")
-    assert "required_servers" in (tmp_path / "site/examples/staffing/index.html").read_text("utf-8")
+    assert build(tmp_path, "[it](../examples/overview.py)").returncode == 0
+    assert 'href="examples/overview/"' in (tmp_path / "site/index.html").read_text("utf-8")
+    assert "forecast_fan" in (tmp_path / "site/examples/overview/index.html").read_text("utf-8")
 
 
 def test_the_gallery_shows_every_plot():
