@@ -110,6 +110,13 @@ TRACEABLE = DIFFERENTIABLE | {
     "sample": lambda p: sum(law(p[3]).sample(jax.random.key(0), 2) for law in LAWS.values()),
 }
 # Each takes a queue and keys, which are made outside so that they stay concrete under jit.
+
+@functools.cache
+def _plain():
+    """Built once, by a call outside `jit`. At import it would fix the number of devices."""
+    return hj.Hawkes(1, 0.5, 1)
+
+
 ON_THE_HOST = {
     "quantile": lambda model, keys: hj.quantile(model, 2.0, 0.9),
     "required_servers": lambda model, keys: hj.required_servers(
@@ -126,7 +133,7 @@ ON_THE_HOST = {
         ).waits
     ),
     "a long log": lambda model, keys: hj.sample_events(model.arrivals, keys[0], 2e4).times,
-    "an ordered log": lambda _, keys: hj.sample_events(hj.Hawkes(1, 0.5, 1), keys[0], 14e4).times,
+    "an ordered log": lambda _, keys: hj.sample_events(_plain(), keys[0], 14e4).times,
     "batch_map": lambda model, keys: hj.batch_map(DIFFERENTIABLE["steady_state"], POINTS),
     "batch_map of keys": lambda model, keys: hj.batch_map(jax.random.uniform, keys[1]),
 }
