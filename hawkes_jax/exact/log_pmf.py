@@ -133,6 +133,8 @@ def _on_circle(steady: bool, panels: int, index: Array, constants: tuple, logs: 
 
 def _at_one_time(pgf: GeneratingFunction, t: Array, k: Array, steady: bool, panels: int) -> Array:
     fewest, most = pgf.occupant_range(t, steady)
+    # Observed numbers are often constants of a loss, which XLA would take seconds to sort.
+    k = lax.optimization_barrier(k)
     possible = jnp.clip(k, fewest, jnp.where(pgf.has_arrivals(t, steady), jnp.inf, most))
     values = jnp.unique(possible, size=len(k), fill_value=jnp.max(possible))
     circles = _circles(values, most)
