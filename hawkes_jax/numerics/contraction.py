@@ -26,9 +26,9 @@ _MOST_TERMS = 256
 def contract(left: ArrayLike, right: ArrayLike, axis: int | Sequence[int] = ()) -> Array:
     """`jnp.sum(left * right, axis)`. With no axis it is the product, which broadcasts."""
     dtype, rank = jnp.result_type(left, right), max(np.ndim(left), np.ndim(right))
-    pair = [lax.broadcast_to_rank(jnp.asarray(x, dtype), rank) for x in (left, right)]
+    first, second = (lax.broadcast_to_rank(jnp.asarray(x, dtype), rank) for x in (left, right))
     axes = tuple(k % rank for k in ([axis] if isinstance(axis, int) else axis))
-    return lax.squeeze(_bind(*pair, axes), axes)
+    return lax.squeeze(_bind(first, second, axes), axes)
 
 
 def _bind(left: Array, right: Array, axes: tuple[int, ...]) -> Array:

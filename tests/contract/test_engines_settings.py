@@ -111,6 +111,7 @@ TRACEABLE = DIFFERENTIABLE | {
 }
 # Each takes a queue and keys, which are made outside so that they stay concrete under jit.
 
+
 @functools.cache
 def _plain():
     """Built once, by a call outside `jit`. At import it would fix the number of devices."""
