@@ -62,15 +62,18 @@ def _run(jumps: Array, decays: Array, offspring: Array, background: Array, block
 
     def backward(state: tuple[_History, _Totals], slot: tuple) -> tuple[tuple, tuple]:
         (later, totals), (gap, stream, kept, lost, first, inverse) = state, slot
-        adjoint = later.sums.after(inverse * row_of(jumps, stream), kept, lost, -offspring * lost)
-        handed, own = (kernel_sum(x * first, axis=1) for x in (adjoint.value, offspring))
+        received = inverse * row_of(jumps, stream)
+        adjoint = later.sums.after(received, kept, lost, -offspring * lost)
+        # This is A + c, whose two terms would cancel after a long gap.
+        surviving = kept * (later.sums.value + received + offspring)
+        handed, own = (kernel_sum(x * first, axis=1) for x in (surviving, offspring))
         totals = _Totals(
             with_row_added(totals.in_jumps, stream, inverse * kept * first),
-            totals.in_decays - gap * handed - own * (decays * gap - lost[:, 0]) / decays,
+            totals.in_decays - gap * handed + own * lost[:, 0] / decays,
             totals.faded + lost * first,
         )
         tied = jnp.where(gap > 0, kernel_sum(adjoint.value, axis=0), later.tied)
-        slopes = -kernel_sum(decays * (handed + own)), row_of(later.tied, stream)
+        slopes = -kernel_sum(decays * handed), row_of(later.tied, stream)
         return (_History(adjoint, tied), totals), slopes
 
     def skim(history: _History, block: Blocks) -> tuple[_History, _History]:
