@@ -31,8 +31,9 @@ from hawkes_jax.inference.results import Fit
 from hawkes_jax.inference.service.fit import fit_service
 from hawkes_jax.io.reader.reader import read_events
 from hawkes_jax.io.serialization import load, save
+from hawkes_jax.models.baselines.periodic import PeriodicBaseline
+from hawkes_jax.models.baselines.piecewise import PiecewiseBaseline
 from hawkes_jax.models.baselines.sinusoid import SinusoidalBaseline
-from hawkes_jax.models.baselines.stepped import PeriodicBaseline, PiecewiseBaseline
 from hawkes_jax.models.hawkes import Hawkes
 from hawkes_jax.models.kernels import KernelHawkes, SumExpHawkes
 from hawkes_jax.models.multi_server import MultiServerQueue, Performance

@@ -71,7 +71,7 @@ def autocovariance(
     Args:
         model: An arrival process or a `Queue`. It may be unstable at finite times.
         t: The later times. A scalar `math.inf` is the steady state, and `Settled` its cycle.
-        lag: How far back to look, τ. It broadcasts with `t`, and that shape leads the result.
+        lag: How far back to look. It broadcasts with `t`, and that shape leads the result.
         of: X: `"queue"` (the default for a `Queue`), `"count"` (the default for arrivals),
             `"intensity"`, or `"phases"` for a matrix whose rows belong to time `t`.
         stream: The name of the stream at time `t`, or a list of those to sum over. By default X
@@ -175,7 +175,7 @@ def _by_series(
 def _by_change_of_time(
     arrivals: Arrivals, t: Array, lag: Array, of: str, steady: bool, streams: StreamPair
 ) -> Array:
-    """That of the plain process at S(t) and S(t − lag). The intensity is multiplied by s."""
+    """That of the plain process at τ(t) and τ(t − lag). The intensity is multiplied by s."""
     clock, plain = state_space_of(arrivals).clock, with_fields(arrivals, seasonality=None)
     assert clock is not None
     earlier = DoubleWord(*two_sum(t, -lag))

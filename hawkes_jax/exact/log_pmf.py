@@ -126,7 +126,7 @@ def _on_circle(steady: bool, panels: int, index: Array, constants: tuple, logs: 
     values = jnp.minimum(lax.dynamic_slice_in_dim(circles.values, first, width), top)
     # Damping costs digits, and float32 cannot see what folds back below exp(−15).
     contour = tail_contour(saddles[index], top, panels, 30 if top.dtype == jnp.float64 else 15)
-    own = invert_log_pmf(contour, pgf.near_one(contour, t, steady), values, top)
+    own = invert_log_pmf(contour, pgf.on_contour(contour, t, steady, near_one=True), values, top)
     own = jnp.where(first + jnp.arange(width) <= last, own, jnp.nan)
     return lax.dynamic_update_slice_in_dim(logs, own, first, 0)
 

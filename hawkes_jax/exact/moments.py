@@ -140,7 +140,7 @@ def _without_seasonality(model: Model) -> Model:
 
 
 def _by_change_of_time(model: Model, clock: Clock, t: Times, method: str) -> Moments:
-    """The moments of the plain process at S(t), with the intensity multiplied by s(t)."""
+    """The moments of the plain process at τ(t), with the intensity multiplied by s(t)."""
     times, steady = plain_times(t), isinstance(t, Settled)
     is_time = FINITE.holds(times) & (steady | (times >= 0))
     safe = jnp.where(is_time, times, 0)

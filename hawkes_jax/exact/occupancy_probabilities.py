@@ -30,7 +30,12 @@ from hawkes_jax.models.queue import Model, Queue, has_phases
 from hawkes_jax.models.service.discrete import Deterministic
 from hawkes_jax.models.service.phases import PhaseService, phase_drift
 from hawkes_jax.models.service.survival import SurvivalFunction, cell_ages
-from hawkes_jax.models.stream_phases import over_phases, phase_streams, stream_phases
+from hawkes_jax.models.stream_phases import (
+    over_phases,
+    phase_streams,
+    reported_phases,
+    stream_phases,
+)
 from hawkes_jax.models.streams import laws_in, stream_count
 from hawkes_jax.numerics.expm import expm_metzler, expm_multiply
 from hawkes_jax.numerics.linalg import matmul
@@ -195,8 +200,7 @@ class InPhases(OccupancyProbabilities):
 
     @property
     def totals(self) -> np.ndarray:
-        shared, phases = self.queue.service, np.arange(self.compartments)
-        return phases if isinstance(shared, tuple) else phases % shared.phases
+        return reported_phases(self.queue)
 
     @property
     def is_analytic(self) -> bool:

@@ -110,20 +110,18 @@ class GeneratingFunction(NamedTuple):
             log_values + size, jnp.exp(of_occupants - size - 1j * winding * angles), winding
         )
 
-    def on_contour(self, contour: Contour, t: Array, steady: bool) -> Samples:
-        """P on a contour at one time."""
-        excess = z_minus_one(contour.log_radius, contour.angles())
-        return self.samples(contour, self.of_arrivals(excess, t[None], steady)[0], t, steady)
+    def on_contour(
+        self, contour: Contour, t: Array, steady: bool, *, near_one: bool = False
+    ) -> Samples:
+        """P on a contour at one time.
 
-    def near_one(self, contour: Contour, t: Array, steady: bool) -> Samples:
-        """`on_contour`, with occupants who are unlikely to be there in the logarithm.
-
-        A `factor` would round away the digits of P − 1.
+        With `near_one`, occupants who are unlikely to be there go into the logarithm, since a
+        `factor` would round away the digits of P − 1.
         """
         excess = z_minus_one(contour.log_radius, contour.angles())
         logs = self.of_arrivals(excess, t[None], steady)[0]
         apart = self.samples(contour, logs, t, steady)
-        if (occupants := self.occupants(t, steady)) is None:
+        if not near_one or (occupants := self.occupants(t, steady)) is None:
             return apart
         counts, chances = occupants.counts, occupants.chances[:, 0]
         is_faint = jnp.sum(counts * chances) * (1 + jnp.exp(contour.log_radius)) < 0.25

@@ -19,9 +19,10 @@ from hawkes_jax.models.occupants import (
     staying_weights,
     still_present,
 )
+from hawkes_jax.models.parameters import stacked
 from hawkes_jax.models.queue import Queue, state_space_of
 from hawkes_jax.models.service.base import Service
-from hawkes_jax.models.service.periodic import PeriodicService, bin_at, stacked_laws
+from hawkes_jax.models.service.periodic import PeriodicService, bin_at
 from hawkes_jax.models.service.phases import remaining_means
 from hawkes_jax.models.service.survival import cell_ages
 from hawkes_jax.models.state_space import StateSpace
@@ -109,14 +110,19 @@ def sum_over_laws(queue: Queue, begun: Array, function: Callable[[Queue, Array],
     service = queue.service
     if not isinstance(service, PeriodicService):
         return function(queue, jnp.ones(begun.shape, bool))
-    return _sum_over(queue, bin_at(service, begun), function)
+    return _sum_over(queue, service.laws, bin_at(service, begun), function)
 
 
-def _sum_over(queue: Queue, positions: Array, function: Callable[[Queue, Array], Array]) -> Array:
+def _sum_over(
+    queue: Queue,
+    laws: tuple[Service, ...],
+    positions: Array,
+    function: Callable[[Queue, Array], Array],
+) -> Array:
     def of_one(member: tuple[Array, Service]) -> Array:
         return function(with_fields(queue, service=member[1]), positions == member[0])
 
-    each = [map_rows(of_one, group) for group in stacked_laws(queue.service)]
+    each = [map_rows(of_one, group) for group in stacked(laws)]
     return jnp.sum(jnp.concatenate(each), axis=0)
 
 
@@ -130,7 +136,7 @@ def sum_over_streams(
         queue = with_fields(queue, arrivals=poisson, initial_phases=None, initial_streams=None)
     if not isinstance(queue.service, tuple):
         return function(queue, jnp.ones(streams.shape, bool))
-    return _sum_over(queue, streams, function)
+    return _sum_over(queue, queue.service, streams, function)
 
 
 class _WholeStay(OccupancyProbabilities):

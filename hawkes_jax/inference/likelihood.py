@@ -31,10 +31,9 @@ from hawkes_jax.inference.sequence import EventSequence
 from hawkes_jax.inference.service.censoring import Stays, stay_log_likelihood, takes_zeros
 from hawkes_jax.inference.stay_laws import all_laws, law_positions
 from hawkes_jax.models.arrivals import Arrivals
-from hawkes_jax.models.parameters import is_valid
+from hawkes_jax.models.parameters import is_valid, stacked
 from hawkes_jax.models.queue import Model, Queue, arrivals_of, outline_of, prepared, state_space_of
 from hawkes_jax.models.service.base import Service
-from hawkes_jax.models.service.periodic import stacked_laws
 from hawkes_jax.models.service.phase_type import Coxian, PhaseType
 from hawkes_jax.models.service.phases import log_survival_or_density
 from hawkes_jax.numerics.loops import map_batches, map_rows, unfused
@@ -179,7 +178,7 @@ def _with_stays(total: Array, queue: Queue, stays: tuple | None) -> Array:
     """`total` plus the log-likelihood of the `_padded_stays`, or NaN if the queue is not valid."""
     if stays is not None and stays[2] is not None:
         durations, ages, laws = stays
-        for group in stacked_laws(all_laws(queue)):
+        for group in stacked(all_laws(queue)):
             each = map_rows(lambda x: _of_stays(x[1], durations, ages, laws == x[0]), group)
             total += jnp.sum(each)
     elif stays is not None:

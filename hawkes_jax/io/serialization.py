@@ -15,8 +15,9 @@ import numpy as np
 from hawkes_jax._utils.time_units import zone_name
 from hawkes_jax._utils.validation import checked_path, is_traced, show
 from hawkes_jax.control.club import Club
+from hawkes_jax.models.baselines.periodic import PeriodicBaseline
+from hawkes_jax.models.baselines.piecewise import PiecewiseBaseline
 from hawkes_jax.models.baselines.sinusoid import SinusoidalBaseline
-from hawkes_jax.models.baselines.stepped import PeriodicBaseline, PiecewiseBaseline
 from hawkes_jax.models.hawkes import Hawkes
 from hawkes_jax.models.kernels import SumExpHawkes
 from hawkes_jax.models.multi_server import MultiServerQueue

@@ -18,7 +18,7 @@ from hawkes_jax._utils.stream_names import Names, check_stream_count, checked_na
 from hawkes_jax._utils.validation import NON_NEGATIVE, POSITIVE, Numbers, check_length
 from hawkes_jax.models.arrivals import BASELINE, Arrivals, form_of, long_run_baseline
 from hawkes_jax.models.baselines.base import Baseline
-from hawkes_jax.models.baselines.stepped import PiecewiseBaseline
+from hawkes_jax.models.baselines.piecewise import PiecewiseBaseline
 from hawkes_jax.models.parameters import is_valid, parameter, replaced
 from hawkes_jax.models.seasonality import Seasonality
 from hawkes_jax.models.service.base import Service

@@ -72,7 +72,7 @@ def _log_survival(queue: Queue, ages: Float[Array, " occupants"]) -> Float[Array
             return law.log_survival(ages)
         assert queue.initial_ages is not None
         bins = bin_at(law, -queue.initial_ages)
-        return by_bin(law, bins, lambda each, own: each.log_survival(jnp.where(own, ages, -1)))
+        return by_bin(law.laws, bins, lambda each, own: each.log_survival(jnp.where(own, ages, -1)))
 
     service, ages = queue.service, past_zero(ages)
     if not isinstance(service, tuple):

@@ -1,7 +1,7 @@
 """A cycle that multiplies the intensity, which is a deterministic change of time.
 
-With s the levels scaled to a mean of 1, the operational time is S(t) = ∫₀ᵗ s. The seasonal process
-is N(t) = N₀(S(t)), and its intensity is s(t) λ₀(S(t)), where N₀ is the process without the cycle
+With s the levels scaled to a mean of 1, the operational time is τ(t) = ∫₀ᵗ s. The seasonal process
+is N(t) = N₀(τ(t)), and its intensity is s(t) λ₀(τ(t)), where N₀ is the process without the cycle
 (Daley and Vere-Jones, "An Introduction to the Theory of Point Processes", section 7.4).
 """
 
@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 
 from hawkes_jax._utils.nan_propagation import nan_unless
 from hawkes_jax._utils.validation import FINITE, NON_NEGATIVE, POSITIVE, Numbers, with_fields
-from hawkes_jax.models.baselines.stepped import PeriodicBaseline, cycle_of, later_offset
+from hawkes_jax.models.baselines.periodic import PeriodicBaseline, cycle_of, later_offset
 from hawkes_jax.models.parameters import check, is_valid, parameter
 from hawkes_jax.models.time_varying import TimeVarying
 from hawkes_jax.numerics.double_word import DoubleWord
@@ -104,13 +104,13 @@ class Clock(eqx.Module):
         return self.cycle._precise_rate(t) if isinstance(t, DoubleWord) else self.cycle._rate(t)
 
     def operational_time(self, t: Float[Array, "..."] | DoubleWord) -> Float[Array, "..."]:
-        """S(t), for finite `t`. The times of a log are double words."""
+        """τ(t), for finite `t`. The times of a log are double words."""
         t = t if isinstance(t, DoubleWord) else DoubleWord(t, jnp.zeros_like(t))
         zero = jnp.zeros_like(t.high)
         return self.increments(DoubleWord(zero, zero), t, t.high)
 
     def increments(self, start: DoubleWord, end: DoubleWord, length: Array) -> Float[Array, "..."]:
-        """S(end) − S(start) over intervals of this length, accurate however late and short."""
+        """τ(end) − τ(start) over intervals of this length, accurate however late and short."""
         return self.cycle._increments(start, end, length)
 
     def total(self, start: DoubleWord, end: DoubleWord, length: Array) -> Float[Array, ""]:
@@ -132,7 +132,7 @@ class Clock(eqx.Module):
         return Clock(with_fields(object.__new__(_SharpCycle), **fields))
 
     def wait(self, t: Array, t_low: Array, amount: Array) -> Float[Array, ""]:
-        """How long from the double word `t + t_low` it takes S to grow by `amount`.
+        """How long from the double word `t + t_low` it takes τ to grow by `amount`.
 
         It is counted from the end of the present bin, so a wait far shorter than the period keeps
         its digits across an edge.

@@ -9,7 +9,7 @@ self-exciting and mutually exciting point processes", 1971). In matrix terms λ 
 sums over k. `Hawkes` is the case K = D = 1. Results have the stream as their last axis.
 
 With marks, each arrival's jumps are multiplied by an independent Y. With a clock, all of the above
-holds in the operational time S(t), and every method here takes and gives operational time.
+holds in the operational time τ(t), and every method here takes and gives operational time.
 """
 
 import dataclasses

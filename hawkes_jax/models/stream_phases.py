@@ -23,7 +23,7 @@ class StreamPhases(NamedTuple):
         initial: The chance that an arrival in a phase's stream starts in that phase.
         drift: Sᵀ, with a block for each stream.
         streams: The stream of each phase.
-        reported: Its position in results by phase, which sum over the streams that share a law.
+        reported: The `reported_phases`.
         is_bidiagonal: Whether there is one stream, in whose law a phase leads only to the next.
     """
 
@@ -55,6 +55,12 @@ def phase_streams(queue: Queue) -> npt.NDArray[np.intp]:
     """The stream of each phase of a queue that `has_phases`."""
     sizes = [law.phases for law in laws_by_stream(queue)]  # pyright: ignore[reportAttributeAccessIssue]
     return np.repeat(np.arange(len(sizes)), sizes)
+
+
+def reported_phases(queue: Queue) -> npt.NDArray[np.intp]:
+    """The position of each phase in results, which sum over the streams that share a law."""
+    phases = np.arange(len(phase_streams(queue)))
+    return phases if isinstance(queue.service, tuple) else phases % queue.service.phases
 
 
 def over_phases(
@@ -90,5 +96,5 @@ def stream_phases(model: Model) -> StreamPhases | None:
         over_phases(model, lambda law: law.initial),
         MetzlerMatrix(matrix, together, over_phases(model, lambda law: law.exit_rates)),
         streams,
-        np.arange(len(streams)) if isinstance(model.service, tuple) else within,
+        reported_phases(model),
     )

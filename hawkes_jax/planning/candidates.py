@@ -14,7 +14,7 @@ from hawkes_jax.inference.arrivals.fit import fit_arrivals, with_ties_spread
 from hawkes_jax.inference.arrivals.packing import Cycle, scaled_events
 from hawkes_jax.inference.arrivals.starting_model import baseline_levels
 from hawkes_jax.inference.results import Fit
-from hawkes_jax.models.baselines.stepped import PeriodicBaseline
+from hawkes_jax.models.baselines.periodic import PeriodicBaseline
 from hawkes_jax.models.hawkes import Hawkes
 from hawkes_jax.models.kernels import SumExpHawkes
 from hawkes_jax.models.parameters import replaced

@@ -20,7 +20,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from hawkes_jax.data.events import Floats
-from hawkes_jax.models.baselines.stepped import PeriodicBaseline
+from hawkes_jax.models.baselines.periodic import PeriodicBaseline
 from hawkes_jax.models.hawkes import Hawkes
 from hawkes_jax.models.queue import Queue
 from hawkes_jax.planning.presence import Stays, Steps, cumulative_presence

@@ -4,8 +4,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from hawkes_jax.models.parameters import stacked
 from hawkes_jax.models.service.base import Service
-from hawkes_jax.models.service.periodic import PeriodicService, bin_at, stacked_laws
+from hawkes_jax.models.service.periodic import PeriodicService, bin_at
 from hawkes_jax.numerics.double_word import DoubleWord
 from hawkes_jax.numerics.loops import fori_loop, scan
 from hawkes_jax.simulation.clock import both_words
@@ -49,7 +50,7 @@ def _stays_by_law(
         return fori_loop(jnp.int32(0), -((first - end) // chunk), draw, stays), None
 
     stays = jnp.zeros(slots)
-    for group in stacked_laws(laws):
+    for group in stacked(laws):
         stays = scan(fill, stays, group)[0]
     return stays
 

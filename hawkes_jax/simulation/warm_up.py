@@ -22,7 +22,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from hawkes_jax.models.baselines.stepped import PiecewiseBaseline
+from hawkes_jax.models.baselines.piecewise import PiecewiseBaseline
 from hawkes_jax.models.parameters import map_by_kind
 from hawkes_jax.models.service.base import Service
 from hawkes_jax.models.service.periodic import PeriodicService, bin_at

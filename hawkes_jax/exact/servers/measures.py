@@ -2,7 +2,7 @@
 
 One who finds k waiting passes k + 1 exponential stages, whatever arrives later. With c servers and
 patience of rate γ he is served with probability c / (c + (k + 1) γ), and then after stages of rates
-c + γ, …, c + (k + 1) γ. In that order they are a pure birth process, whose count N at time τ is
+c + γ, …, c + (k + 1) γ. In that order they are a pure birth process, whose count N at time t is
 negative binomial, so he is late if N ≤ k.
 """
 
@@ -108,7 +108,7 @@ def _blocking_top(blocks: Blocks, rates: Rates, levels: Levels, top: Array) -> C
 
 
 def _geometric_top(blocks: Blocks, rates: Rates, levels: Levels) -> Censored:
-    """Level c with all above it. Those served late sum to exp(−cτ (I − R)) (I − R)⁻¹ λ / E[λ]."""
+    """Level c with all above it. Those served late sum to exp(−ct (I − R)) (I − R)⁻¹ λ / E[λ]."""
     tail, servers = geometric_tail(blocks, levels), levels.servers.astype(float)
     time, delayed = tail.total[:, 0], matvec(tail.total, relative_intensity(blocks))
     generator = servers * (tail.ratio - jnp.eye(len(time)))

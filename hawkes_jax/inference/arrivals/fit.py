@@ -49,7 +49,7 @@ from hawkes_jax.inference.results import (
 from hawkes_jax.inference.standard_errors import could_be_poisson
 from hawkes_jax.inference.streams.fit import fit_streams
 from hawkes_jax.inference.streams.start import checked_penalty
-from hawkes_jax.models.baselines.stepped import PeriodicBaseline
+from hawkes_jax.models.baselines.periodic import PeriodicBaseline
 from hawkes_jax.models.hawkes import Hawkes
 from hawkes_jax.models.kernels import KernelHawkes, SumExpHawkes
 from hawkes_jax.models.multivariate import MultivariateHawkes

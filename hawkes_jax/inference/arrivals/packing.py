@@ -19,7 +19,7 @@ from hawkes_jax._utils.padding import padded_length
 from hawkes_jax._utils.runtime import tuning
 from hawkes_jax.data.events import Events
 from hawkes_jax.inference.excitation import Lanes
-from hawkes_jax.models.baselines.stepped import ON_EDGE
+from hawkes_jax.models.baselines.periodic import ON_EDGE
 
 # The kinds of slot. An unobserved gap and its weight bear on the excitation, but have no term in
 # the likelihood. An observed gap ends either in an event or with its window.

@@ -15,7 +15,7 @@ from hawkes_jax.inference.arrivals.packing import all_marks, mean_rate
 from hawkes_jax.inference.coordinates import Fixed, held_paths, with_fixed
 from hawkes_jax.inference.streams.start import default_model, has_streams, stream_names
 from hawkes_jax.models.baselines.base import Baseline
-from hawkes_jax.models.baselines.stepped import PeriodicBaseline
+from hawkes_jax.models.baselines.periodic import PeriodicBaseline
 from hawkes_jax.models.hawkes import Hawkes
 from hawkes_jax.models.kernels import KernelHawkes, SumExpHawkes
 from hawkes_jax.models.multivariate import MultivariateHawkes

@@ -1,6 +1,6 @@
 """Stays whose law depends on where in a cycle they began."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,7 @@ from hawkes_jax._utils.validation import (
     show,
     with_fields,
 )
-from hawkes_jax.models.baselines.stepped import cycle_of, later_offset
+from hawkes_jax.models.baselines.periodic import cycle_of, later_offset
 from hawkes_jax.models.parameters import check, parameter, stacked
 from hawkes_jax.models.service.base import Service, checked_shape
 from hawkes_jax.models.service.discrete import Empirical
@@ -86,7 +86,7 @@ class PeriodicService(Service, TimeVarying):
         check(self)
         for_bins, for_stays = jax.random.split(checked_key(key))
         bins = jax.random.randint(for_bins, checked_shape(shape), 0, len(self.laws))
-        return by_bin(self._padded(), bins, lambda law, _: law.sample(for_stays, bins.shape))
+        return by_bin(self._padded().laws, bins, lambda law, _: law.sample(for_stays, bins.shape))
 
     def _of_each_law(self, method: str, x: Numbers) -> Float[Array, "bins ..."]:
         check(self)
@@ -115,15 +115,8 @@ def bin_at(service: PeriodicService, t: Float[Array, "..."] | DoubleWord) -> Int
     return number.astype(jnp.int32) - 1
 
 
-def stacked_laws(
-    service: PeriodicService | Sequence[Service],
-) -> Iterator[tuple[np.ndarray, Service]]:
-    """Prepared laws by kind and shape: their bins or positions, and the laws as one batch."""
-    return stacked(service.laws if isinstance(service, PeriodicService) else service)
-
-
 def by_bin(
-    service: PeriodicService | Sequence[Service],
+    laws: Sequence[Service],
     bins: Int[Array, "..."],
     function: Callable[[Service, Array], Array],
 ) -> Float[Array, "..."]:
@@ -138,6 +131,6 @@ def by_bin(
         return jnp.where(is_own, function(member[1], is_own), values), None
 
     values = jnp.zeros(bins.shape)
-    for group in stacked_laws(service):
+    for group in stacked(laws):
         values = scan(fill, values, group)[0]
     return values

@@ -1,7 +1,6 @@
 """The phase-type service laws."""
 
 import math
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,19 +9,17 @@ from jax import lax
 from jax.scipy.special import gammaln, xlogy
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from hawkes_jax._utils.bijectors import Generator, Simplex
 from hawkes_jax._utils.nan_propagation import nan_unless
 from hawkes_jax._utils.validation import (
     CHANCES,
     POSITIVE,
-    Constraint,
     Numbers,
     check_length,
     whole_number,
 )
 from hawkes_jax.models.parameters import is_valid, parameter
 from hawkes_jax.models.service.continuous import Gamma
-from hawkes_jax.models.service.phases import PhaseService
+from hawkes_jax.models.service.phases import GENERATOR, PROBABILITIES, PhaseService
 from hawkes_jax.numerics.fast_math import exponential, uniform
 from hawkes_jax.numerics.linalg import cancelling_sum
 from hawkes_jax.numerics.threefry import split
@@ -31,45 +28,6 @@ MOST_PHASES = 2000
 # With more, the terms of Erlang's formulas cancel, and those of `Gamma` do not.
 _FEW_PHASES = 20
 
-# Room for the rounding of numbers that were written in, or have passed through, float32.
-_SLACK = 1e-6
-
-
-def _is_generator(matrix: Any) -> Any:
-    """Whether a matrix is a sub-generator in which every phase leads to one with an exit."""
-    size = matrix.shape[-1]
-    if matrix.shape[-2] != size:
-        return False
-    xp = matrix.__array_namespace__()
-    diagonal = xp.eye(size, dtype=bool)
-    total, exits = -xp.diagonal(matrix), -xp.sum(matrix, axis=-1)
-    signs = xp.all(xp.where(diagonal, matrix < 0, matrix >= 0) & xp.isfinite(matrix))
-    reaches = xp.astype(diagonal | (matrix > 0), matrix.dtype)
-    for _ in range(max(size - 1, 0).bit_length()):
-        reaches = xp.minimum(reaches @ reaches, 1)
-    leaves = exits > 2 * xp.finfo(matrix.dtype).eps * total
-    return (
-        signs
-        & xp.all(exits >= -_SLACK * total)
-        & xp.all(xp.any((reaches > 0) & leaves[None], axis=1))
-    )
-
-
-_GENERATOR = Constraint(
-    _is_generator,
-    "be a square matrix of rates with which every stay ends",
-    "Make the diagonal negative, the rest not negative and no row's sum positive, and let every "
-    "phase lead to a row with a negative sum.",
-    ndim=2,
-    bijector=Generator(),
-)
-_PROBABILITIES = Constraint(
-    lambda p: (p >= 0).all() & (abs(p.sum() - 1) <= _SLACK),
-    "sum to one, with no negative entry",
-    "Divide non-negative weights by their sum.",
-    ndim=1,
-    bijector=Simplex(),
-)
 _RATES = POSITIVE.but(ndim=1, remedy="Pass one rate above zero for each phase.")
 
 
@@ -90,8 +48,8 @@ class PhaseType(PhaseService):
         1.0
     """
 
-    initial: Float[Array, " n"] = parameter(_PROBABILITIES)
-    generator: Float[Array, "n n"] = parameter(_GENERATOR)
+    initial: Float[Array, " n"] = parameter(PROBABILITIES)
+    generator: Float[Array, "n n"] = parameter(GENERATOR)
 
     def __init__(self, initial: Numbers, generator: Numbers) -> None:
         self._assign(initial=initial, generator=generator)
@@ -249,7 +207,7 @@ class HyperExponential(PhaseService):
         2.5
     """
 
-    probabilities: Float[Array, " n"] = parameter(_PROBABILITIES)
+    probabilities: Float[Array, " n"] = parameter(PROBABILITIES)
     rates: Float[Array, " n"] = parameter(_RATES)
     _is_bidiagonal = True
 

@@ -7,7 +7,7 @@ With initial distribution θ, sub-generator S and exit rates s = −S1,
 (Neuts, "Matrix-geometric solutions in stochastic models", 1981, chapter 2).
 """
 
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,13 +15,55 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from hawkes_jax._utils.bijectors import Generator, Simplex
 from hawkes_jax._utils.jax_settings import portable
+from hawkes_jax._utils.validation import Constraint
 from hawkes_jax.models.parameters import is_valid
 from hawkes_jax.models.service.base import ContinuousService
 from hawkes_jax.numerics.expm import MetzlerMatrix, expm_multiply
 from hawkes_jax.numerics.fast_math import exponential, uniform
 from hawkes_jax.numerics.loops import scan, while_loop
 from hawkes_jax.numerics.threefry import split
+
+# Room for the rounding of numbers that were written in, or have passed through, float32.
+_SLACK = 1e-6
+
+
+def _is_generator(matrix: Any) -> Any:
+    """Whether a matrix is a sub-generator in which every phase leads to one with an exit."""
+    size = matrix.shape[-1]
+    if matrix.shape[-2] != size:
+        return False
+    xp = matrix.__array_namespace__()
+    diagonal = xp.eye(size, dtype=bool)
+    total, exits = -xp.diagonal(matrix), -xp.sum(matrix, axis=-1)
+    signs = xp.all(xp.where(diagonal, matrix < 0, matrix >= 0) & xp.isfinite(matrix))
+    reaches = xp.astype(diagonal | (matrix > 0), matrix.dtype)
+    for _ in range(max(size - 1, 0).bit_length()):
+        reaches = xp.minimum(reaches @ reaches, 1)
+    leaves = exits > 2 * xp.finfo(matrix.dtype).eps * total
+    return (
+        signs
+        & xp.all(exits >= -_SLACK * total)
+        & xp.all(xp.any((reaches > 0) & leaves[None], axis=1))
+    )
+
+
+GENERATOR = Constraint(
+    _is_generator,
+    "be a square matrix of rates with which every stay ends",
+    "Make the diagonal negative, the rest not negative and no row's sum positive, and let every "
+    "phase lead to a row with a negative sum.",
+    ndim=2,
+    bijector=Generator(),
+)
+PROBABILITIES = Constraint(
+    lambda p: (p >= 0).all() & (abs(p.sum() - 1) <= _SLACK),
+    "sum to one, with no negative entry",
+    "Divide non-negative weights by their sum.",
+    ndim=1,
+    bijector=Simplex(),
+)
 
 
 class _Chain(NamedTuple):
