@@ -1,4 +1,4 @@
-"""A real log, put through a number or a schedule of servers."""
+"""A log, put through a number or a schedule of servers."""
 
 from typing import Any
 
@@ -16,9 +16,11 @@ from hawkes_jax._utils.validation import (
     NON_NEGATIVE,
     POSITIVE,
     Numbers,
+    bad_argument,
     checked_key,
     is_traced,
     show,
+    with_fields,
 )
 from hawkes_jax.data.events import Events, Floats, checked_events
 from hawkes_jax.models.multi_server import (
@@ -48,6 +50,7 @@ from hawkes_jax.simulation.first_come import (
 )
 from hawkes_jax.simulation.sample_events import stays_at
 from hawkes_jax.simulation.servers import Servers, server_time, servers_of
+from hawkes_jax.simulation.ticks import ticks_of
 
 # Blocks of a log have one size, and priority queues have few, so that little is compiled.
 _BLOCK, _LEAST_CAPACITY = 2**13, 2**12
@@ -125,25 +128,34 @@ def replay(
     """
     if is_traced((events, step, within, patience, key)):
         raise ValueError("replay runs on the host, so it cannot be traced. Call it outside jit.")
-    if not isinstance(repeat, bool):
+    if not isinstance(repeat, bool | np.bool_):
         raise ValueError(f"repeat is {show(repeat)}. Pass True or False.")
     with in_float64(), on_the_cpu():
         events, counts = checked_events(events), checked_servers(servers, step)
         if step is not None:
             step = POSITIVE.check("step", in_unit("step", step, events.unit))
         within = NON_NEGATIVE.check("within", in_unit("within", within, events.unit))
-        staff = servers_of(counts, step, repeat, checked_room(waiting_room))
-        key = None if key is None else checked_key(key)
+        room, key = checked_room(waiting_room), None if key is None else checked_key(key)
         stays, notes = _stays(events, key)
         limits = _patiences(checked_patience(patience), key, events.times)
-        times = events.times if staff.schedule is None else _on_edges(events.times, step)
-        visits, measures = _replay(staff, times, stays, limits, events.horizon, within)
+        logged = (np.ravel(x) for x in (step, events.times, events.durations) if x is not None)
+        ticks = ticks_of(float(events.horizon), *logged)
+        staff = servers_of(counts, ticks.count(step), bool(repeat), room)
+        times, *others = map(ticks.count, (events.times, stays, limits, events.horizon, within))
+        if staff.schedule is not None:
+            times = _on_edges(times, staff.schedule.step)
+        visits, measures = _replay(staff, times, *others)
+    if np.isnan(measures.mean_wait) and len(times):
+        remedy = "Pass a longer step, or check the log for a stay that is far too long."
+        raise bad_argument("step", step, f", and a service starts over 1e15 steps in. {remedy}")
     if unserved := np.count_nonzero(visits.outcome == UNSERVED):
         notes.append(
             f"The schedule ends with no servers, so {unserved:,} of the arrivals wait for ever. "
             "End it with a server to have them served."
         )
-    return Replay(*measures, visits.wait, visits.outcome, tuple(notes))  # pyright: ignore
+    measures = with_fields(measures, mean_wait=measures.mean_wait / ticks.per_unit)
+    waits = visits.wait if ticks.per_unit == 1 else visits.wait / ticks.per_unit
+    return Replay(*jax.tree.leaves(measures), waits, visits.outcome, tuple(notes))  # pyright: ignore
 
 
 def _stays(events: Events, key: Array | None) -> tuple[Floats, list[str]]:
@@ -206,8 +218,8 @@ def _replay(
     patiences: Floats | None,
     horizon: Any,
     within: Any,
-) -> tuple[Visits, list[np.float64]]:
-    """Each arrival's visit, and the fields of `Performance`."""
+) -> tuple[Visits, Performance]:
+    """Each arrival's visit, and the measures of them all."""
     sizes = (min(int(size or 0), len(times)) for size in (servers.most, servers.waiting_room))
     servers, horizon, within = jax.device_put((servers, horizon, within))
     system, on_duty = _start(servers, horizon, *(power_of_two(n, _LEAST_CAPACITY) for n in sizes))
@@ -221,7 +233,7 @@ def _replay(
     visits = jax.tree.map(lambda *parts: np.concatenate(parts)[: len(times)], *visits)
     ratios = as_ratios(Totals(*np.sum(totals, axis=0)), np.float64(horizon), np.float64(on_duty))  # pyright: ignore
     with np.errstate(divide="ignore", invalid="ignore"):
-        return visits, jax.tree.leaves(jax.tree.map(np.divide, *ratios))
+        return visits, jax.tree.map(np.divide, *ratios)
 
 
 def _block_from(column: np.ndarray, first: int) -> np.ndarray:

@@ -138,6 +138,14 @@ def test_the_unit_does_not_decide_ties():
     assert measures(results[0])[:4] == measures(results[1])[:4]
 
 
+@pytest.mark.parametrize("unit", [60, 1440, 1000])
+def test_rounding_does_not_build_up_along_back_to_back_appointments(unit):
+    log = hj.Events(np.arange(1000) * 5 / unit, durations=np.full(1000, 5 / unit))
+    assert hj.replay(log, 1).delay_probability == 0
+    late = hj.Events(np.r_[0, log.times], durations=np.full(1001, 5 / unit))
+    assert hj.replay(late, 1, within=5 / unit).service_level == 1
+
+
 def test_an_arrival_on_an_edge_meets_the_later_step():
     log = hj.Events([0.3], start=0, durations=[1])
     assert hj.replay(log, [1, 1, 1, 0, 1], step=0.1).waits == pytest.approx([0.1])
@@ -216,6 +224,7 @@ def test_other_logs_and_schedules_compile_nothing(compilations):
         (LOG, dict(servers=0), "servers is 0"),
         (LOG, dict(servers=[1, 2]), "step is None"),
         (LOG, dict(patience=hj.Exponential(rate=1)), "key is None"),
+        (LOG, dict(servers=[1, 2], step=1e-300, repeat=True), "step is .* 1e15 steps"),
     ],
 )
 def test_what_cannot_be_replayed_is_refused(events, options, message):
