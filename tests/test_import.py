@@ -83,7 +83,7 @@ assert_absent(*set(SLOW) - {"scipy.linalg"})
 @pytest.mark.slow
 def test_the_commands_load_only_what_they_use():
     run("""
-import hawkes_jax.cli.staff
+import hawkes_jax.cli.staff_command
 assert_absent("scipy.optimize", "hawkes_jax.inference")
 import hawkes_jax.cli.plan_command, hawkes_jax.cli.schedule_command
 assert_absent("scipy.stats", "scipy.interpolate", "scipy.ndimage", "optax", "matplotlib")

@@ -191,7 +191,7 @@ def staff(
 ) -> None:
     """Give the servers that a service level takes, beside Erlang C's answer."""
     with mistakes_reported():
-        from hawkes_jax.cli.staff import Flags, run_staff
+        from hawkes_jax.cli.staff_command import Flags, run_staff
 
         demand = rate, mean_stay, branching_ratio, decay
         flags = Flags(*demand, service_level, within, patience, waiting_room, unit)

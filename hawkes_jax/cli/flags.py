@@ -39,13 +39,16 @@ def levels_of(flags: list[str] | None) -> np.ndarray:
     return np.unique(levels or USUAL_LEVELS)
 
 
-def seconds_of(flag: str, text: str, bare_unit: str) -> float:
+def seconds_of(flag: str, text: str, bare_unit: str, *, may_be_zero: bool = False) -> float:
     """A length such as "90s" or "1:30:00" in seconds. A bare number is in `bare_unit`."""
     cell = column([text])
     number = read_numbers(cell, Notation(".")).to_numpy(float, na_value=np.nan)[0]
     seconds = convert(number, checked_unit("unit", bare_unit), "s")
-    if np.isnan(number) and text.count(":") != 1:
+    # "1:30" may be minutes or hours, but "0:00" is the same in both.
+    if np.isnan(number) and (text.count(":") != 1 or not text.strip(" 0:")):
         seconds = read_lengths(cell, Notation("."), None).iloc[0]
+    if may_be_zero and seconds == 0:
+        return 0.0
     if not 0 < seconds < np.inf:
         raise ValueError(
             f"{flag} is {text!r}. Pass a positive length such as 90s, 5min or 1:30:00."

@@ -14,7 +14,7 @@ from hawkes_jax.cli.flags import (
     seconds_of,
 )
 from hawkes_jax.cli.options import Reading, growth_of
-from hawkes_jax.cli.report import plan_facts, show_plan
+from hawkes_jax.cli.plan_report import plan_facts, show_plan
 from hawkes_jax.data.events import Events
 from hawkes_jax.inference.arrivals.fit import checked_windows
 from hawkes_jax.io.reader.reader import read_log

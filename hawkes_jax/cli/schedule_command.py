@@ -1,13 +1,12 @@
 """What `hawkes-jax schedule` does: check the flags, call the library, and write the results."""
 
 import dataclasses
-import re
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from hawkes_jax._utils.reporting import percent
+from hawkes_jax._utils.reporting import percent, respelled
 from hawkes_jax._utils.time_units import convert, describe_length, zone_name
 from hawkes_jax._utils.validation import with_fields
 from hawkes_jax.cli import commands, terminal
@@ -72,7 +71,7 @@ def run_schedule(file: Path, reading: Reading, question: Question, outputs: Outp
         try:
             result = schedule(events, **options, **lengths)
         except ValueError as error:
-            raise ValueError(_as_typed(error.args[0], file, question)) from None
+            raise ValueError(_with_flags(error.args[0], file)) from None
     result = dataclasses.replace(result, notes=_notes(result, log.events, mean_stay, outputs))
     used, _ = exposure_of(log.events, commands.open_parts(reading))
     report = log_facts(file, log, used) | schedule_facts(result, lengths.get("patience"), mean_stay)
@@ -108,15 +107,13 @@ def _options_of(question: Question) -> dict[str, Any]:
 
 
 def _seconds_of(question: Question, reading: Reading) -> dict[str, float]:
-    """The lengths that were given, by the names of their arguments. No wait is the default."""
+    """The lengths that were given, by the names of their arguments."""
     long, short = reading.unit or "h", reading.unit or reading.duration_unit or "s"
     bare_units = {"horizon": long, "step": long}
     bare_units |= dict.fromkeys(("within", "patience", "mean_stay"), short)
     texts = question._asdict()
-    if re.fullmatch(r"\s*0[0.:]*\s*[a-z]*\s*", question.within or ""):
-        texts["within"] = None
     seconds = {
-        name: seconds_of("--" + name.replace("_", "-"), texts[name], unit)
+        name: seconds_of(terminal.flag_of(name), texts[name], unit, may_be_zero=name == "within")
         for name, unit in bare_units.items()
         if texts[name] is not None
     }
@@ -160,16 +157,9 @@ def _with_stays(file: Path, events: Events, mean_stay: float | None) -> Events:
     return events
 
 
-def _as_typed(message: str, file: Path, question: Question) -> str:
-    """An error of `schedule`, with its first argument and that one's value as they were typed."""
-    message = terminal.with_flags(message)
-    if message.startswith("events "):
-        return f"{file}{message.removeprefix('events')}"
-    if found := re.fullmatch(r"--(horizon|step|growth) is [^,]*(?:, or [^,]*)?(,.*)", message):
-        name, rest = found.groups()
-        text = getattr(question, name)
-        return f"--{name} is {'left at its default' if text is None else repr(text)}{rest}"
-    return message
+def _with_flags(message: str, file: Path) -> str:
+    """An error of `schedule`, with the file for its log and flags for its other arguments."""
+    return respelled(message, lambda x: str(file) if x == "events" else terminal.flag_of(x))
 
 
 def _notes(
@@ -187,12 +177,6 @@ def _notes(
         notes.append(
             "The log names no time zone, so the rows do not follow a change of the clocks. Pass "
             "--timezone, such as Europe/London, for local times with their offsets."
-        )
-    is_long = convert(result.step, str(result.unit), "h") > 1
-    if is_dated and is_long and len({moment.utcoffset() for moment in result.times}) > 1:
-        notes.append(
-            "The clocks change during the horizon. Every step keeps its length, so those after the "
-            "change begin at another time of day."
         )
     return tuple(notes)
 

@@ -52,9 +52,14 @@ def progress() -> Iterator[Callable[[str], None]]:
         yield status.update
 
 
+def flag_of(argument: str) -> str:
+    """The flag that stands for an argument of the library."""
+    return "--" + argument.replace("_", "-")
+
+
 def with_flags(message: str) -> str:
     """A message of the library, with the arguments that it marks spelled as flags."""
-    return respelled(message, lambda name: "--" + name.replace("_", "-"))
+    return respelled(message, flag_of)
 
 
 @contextlib.contextmanager

@@ -4,7 +4,12 @@ import numpy as np
 
 from hawkes_jax._utils.time_units import with_clock
 from hawkes_jax._utils.validation import with_fields
-from hawkes_jax.data.events import Events, adopted
+from hawkes_jax.data.events import Events, Floats, adopted
+
+
+def exponential_quantiles(count: int) -> Floats:
+    """So many evenly spaced quantiles of the exponential law with a mean of 1, falling."""
+    return -np.log((np.arange(count) + 0.5) / count)
 
 
 def with_exponential_stays(events: Events, mean: float) -> Events:
@@ -12,7 +17,7 @@ def with_exponential_stays(events: Events, mean: float) -> Events:
 
     They are the law's evenly spaced quantiles in a random order, which is the same every time.
     """
-    quantiles = -np.log((np.arange(len(events)) + 0.5) / len(events))
+    quantiles = exponential_quantiles(len(events))
     stays = np.random.default_rng(0).permutation(quantiles * (mean / quantiles.mean()))
     return with_fields(events, durations=stays)
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from hawkes_jax._utils.time_units import with_clock
 from hawkes_jax.data.events import Events
-from hawkes_jax.planning.candidates import Decays, Fitted, Specification
+from hawkes_jax.planning.candidates import CandidateFit, Decays, Specification
 from hawkes_jax.planning.exposure import Exposure
 from hawkes_jax.planning.quantiles import Quantiles, quantiles_of
 
@@ -36,7 +36,7 @@ class Trial(NamedTuple):
         held_earlier: Whether every level held there.
     """
 
-    fitted: Fitted
+    fitted: CandidateFit
     quantiles: Quantiles
     exceeded: np.ndarray = np.zeros(0)
     losses: np.ndarray = np.zeros(0)
@@ -113,7 +113,7 @@ def judged(trial: Trial, earlier: np.ndarray, later: np.ndarray, levels: np.ndar
 def rival(shares: np.ndarray, levels: np.ndarray) -> Trial:
     """The quantiles that were observed, which need no model, from the `shares` of some blocks."""
     pmf, spec = shares.mean(axis=0), Specification("observed", Decays.NONE)
-    return Trial(Fitted(spec, None, math.inf), Quantiles(pmf, quantiles_of(pmf, levels)))
+    return Trial(CandidateFit(spec, None, math.inf), Quantiles(pmf, quantiles_of(pmf, levels)))
 
 
 def exceeded_too_often(exceeded: np.ndarray, levels: np.ndarray) -> np.ndarray:

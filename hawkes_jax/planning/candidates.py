@@ -69,7 +69,7 @@ SPECIFICATIONS = (
 )
 
 
-class Fitted(NamedTuple):
+class CandidateFit(NamedTuple):
     """A candidate, its arrivals, and its BIC: k log n − 2 log L (Schwarz, 1978).
 
     It has a `fit` if it came from `fit_arrivals`.
@@ -94,7 +94,7 @@ def specifications_for(exposure: Exposure) -> list[Specification]:
     ]
 
 
-def fit_in_full(spec: Specification, exposure: Exposure) -> Fitted:
+def fit_in_full(spec: Specification, exposure: Exposure) -> CandidateFit:
     """The fit of a candidate. Ties are jittered, or bursts within a clock tick would go unseen."""
     fit = fit_arrivals(
         exposure.windows(),
@@ -109,10 +109,10 @@ def fit_in_full(spec: Specification, exposure: Exposure) -> Fitted:
     # costs as in Akaike's criterion, which judges a prediction.
     details = (7 - 1) * (24 - 1) if spec.is_seasonal and spec.hours == 168 else 0
     size = fit.aic / 2 + fit.log_likelihood - details
-    return Fitted(spec, fit.model, _bic(size, fit.log_likelihood - details, exposure), fit)
+    return CandidateFit(spec, fit.model, _bic(size, fit.log_likelihood - details, exposure), fit)
 
 
-def fit_for_comparison(spec: Specification, exposure: Exposure) -> Fitted:
+def fit_for_comparison(spec: Specification, exposure: Exposure) -> CandidateFit:
     """The same model, by a route that compiles nothing where there is one."""
     if spec.decays is Decays.SEVERAL:
         return fit_in_full(spec, exposure)
@@ -129,7 +129,7 @@ def fit_for_comparison(spec: Specification, exposure: Exposure) -> Fitted:
         baseline = PeriodicBaseline(levels, cycle.period, cycle.offsets[0])
     size = visited.sum() + 2 * spec.excited
     bic = _bic(size, value + events.event_count * math.log(rate), exposure)
-    return Fitted(spec, Hawkes(baseline, rate * jump, rate * decay), bic)
+    return CandidateFit(spec, Hawkes(baseline, rate * jump, rate * decay), bic)
 
 
 def _bic(size: float, log_likelihood: float, exposure: Exposure) -> float:
@@ -149,7 +149,7 @@ def branching_ratio(arrivals: Hawkes | SumExpHawkes) -> float:
     return float(np.sum(np.asarray(arrivals.jumps) / np.asarray(arrivals.decays)))
 
 
-def require_stable(fitted: Fitted) -> None:
+def require_stable(fitted: CandidateFit) -> None:
     """Refuse a fit that has no steady state."""
     if (ratio := branching_ratio(fitted.arrivals)) >= 1:
         raise ValueError(

@@ -8,16 +8,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import numpy.typing as npt
 
-from hawkes_jax._utils.reporting import NoteKind, kind_of, marked
+from hawkes_jax._utils.reporting import Note, NoteKind, kind_of, marked
 from hawkes_jax._utils.time_units import convert, moment_after, with_clock
 from hawkes_jax._utils.validation import with_fields
-from hawkes_jax.data.coverage import describe, find_coverage
+from hawkes_jax.data.coverage import Coverage, describe, find_coverage
 from hawkes_jax.data.events import Events, Floats
 from hawkes_jax.data.stamps import place_in_cycle
 
 _LEFT_OUT = {
     NoteKind.STRAYS: " They are left out. Pass `start` and `end` to set the window yourself.",
-    NoteKind.OUTAGES: " That time is left out. Pass `whole_window` to count it.",
+    NoteKind.OUTAGES: " That time is left out.",
 }
 
 
@@ -148,10 +148,17 @@ def pooled(events: Events) -> Events:
     return with_fields(events, marks=None, streams=None, stream_names=None)
 
 
+def left_out_notes(events: Events, coverage: Coverage) -> dict[NoteKind, Note]:
+    """A note on the strays and one on the outages, for those that a coverage leaves out."""
+    return {x.kind: x + marked(_LEFT_OUT[x.kind]) for x in describe(events, coverage)}
+
+
 def exposure_of(events: Events, parts: Collection[str]) -> tuple[Exposure, list[str]]:
     """The log without those `parts` that it has, and its notes with what was left out."""
     coverage = find_coverage(events, parts)
-    left_out = {x.kind: x + marked(_LEFT_OUT[x.kind]) for x in describe(events, coverage)}
+    left_out = left_out_notes(events, coverage)
+    if NoteKind.OUTAGES in left_out:
+        left_out[NoteKind.OUTAGES] += marked(" Pass `whole_window` to count it.")
     notes = [*left_out.values(), *(note for note in events.notes if kind_of(note) not in left_out)]
     if coverage.early or coverage.late:
         events = between(events, coverage.start, coverage.end)

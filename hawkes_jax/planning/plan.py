@@ -22,7 +22,7 @@ from hawkes_jax.inference.results import for_caller
 from hawkes_jax.models.service.base import Service
 from hawkes_jax.planning.candidates import SPECIFICATIONS
 from hawkes_jax.planning.exposure import exposure_of, pooled
-from hawkes_jax.planning.levels import LEVELS, USUAL_LEVELS
+from hawkes_jax.planning.levels import USUAL_LEVELS, checked_levels
 from hawkes_jax.planning.planner import Planner
 from hawkes_jax.planning.results import Plan
 from hawkes_jax.planning.stays import checked_service
@@ -101,10 +101,7 @@ def plan_without(
     if choose is not None:
         one_of("choose", choose, [spec.name for spec in SPECIFICATIONS])
     with jax.enable_x64(True):
-        shares = np.unique(LEVELS.check("levels", levels))
-        if shares.size == 0:
-            raise ValueError("levels is empty. Pass shares of the time, such as [0.9, 0.99].")
-        factor = float(_GROWTH.check("growth", growth))
+        shares, factor = checked_levels(levels), float(_GROWTH.check("growth", growth))
         exposure, notes = exposure_of(events, parts)
         planner = Planner(shares, choose, factor, notify, notes)
         if (source := checked_service(exposure.events, service, mean_stay)) is None:

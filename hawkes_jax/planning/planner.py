@@ -14,6 +14,7 @@ from hawkes_jax.planning import backtest, candidates, stays, verdict
 from hawkes_jax.planning.backtest import Trial
 from hawkes_jax.planning.candidates import POISSON, Decays, Specification
 from hawkes_jax.planning.exposure import Exposure
+from hawkes_jax.planning.levels import by_level
 from hawkes_jax.planning.quantiles import (
     Quantiles,
     poisson_quantiles,
@@ -209,7 +210,7 @@ class Planner:
         return backtest.winner(allowed)
 
     def _by_level(self, values: Iterable[Any]) -> dict[float, Any]:
-        return dict(zip(self.levels.tolist(), values, strict=True))
+        return by_level(self.levels, values)
 
     def _observed(self, shares: np.ndarray) -> dict[float, int]:
         return self._by_level(quantiles_of(shares[0], self.levels).tolist())

@@ -20,7 +20,7 @@ _AGES = np.r_[0, np.geomspace(1e-7, 1e9, 8191)]
 _CYCLES_FOLLOWED = 3
 
 
-class Steps(NamedTuple):
+class StepFunction(NamedTuple):
     """A periodic step function, whose time 0 lies `offset` into its cycle."""
 
     levels: Floats
@@ -28,7 +28,7 @@ class Steps(NamedTuple):
     offset: float = 0.0
 
     @classmethod
-    def of(cls, part: Any, levels: Any) -> "Steps":
+    def of(cls, part: Any, levels: Any) -> "StepFunction":
         """These levels on the cycle of a baseline, a seasonality or a service."""
         return cls(np.asarray(levels, float), float(part.period), float(part.offset))
 
@@ -80,18 +80,18 @@ class Stays(NamedTuple):
 
     laws: list[LimitedMean]
     classes: np.ndarray
-    means: Steps
+    means: StepFunction
 
     @classmethod
     def of(cls, service: Service) -> "Stays":
         if not isinstance(service, PeriodicService):
             law = LimitedMean.of(service)
-            return cls([law], np.zeros(1, int), Steps(law.values[-1:]))
+            return cls([law], np.zeros(1, int), StepFunction(law.values[-1:]))
         identities = list(map(id, service.laws))
         _, firsts, classes = np.unique(identities, return_index=True, return_inverse=True)
         laws = [LimitedMean.of(service.laws[k]) for k in np.sort(firsts)]
         classes = np.argsort(np.argsort(firsts))[classes]
-        return cls(laws, classes, Steps.of(service, [laws[k].values[-1] for k in classes]))
+        return cls(laws, classes, StepFunction.of(service, [laws[k].values[-1] for k in classes]))
 
     def limited_means(self, ages: Floats) -> Floats:
         """A row for each law, and a last one for a stay that begins at a random time."""
@@ -104,7 +104,7 @@ class Stays(NamedTuple):
         return max(np.interp(0.9999 * x.values[-1], x.values, x.ages) for x in self.laws)
 
 
-def cumulative_presence(stays: Stays, speed: Steps, time: float, mesh: Floats) -> Floats:
+def cumulative_presence(stays: Stays, speed: StepFunction, time: float, mesh: Floats) -> Floats:
     """P at each operational age of `mesh`, and then at infinity, for one moment."""
     periods = [each.period for each in (speed, stays.means) if len(each.levels) > 1]
     if not periods:

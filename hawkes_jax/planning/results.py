@@ -1,6 +1,8 @@
 """What `plan` returns."""
 
 import dataclasses
+import textwrap
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -9,6 +11,15 @@ from hawkes_jax._utils.reporting import percent, table
 from hawkes_jax.data.events import Events
 from hawkes_jax.inference.results import Fit
 from hawkes_jax.models.queue import Model
+
+_WIDTH = 80
+
+
+def note_lines(notes: Iterable[str]) -> Iterator[str]:
+    """The notes of a printed result, wrapped. A percent sign stays with its number."""
+    wrapper = textwrap.TextWrapper(_WIDTH, "Note: ", "  ", break_on_hyphens=False)
+    for note in notes:
+        yield wrapper.fill(note.replace(" %", "\xa0%")).replace("\xa0%", " %")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -40,8 +51,8 @@ class Plan:
     Attributes:
         chosen: The name of the chosen candidate.
         verdict: Whether to believe it, in plain words. It is also the first of `notes`.
-        holds: Whether its levels held on the later part and on the log that it was refitted to.
-            `None` if untested.
+        holds: Whether no level p was exceeded at more than twice the odds (1 − p) / p, on the later
+            part or on the log that it was refitted to. `None` if untested.
         capacity: For each level, the least number that is enough for that share of the time.
         observed: The same according to the whole log itself.
         poisson: The same according to a flat Poisson model, at the same level and growth.
@@ -92,4 +103,4 @@ class Plan:
             if getattr(self, name)
         ]
         lines = [f"Plan with {self.chosen} arrivals", *(table(rows) if self.capacity else ())]
-        return "\n".join([*lines, *(f"Note: {note}" for note in self.notes)])
+        return "\n".join([*lines, *note_lines(self.notes)])

@@ -14,7 +14,7 @@ from hawkes_jax.models.service.base import Service
 from hawkes_jax.models.service.discrete import Empirical
 from hawkes_jax.models.time_varying import shifted, varies_in_time
 from hawkes_jax.planning import candidates, stays
-from hawkes_jax.planning.candidates import Fitted, Specification
+from hawkes_jax.planning.candidates import CandidateFit, Specification
 from hawkes_jax.planning.exposure import Exposure
 from hawkes_jax.planning.recent import Recent, recent_level
 
@@ -59,8 +59,8 @@ class Sample(NamedTuple):
         return self.completed.time_shares(float(first), blocks)
 
     def queue(
-        self, spec: Specification, fit: Callable[[Specification, Exposure], Fitted]
-    ) -> tuple[Fitted, Queue]:
+        self, spec: Specification, fit: Callable[[Specification, Exposure], CandidateFit]
+    ) -> tuple[CandidateFit, Queue]:
         """A candidate's fit, and its queue at the recent level.
 
         Raises:

@@ -23,7 +23,7 @@ from hawkes_jax.data.events import Floats
 from hawkes_jax.models.baselines.periodic import PeriodicBaseline
 from hawkes_jax.models.hawkes import Hawkes
 from hawkes_jax.models.queue import Queue
-from hawkes_jax.planning.presence import Stays, Steps, cumulative_presence
+from hawkes_jax.planning.presence import Stays, StepFunction, cumulative_presence
 
 # Each step is this much longer than the last. A seasonality takes a solve for each moment.
 _GROWTH, _SEASONAL_GROWTH = 1.02, 1.15
@@ -37,8 +37,8 @@ _LOG_OF_NOTHING = -50.0
 class Form(NamedTuple):
     """A queue as plain arrays. `speed` is its seasonality, with a mean of 1."""
 
-    baseline: Steps
-    speed: Steps
+    baseline: StepFunction
+    speed: StepFunction
     jumps: Floats
     decays: Floats
     stays: Stays
@@ -47,13 +47,15 @@ class Form(NamedTuple):
     def of(cls, queue: Queue) -> "Form":
         """That of a `Hawkes` or a `SumExpHawkes` whose baseline is flat or periodic."""
         arrivals: Any = queue.arrivals
-        baseline, season, speed = arrivals.baseline, arrivals.seasonality, Steps(np.ones(1))
+        baseline, season, speed = arrivals.baseline, arrivals.seasonality, StepFunction(np.ones(1))
         if isinstance(baseline, PeriodicBaseline):
-            baseline = Steps.of(baseline, baseline.levels)
+            baseline = StepFunction.of(baseline, baseline.levels)
         else:
-            baseline = Steps(np.asarray(baseline, float).reshape(1))
+            baseline = StepFunction(np.asarray(baseline, float).reshape(1))
         if season is not None:
-            speed = Steps.of(season, np.asarray(season.levels) / np.asarray(season.levels).mean())
+            speed = StepFunction.of(
+                season, np.asarray(season.levels) / np.asarray(season.levels).mean()
+            )
         names = ("jump", "decay") if isinstance(arrivals, Hawkes) else ("jumps", "decays")
         jumps, decays = (np.asarray(getattr(arrivals, x), float).reshape(-1) for x in names)
         return cls(baseline, speed, jumps[jumps > 0], decays[jumps > 0], Stays.of(queue.service))

@@ -9,7 +9,8 @@ n with the next immigrants. With one decay an arrival takes a third of the work 
 """
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +26,8 @@ from hawkes_jax.numerics.fast_math import as_uniform, exponential, random_words,
 POOL, _POOLS_IN_BLOCK = 2**12, 16
 # At this branching ratio a pool's children overflow the next pool with a chance of 1e-24.
 _HIGHEST_RATIO = 0.85
+
+_State = TypeVar("_State")
 
 
 def terms_of(form: StateSpace) -> tuple[float, np.ndarray, np.ndarray]:
@@ -48,6 +51,17 @@ def stationary_count(form: StateSpace, horizon: float) -> float:
     return horizon * baseline / (1 - float(np.sum(jumps / decays)))
 
 
+def drawn_ahead(
+    draw: Callable[[_State, int], tuple[_State, Array]], state: _State
+) -> Iterator[np.ndarray]:
+    """The numbered blocks of `draw`. The device draws the next one while the host reads this."""
+    pending = draw(state, 0)
+    for block in itertools.count(1):
+        state, times = pending
+        pending = draw(state, block)
+        yield np.asarray(times)
+
+
 def branching_times(form: StateSpace, key: Array, horizon: float) -> Iterator[np.ndarray]:
     """The arrival times up to the horizon, in no order, a block at a time. It needs float64."""
     baseline, jumps, decays = terms_of(form)
@@ -62,11 +76,7 @@ def branching_times(form: StateSpace, key: Array, horizon: float) -> Iterator[np
         last_immigrant = edges[-1]
         return _next_pools(pool, key, block, children, edges, offspring, decays)
 
-    pending = draw(np.zeros(POOL), 0)
-    for block in itertools.count(1):
-        # The device draws the next block while the host reads this one.
-        pool, times = pending
-        pending, times = draw(pool, block), np.asarray(times)
+    for times in drawn_ahead(draw, np.zeros(POOL)):
         yield times.ravel() if times.max() <= horizon else times[times <= horizon]
         # Whatever comes later descends from the last pool, or follows the immigrant that ends it.
         if times[-1].min() > horizon:

@@ -1,4 +1,4 @@
-"""Between the time of a path and the operational time S(t) of a seasonality, in which it is drawn.
+"""Between the time of a path and the operational time τ(t) of a seasonality, in which it is drawn.
 
 A path keeps its real time, as a double word. Only lengths are converted, so they keep their digits
 however late they come. Without a seasonality the two times are one.
@@ -18,12 +18,12 @@ def both_words(time: DoubleWord | Array) -> DoubleWord:
 
 
 def operational_time(form: StateSpace, t: Float[Array, "..."]) -> Float[Array, "..."]:
-    """S(t)."""
+    """τ(t)."""
     return t if form.clock is None else jnp.maximum(form.clock.of_paths().operational_time(t), 0)
 
 
 def operational_length(form: StateSpace, start: DoubleWord, end: Array) -> Float[Array, "..."]:
-    """S(end) − S(start)."""
+    """τ(end) − τ(start)."""
     length = start.subtracted_from(end)
     if form.clock is None:
         return length
@@ -32,5 +32,5 @@ def operational_length(form: StateSpace, start: DoubleWord, end: Array) -> Float
 
 
 def after_wait(form: StateSpace, start: DoubleWord, wait: Array) -> DoubleWord:
-    """The time by which S has grown by `wait`."""
+    """The time by which τ has grown by `wait`."""
     return start.plus(wait if form.clock is None else form.clock.wait(*both_words(start), wait))

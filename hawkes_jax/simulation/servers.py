@@ -13,7 +13,7 @@ from hawkes_jax.numerics.double_word import DoubleWord, compensated_sum, product
 _SHORTEST_SCHEDULE = 1024
 
 
-class Schedule(NamedTuple):
+class ServerSchedule(NamedTuple):
     """The first `length` entries of `counts` each last `step`. The last holds on, or all repeat."""
 
     counts: UInt[Array, " padded"]
@@ -26,7 +26,7 @@ class Servers(NamedTuple):
     """The most servers at any time, their schedule if they vary, and the room if it is limited."""
 
     most: UInt[Array, ""]
-    schedule: Schedule | None
+    schedule: ServerSchedule | None
     waiting_room: UInt[Array, ""] | None
 
 
@@ -45,12 +45,12 @@ def servers_of(
     counts, schedule = np.array(servers, np.uint32, ndmin=1), None
     if counts.min() < counts.max():
         padded = pad(counts, power_of_two(len(counts), _SHORTEST_SCHEDULE))
-        schedule = Schedule(padded, np.int32(len(counts)), step, np.bool_(repeat))  # pyright: ignore
+        schedule = ServerSchedule(padded, np.int32(len(counts)), step, np.bool_(repeat))  # pyright: ignore
     room = None if waiting_room is None else np.uint32(waiting_room)
     return Servers(counts.max(), schedule, room)  # pyright: ignore[reportArgumentType]
 
 
-def nth_shift(schedule: Schedule, number: Array) -> Shift:
+def nth_shift(schedule: ServerSchedule, number: Array) -> Shift:
     """Step `number` of a schedule. Its end is NaN if an integer cannot count much further."""
     is_last = ~schedule.repeat & (number >= schedule.length - 1)
     entry = jnp.where(is_last, schedule.length - 1, number % schedule.length)
@@ -61,7 +61,7 @@ def nth_shift(schedule: Schedule, number: Array) -> Shift:
     return Shift(number, schedule.counts[entry], end)
 
 
-def shift_towards(schedule: Schedule, shift: Shift, time: DoubleWord) -> Shift:
+def shift_towards(schedule: ServerSchedule, shift: Shift, time: DoubleWord) -> Shift:
     """A later step that starts by `time`, which is past this one. Rounding may leave it short."""
     passed = time.high / schedule.step * (1 - 4 * jnp.finfo(float_type()).eps)
     number = jnp.minimum(passed, _most_steps()).astype(shift.number.dtype)

@@ -49,7 +49,7 @@ from hawkes_jax.simulation.infinite_server import (
 from hawkes_jax.simulation.occupants import has_occupants, record_occupants
 from hawkes_jax.simulation.phase_chains import phase_chains
 
-MAX_EVENTS = 10_000_000
+MAX_EVENTS, HIGHEST_LIMIT = 10_000_000, 2_000_000_000
 _TIMES = NON_NEGATIVE.but(ndim=None, remedy="Paths start at 0 and need a finite end.")
 
 
@@ -129,7 +129,7 @@ def simulate(
 
 def checked_limit(max_events: Any) -> int:
     """`max_events`, which leaves room for a block more in a 32-bit count."""
-    return whole_number("max_events", max_events, least=0, most=2_000_000_000)
+    return whole_number("max_events", max_events, least=0, most=HIGHEST_LIMIT)
 
 
 @jax.custom_jvp

@@ -32,6 +32,7 @@ from hawkes_jax.simulation.first_come import as_ratios
 from hawkes_jax.simulation.server_paths import Experiment, path_totals
 from hawkes_jax.simulation.servers import Servers, server_time, servers_of
 from hawkes_jax.simulation.simulate import (
+    HIGHEST_LIMIT,
     MAX_EVENTS,
     checked_limit,
     mean_immigrants,
@@ -39,7 +40,7 @@ from hawkes_jax.simulation.simulate import (
 )
 from hawkes_jax.simulation.warm_up import LongRun, has_breaks, long_run
 
-_MOST_EVENTS, _LEAST_CAPACITY = 2_000_000_000, 32
+_LEAST_CAPACITY = 32
 
 
 class SimulatedPerformance(Performance):
@@ -173,7 +174,7 @@ def _design(request: _Request) -> _Design:
     if warm_up is None:
         warm_up = jnp.where(is_steady, run.warm_up, 0)
     if limit is None:
-        limit = jnp.where(form.is_stable, _MOST_EVENTS, MAX_EVENTS)
+        limit = jnp.where(form.is_stable, HIGHEST_LIMIT, MAX_EVENTS)
     end = warm_up + horizon
     never_settles = ~run.settles & (is_default | (warm_up > 0))
     too_slow = is_steady & ~((run.rate * warm_up <= MAX_EVENTS) | (warm_up <= horizon))

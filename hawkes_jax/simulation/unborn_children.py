@@ -10,7 +10,6 @@ and is one of those children with the chance βN / (μ + βN). Its own children 
 additions and one comparison wait for the arrival before, and the rest is done for a whole block.
 """
 
-import itertools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -25,7 +24,13 @@ from hawkes_jax._utils.runtime import tuning
 from hawkes_jax.models.state_space import StateSpace
 from hawkes_jax.numerics.fast_math import as_uniform, exponential, random_words
 from hawkes_jax.numerics.loops import as_one_kernel
-from hawkes_jax.simulation.branching import POOL, stationary_count, suits_branching, terms_of
+from hawkes_jax.simulation.branching import (
+    POOL,
+    drawn_ahead,
+    stationary_count,
+    suits_branching,
+    terms_of,
+)
 
 _POOLS_IN_BLOCK = 16
 # A shorter log is sorted in a few milliseconds.
@@ -56,11 +61,7 @@ def ordered_times(form: StateSpace, key: Array, horizon: float) -> Iterator[np.n
         children = rng.poisson(POOL * jump / decay, _POOLS_IN_BLOCK)
         return _next_arrivals(chain, key, block, children, rates)
 
-    pending = draw(chain, 0)
-    for block in itertools.count(1):
-        # The device draws the next block while the host reads this one.
-        chain, times = pending
-        pending, times = draw(chain, block), np.asarray(times)
+    for times in drawn_ahead(draw, chain):
         yield times[: times.searchsorted(horizon, "right")]
         if times[-1] > horizon:
             return

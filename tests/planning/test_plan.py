@@ -59,7 +59,7 @@ def test_a_cycle_is_found_and_sized_by_the_hour(office):
         "seasonal-daily",
     ]
     assert office.hourly[0.99][4] <= 3 < 10 <= office.hourly[0.99][14]
-    assert "Poisson is enough once" in repr(office)
+    assert "Poisson is enough once" in repr(office).replace("\n  ", " ")
 
 
 def test_the_scores_are_those_of_random_moments_in_the_later_part(office):

@@ -226,13 +226,13 @@ def test_a_bad_flag_is_refused_in_one_line_before_the_log_is_opened(flags, messa
     ("hours", "flags", "message"),
     [
         (9, "", "log.csv is too short"),
-        (48, "--horizon 52w", "--horizon is '52w', but the log covers only"),
-        (48, "--step 0.1s", "--step is '0.1s', which cuts"),
-        (96, "--horizon 30w", "--horizon is '30w'"),
+        (48, "--horizon 52w", "--horizon is 364 d, but the log covers only"),
+        (48, "--step 0.1s", "--step is 100 ms, which cuts"),
+        (96, "--horizon 30w", "--horizon is 210 d"),
         (48, "--start 2030-01-01 --end 2031-01-01", "log.csv has no event"),
     ],
 )
-def test_what_the_log_cannot_answer_is_refused_as_it_was_typed(hours, flags, message):
+def test_what_the_log_cannot_answer_is_refused_in_terms_of_flags(hours, flags, message):
     write_log(hours=hours)
     result = run(*flags.split())
     assert result.exit_code == 1

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from hawkes_jax.planning.backtest import Trial, winner
-from hawkes_jax.planning.candidates import SPECIFICATIONS, Fitted
+from hawkes_jax.planning.candidates import SPECIFICATIONS, CandidateFit
 from hawkes_jax.planning.quantiles import Quantiles
 from hawkes_jax.planning.verdict import Evidence, short_hours
 
@@ -15,7 +15,9 @@ FACTORS = [(1, 1), (0.5, 0.5), (2, 2), (2, 0.5)]
 
 def trial(form, exceeded):
     levels = Quantiles(np.zeros(0), CAPACITY, None)
-    return Trial(Fitted(SPECIFICATIONS[form], None, -form), levels, np.array(exceeded), np.ones(10))
+    return Trial(
+        CandidateFit(SPECIFICATIONS[form], None, -form), levels, np.array(exceeded), np.ones(10)
+    )
 
 
 def test_no_verdict_contradicts_itself_or_its_cautions():

@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hawkes_jax.data.events import Events, Floats
-from hawkes_jax.planning.scheduling.capacity import Quantiles, best_correction, pinball_loss
+from hawkes_jax.planning.levels import by_level
+from hawkes_jax.planning.scheduling.capacity import CapacityRule, best_correction, pinball_loss
 from hawkes_jax.planning.scheduling.fitted import fit
 from hawkes_jax.planning.scheduling.forecast import forecast
 from hawkes_jax.planning.scheduling.history import History, history_until, mean_and_peak, occupancy
@@ -40,7 +41,7 @@ _EFFORT = Effort(paths=500, arrivals=250_000, least_paths=16)
 
 
 class Staffed(NamedTuple):
-    """The servers from one origin and Erlang C's, and the real demand that they met."""
+    """The servers from one origin and Erlang C's, and the logged demand that they met."""
 
     servers: Integers
     erlang_c: Integers
@@ -116,7 +117,7 @@ def roll(
         fitted = fit(history, _cycle_days(history, whole), bins_a_day(whole, ahead))
         earlier = usable(folds, history)
         expected, _ = forecast(fitted, steps, _EFFORT, levels)
-        quantiles = Quantiles(expected, observed_numbers(fitted, steps))
+        quantiles = CapacityRule(expected, observed_numbers(fitted, steps))
         correction = best_correction([fold.losses for fold in earlier])
         later, rng = history_until(events, steps.end, whole.local), np.random.default_rng(4)
         stays, staffed = fitted.laws.completed(later, rng), None
@@ -147,9 +148,6 @@ def roll(
 def summary(events: Events, folds: Sequence[Fold], levels: Floats) -> Backtest:
     """The folds, pooled."""
 
-    def by_level(values: Any) -> dict[float, Any]:
-        return dict(zip(levels.tolist(), values, strict=True))
-
     def exceeded(capacity: Integers) -> Floats:
         return np.sum(actual > capacity[:, :, None], axis=(1, 2)) / max(actual[in_use].size, 1)
 
@@ -165,14 +163,16 @@ def summary(events: Events, folds: Sequence[Fold], levels: Floats) -> Backtest:
     return Backtest(
         origins=times[::size],
         horizon=folds[0].steps.length,
-        exceeded=by_level(exceeded(capacity).tolist()),
-        observed_exceeded=by_level(exceeded(observed).tolist()),
-        overall_exceeded=by_level(np.mean(actual > overall[:, :, None], axis=(1, 2)).tolist()),
-        holds=by_level((exceeded(capacity) <= allowed).tolist()),
+        exceeded=by_level(levels, exceeded(capacity).tolist()),
+        observed_exceeded=by_level(levels, exceeded(observed).tolist()),
+        overall_exceeded=by_level(
+            levels, np.mean(actual > overall[:, :, None], axis=(1, 2)).tolist()
+        ),
+        holds=by_level(levels, (exceeded(capacity) <= allowed).tolist()),
         loss=pinball_loss(capacity, actual, levels),
         observed_loss=pinball_loss(observed, actual, levels),
         times=times,
-        capacity=by_level(capacity),
+        capacity=by_level(levels, capacity),
         actual_mean=mean,
         actual_peak=peak,
         **_staffing([fold.staffed for fold in folds if fold.staffed]),

@@ -17,7 +17,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from hawkes_jax.data.events import Floats
-from hawkes_jax.planning.scheduling.forecast import Forecast, sorted_quantiles
+from hawkes_jax.planning.scheduling.forecast import StepForecast, sorted_quantiles
 from hawkes_jax.planning.scheduling.local_time import Integers
 from hawkes_jax.planning.scheduling.rivals import Observed
 
@@ -40,10 +40,10 @@ class Correction(NamedTuple):
     weight: float
 
 
-class Quantiles(NamedTuple):
-    """The two sources of a capacity."""
+class CapacityRule(NamedTuple):
+    """Capacities from their two sources: the model's quantiles and the observed ones."""
 
-    forecast: Forecast
+    forecast: StepForecast
     observed: Observed
 
     def capacity(self, levels: Floats, correction: Correction) -> Integers:
@@ -100,7 +100,7 @@ def pinball_loss(capacity: Integers, actual: Integers, levels: Floats) -> float:
 
 
 def best_correction(origins: Sequence[Floats]) -> Correction:
-    """The correction, given the `Quantiles.losses` of earlier origins."""
+    """The correction, given the `CapacityRule.losses` of earlier origins."""
     if not (count := len(origins)):
         return Correction(_PRIOR_MARGIN, 0.0)
     losses = np.array(origins)

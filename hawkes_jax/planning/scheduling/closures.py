@@ -1,5 +1,8 @@
 """Days on which almost nobody came, such as holidays, which a fit must not take for a trend."""
 
+import statistics
+from collections import deque
+
 import numpy as np
 
 from hawkes_jax.data.events import Floats
@@ -25,13 +28,16 @@ def find_closures(history: History, cycle: Cycle) -> Floats:
     lengths = np.diff(operational_time(cycle, history, history.start, history.end)(edges))
     counts, judged = np.diff(np.searchsorted(history.times, edges)), lengths >= _SHORTEST * day
     spans, lengths, counts = np.c_[edges[:-1], edges[1:]][judged], lengths[judged], counts[judged]
-    rates, closed = counts / lengths, np.zeros(len(counts), bool)
+    rates, closed = (counts / lengths).tolist(), np.zeros(len(counts), bool)
+    ordinary = deque(rates[:1], _DAYS_BEFORE)
     for i in range(2, len(rates)):
-        usual = np.median(rates[:i][~closed[:i]][-_DAYS_BEFORE:])
+        if not closed[i - 1]:
+            ordinary.append(rates[i - 1])
+        usual = statistics.median(ordinary)
         if rates[i - 1] < _SHARE * usual and not closed[i - 1]:
             continue  # The level moved on an earlier day.
-        if len(after := rates[i + 1 :][:_DAYS_AFTER]) >= _DAYS_TO_MOVE:
-            usual = min(usual, after.max())
+        if len(after := rates[i + 1 : i + 1 + _DAYS_AFTER]) >= _DAYS_TO_MOVE:
+            usual = min(usual, max(after))
         closed[i] = usual * lengths[i] >= _FEWEST_USUAL and rates[i] < _SHARE * usual
     return spans[closed]
 

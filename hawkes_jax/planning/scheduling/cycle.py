@@ -36,7 +36,7 @@ class Cycle(NamedTuple):
 
 
 class OperationalTime(NamedTuple):
-    """S(t), the integral of the level: its `values` at `edges`, and its `speeds` between."""
+    """τ(t), the integral of the level: its `values` at `edges`, and its `speeds` between."""
 
     edges: Floats
     values: Floats
@@ -50,14 +50,14 @@ class OperationalTime(NamedTuple):
         return self.speeds[np.searchsorted(self.edges[1:-1], times, "right")]
 
     def inverse(self, values: Floats) -> Floats:
-        """The times at which S takes these values."""
+        """The times at which τ takes these values."""
         return np.interp(values, self.values, self.edges)
 
 
 def operational_time(
     cycle: Cycle | None, history: History, start: float, end: float
 ) -> OperationalTime:
-    """S from `start` to `end`. It stands still in an outage."""
+    """τ from `start` to `end`. It stands still in an outage."""
     edges = (
         np.array([start, end]) if cycle is None else history.local.edges(start, end, cycle.width)
     )

@@ -12,7 +12,7 @@ from hawkes_jax.planning.scheduling.steps import Steps
 _GROUPS = 8
 
 
-class Forecast(NamedTuple):
+class StepForecast(NamedTuple):
     """What a model expects of some steps.
 
     Attributes:
@@ -42,7 +42,7 @@ def sorted_quantiles(values: np.ndarray, levels: Floats) -> np.ndarray:
 
 def forecast(
     fitted: Fitted, steps: Steps, effort: Effort, levels: Floats
-) -> tuple[Forecast, Floats]:
+) -> tuple[StepForecast, Floats]:
     """A forecast from a fixed seed, and the Monte Carlo error of its quantile at each level.
 
     The error comes from the scatter between groups of paths. Paths that are sums of thinner ones
@@ -58,4 +58,4 @@ def forecast(
     shared = numbers.mean(axis=2).var(axis=0).mean() * (1 / drawn - 1 / len(numbers))
     errors = np.sqrt(scatter.mean(axis=0) / _GROUPS + shared)
     arrivals = expected_arrivals(fitted, steps)
-    return Forecast(fitted, steps, np.sort(values), mean, deviation, at_end, arrivals), errors
+    return StepForecast(fitted, steps, np.sort(values), mean, deviation, at_end, arrivals), errors

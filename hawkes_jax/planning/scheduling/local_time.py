@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import numpy.typing as npt
 
+from hawkes_jax._utils.reporting import marked
 from hawkes_jax._utils.time_units import convert
 from hawkes_jax.data.events import Events, Floats
 from hawkes_jax.data.stamps import moment_at, place_in_cycle
@@ -82,7 +83,13 @@ def moments_at(events: Events, times: Floats) -> Any:
         # A mistyped year can put the origin further back than nanoseconds reach.
         origin, offsets = moment_at(events, times[0]), offsets - offsets[0]
     nanoseconds = np.round(offsets).astype(np.int64)
-    moments = pd.Timestamp(origin) + pd.to_timedelta(nanoseconds, unit="ns")
+    try:
+        moments = pd.Timestamp(origin) + pd.to_timedelta(nanoseconds, unit="ns")
+    except (OverflowError, pd.errors.OutOfBoundsDatetime):
+        raise ValueError(
+            marked("`events` begins in ") + f"the year {origin.year}, and the dates of a schedule "
+            "lie from 1678 to 2261. Check the unit and the format of its times."
+        ) from None
     # Float64 leaves a round time a little off. Rounding in UTC meets no ambiguous local time.
     grain = "us" if len(times) < 2 or np.diff(nanoseconds).min() > 10**6 else "ns"
     if moments.tz is None:

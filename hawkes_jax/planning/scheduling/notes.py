@@ -4,12 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from hawkes_jax._utils.reporting import NoteKind, kind_of, marked, percent
+from hawkes_jax._utils.reporting import kind_of, marked, percent
 from hawkes_jax._utils.time_units import describe_length, describe_moment
-from hawkes_jax.data.coverage import describe, find_coverage
+from hawkes_jax.data.coverage import find_coverage
 from hawkes_jax.data.events import Events
+from hawkes_jax.planning.exposure import left_out_notes
 from hawkes_jax.planning.scheduling.closures import without
-from hawkes_jax.planning.scheduling.forecast import Forecast
+from hawkes_jax.planning.scheduling.forecast import StepForecast
 from hawkes_jax.planning.scheduling.history import History
 from hawkes_jax.planning.scheduling.kernel import MOST_BRANCHING
 from hawkes_jax.planning.scheduling.results import Backtest
@@ -22,10 +23,6 @@ _AS_GOOD_LOSS, _AS_GOOD_MISS = 1.03, 0.01
 # A share of the arrivals, and a share of the log's length.
 _MANY_TIES, _LONG_STAY = 0.2, 0.05
 _LARGE_MARGIN, _LARGE_SAFETY = 1.5, 5.0
-_LEFT_OUT = {
-    NoteKind.STRAYS: " They are left out. Pass `start` and `end` to set the window yourself.",
-    NoteKind.OUTAGES: " That time is left out.",
-}
 
 
 def on_backtest(
@@ -63,7 +60,7 @@ def _on_servers(backtest: Backtest, target: Target) -> Iterator[str]:
         yield "Nobody arrived during the backtest, so the servers are untested."
         return
     text = (
-        f"Replayed on the real arrivals, the servers served {percent(ours, 3)} in time and "
+        f"Replayed on the logged arrivals, the servers served {percent(ours, 3)} in time and "
         f"Erlang C's {percent(theirs, 3)}, for a target of {percent(target.share, 6)}."
     )
     if ours < target.share - min(0.05, (1 - target.share) / 2):
@@ -85,7 +82,9 @@ def on_corrections(margin: float, safety: float) -> Iterator[str]:
         )
 
 
-def on_forecast(forecast: Forecast, events: Events, growth: float, staffed: bool) -> Iterator[str]:
+def on_forecast(
+    forecast: StepForecast, events: Events, growth: float, staffed: bool
+) -> Iterator[str]:
     """What the model lacks or assumes, and where it departs from the recent past."""
     fitted, steps = forecast.fitted, forecast.steps
     history, length = fitted.history, describe_length(fitted.history.length, events.unit)
@@ -136,11 +135,20 @@ def on_forecast(forecast: Forecast, events: Events, growth: float, staffed: bool
         )
 
 
+def on_clock(history: History, steps: Steps) -> Iterator[str]:
+    """A warning if a change of the clocks moves the later steps to other times of day."""
+    starts = steps.edges[:-1]
+    moved = np.diff(history.local(starts) - starts) / steps.width
+    if np.abs(moved - np.rint(moved)).max(initial=0) > 1e-6:
+        yield (
+            "The clocks change during the horizon. Every step keeps its length, so those after the "
+            "change begin at another time of day."
+        )
+
+
 def on_log(events: Events, history: History, steps: Steps) -> Iterator[str]:
     """What was left out of the log or filled in, and then its own notes."""
-    left_out = {
-        x.kind: x + marked(_LEFT_OUT[x.kind]) for x in describe(events, find_coverage(events))
-    }
+    left_out = left_out_notes(events, find_coverage(events))
     yield from left_out.values()
     count, ages = len(history.times), history.end - history.times[np.isinf(history.stays)]
     if history.resolution > steps.width / 1000:

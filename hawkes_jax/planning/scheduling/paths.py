@@ -36,7 +36,7 @@ class Effort(NamedTuple):
     least_paths: int
 
 
-class Paths(NamedTuple):
+class SampledNumbers(NamedTuple):
     """The number in the system by path, step and instant, and how many whole paths were drawn."""
 
     numbers: np.ndarray
@@ -88,7 +88,9 @@ def sample_arrivals(
     return clock.inverse(times), owners
 
 
-def sample_paths(fitted: Fitted, steps: Steps, effort: Effort, rng: np.random.Generator) -> Paths:
+def sample_paths(
+    fitted: Fitted, steps: Steps, effort: Effort, rng: np.random.Generator
+) -> SampledNumbers:
     """Paths at the instants of the steps, from those who are present and those to come."""
     paths = min(effort.paths, _MOST_CELLS // steps.instants.size)
     expected, clock = max(expected_arrivals(fitted, steps).sum(), 1), future_clock(fitted, steps)
@@ -109,7 +111,7 @@ def sample_paths(fitted: Fitted, steps: Steps, effort: Effort, rng: np.random.Ge
         owners = np.repeat(np.arange(size), len(present))
         numbers[first : first + size] += len(present) - _passed(ends.ravel(), owners, size, steps)
         first += size
-    return Paths(numbers.reshape(paths, *steps.instants.shape), paths // parts)
+    return SampledNumbers(numbers.reshape(paths, *steps.instants.shape), paths // parts)
 
 
 def _batches(paths: int, arrivals: float) -> list[int]:

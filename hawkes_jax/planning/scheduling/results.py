@@ -8,6 +8,7 @@ import numpy as np
 from hawkes_jax._utils.reporting import percent, table
 from hawkes_jax._utils.time_units import describe_length
 from hawkes_jax.models.queue import Queue
+from hawkes_jax.planning.results import note_lines
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -26,9 +27,10 @@ class Backtest:
         observed_exceeded: The same for the observed quantiles.
         overall_exceeded: The share of all the time above each origin's `overall` capacity.
         holds: For each level p, whether `exceeded` is at most 2 (1 − p), and at most 1.1 − p.
+            Below p = 0.89 that is stricter than the rule of `Plan.holds`.
         loss: The pinball loss, with level p weighted by 1 / p (1 − p). Less is better.
         observed_loss: The same for the observed quantiles.
-        service_level: The share of the real arrivals that the servers would have served in time.
+        service_level: The share of the logged arrivals that the servers would have served in time.
             It is `None` if no servers were asked for, as are the next three.
         erlang_c_service_level: The same for Erlang C's servers.
         servers: The servers of each step.
@@ -66,7 +68,8 @@ class Backtest:
                 f"{self.observed_loss:.3g}",
             ),
         ]
-        lines = [f"Backtest from {len(self.origins)} origin(s)", *table(rows, numeric=True)]
+        count = len(self.origins)
+        lines = [f"Backtest from {count} origin{'s' * (count > 1)}", *table(rows, numeric=True)]
         if self.service_level is not None:
             rival = f"{self.erlang_c_service_level:.1%} with Erlang C"
             lines.append(f"  served in time: {self.service_level:.1%}, and {rival}")
@@ -148,6 +151,7 @@ class Schedule:
             rows += [row("servers", self.servers), row("Erlang C", self.erlang_c)]
         step = describe_length(self.step, self.unit)
         start = f"{first:.10g}" if isinstance(first := self.times[0], float) else first
-        lines = [f"Schedule of {len(self.times):,} step(s) of {step} from {start}"]
+        count = len(self.times)
+        lines = [f"Schedule of {count:,} step{'s' * (count > 1)} of {step} from {start}"]
         lines += [*table(rows, numeric=True), *([repr(self.backtest)] if self.backtest else [])]
-        return "\n".join([*lines, *(f"Note: {note}" for note in self.notes)])
+        return "\n".join([*lines, *note_lines(self.notes)])

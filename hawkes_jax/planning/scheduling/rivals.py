@@ -51,10 +51,11 @@ def observed_numbers(fitted: Fitted, steps: Steps) -> Observed:
     instants, _ = _past_instants(fitted, fitted.history.start)
     seen, bins = occupancy(fitted.history.times, fitted.stays, instants), _bins(fitted, instants)
     patterns, which = np.unique(_bins(fitted, steps.instants), axis=0, return_inverse=True)
-    samples = []
+    ends = np.cumsum(np.bincount(bins, minlength=patterns.max() + 1))
+    by_bin, samples = np.split(seen[np.argsort(bins, kind="stable")], ends), []
     for pattern in patterns:
-        alike = np.bincount(pattern, minlength=bins.max() + 1)[bins] > 0
-        samples.append(np.sort(seen[alike] if alike.any() else seen))
+        alike = np.concatenate([by_bin[each] for each in np.unique(pattern)])
+        samples.append(np.sort(alike if len(alike) else seen))
     return Observed(samples, which.ravel())
 
 

@@ -9,17 +9,19 @@ import numpy as np
 
 from hawkes_jax._utils.jax_settings import in_float64
 from hawkes_jax._utils.reporting import marked
-from hawkes_jax._utils.time_units import Lengths
+from hawkes_jax._utils.time_units import Lengths, convert, describe_length
 from hawkes_jax._utils.validation import NON_NEGATIVE, POSITIVE, Constraint, bad_argument, is_traced
 from hawkes_jax.data.coverage import find_coverage
 from hawkes_jax.data.events import Events, Floats, checked_events
 from hawkes_jax.models.parameters import check, in_precision
 from hawkes_jax.models.service.base import Service
+from hawkes_jax.planning.assumed import exponential_quantiles
 from hawkes_jax.planning.exposure import pooled
+from hawkes_jax.planning.levels import USUAL_LEVELS, by_level, checked_levels
 from hawkes_jax.planning.scheduling import backtest, notes
-from hawkes_jax.planning.scheduling.capacity import Quantiles, best_correction
+from hawkes_jax.planning.scheduling.capacity import CapacityRule, best_correction
 from hawkes_jax.planning.scheduling.fitted import Fitted, as_queue, fit
-from hawkes_jax.planning.scheduling.forecast import Forecast, forecast
+from hawkes_jax.planning.scheduling.forecast import StepForecast, forecast
 from hawkes_jax.planning.scheduling.history import (
     FEWEST_ARRIVALS,
     FEWEST_STAYS,
@@ -40,6 +42,7 @@ from hawkes_jax.planning.scheduling.staffing import (
 )
 from hawkes_jax.planning.scheduling.steps import (
     Steps,
+    bad_length,
     bins_a_day,
     checked_length,
     cycle_days,
@@ -47,7 +50,9 @@ from hawkes_jax.planning.scheduling.steps import (
 )
 
 _EFFORT = Effort(paths=2000, arrivals=3_000_000, least_paths=32)
-_MOST_ARRIVALS, _PATIENCES, _LOWER = 2e7, 4096, np.array([0.05])
+_MOST_YEARS, _PATIENCES, _LOWER = 100, 4096, np.array([0.05])
+# Replays take far longer than paths. They may pass their limit only in proportion to the log.
+_MOST_ARRIVALS, _MOST_REPLAYED, _REPLAYED_LOGS = 2e7, 1e6, 10
 _SHARE = Constraint(
     lambda p: (p >= 0.001) & (p <= 0.999), "lie from 0.001 to 0.999", "Pass a share, such as 0.8."
 )
@@ -59,7 +64,7 @@ def schedule(
     horizon: Lengths | None = None,
     *,
     step: Lengths | None = None,
-    levels: float | Sequence[float] = (0.5, 0.9, 0.95, 0.99),
+    levels: float | Sequence[float] = USUAL_LEVELS,
     service_level: float | None = None,
     within: Lengths | None = None,
     patience: Service | Lengths | None = None,
@@ -93,8 +98,8 @@ def schedule(
         The capacities and servers, the model, a backtest and notes.
 
     Raises:
-        ValueError: If an argument is invalid, or the log has no durations, fewer than 30 arrivals
-            or fewer than 10 finished stays.
+        ValueError: If an argument is invalid, or too large to simulate, or the log has no
+            durations, fewer than 30 arrivals or fewer than 10 finished stays.
 
     Examples:
         >>> log = hj.read_events("examples/simulated_visits.csv", unit="h")
@@ -106,21 +111,19 @@ def schedule(
         raise ValueError("schedule runs on the host, so it cannot be traced. Call it outside jit.")
     events = pooled(checked_events(events))
     with in_float64():
-        shares = np.unique(_LEVELS.check("levels", levels))
+        shares = checked_levels(levels, _LEVELS)
         growth = float(POSITIVE.check("growth", growth))
         target = _checked_target(service_level, within, patience, events.unit)
-    if shares.size == 0:
-        raise ValueError("levels is empty. Pass shares of the time, such as [0.9, 0.99].")
     history = _checked_history(events)
     steps = steps_ahead(events, history, horizon, step)
     history = history._replace(local=local_time_of(events, steps.end))
     fitted = fit(history, cycle_days(history), bins_a_day(history, steps))
-    _check_size(fitted, steps, horizon, growth)
+    _check_size(fitted, steps, events.unit, growth, target)
 
     folds = backtest.roll(events, history, steps, shares, target)
     tested = backtest.summary(events, folds, shares) if folds else None
     ahead, errors = forecast(fitted.grown(growth), steps, _EFFORT, shares)
-    quantiles = Quantiles(ahead, observed_numbers(fitted, steps))
+    quantiles = CapacityRule(ahead, observed_numbers(fitted, steps))
     correction = best_correction([fold.losses for fold in folds])
     staffing, safety = {}, 0.0
     if target is not None:
@@ -132,17 +135,14 @@ def schedule(
             "within": target.within,
         }
 
-    def by_level(values: Any) -> dict[float, Any]:
-        return dict(zip(shares.tolist(), values, strict=True))
-
     past = _past_edges(history, steps)
     past_mean, past_peak = mean_and_peak(history.times, fitted.stays, past)
     return Schedule(
         times=moments_at(events, steps.edges[:-1]),
         step=steps.width,
         unit=events.unit,
-        capacity=by_level(quantiles.capacity(shares, correction)),
-        overall=by_level(quantiles.overall(shares, correction).tolist()),
+        capacity=by_level(shares, quantiles.capacity(shares, correction)),
+        overall=by_level(shares, quantiles.overall(shares, correction).tolist()),
         growth=growth,
         mean=ahead.mean,
         lower=quantiles.capacity(_LOWER, correction)[0],
@@ -150,7 +150,7 @@ def schedule(
         period=None if fitted.cycle is None else cycle_days(history) * (history.local.day or 0),
         margin=correction.margin,
         observed_weight=correction.weight,
-        standard_error=by_level(errors.tolist()),
+        standard_error=by_level(shares, errors.tolist()),
         past_times=moments_at(events, past[:-1]),
         past_mean=past_mean,
         past_peak=past_peak,
@@ -160,6 +160,7 @@ def schedule(
             *notes.on_backtest(tested, steps, target, events.unit),
             *notes.on_corrections(correction.margin, safety),
             *notes.on_forecast(ahead, events, growth, target is not None),
+            *notes.on_clock(history, steps),
             *notes.on_log(events, history, steps),
         ),
         **staffing,
@@ -179,8 +180,7 @@ def _checked_target(share: Any, within: Any, patience: Any, unit: str | None) ->
         check(patience)
         patiences = np.asarray(in_precision(patience).sample(jax.random.key(0), _PATIENCES), float)
     elif patience is not None:
-        quantiles = -np.log((np.arange(_PATIENCES) + 0.5) / _PATIENCES)
-        patiences = checked_length("patience", patience, unit) * quantiles
+        patiences = checked_length("patience", patience, unit) * exponential_quantiles(_PATIENCES)
     wait = 0.0 if within is None else checked_length("within", within, unit, NON_NEGATIVE)
     return Target(float(_SHARE.check("service_level", share)), wait, patiences)
 
@@ -192,39 +192,50 @@ def _checked_history(events: Events) -> History:
             "events has no durations, and how many are in the system depends on how long each "
             "stays. Name the column of durations or ends, or pass durations to Events."
         )
-    end = find_coverage(events).end
-    history = history_until(events, end, local_time_of(events, end), closed=True)
+    start, end, *_ = find_coverage(events)
+    day = convert(1.0, "d", events.unit) if events.unit else 0.0
+    if day and end - start > _MOST_YEARS * 365.25 * day:
+        raise ValueError(
+            marked("`events` covers ") + f"{describe_length(end - start, events.unit)}, and a "
+            f"schedule takes {_MOST_YEARS} years at most. Check the unit of its times, or use only "
+            "its later part."
+        )
+    # The first step may begin up to a day later.
+    history = history_until(events, end, local_time_of(events, end + day), closed=True)
     last = events.times[events.times <= end][-1:]
     if history.resolution and np.any(end - last < 1e-6 * history.resolution):
         # The last coarse stamp stands for a whole period, as the others do.
         end += history.resolution
-        history = history_until(events, end, local_time_of(events, end))
+        history = history_until(events, end, history.local)
     if not history.can_be_fitted:
         finished = np.count_nonzero(np.isfinite(history.stays) & (history.stays > 0))
         raise ValueError(
-            f"events is too short for a schedule: it has {len(history.times):,} arrivals and "
+            marked("`events` is too short for a schedule: ")
+            + f"it has {len(history.times):,} arrivals and "
             f"{finished:,} finished stays above zero. Pass a log with at "
             f"least {FEWEST_ARRIVALS} and {FEWEST_STAYS}, at different times."
         )
     return history
 
 
-def _check_size(fitted: Fitted, steps: Steps, horizon: Any, growth: float) -> None:
-    expected = growth * expected_arrivals(fitted, steps).sum()
-    if expected > _MOST_ARRIVALS:
-        name, value = (
-            ("growth", growth) if expected / growth <= _MOST_ARRIVALS else ("horizon", horizon)
-        )
-        raise bad_argument(
-            name,
-            value,
-            f", which means about {expected:.2g} arrivals, and at most {_MOST_ARRIVALS:.0g} can be "
-            "simulated. Pass a shorter horizon.",
-        )
+def _check_size(
+    fitted: Fitted, steps: Steps, unit: str | None, growth: float, target: Target | None
+) -> None:
+    """Refuse more arrivals than can be simulated, or replayed if servers are asked for."""
+    most, purpose = _MOST_ARRIVALS, "simulated"
+    if target is not None:
+        replayed = max(_MOST_REPLAYED, _REPLAYED_LOGS * len(fitted.history.times))
+        most, purpose = min(most, replayed), "simulated with servers"
+    expected = float(expected_arrivals(fitted, steps).sum())
+    text = f", which means about {growth * expected:.2g} arrivals, and at most {most:,.0f} can be "
+    if growth * expected > most >= expected:
+        raise bad_argument("growth", growth, f"{text}{purpose}. Pass less, or a shorter horizon.")
+    if growth * expected > most:
+        raise bad_length("horizon", steps.length, unit, f"{text}{purpose}. Pass a shorter one.")
 
 
 def _safety(
-    fitted: Fitted, ahead: Forecast, earlier: list[Replays], target: Target, growth: float
+    fitted: Fitted, ahead: StepForecast, earlier: list[Replays], target: Target, growth: float
 ) -> float:
     """The safety factor. Growth, which no replay has, moves it as much as in simulation."""
     if growth == 1:

@@ -6,7 +6,7 @@ Jennings, Mandelbaum, Massey and Whitt, "Server staffing to meet time-varying de
 
 Rounding matters where servers are few. So what carries over from one schedule to another is its
 safety factor after rounding: the mean of (c − m) / s over the arrivals. The one that is asked for
-would have reached the target, by one standard error, on the real arrivals and stays that followed
+would have reached the target, by one standard error, on the logged arrivals and stays that followed
 earlier origins. Those replays hold what the model lacks: its errors, stays that are alike within a
 burst, and the backlog of a busy day. Simulated paths stand in where there are under three origins.
 """
@@ -20,7 +20,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hawkes_jax.data.events import Floats
-from hawkes_jax.planning.scheduling.forecast import Forecast
+from hawkes_jax.planning.scheduling.forecast import StepForecast
 from hawkes_jax.planning.scheduling.local_time import Integers
 from hawkes_jax.planning.scheduling.paths import future_clock, sample_arrivals
 from hawkes_jax.planning.scheduling.steps import Steps
@@ -93,11 +93,11 @@ def served_in_time(demand: Demand, servers: Integers, within: float) -> int:
     return served
 
 
-def _spread(forecast: Forecast) -> Floats:
+def _spread(forecast: StepForecast) -> Floats:
     return np.sqrt(forecast.deviation**2 + 0.25)
 
 
-def _servers_at(forecast: Forecast, z: float) -> Integers:
+def _servers_at(forecast: StepForecast, z: float) -> Integers:
     """The servers at z: none in a closed step, and at least one in any other.
 
     The last step before closing has enough to leave nobody in line, nine times in ten.
@@ -108,13 +108,13 @@ def _servers_at(forecast: Forecast, z: float) -> Integers:
     return is_open * np.maximum(wanted, least).astype(np.int64)
 
 
-def _safety_of(forecast: Forecast, servers: Integers) -> float:
+def _safety_of(forecast: StepForecast, servers: Integers) -> float:
     """The safety factor after rounding."""
     excess = (servers - forecast.mean) / _spread(forecast)
     return float(excess @ forecast.arrivals / max(forecast.arrivals.sum(), 1e-300))
 
 
-def servers_for(forecast: Forecast, safety: float) -> Integers:
+def servers_for(forecast: StepForecast, safety: float) -> Integers:
     """The fewest servers that have this safety factor after rounding."""
     index = bisect.bisect_left(
         _Z[:-1], safety, key=lambda z: _safety_of(forecast, _servers_at(forecast, z))
@@ -129,7 +129,7 @@ class Replays:
         arrivals: How many come in open steps. No number of servers helps the others.
     """
 
-    def __init__(self, forecast: Forecast, demands: Sequence[Demand], target: Target) -> None:
+    def __init__(self, forecast: StepForecast, demands: Sequence[Demand], target: Target) -> None:
         # The simulated values are large, and not needed here.
         self._forecast, self._demands = forecast._replace(values=np.zeros(0)), demands
         self._within, self._served = target.within / forecast.steps.width, {}
@@ -152,7 +152,7 @@ class Replays:
         return share, _safety_of(self._forecast, servers)
 
 
-def simulated_safety(forecast: Forecast, target: Target) -> float:
+def simulated_safety(forecast: StepForecast, target: Target) -> float:
     """The least safety factor that reaches the target on paths of the model."""
     fitted, steps, rng = forecast.fitted, forecast.steps, np.random.default_rng(3)
     paths = np.clip(_SIMULATED_ARRIVALS / max(forecast.arrivals.sum(), 1), *_SIMULATED_PATHS)
@@ -166,7 +166,7 @@ def simulated_safety(forecast: Forecast, target: Target) -> float:
     return _least_safety([Replays(forecast, demands, target)], target)[1]
 
 
-def safety_factor(forecast: Forecast, earlier: Sequence[Replays], target: Target) -> float:
+def safety_factor(forecast: StepForecast, earlier: Sequence[Replays], target: Target) -> float:
     """The safety factor for a forecast, given the replays from earlier origins."""
     earlier = [replays for replays in earlier if replays.arrivals]
     weight = min(len(earlier) / _FEWEST_ORIGINS, 1)

@@ -81,7 +81,8 @@ def test_the_default_is_a_week_in_hours():
     assert (result.step, result.unit, result.period) == (1, "h", WEEK)
     assert result.past_times[-1] == result.times[0] - pd.Timedelta(hours=1)
     assert len(result.past_mean) == len(result.past_peak) == 2 * WEEK
-    assert result.notes[0] in str(result)
+    assert result.notes[0] in str(result).replace("\n  ", " ")
+    assert max(map(len, str(result).splitlines())) <= 80
 
 
 def test_closed_hours_get_no_servers():
@@ -189,7 +190,7 @@ def test_a_short_log_gets_a_shorter_cycle(days, period, words):
         (hj.Events(np.arange(50), durations=np.full(50, np.inf)), {}, "events is too short"),
         (hj.Events(np.arange(50), durations=np.zeros(50)), {}, "events is too short"),
         (None, dict(horizon=1e4), "horizon is .* the log covers only"),
-        (None, dict(horizon=2, step=3), "step is 3, longer"),
+        (None, dict(horizon=2, step=3), "step is 3 time units, longer"),
         (None, dict(step=1e-4), "step is .* steps"),
         (None, dict(horizon=datetime.timedelta(hours=1)), "unit of time is not known"),
         (None, dict(within=1), "within is 1, but there is no service_level"),

@@ -1,7 +1,6 @@
 """What `hawkes-jax staff` does: build a model from a file or from flags, and size its servers."""
 
 import math
-import re
 from pathlib import Path
 from typing import NamedTuple
 
@@ -59,11 +58,10 @@ class _Units(NamedTuple):
 
     def length(self, flag: str, text: str, *, may_be_zero: bool = False) -> float:
         """A length such as "90s", in the model's unit."""
-        if may_be_zero and re.fullmatch(r"\s*0+\.?0*\s*[a-z]*\s*", text):
-            return 0.0
         if 0 < (number := _number(text)) < math.inf:
             return number * self._factor(flag, text, "20s")
-        seconds = seconds_of(flag, text, "s")
+        if (seconds := seconds_of(flag, text, "s", may_be_zero=may_be_zero)) == 0:
+            return 0.0
         if self.model is None:
             raise ValueError(f"{flag} is {text!r}, but the model has no unit of time. Pass --unit.")
         return convert(seconds, "s", self.model)
