@@ -1,5 +1,6 @@
 """A log of arrivals and stays."""
 
+import dataclasses
 import datetime
 from collections.abc import Hashable, Sequence
 from typing import Any
@@ -23,6 +24,13 @@ from hawkes_jax._utils.validation import (
 from hawkes_jax.data.timestamps import gaps_between, lengths, measure
 
 Floats = npt.NDArray[np.float64]
+
+
+@dataclasses.dataclass(frozen=True)
+class Description:
+    """Text that is only printed. All are equal, so logs that differ in it share compiled code."""
+
+    text: str = dataclasses.field(default="", compare=False)
 
 
 class Events(eqx.Module):
@@ -85,6 +93,8 @@ class Events(eqx.Module):
     marks: Floats | None
     streams: npt.NDArray[np.int32] | None
     stream_names: Names | None = eqx.field(static=True)
+    # The columns of the file that it was read from.
+    _columns: Description = eqx.field(static=True, repr=False, default=Description())
 
     def __init__(
         self,
@@ -110,6 +120,7 @@ class Events(eqx.Module):
         self.horizon, self.origin, self.unit = offsets.horizon, offsets.origin, offsets.unit
         self._low_words, self._zone = _low_words(self.times, self.horizon), zone_key(self.origin)
         self._origin_words = self._origin_kind = None
+        self._columns = Description()
         notes = [notes] if isinstance(notes, str) else notes
         if not isinstance(notes, Sequence) or not all(isinstance(note, str) for note in notes):
             raise ValueError(f"notes is {show(notes)}. Pass a list of sentences.")
@@ -147,7 +158,8 @@ class Events(eqx.Module):
         stays += "" if self.marks is None else ", with marks"
         if self.stream_names is not None:
             stays += f", in the streams {show(list(self.stream_names))}"
-        notes = "".join(f"\n  {note}" for note in self.notes)
+        lines = filter(None, (self._columns.text, *self.notes))
+        notes = "".join(f"\n  {line}" for line in lines)
         return f"Events({len(self):,} in {length} from {self.origin}, {stays}){notes}"
 
 

@@ -1,5 +1,6 @@
 """The labels of streams stay as they are written, and with their rows, in every kind of file."""
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -27,6 +28,7 @@ def labels_of(events):
         (["007", "NA", "7", "m²"], ["007", "NA", "7", "m²"]),
         ([10, 2, -1, 10], [10, 2, -1, 10]),
         ([10.0, np.nan, 2.0, 2.0], [10, "(blank)", 2, 2]),
+        ([1e10, 123456789012.0, 2.0, 2.0], [10**10, 123456789012, 2, 2]),
         ([True, False, True, True], ["True", "False", "True", "True"]),
         (pd.Categorical(["b", "a", None, "null"]), ["b", "a", "(blank)", "null"]),
     ],
@@ -54,6 +56,25 @@ def test_blank_and_doubtful_labels_are_noted(read):
     events = read("time,kind / 1,5 € / 2,Köln", "cp1252", stream="kind")
     assert events.stream_names == ("5 €", "Köln")
     assert "not Unicode" in events.notes[-1]
+
+
+def test_labels_that_differ_in_an_invisible_character_are_noted(read):
+    assert "differ only in" in read("time,kind / 1,a\u200b / 2,a", stream="kind").notes[0]
+
+
+def test_a_last_label_keeps_its_unquoted_delimiters(read):
+    events = read("time,kind / 1,Lee,Ann / 2,Lee,Bo / 3,Lee,, / 4,Wu", stream="kind")
+    assert labels_of(events) == ["Lee,Ann", "Lee,Bo", "Lee", "Wu"]
+
+
+def test_a_printed_log_names_its_columns_and_shares_compiled_code(read):
+    log = read("in,out,kind,size / 1,2,a,1 / 2,4,b,1", time="in", end_time=1, stream=2, mark=3)
+    assert str(log).splitlines()[1:] == [
+        "  Columns: arrivals from 'in', stays until 'out', marks from 'size', streams from 'kind'."
+    ]
+    one, other = read("time,duration / 1,2 / 2,4"), read("start,stay / 1,2 / 2,4")
+    assert str(other).endswith("arrivals from 'start', stays from 'stay'.")
+    assert jax.tree.structure(one) == jax.tree.structure(other)
 
 
 def test_numbers_that_would_merge_stay_text(read):

@@ -88,3 +88,15 @@ def test_a_workload_has_marks_and_its_unknown_ones_are_refused(read):
     assert read(text, mark=4).marks.tolist() == [64, 8]
     with pytest.raises(ValueError, match="mark in 2 rows"):
         read(text, mark=5)
+
+
+@pytest.mark.parametrize("write", ["to_json", "to_excel", "to_parquet"])
+def test_a_decimal_comma_does_not_apply_to_numbers_that_are_stored_as_such(write, tmp_path):
+    frame = pd.DataFrame({"time": [1.125, 2.5, 4], "duration": 1.125, "size": [1.125, 2.5, 1e-7]})
+    getattr(frame, write)(path := tmp_path / "log.xlsx", index=False)
+    events = hj.read_events(path, mark="size", decimal=",")
+    assert (events.times.tolist(), events.durations[0]) == ([0, 1.375, 2.875], 1.125)
+    assert events.marks.tolist() == [1.125, 2.5, 1e-7]
+    if write != "to_parquet":
+        getattr(frame.assign(size=["1,5", 1.125, "2.000,5"]), write)(path, index=False)
+        assert hj.read_events(path, mark="size").marks.tolist() == [1.5, 1.125, 2000.5]

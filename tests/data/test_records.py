@@ -74,3 +74,51 @@ def test_json_numbers_keep_every_digit(read):
 def test_json_without_a_log_is_refused(read, text, message):
     with pytest.raises(ValueError, match=f"log.csv .*{message}"):
         read(text)
+
+
+def test_a_key_with_two_values_is_noted(read):
+    log = read('{"a": {"time": 1}, "a": {"time": 2}, "b": {"time": 8}}', unit="s")
+    assert log.horizon == 6
+    assert "the key 'a' more than once" in log.notes[0]
+    assert read('[{"time": 1, "time": 1}, {"time": 2}]').notes == ()
+    with pytest.raises(ValueError, match="'time column 0', 'time column 1'"):
+        read('{"columns": ["time", "time"], "data": [[1, 10], [2, 30]]}')
+
+
+def test_arrays_of_another_length_are_noted_and_not_taken_for_the_times(read):
+    log = read('{"time": [1, 2, 7], "duration": [5, 6], "tags": [1, 2, 3, 4]}', unit="s")
+    assert (log.times.tolist(), log.durations) == ([0, 1, 6], None)
+    assert log.notes[0].endswith("left out: 'duration', 'tags'.")
+
+
+@pytest.mark.parametrize("first", ["1", "[]", "[5]", "null"])
+def test_an_odd_first_item_does_not_hide_the_records(read, first):
+    log = read(f'[{first}, {{"time": 1}}, {{"time": 2}}, {{"time": 7}}]', unit="s")
+    assert log.times.tolist() == [0, 1, 6]
+    assert log.notes == ("1 row with no time, left out (row 1).",)
+
+
+def test_odd_keys_and_values_are_read(read):
+    assert read('[{"": "2024-03-14 09:00"}, {"": "2024-03-14 09:10"}]').horizon == 10
+    text = f'[{{"time": 1, "size": 0e{"9" * 30}}}, {{"time": 2, "size": 1e17}}]'
+    assert read(text, mark="size").marks.tolist() == [0, 1e17]
+    text = '[{"time": 1, "kind": NaN}, {"time": 2, "kind": 1.0}]'
+    assert read(text, stream="kind").stream_names == (1, "(blank)")
+    text = r'[{"time": 1, "kind": "\u65e5"}, {"time": 2, "kind": "é"}]'
+    assert read(text, "cp1252", stream="kind").stream_names == ("é", "日")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda n: '[{"time": 1},' + "/* " * n, "not valid JSON"),
+        (lambda n: json.dumps({f"k{i}": [[1]] for i in range(n)}), "limit is 2,000"),
+        (lambda n: json.dumps({f"time{i}": {"0": 1, i: 2} for i in range(n)}), "limit is 2,000"),
+        (lambda n: json.dumps([{"x" * n: dict.fromkeys(range(n), 1)}]), "limit is 2,000"),
+    ],
+    ids=["open comments", "arrays", "sparse columns", "a long key"],
+)
+def test_json_whose_square_would_not_fit_is_refused(read, make, message):
+    with pytest.raises(ValueError, match=message):
+        read(make(30_000))

@@ -24,6 +24,10 @@ BLANKS = {"", "-", "--", "\\N"} | {
     for word in ("na", "n/a", "#n/a", "nan", "NaN", "NaT", "null", "none", "<na>")
     for spell in (str, str.upper, str.capitalize)
 }
+# A number that the file stores as a number is written with a NUL behind it, which `tidy` removes.
+# Its point is known to mark decimals. A subclass of `str` would double the time to read JSON.
+TYPED = "\0"
+typed_number: Callable[[Any], str] = ("{}" + TYPED).format
 _ZEROS = str.maketrans("123456789", "0" * 9)
 # No date or number is longer, and a bound on the text bounds the time that a pattern can take.
 _LONGEST = 80

@@ -1,13 +1,9 @@
 """Which columns of a table hold the arrival times, the stays, the marks and the streams."""
 
 import itertools
-from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple, TypeAlias
-
-import numpy as np
+from typing import Any
 
 from hawkes_jax._utils.reporting import marked
-from hawkes_jax._utils.validation import bad_argument
 from hawkes_jax.io.reader import names
 from hawkes_jax.io.reader.cells import Texts
 from hawkes_jax.io.reader.kinds import (
@@ -19,86 +15,22 @@ from hawkes_jax.io.reader.kinds import (
     kind_of,
     possible_times,
 )
+from hawkes_jax.io.reader.layout import (
+    Column,
+    Columns,
+    Layout,
+    alternatives,
+    listing,
+    named_column,
+    named_time,
+    shown,
+)
 from hawkes_jax.io.reader.names import END, START, has_stem
+from hawkes_jax.io.reader.source import FileKind
 from hawkes_jax.io.reader.table import Table
 
-Column: TypeAlias = str | int
-Columns: TypeAlias = Column | Sequence[Column]
-
-_SHOWN, _MOST_TIMES = 60, 40
+_MOST_TIMES = 40
 _JOURNEYS = ("trip", "ride", "rental", "flight", "journey", "loan")
-
-
-class Layout(NamedTuple):
-    """The columns in use. A time is one column, or several such as a date and a clock."""
-
-    time: Parts
-    end_time: Parts | None
-    duration: str | None
-    mark: str | None = None
-    stream: str | None = None
-
-    @property
-    def names(self) -> list[str]:
-        """Each of those of the times and the stays, once."""
-        every = *self.time, *(self.end_time or ()), self.duration
-        return list(dict.fromkeys(filter(None, every)))
-
-
-def as_list(columns: Any) -> list[Any]:
-    """One column or several as a list."""
-    return list(columns) if isinstance(columns, list | tuple) else [columns]
-
-
-def _label(name: str) -> str:
-    """A name as messages give it. `_column` takes it back."""
-    return " ".join(name.split())[:_SHOWN].strip()
-
-
-def _shown(parts: Parts) -> str:
-    return repr(" + ".join(map(_label, parts)))
-
-
-def _options(options: Iterable[Parts]) -> str:
-    return " or ".join(map(_shown, itertools.islice(options, 8)))
-
-
-def _listing(table: Texts) -> str:
-    return ", ".join(_shown((name,)) for name in list(table)[:40]) + ", ..." * (len(table) > 40)
-
-
-def _matching(table: Texts, column: str) -> list[str]:
-    """The columns of this name, exactly or else up to case, spacing and code page."""
-    if column in table:
-        return [column]
-    return [name for name in table if names.is_same(column, name) or column == _label(name)]
-
-
-def _column(table: Texts, argument: str, column: Column) -> str:
-    """The column that an argument gives by name or by position."""
-    if isinstance(column, str):
-        if len(alike := _matching(table, column)) == 1:
-            return alike[0]
-        column = int(column) if column.isdecimal() and len(column) < 6 else column
-    is_position = isinstance(column, int | np.integer) and not isinstance(column, bool)
-    if is_position and -len(table) <= int(column) < len(table):
-        return list(table)[int(column)]
-    rest = f", which is not exactly one of the columns: {_listing(table)}."
-    raise bad_argument(argument, column, rest)
-
-
-def _time_columns(table: Texts, argument: str, columns: Columns) -> Parts:
-    """The columns of one time, which an argument gives as a list or joined by " + "."""
-    parts = [
-        part
-        for each in as_list(columns)
-        for part in (
-            each.split(" + ") if isinstance(each, str) and not _matching(table, each) else [each]
-        )
-    ]
-    if not 1 <= len(parts) <= 6:
-        raise bad_argument(argument, columns, ". Pass a column, or a date and a clock.")
-    return tuple(_column(table, argument, part) for part in parts)
 
 
 def _is_named_end(parts: Parts) -> bool:
@@ -153,7 +85,7 @@ class _ColumnSearch:
 
     def _primary(self, options: list[Parts]) -> list[Parts]:
         """Without planned times, and those of nested objects, if there are others."""
-        nested = self.table.kind == "json"
+        nested = self.table.kind is FileKind.JSON
         ranks = {p: (names.is_secondary(p[-1]), nested * p[-1].count(".")) for p in options}
         return [parts for parts in options if ranks[parts] == min(ranks.values())]
 
@@ -171,18 +103,17 @@ class _ColumnSearch:
         """The one candidate, or an error that offers them."""
         if len(options := self.distinct(self._primary(options))) == 1:
             return options[0]
-        columns = _listing(self.head)
+        columns = listing(self.head)
         if not options:
             problem = marked(f"No column looks like {what.lower()}. Pass `{argument}`, one of: ")
             raise ValueError(problem + f"{columns}.")
         remedy = marked(f"Pass `{argument}` to name one. ") + f"The columns are {columns}."
-        raise ValueError(f"{what} could be {_options(options)}. " + remedy)
+        raise ValueError(f"{what} could be {alternatives(options)}. " + remedy)
 
     def pair(self, begins: Parts | None, ends: Parts | None) -> tuple[Parts, Parts] | None:
         """The start and end whose names are the best counterparts, if their values agree."""
-        pool = [p for p in self.times + self.weak_times if not names.is_secondary(p[-1])][
-            :_MOST_TIMES
-        ]
+        pool = [p for p in self.times + self.weak_times if not names.is_secondary(p[-1])]
+        pool = pool[:_MOST_TIMES]
         starts = [p for p in pool if p in self.times or self.kinds[p[0]] == "number"]
         days = {parts[:-1] for parts in self.times if len(parts) > 1}
         if len(days) == 1:  # "Departure" is not joined to the date, but may be the start.
@@ -222,8 +153,10 @@ class _ColumnSearch:
     def _note_choice(self, argument: str, what: str, chosen: Parts, among: list[Parts]) -> None:
         """Note the other columns that the caller could have meant, if they differ."""
         if rivals := [p for p in among if not are_equal(self.head, chosen, p)]:
-            remedy = marked(f"To use another column, pass `{argument}`: ") + f"{_options(rivals)}."
-            self.notes.append(f"The {what} are taken from {_shown(chosen)}. " + remedy)
+            remedy = (
+                marked(f"To use another column, pass `{argument}`: ") + f"{alternatives(rivals)}."
+            )
+            self.notes.append(f"The {what} are taken from {shown(chosen)}. " + remedy)
 
     def stays(self, begins: Parts, paired: Parts | None) -> Layout:
         """The layout with stays. Ends are preferred to durations, whose unit could be mistaken."""
@@ -267,20 +200,20 @@ class _ColumnSearch:
         }
         best = [p for p in lengths if 0 < scores[p] == max(scores.values())]
         if len(ends := self.distinct(ends)) == 1:
-            self.notes.append(f"The stays are taken to last until {_shown(ends[0])}.")
+            self.notes.append(f"The stays are taken to last until {shown(ends[0])}.")
             return Layout(begins, ends[0], None)
         if not ends and len(best := self.distinct(best)) == 1:
             if scores[best[0]] == 1:
-                self.notes.append(
-                    f"Only its unit shows that {_shown(best[0])} is a length of stay."
-                )
+                self.notes.append(f"Only its unit shows that {shown(best[0])} is a length of stay.")
             rivals = self._primary([p for p in lengths if scores[p]])
             self._note_choice("duration", "stays", best[0], rivals)
             return Layout(begins, None, best[0][0])
         clocks = {parts[-1] for parts in times if not names.is_length(parts[-1])}
         lengths = sorted((p for p in lengths if p[0] not in clocks), key=lambda p: -scores[p])
         offers = {"end_time": times, "duration": lengths}
-        if offered := [marked(f"pass `{name}`: ") + _options(x) for name, x in offers.items() if x]:
+        if offered := [
+            marked(f"pass `{name}`: ") + alternatives(x) for name, x in offers.items() if x
+        ]:
             advice = offered[0] + "; or " + offered[1] if offered[1:] else offered[0]
             self.notes.append("No column is plainly the stay. If one holds it, " + advice + ".")
         return Layout(begins, None, None)
@@ -302,11 +235,11 @@ def find_layout(
     if duration is not None and end_time is not None:
         raise ValueError(marked("Both `duration` and `end_time` are given. Pass one of them."))
     head = table.head
-    begins = None if time is None else _time_columns(head, "time", time)
-    ends = None if end_time is None else _time_columns(head, "end_time", end_time)
-    stays = None if duration is None else _column(head, "duration", duration)
-    marks = None if mark is None else _column(head, "mark", mark)
-    streams = None if stream is None else _column(head, "stream", stream)
+    begins = None if time is None else named_time(head, "time", time)
+    ends = None if end_time is None else named_time(head, "end_time", end_time)
+    stays = None if duration is None else named_column(head, "duration", duration)
+    marks = None if mark is None else named_column(head, "mark", mark)
+    streams = None if stream is None else named_column(head, "stream", stream)
     if begins and (ends or stays):
         return Layout(begins, ends, stays, marks, streams)
     # A date that goes with the end may go with the start too.
@@ -317,5 +250,5 @@ def find_layout(
     layout = Layout(begins, ends, stays) if ends or stays else search.stays(begins, last)
     if marks and names.is_stay(marks) and not (layout.end_time or layout.duration):
         remedy = marked("If it holds the stays too, pass `duration`.")
-        notes.append(f"Column {_shown((marks,))} is read as the marks alone. " + remedy)
+        notes.append(f"Column {shown((marks,))} is read as the marks alone. " + remedy)
     return layout._replace(mark=marks, stream=streams)

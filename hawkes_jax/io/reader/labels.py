@@ -15,6 +15,10 @@ from hawkes_jax.io.reader.source import BYTES
 BLANK = "(blank)"
 # pandas writes the whole numbers of a column with gaps as 1.0 and 2.0.
 _WHOLE = re.compile(r"(0|-?[1-9][0-9]{0,17})(\.0)?")
+# Parquet gives the float 10000000000 as 1e+10.
+_LARGE = re.compile(rf"(-?\d(?:\.\d+)?e\+1[0-5]){cells.TYPED}")
+# Where Windows-1252 differs from Latin-1. It lacks five bytes, which stay as they are.
+_WESTERN = {code: bytes([code]).decode("cp1252", "ignore") or code for code in range(128, 160)}
 
 
 def read_labels(
@@ -44,10 +48,12 @@ def read_labels(
 
 def _text(cell: str, encoding: str | None) -> str:
     """A label without its padding, and with one way to write each accent."""
+    if match := _LARGE.fullmatch(cell):
+        return str(float(match[1])).removesuffix(".0")
     if cell.isascii():
         return cell.replace("\0", "").strip()
-    if encoding == BYTES:  # Python's code page lacks five bytes, which stay as they are.
-        cell = "".join(bytes([ord(x)]).decode("cp1252", "ignore") or x for x in cell)
+    if encoding == BYTES:
+        cell = cell.translate(_WESTERN)
     return unicodedata.normalize("NFC", cell.replace("\0", "").replace("\ufeff", "").strip())
 
 
@@ -61,7 +67,8 @@ def _note_doubtful(texts: list[str], encoding: str | None, notes: list[str]) -> 
     """Note labels that may be one stream typed in two ways, or in another code page."""
     first: dict[str, str] = {}
     for text in texts:
-        if (other := first.setdefault(" ".join(text.casefold().split()), text)) != text:
+        visible = "".join(x for x in text if unicodedata.category(x) != "Cf")
+        if (other := first.setdefault(" ".join(visible.casefold().split()), text)) != text:
             notes.append(
                 f"The labels {show(other)} and {show(text)} differ only in case or spacing, and "
                 "are two streams."

@@ -9,6 +9,8 @@ from typing import NamedTuple
 from hawkes_jax._utils.time_units import UNIT_SPELLINGS, convert
 from hawkes_jax.io.reader.source import BYTES
 
+# Only so many characters of a name are looked at, which bounds the time that it takes.
+LONGEST_NAME = 200
 # Stems: a word matches one if it begins with it.
 START = ("start", "begin", "began", "arriv", "pickup", "entry", "enter", "open", "creat", "admi")
 START += ("checkin", "submit", "receiv", "debut", "inicio", "intime")
@@ -54,7 +56,8 @@ _FORMAT = re.compile(r"[(\[].*[)\]]|.*(yy|dd|hh|mm:|am/pm|iso.?8601).*|utc|gmt|t
 @functools.lru_cache(maxsize=8192)
 def words(name: str) -> tuple[str, ...]:
     """The words of a name in any style, in lower case and without accents."""
-    bare = "".join(c for c in unicodedata.normalize("NFD", name) if not unicodedata.combining(c))
+    letters = unicodedata.normalize("NFD", name[:LONGEST_NAME])
+    bare = "".join(c for c in letters if not unicodedata.combining(c))
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", bare).lower()
     verbs = r"(check|drop|pick|hang|\b(?:log|sign|plug|take))[\W_]*(in|out|off|up|on\b)"
     joined = re.sub(verbs, r"\1\2", spaced.replace("_", " "))

@@ -13,7 +13,7 @@ import pandas as pd
 from hawkes_jax._utils.reporting import marked
 from hawkes_jax._utils.time_units import UNIT_SPELLINGS, convert
 from hawkes_jax._utils.validation import show
-from hawkes_jax.io.reader.cells import Digits, by_shape, first_match
+from hawkes_jax.io.reader.cells import TYPED, Digits, as_written, by_shape, first_match
 
 
 def _pattern(mark: str, thousands: str) -> re.Pattern[str]:
@@ -23,6 +23,7 @@ def _pattern(mark: str, thousands: str) -> re.Pattern[str]:
 
 _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 _OTHER = {".": ",", ",": "."}
+_TYPED_DECIMAL = re.compile(rf"(-?\d+)\.(\d+)(?:[eE]([-+]?\d{{1,4}}))?{TYPED}")
 
 
 class Notation(NamedTuple):
@@ -35,6 +36,24 @@ class Notation(NamedTuple):
 def is_number(shape: str) -> bool:
     """Whether a shape is that of a number under either decimal mark."""
     return first_match(list(_PATTERNS.values()), shape) is not None
+
+
+def without_points(written: pd.Series, mark: str | None) -> pd.Series:
+    """A column with each `typed_number` like 1125e-3, if its other cells may have decimal commas.
+
+    `mark` is the caller's decimal mark. Beside such commas, 1.125 would be read as thousands.
+    """
+
+    def respelled(cell: str) -> str:
+        if (match := _TYPED_DECIMAL.fullmatch(cell)) is None:
+            return cell
+        whole, fraction, power = match.groups("0")
+        return f"{whole}{fraction}e{int(power) - len(fraction)}"
+
+    cells = written.tolist()
+    if mark != "," and "," not in "".join(cells):
+        return written
+    return as_written(list(map(respelled, cells)), written.index, str(written.name))
 
 
 def _decimal_mark(cells: pd.Series, shapes: list[tuple[str, np.ndarray]], usual: str | None) -> str:
@@ -67,7 +86,8 @@ def _exact(texts: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Integers past 2⁵³ with every digit, though some are written like 1.7e18 or 17.0."""
     if np.any(values % 1):
         return values
-    return np.array([int(decimal.Decimal(text)) for text in texts], np.int64)
+    pairs = zip(texts, values.tolist(), strict=True)
+    return np.array([int(decimal.Decimal(text)) if value else 0 for text, value in pairs], np.int64)
 
 
 def read_numbers(cells: pd.Series, notation: Notation) -> pd.Series:

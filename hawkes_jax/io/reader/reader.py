@@ -10,17 +10,19 @@ from hawkes_jax._utils.reporting import marked
 from hawkes_jax._utils.time_units import Timedelta, checked_unit, convert, in_unit
 from hawkes_jax._utils.validation import bad_argument, one_of, with_fields
 from hawkes_jax.data.coverage import coverage_notes
-from hawkes_jax.data.events import Events
+from hawkes_jax.data.events import Description, Events
 from hawkes_jax.data.timestamps import moment
 from hawkes_jax.io.reader import cells, stays
 from hawkes_jax.io.reader.cells import Texts
 from hawkes_jax.io.reader.clocks import checked_zone
-from hawkes_jax.io.reader.columns import Column, Columns, Layout, as_list, find_layout
+from hawkes_jax.io.reader.columns import find_layout
 from hawkes_jax.io.reader.kinds import sample
 from hawkes_jax.io.reader.labels import read_labels
+from hawkes_jax.io.reader.layout import Column, Columns, Layout, as_list
 from hawkes_jax.io.reader.marks import read_marks
 from hawkes_jax.io.reader.names import named_unit, words
 from hawkes_jax.io.reader.numbers import Notation, read_numbers, typical_size
+from hawkes_jax.io.reader.source import FileKind
 from hawkes_jax.io.reader.table import Table, open_table
 from hawkes_jax.io.reader.times import TimeParser, Times
 
@@ -105,13 +107,27 @@ def read_events(
         ('h', True)
     """
     time_in, stays_in = (None if each is _SECONDS else each for each in (time_unit, duration_unit))
-    columns, units = (time, duration, end_time), (checked_unit("unit", unit), time_in, stays_in)
-    formats = time_format, timezone, start, end, decimal
-    return read_log(path, *columns, *units, *formats, mark, stream).events
+    return read_log(
+        path,
+        time=time,
+        duration=duration,
+        end_time=end_time,
+        unit=checked_unit("unit", unit),
+        time_unit=time_in,
+        duration_unit=stays_in,
+        time_format=time_format,
+        timezone=timezone,
+        start=start,
+        end=end,
+        decimal=decimal,
+        mark=mark,
+        stream=stream,
+    ).events
 
 
 def read_log(
     path: str | os.PathLike[str],
+    *,
     time: Columns | None,
     duration: Column | None,
     end_time: Columns | None,
@@ -139,13 +155,13 @@ def read_log(
     given = [c for each in named for c in as_list(each) if isinstance(c, str)]
     table = open_table(path, [part for name in given for part in name.split(" + ")], notes)
     layout = find_layout(table, *named, notes)
-    texts, labels = _columns_in_use(table, layout)
+    texts, labels = _columns_in_use(table, layout, decimal)
     last = layout.names[-1]
     if duration is None and end_time is None and last not in layout.time and not any(texts[last]):
         notes.append(f"Column {last!r} is empty, so the log has no stays.")
         layout = layout._replace(end_time=None, duration=None)
 
-    if table.kind == "workbook" and not all(map(all, texts.values())):
+    if table.kind is FileKind.WORKBOOK and not all(map(all, texts.values())):
         notes.append("A workbook's error cells, such as #N/A and #VALUE!, count as empty.")
 
     remarks = {name: table.remarks.get(name, "") for name in texts}
@@ -180,16 +196,19 @@ def read_log(
     events = Events(
         times, start=start, end=end, durations=lengths, marks=marks, streams=streams, unit=unit
     )
-    events = with_fields(events, notes=(*dict.fromkeys(notes), *coverage_notes(events)))
+    every_note = *dict.fromkeys(notes), *coverage_notes(events)
+    events = with_fields(events, notes=every_note, _columns=Description(layout.describe()))
     return ParsedLog(events, len(keep), layout, arrivals.epoch and arrivals.epoch.unit, stay_unit)
 
 
-def _columns_in_use(table: Table, layout: Layout) -> tuple[Texts, pd.Series | None]:
+def _columns_in_use(
+    table: Table, layout: Layout, decimal: str | None
+) -> tuple[Texts, pd.Series | None]:
     """The columns to be parsed, and the labels as they are written, in one pass over the file."""
     parsed = [*dict.fromkeys(filter(None, [*layout.names, layout.mark]))]
     written = table.written([*dict.fromkeys(filter(None, [*parsed, layout.stream]))])
     labels = written[layout.stream] if layout.stream else None
-    return table.tidied({name: written[name] for name in parsed}), labels
+    return table.tidied({name: written[name] for name in parsed}, decimal), labels
 
 
 def _in_milliseconds(
@@ -197,7 +216,7 @@ def _in_milliseconds(
 ) -> bool:
     """Whether times are the Unix milliseconds, from 2001 on, in which JSON usually has dates."""
     name = layout.time[0]
-    if table.kind != "json" or units[name] is not None:
+    if table.kind is not FileKind.JSON or units[name] is not None:
         return False
     return 1e12 <= typical_size(sample(texts[name])) < 4e12
 

@@ -1,33 +1,35 @@
-"""The records in JSON and JSON Lines. Numbers stay text, so that they keep every digit."""
+"""The records in a parsed JSON document: which part of it is the log, and how it is laid out."""
 
+import collections
 import itertools
-import json
-import re
-from collections.abc import Callable, Iterable, Iterator
-from pathlib import Path
-from typing import Any, TypeAlias
+from collections.abc import Iterator
+from typing import Any, NamedTuple, TypeAlias
 
-from hawkes_jax.io.reader import cells, names
+from hawkes_jax._utils.validation import show
+from hawkes_jax.io.reader import names
+from hawkes_jax.io.reader.header import unique_names
 from hawkes_jax.io.reader.kinds import cell_kind
-from hawkes_jax.io.reader.source import open_text
 
 # An object, or an array of cells that has no names for them.
 Record: TypeAlias = dict[str, Any] | list[Any]
 
-# People add comments, fences of Markdown and trailing commas, which JSON does not have.
-_COMMENT = r"(?://|```)[^\r\n]*+|/\*(?s:.*?)\*/"
-_BEGINNING = re.compile(
-    rf'(?:\s|{_COMMENT})*+(?:\{{\s*["}}/]|\[\s*(?:[\[{{"\]/]|null|-?\d[\d.eE+-]*\s*(?:,|\]\s*\Z)))'
-)
-_STRING_OR_ADDITION = re.compile(rf'("(?:[^"\\]++|\\.)*+"?)|{_COMMENT}|,(?=\s*[\]}}])')
-_DECODER = json.JSONDecoder(parse_int=str, parse_float=str, parse_constant=str, strict=False)
-_SPACE = re.compile(r"[\s,\0\x1a]*")
 _DEEPEST = 8
+# So many records show what kind the rest are.
+_SAMPLE = 20
 
 
-def is_json(head: str) -> bool:
-    """Whether a file that begins with this text is JSON, and not a name or date in brackets."""
-    return _BEGINNING.match(head) is not None
+class _Part(NamedTuple):
+    """A part of a document that could be the log.
+
+    Attributes:
+        key: Where it lies.
+        records: Its records.
+        uneven: If it is made of columns, the arrays beside them that have another length.
+    """
+
+    key: str
+    records: list[Record]
+    uneven: tuple[str, ...] = ()
 
 
 def as_text(value: Any) -> str:
@@ -38,7 +40,7 @@ def as_text(value: Any) -> str:
 def _members(value: dict[str, Any], prefix: str = "", depth: int = 0) -> Iterator[tuple[str, Any]]:
     for key, member in value.items():
         if isinstance(member, dict) and depth < _DEEPEST:
-            yield from _members(member, f"{prefix}{key}.", depth + 1)
+            yield from _members(member, f"{prefix}{key[: names.LONGEST_NAME]}.", depth + 1)
         else:
             yield prefix + key, member
 
@@ -50,7 +52,7 @@ def flattened(record: Record) -> dict[str, Any]:
     return dict(_members(record)) if dict in map(type, record.values()) else record
 
 
-def _is_timed(record: Record) -> bool:
+def is_timed(record: Record) -> bool:
     """Whether a record has a date, or a value that is named like a time."""
     members = flattened(record).items() if isinstance(record, dict) else (("", x) for x in record)
     return any(
@@ -60,26 +62,39 @@ def _is_timed(record: Record) -> bool:
     )
 
 
-def _column_names(document: dict[str, Any], width: int) -> list[str] | None:
-    """The names that a document lists for its rows, as pandas and Socrata do."""
+def has_times(records: list[Record]) -> bool:
+    """Whether any of the first records `is_timed`."""
+    return any(map(is_timed, records[:_SAMPLE]))
+
+
+def _headers(document: dict[str, Any]) -> dict[int, list[str]]:
+    """The names that a document lists for its rows, as pandas and Socrata do, by their number."""
+    headers = {}
     for key, value in _members(document):
         listed = key.lower().endswith(("columns", "fields", "header", "headers", "cols"))
-        if listed and isinstance(value, list) and len(value) == width:
-            return [as_text(x.get("name", x.get("id")) if type(x) is dict else x) for x in value]
-    return None
+        if listed and isinstance(value, list) and len(value) not in headers:
+            given = (x.get("name", x.get("id")) if type(x) is dict else x for x in value)
+            headers[len(value)] = unique_names(list(map(as_text, given)))
+    return headers
 
 
-def _from_array(array: list[Any], parent: dict[str, Any], key: str) -> list[Record]:
-    """The records in an array of objects, of rows or of single values."""
-    first = next((item for item in array if item is not None), None)
-    if isinstance(first, dict):
+def _from_array(
+    array: list[Any], key: str, headers: dict[int, list[str]], index: Any = None
+) -> list[Record]:
+    """The records in an array of objects, of rows or of single values, whichever most items are.
+
+    Rows take their names from the `headers`, and their labels from any `index`.
+    """
+    some = [*itertools.islice((item for item in array if item not in (None, [])), _SAMPLE)]
+    kinds = collections.Counter(type(x) if isinstance(x, dict | list) else str for x in some)
+    usual = max((dict, list, str), key=kinds.__getitem__) if some else str
+    if usual is dict:
         return [item if isinstance(item, dict) else {} for item in array]
-    if not isinstance(first, list):
+    if usual is str:
         return [{key: item} for item in array]
     rows = [item if isinstance(item, list) else [] for item in array]
-    if (header := _column_names(parent, len(first))) is None:
+    if (header := headers.get(len(next(filter(None, rows))))) is None:
         return [*rows]
-    index = parent.get("index")
     labels = index if isinstance(index, list) else []
     return [
         dict(zip(header, row, strict=False)) | ({} if label is None else {"index": label})
@@ -95,135 +110,69 @@ def _from_objects(outer: dict[str, dict[str, Any]]) -> list[Record]:
         return cell_kind(keys[0]) == "text", named, -len(keys)
 
     inner = list(dict.fromkeys(itertools.chain.from_iterable(outer.values())))
-    if not inner or key_score(inner) >= key_score(list(outer)):
-        return [row | {"index": row.get("index", label)} for label, row in outer.items()]
-    return [
-        {name: column.get(label) for name, column in outer.items()}
-        | ({} if "index" in outer else {"index": label})
-        for label in inner
-    ]
+    rows = outer
+    if inner and key_score(inner) < key_score(list(outer)):
+        rows = {label: {} for label in inner}
+        for name, column in outer.items():
+            for label, value in column.items():
+                rows[label][name] = value
+    return [row | {"index": row.get("index", label)} for label, row in rows.items()]
 
 
-def _tables(document: Any, key: str = "", depth: int = 0) -> Iterator[tuple[str, list[Record]]]:
-    """Each part of a document that could be the log, with its key."""
+def _from_columns(key: str, arrays: dict[str, list[Any]]) -> _Part:
+    """The arrays of one length as columns: the longest that have times, or else the longest."""
+    groups: dict[int, dict[str, list[Any]]] = {}
+    for name, array in arrays.items():
+        groups.setdefault(len(array), {})[name] = array
+
+    def records(length: int, most: int | None) -> list[Record]:
+        rows = itertools.islice(zip(*groups[length].values(), strict=True), most)
+        return [dict(zip(groups[length], row, strict=True)) for row in rows]
+
+    best = max(groups, key=lambda length: (has_times(records(length, _SAMPLE)), length))
+    uneven = tuple(name for name, array in arrays.items() if len(array) not in (0, best))
+    return _Part(key, records(best, None), uneven)
+
+
+def _parts(document: Any, key: str = "", depth: int = 0) -> Iterator[_Part]:
+    """Each part of a document that could be the log."""
     if isinstance(document, list):
-        yield key, _from_array(document, {}, "time")
+        yield _Part(key, _from_array(document, "time", {}))
     if not isinstance(document, dict) or not document or depth > _DEEPEST:
         return
-    columns = {}
+    columns, headers = {}, None
     for name, value in document.items():
         if isinstance(value, list) and any(isinstance(item, dict | list) for item in value):
-            yield key + name, _from_array(value, document, name)
+            headers = _headers(document) if headers is None else headers
+            yield _Part(key + name, _from_array(value, name, headers, document.get("index")))
         elif isinstance(value, list):
             columns[name] = value
     if columns:
-        length = max(map(len, columns.values()))
-        columns = {name: column for name, column in columns.items() if len(column) == length}
-        rows = zip(*columns.values(), strict=True)
-        yield key, [dict(zip(columns, row, strict=True)) for row in rows]
+        yield _from_columns(key, columns)
     objects = {name: value for name, value in document.items() if isinstance(value, dict)}
     if len(objects) == len(document):
         first, *others = objects.values()
         # One object alone is a row or a column only if one of the two has a number for a label.
         labelled = any(cell_kind(label) != "text" for label in (next(iter(objects)), *[*first][:1]))
-        if (others or labelled) and all(first.keys() & other.keys() for other in others):
-            yield key, _from_objects(objects)
+        if (others or labelled) and not any(first.keys().isdisjoint(x.keys()) for x in others):
+            yield _Part(key, _from_objects(objects))
             return
     for name, value in objects.items():
-        yield from _tables(value, f"{key}{name}.", depth + 1)
+        yield from _parts(value, f"{key}{name[: names.LONGEST_NAME]}.", depth + 1)
 
 
-def _records_in(document: Any, notes: list[str]) -> list[Record]:
-    """The longest table with times in a document. Failing that, it is one record itself."""
-    tables = [(any(map(_is_timed, rows[:20])), key, rows) for key, rows in _tables(document)]
-    tables.sort(key=lambda table: (table[0], len(table[2])), reverse=True)
-    if not tables or (not tables[0][0] and len(tables[0][2]) == 1 and type(document) is dict):
+def records_in(document: Any, notes: list[str]) -> list[Record]:
+    """The longest part with times in a document. Failing that, it is one record itself."""
+    parts = sorted(_parts(document), key=lambda part: len(part.records), reverse=True)
+    timed = [part for part in parts if has_times(part.records)]
+    if not parts or (not timed and len(parts[0].records) == 1 and type(document) is dict):
         return [document] if isinstance(document, dict) and document else []
-    (_, key, rows), *rest = tables
-    if others := [repr(other) for timed, other, _ in rest[:8] if timed and other]:
-        notes.append(f"The records under {key!r} are read. Left out: {', '.join(others)}.")
-    return rows
-
-
-def _strict_json(text: str) -> str:
-    """The text without comments, fences and trailing commas. Its lines stay where they were."""
-    return _STRING_OR_ADDITION.sub(lambda m: m[1] or "\n" * m[0].count("\n"), text)
-
-
-def _documents(text: str) -> list[Any] | Exception:
-    """The values that follow one another in a text, or why it is not JSON."""
-    at, documents = 0, []
-    while (at := _SPACE.match(text, at).end()) < len(text):  # pyright: ignore
-        try:
-            document, at = _DECODER.raw_decode(text, at)
-        except (json.JSONDecodeError, RecursionError) as error:
-            return error
-        documents.append(document)
-    return documents
-
-
-def _parsed(text: str) -> list[Any] | Exception:
-    """`_documents`, tried again on `_strict_json` if the text is not valid as it is."""
-    documents = _documents(text)
-    return documents if isinstance(documents, list) else _documents(_strict_json(text))
-
-
-def _line(text: str) -> list[Any] | None:
-    """The objects or arrays on a line, or `None` if it holds anything else."""
-    documents = _parsed(text)
-    whole = isinstance(documents, list) and all(isinstance(each, dict | list) for each in documents)
-    return documents if whole else None  # pyright: ignore[reportReturnType]
-
-
-def _lines(path: Path, encoding: str, notes: list[str]) -> Iterator[Any]:
-    """The value on each line, or `None`. Lines that hold something else are noted."""
-    broken, first, number = 0, (0, ""), 0
-    with open_text(path, encoding) as file:
-        for number, line in enumerate(file, 1):
-            if (documents := _line(line)) is None:
-                broken, first = broken + 1, first if broken else (number, line.strip())
-            yield from documents or [None]
-    if cells.too_many(broken, number):
-        raise ValueError(
-            f"{broken:,} lines of {path} are not valid JSON, such as line {first[0]}. Write one "
-            "record on each line."
+    best, *rest = timed or parts[:1]
+    if others := [show(part.key) for part in rest[:8] if part.key]:
+        notes.append(f"The records under {show(best.key)} are read. Left out: {', '.join(others)}.")
+    if best.uneven:
+        notes.append(
+            f"The columns have {len(best.records):,} values each. Arrays of another length are "
+            f"left out: {', '.join(map(show, best.uneven[:8]))}."
         )
-    if broken:
-        notes.append(cells.counted(broken, "of invalid JSON, left out", *first))
-
-
-def _records(documents: Iterable[Any], notes: list[str]) -> Iterator[Record | None]:
-    """Several documents are each a record, or else each a page of records."""
-    paged = None
-    for document in documents:
-        if not isinstance(document, dict | list):
-            yield None
-            continue
-        if paged is None and isinstance(document, list):
-            paged = any(isinstance(item, dict | list) for item in document[:1])
-        elif paged is None:
-            paged = not _is_timed(document) and any(map(_is_timed, _records_in(document, [])[:20]))
-        yield from _records_in(document, notes) if paged else [document]
-
-
-def json_records(
-    path: Path, encoding: str, notes: list[str]
-) -> Callable[[], Iterable[Record | None]]:
-    """A function that gives the records, with `None` for a line that has none.
-
-    JSON Lines are read anew at each call, so that only the columns in use are held in memory.
-    """
-    with open_text(path, encoding) as file:
-        filled = (line for line in file if line.strip() and not re.match(_COMMENT, line))
-        first = list(itertools.islice(filled, 2))
-    if len(first) == 2 and _line(first[0]):
-        return lambda: _records(_lines(path, encoding, notes), notes)
-    with open_text(path, encoding) as file:
-        documents = _parsed(file.read())
-    if isinstance(documents, Exception):
-        raise ValueError(
-            f"{path} is not valid JSON ({documents}). Mend it there, or export the log again."
-        )
-    single = len(documents) == 1
-    records = _records_in(documents[0], notes) if single else [*_records(documents, notes)]
-    return lambda: records
+    return best.records

@@ -3,6 +3,7 @@
 import bz2
 import codecs
 import contextlib
+import enum
 import gzip
 import io
 import lzma
@@ -11,6 +12,8 @@ import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
+
+from hawkes_jax._utils.reporting import printable
 
 MOST_BYTES = 4 * 2**30
 MOST_ROWS = 30_000_000
@@ -35,6 +38,15 @@ _CONTROLS = dict.fromkeys(set(range(1, 32)) - set(b"\t\n\f\r\x1b"))
 _DAMAGE = (EOFError, zlib.error, gzip.BadGzipFile, lzma.LZMAError, zipfile.BadZipFile)
 
 
+class FileKind(enum.Enum):
+    """The formats. `file_kind` cannot tell JSON from other text, which takes decoding it."""
+
+    TEXT = enum.auto()
+    JSON = enum.auto()
+    WORKBOOK = enum.auto()
+    PARQUET = enum.auto()
+
+
 def require_size(path: Path, *, size: int = 0, rows: int = 0) -> None:
     """Refuse a file of too many unpacked bytes, `size`, or too many `rows`."""
     if size > MOST_BYTES or rows > MOST_ROWS:
@@ -53,7 +65,8 @@ def _damage_reported(path: Path) -> Iterator[None]:
         if getattr(error, "filename", None):  # The file itself cannot be opened.
             raise
         raise ValueError(
-            f"{path} cannot be unpacked ({error}). It is damaged or cut short: copy it again."
+            f"{path} cannot be unpacked ({printable(str(error))}). It is damaged or cut short: "
+            "copy it again."
         ) from None
 
 
@@ -62,8 +75,8 @@ def _magic_bytes(path: Path) -> bytes:
         return file.read(8)
 
 
-def file_kind(path: Path) -> str:
-    """What the content shows a file to be, whatever its name: "parquet", "workbook" or "text"."""
+def file_kind(path: Path) -> FileKind:
+    """What the content shows a file to be, whatever its name."""
     require_size(path, size=path.stat().st_size)
     if not path.is_file() and not path.is_dir():
         raise ValueError(f"{path} is a pipe or a device. Save the log to a file first.")
@@ -76,8 +89,8 @@ def file_kind(path: Path) -> str:
         with _damage_reported(path), zipfile.ZipFile(path) as archive:
             require_size(path, size=sum(member.file_size for member in archive.infolist()))
             parts = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"} & set(archive.namelist())
-        return "workbook" if parts else "text"
-    return {b"PAR1": "parquet", _OLD_EXCEL: "workbook"}.get(start[:4], "text")
+        return FileKind.WORKBOOK if parts else FileKind.TEXT
+    return {b"PAR1": FileKind.PARQUET, _OLD_EXCEL: FileKind.WORKBOOK}.get(start[:4], FileKind.TEXT)
 
 
 @contextlib.contextmanager

@@ -12,7 +12,6 @@ from hawkes_jax._utils.reporting import marked
 from hawkes_jax.io.reader import dates
 from hawkes_jax.io.reader.cells import Texts, is_filled, note_rows, require_readable
 from hawkes_jax.io.reader.clocks import Epoch, find_epoch, is_placeholder_number, place
-from hawkes_jax.io.reader.columns import Layout
 from hawkes_jax.io.reader.kinds import (
     Parts,
     column_kind,
@@ -23,6 +22,7 @@ from hawkes_jax.io.reader.kinds import (
     sample,
     without_placeholders,
 )
+from hawkes_jax.io.reader.layout import Layout
 from hawkes_jax.io.reader.numbers import Notation, read_numbers
 
 _HALF_DAY = pd.Timedelta(hours=12)

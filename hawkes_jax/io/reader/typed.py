@@ -7,6 +7,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from hawkes_jax._utils.reporting import printable
+from hawkes_jax.io.reader.cells import typed_number
 from hawkes_jax.io.reader.source import require_size
 
 
@@ -27,15 +29,16 @@ def _readable(path: Path, kind: str) -> Iterator[None]:
         yield
     except Exception as error:  # These libraries raise classes of their own for a damaged file.
         raise ValueError(
-            f"{path} cannot be read as {kind} ({error}). Save it again, or export it as CSV."
+            f"{path} cannot be read as {kind} ({printable(str(error))}). Save it again, or export "
+            "it as CSV."
         ) from None
 
 
 def _as_text(cell: Any) -> str:
     if isinstance(cell, datetime.timedelta):
         return f"{cell.total_seconds():.6f} s"
-    if isinstance(cell, float) and cell.is_integer():
-        return str(int(cell))
+    if isinstance(cell, float):
+        return str(int(cell)) if cell.is_integer() else typed_number(cell)
     return "" if cell is None else str(cell)
 
 
@@ -97,7 +100,8 @@ class Parquet:
         return self.parquet.ParquetFile(self.path, coerce_int96_timestamp_unit=int96_unit)
 
     def _texts(self, values: Any) -> list[str]:
-        kind, types = values.type, self.arrow.types
+        types = self.arrow.types
+        kind = values.type.value_type if types.is_dictionary(values.type) else values.type
         if types.is_duration(kind):
             ticks = self._texts(values.cast(self.arrow.int64()))
             return [f"{count} {kind.unit}" if count else "" for count in ticks]
@@ -107,5 +111,5 @@ class Parquet:
         if types.is_boolean(kind):  # As JSON and workbooks give them.
             return list(map(str.capitalize, texts))
         if types.is_floating(kind):
-            return ["" if text == "nan" else text for text in texts]
-        return texts
+            return ["" if text == "nan" else typed_number(text) for text in texts]
+        return list(map(typed_number, texts)) if types.is_decimal(kind) else texts
