@@ -178,6 +178,18 @@ def test_the_limit_can_be_set(monkeypatch):
         hj.moments(QUEUE, 1.0)
 
 
+@pytest.mark.parametrize("setting", ["8GB", "nan", "0", "-1"])
+def test_a_limit_that_is_no_size_is_named(setting, monkeypatch):
+    monkeypatch.setenv("HAWKES_JAX_MEMORY_GIB", setting)
+    with pytest.raises(ValueError, match=f"HAWKES_JAX_MEMORY_GIB is '{setting}'"):
+        hj.moments(QUEUE, 1.0)
+
+
+def test_a_whole_float_is_quoted_without_its_point():
+    with pytest.raises(ValueError, match=r"got -1\. Pass"):
+        hj.Hawkes(-1.0, 0.5, 1)
+
+
 def test_a_hopeless_simulation_ends_at_once():
     assert np.isnan(hj.simulate(ARRIVALS, KEY, 1e15, paths=100_000).count).all()
 

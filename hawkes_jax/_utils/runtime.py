@@ -4,6 +4,7 @@ A CPU wants rows that fit its cache, and pays about 50 ns for each operation of 
 tens of thousands of lanes, and pays microseconds. The CPU's sizes are measured; the GPU's are not.
 """
 
+import contextlib
 import functools
 import os
 from collections import deque
@@ -103,16 +104,21 @@ def _default_device() -> Any:
     return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
 
 
+def _memory_limit() -> float:
+    """The limit in GiB."""
+    setting = os.environ.get(_SETTING) or _DEFAULT
+    with contextlib.suppress(ValueError):
+        if (limit := float(setting)) > 0:
+            return limit
+    raise ValueError(f"{_SETTING} is {setting!r}. Set it to a number above zero, such as 16.")
+
+
 def check_memory(needed: float, remedy: str, *, on_host: bool = False) -> None:
     """Raise if `needed` bytes are past the limit, or past what the default device says it has.
 
     Arrays that stay `on_host` take nothing of the device.
     """
-    setting = os.environ.get(_SETTING) or _DEFAULT
-    try:
-        limit = float(setting)
-    except ValueError:
-        raise ValueError(f"{_SETTING} is {setting!r}. Set it to a number, such as 16.") from None
+    limit = _memory_limit()
     # A CPU reports nothing. What is in use now is not counted, since it may be freed in time.
     reported = None if on_host else _default_device().memory_stats()
     if (own := (reported or {}).get("bytes_limit", 0)) > 0 and needed > own:

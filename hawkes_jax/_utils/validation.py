@@ -45,7 +45,8 @@ def is_traced(value: Any) -> bool:
 def show(value: Any) -> str:
     """A short text of a value, for an error message."""
     if isinstance(value, np.ndarray | np.generic | jax.Array) and not is_traced(value):
-        return " ".join(np.array2string(np.asarray(value), separator=", ", threshold=16).split())
+        text = np.array2string(np.asarray(value), separator=", ", threshold=16)
+        return " ".join(text.split()).removesuffix(".")  # NumPy ends a whole float in a point.
     return _SHORT.repr(value)
 
 

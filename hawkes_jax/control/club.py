@@ -37,6 +37,12 @@ class Club(Parametrised):
 
     Raises:
         ValueError: An argument is not valid.
+
+    Examples:
+        >>> club = hj.Club(hj.Hawkes(7, 0.5, 1.5), leave_rate=0.7, cover=100, spend=100,
+        ...                target_flow=8, flow_penalty=100, rate_penalty=150, horizon=10)
+        >>> float(club.max_rate)
+        inf
     """
 
     arrivals: Arrivals
@@ -99,10 +105,11 @@ def excitation_of(club: Club) -> Excitation:
     """The scalars of the state-space form, which must have one decay and one stream."""
     form = state_space_of(club.arrivals)
     if form.shape != (1, 1):
+        excess = f"{form.streams} streams" if form.streams > 1 else f"{form.shape[0]} decays"
         raise ValueError(
-            f"club.arrivals has {form.shape[0]} decay(s) and {form.streams} stream(s), but the "
-            "club's equations are for one of each. Pass a Hawkes. One with the jump, decay and "
-            "marks of these arrivals has their branching ratio."
+            f"club.arrivals has {excess}, but the club's equations are for one decay and one "
+            "stream. Pass a Hawkes. One with the jump, decay and marks of these arrivals has their "
+            "branching ratio."
         )
     jump = form.mean_jumps[0, 0, 0]
     square = jump**2

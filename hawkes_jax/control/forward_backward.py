@@ -31,6 +31,7 @@ from hawkes_jax.control.riccati import (
     tolerances,
 )
 from hawkes_jax.control.sensitivity import Evaluation
+from hawkes_jax.numerics.loops import select
 
 _MOST_SWEEPS = 400
 
@@ -65,7 +66,7 @@ def forward_backward_sweep(club: Club, grid: Grid, start: Float[Array, " nodes"]
         evaluation = Evaluation(rate, zeros, zeros, gradient, curvature, *totals)
         tried = _Iterate(evaluation, trajectory.profit - rounding * trajectory.profit_scale, update)
         accepted = ~(trajectory.profit < state.best.profit_to_match)
-        best = jax.tree.map(lambda new, old: jnp.where(accepted, new, old), tried, state.best)
+        best = select(accepted, tried, state.best)
         step_size = jnp.where(accepted, jnp.minimum(2 * state.step_size, 1), state.step_size / 3)
         return _Sweep(best, step_size, state.number + 1)
 

@@ -24,34 +24,19 @@ from hawkes_jax.control.riccati import backward_pass, control_curvature, toleran
 from hawkes_jax.control.variance import Limit
 
 
-class KKTPoint(NamedTuple):
-    """A solution and its active set, as constants.
+class Evaluation(NamedTuple):
+    """A rate, and what the conditions read there.
 
     Attributes:
         rate: The admission rate.
-        free: 1 where the rate is strictly within its bounds, else 0.
-        capped: 1 where it is on `max_rate`, else 0.
         multipliers: ν.
         constraint: g.
-        penalty_weights: The weight of the penalty that holds g, or 0 where the limit is slack.
+        gradient: ∂L/∂u.
+        curvature: The `control_curvature`.
         profit: The `Trajectory`'s profit on the coarse grid.
+        profit_scale: The `Trajectory`'s too.
         residual: That of `riccati`, for the Lagrangian.
-        converged: Whether all the conditions hold within their tolerances.
     """
-
-    rate: Float[Array, " nodes"]
-    free: Float[Array, " nodes"]
-    capped: Float[Array, " nodes"]
-    multipliers: Float[Array, " nodes"]
-    constraint: Float[Array, " nodes"]
-    penalty_weights: Float[Array, " nodes"]
-    profit: Float[Array, ""]
-    residual: Float[Array, ""]
-    converged: Bool[Array, ""]
-
-
-class Evaluation(NamedTuple):
-    """What the conditions read: most of a `KKTPoint`, and two derivatives of L at each node."""
 
     rate: Float[Array, " nodes"]
     multipliers: Float[Array, " nodes"]
@@ -61,6 +46,24 @@ class Evaluation(NamedTuple):
     profit: Float[Array, ""]
     profit_scale: Float[Array, ""]
     residual: Float[Array, ""]
+
+
+class KKTPoint(NamedTuple):
+    """A solution and its active set, as constants.
+
+    Attributes:
+        evaluation: The solver's last. Its rate may be within a tolerance of an active bound.
+        free: 1 where the rate is strictly within its bounds, else 0.
+        capped: 1 where it is on `max_rate`, else 0.
+        penalty_weights: The weight of the penalty that holds g, or 0 where the limit is slack.
+        converged: Whether all the conditions hold within their tolerances.
+    """
+
+    evaluation: Evaluation
+    free: Float[Array, " nodes"]
+    capped: Float[Array, " nodes"]
+    penalty_weights: Float[Array, " nodes"]
+    converged: Bool[Array, ""]
 
 
 def evaluate(
@@ -82,7 +85,7 @@ def evaluate(
 
 def check_kkt(club: Club, evaluation: Evaluation) -> KKTPoint:
     """Test the conditions, and find the active set."""
-    rate, multipliers, constraint, gradient, curvature, profit, profit_scale, residual = evaluation
+    rate, multipliers, constraint, gradient, curvature, _, profit_scale, residual = evaluation
     tolerance = tolerances()
     complementarity = jnp.sum(multipliers * jnp.maximum(-constraint, 0)) / profit_scale
     limit_holds = jnp.maximum(jnp.max(constraint), complementarity) <= tolerance.violation
@@ -92,14 +95,10 @@ def check_kkt(club: Club, evaluation: Evaluation) -> KKTPoint:
     stepped = rate + jnp.clip(gradient / curvature, -reach, reach)
     shut, capped = (stepped <= 0) & (gradient <= 0), (stepped >= club.max_rate) & (gradient > 0)
     return KKTPoint(
-        rate=jnp.where(shut, 0, jnp.where(capped, club.max_rate, rate)),
+        evaluation=evaluation,
         free=1.0 * ~(shut | capped),
         capped=1.0 * capped,
-        multipliers=multipliers,
-        constraint=constraint,
         penalty_weights=(multipliers > 0) * profit_scale / tolerance.violation,
-        profit=profit,
-        residual=residual,
         converged=(residual <= tolerance.residual) & limit_holds,
     )
 
@@ -116,8 +115,9 @@ def _lagrangian(club: Club, limit: Limit | None, rate: Array, point: KKTPoint) -
     profit = trajectory.profit + fixed_profit(club, grid)
     if limit is None:
         return profit
-    change = limit.constraint(club, grid, rate, trajectory) - point.constraint
-    return profit - jnp.sum(change * (point.multipliers + point.penalty_weights * change / 2))
+    change = limit.constraint(club, grid, rate, trajectory) - point.evaluation.constraint
+    weights = point.evaluation.multipliers + point.penalty_weights * change / 2
+    return profit - jnp.sum(change * weights)
 
 
 def optimal_rate(club: Club, limit: Limit | None, point: KKTPoint) -> Float[Array, " nodes"]:
@@ -127,7 +127,7 @@ def optimal_rate(club: Club, limit: Limit | None, point: KKTPoint) -> Float[Arra
 
 @jax.custom_jvp
 def _stationary(club: Club, limit: Limit | None, point: KKTPoint) -> Array:
-    return point.rate
+    return point.evaluation.rate
 
 
 @_stationary.defjvp

@@ -157,10 +157,10 @@ def solve_club(
 
 def _check_attainable(club: Club, limit: Limit) -> None:
     """Raise if it is known that no rate meets the limit."""
-    known = club.initial_inside, club.leave_rate, club.horizon, limit.deviations, limit.level
-    if not is_traced(known):
+    of_club = club.initial_inside, club.leave_rate, club.horizon
+    if not is_traced((of_club, limit)):
         with outside_shard_map(), jax.ensure_compile_time_eval():
-            least = limit.least_level(*known[:3])
+            least = limit.least_level(*of_club)
             if least > limit.level:
                 raise ValueError(
                     f"inside_limit is {limit.level:g}, which cannot be met: even with the door "
@@ -195,7 +195,7 @@ def _solve(club: Club, limit: Limit | None, method: str, steps: int) -> ClubSolu
     rate, grid = optimal_rate(club, limit, point), make_grid(club, steps, FINE)
     trajectory = integrate_states(club, grid, rate)
     # A solution that the finer grid does not confirm is an artefact of the coarse one.
-    confirmed = abs(trajectory.profit - point.profit) <= 1e-3 * trajectory.profit_scale
+    confirmed = abs(trajectory.profit - evaluation.profit) <= 1e-3 * trajectory.profit_scale
     if limit is not None:
         violation = jnp.max(limit.constraint(club, grid, rate, trajectory))
         confirmed &= violation <= max(1e-4, 2 * tolerances().violation)
@@ -208,7 +208,7 @@ def _solve(club: Club, limit: Limit | None, method: str, steps: int) -> ClubSolu
         *variances(club, grid, rate, trajectory),
         at_nodes(integrate_costates(club, grid, rate, trajectory), rate),
         with_envelope(profit, club, limit, rate, point),
-        point.residual,
+        evaluation.residual,
     )
     converged = valid & point.converged & confirmed
     return ClubSolution(*nan_unless(valid, fields, (club, limit)), converged=converged)

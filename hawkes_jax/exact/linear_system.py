@@ -35,13 +35,9 @@ from hawkes_jax.exact.stability import relative_decays, stability_margin, starti
 from hawkes_jax.models.state_space import StateSpace
 from hawkes_jax.models.stream_phases import StreamPhases
 from hawkes_jax.models.streams import Chosen
-from hawkes_jax.numerics.expm import (
-    MetzlerMatrix,
-    TransitionMatrix,
-    expm_metzler,
-    solve_differential_lyapunov,
-)
+from hawkes_jax.numerics.expm import MetzlerMatrix, TransitionMatrix, expm_metzler
 from hawkes_jax.numerics.linalg import congruence, matmul, matvec
+from hawkes_jax.numerics.lyapunov import solve_differential_lyapunov
 from hawkes_jax.numerics.uniformization import terms_needed, uniformized_lyapunov
 
 # One Taylor step follows a chain of this many streams. A longer one weighs less than rounding.

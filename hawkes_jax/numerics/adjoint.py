@@ -117,7 +117,9 @@ class _Loop:
                 return select(live, (total, of_state), cotangents)
 
             is_top = index == top
-            cotangents = lax.cond(is_top, reversed_step, lambda x: x, walk[-2:])
+            cotangents = lax.cond(
+                is_top, reversed_step, lambda x: x, (walk.of_moving, walk.of_state)
+            )
             before = jnp.where(top % size == 0, top - size, top - 1)
             index = jnp.where(is_top, before, index + 1)
             return _Walk(index, top - is_top, read(stored, index), stored, *cotangents)

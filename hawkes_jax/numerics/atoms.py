@@ -48,9 +48,9 @@ def quantiles(survival: Callable[[Array], Array], mean: Array, levels: Array) ->
         return jnp.where(above, middle, low), jnp.where(above, high, middle)
 
     mean = lax.stop_gradient(mean) * jnp.ones_like(levels)
-    return fori_loop(0, jnp.finfo(mean.dtype).nmant + 10, halve, (mean / 2.0**60, mean * 2.0**60))[
-        1
-    ]
+    halvings = jnp.finfo(mean.dtype).nmant + 10
+    _, high = fori_loop(0, halvings, halve, (mean / 2.0**60, mean * 2.0**60))
+    return high
 
 
 def atoms_from_survival(survival: Callable[[Array], Array], mean: Array) -> tuple[Atoms, Array]:

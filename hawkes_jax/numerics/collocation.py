@@ -107,7 +107,8 @@ def _changes(field: Field, start: Array, width: Array) -> tuple[Array, Array]:
     def correction_at(changes: Array) -> Array:
         return precondition(width * apply(BUTCHER, field.slopes(start + changes)) - changes)
 
-    return _iterated(correction_at, start, field.iterations, field.tolerance)[:2]
+    last = _iterated(correction_at, start, field.iterations, field.tolerance)
+    return last.value, last.error
 
 
 @_changes.def_jvp

@@ -34,7 +34,7 @@ class Box(NamedTuple):
 
 
 class Maximum(NamedTuple):
-    """Where a climb ended."""
+    """Where a maximisation ended, and whether no step gains more."""
 
     point: np.ndarray
     value: float
@@ -96,7 +96,8 @@ def _best_step(here: Expansion, low: np.ndarray, high: np.ndarray) -> tuple[np.n
     if not free.any():
         return step, 0.0
     scales = np.maximum(np.diag(here.outer)[free], 1e-200) ** -0.5
-    exact, outer = (x[np.ix_(free, free)] * scales * scales[:, None] for x in here[2:])
+    block = np.ix_(free, free)
+    exact, outer = (x[block] * scales * scales[:, None] for x in (here.information, here.outer))
     for share in (1, 0.9, 0.5, 0):
         curvature = share * exact + (1 - share) * outer + _RIDGE * np.eye(len(scales))
         try:

@@ -38,7 +38,5 @@ def nonnegative_newton_point(
             return best * scales
         positive = wanted
     factor = cholesky(matrix)
-    return (
-        nnls(factor, solve_triangular(factor, target, trans=1), maxiter=100 * len(point))[0]
-        * scales
-    )
+    best, _ = nnls(factor, solve_triangular(factor, target, trans=1), maxiter=100 * len(point))
+    return best * scales

@@ -19,7 +19,7 @@ from jaxtyping import Array, Bool, Float, Int
 from hawkes_jax._utils.jax_settings import always_compiled, portable
 from hawkes_jax._utils.validation import float_type
 from hawkes_jax.numerics.adjoint import checkpoints_for, loop_tangent, with_checkpoint
-from hawkes_jax.numerics.loops import batch_max, while_loop
+from hawkes_jax.numerics.loops import batch_max, select, while_loop
 from hawkes_jax.numerics.radau import STAGES
 
 _MOST_STEPS = 2048
@@ -142,9 +142,7 @@ def _solve_adaptive(
         error, scales = problem.judge(now.t, t1, cell, now.scales)
         is_open = unfinished(now)
         keep = is_open & (error <= 1)
-        state, scales = jax.tree.map(
-            lambda new, old: jnp.where(keep, new, old), (state, scales), now[:2]
-        )
+        state, scales = select(keep, (state, scales), (now.state, now.scales))
         t = jnp.where(keep, t1, now.t)
         width = jnp.where(is_open, _next_width(span, now, t1 - now.t, error, t), now.width)
         mesh = _Mesh(
@@ -164,7 +162,8 @@ def _solve_adaptive(
     first = _Progress(state, scales, 0 * span.first, span.first, none, none, mesh)
     # A batch stops as one, since JAX would else copy each member's whole mesh at every step.
     last = while_loop(lambda now: batch_max(jnp.int32(unfinished(now))) > 0, advance, first)
-    return Solution(*last[:3], _is_stalled(span, last) & (last.t < span.end)), last.mesh
+    stalled = _is_stalled(span, last) & (last.t < span.end)
+    return Solution(last.state, last.scales, last.t, stalled), last.mesh
 
 
 def _edges(ends: Array, span: Span) -> Array:
