@@ -4,19 +4,18 @@ import csv
 import io
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from hawkes_jax._utils.time_units import convert, zone_name
 from hawkes_jax.cli.report import keyed
-from hawkes_jax.planning.scheduling.results import Backtest, Schedule
+from hawkes_jax.planning.scheduling.results import Backtest, Schedule, capacity_column, step_edges
 
 
 def schedule_facts(
     result: Schedule, patience: float | None, mean_stay: float | None
 ) -> dict[str, Any]:
     """The keys that follow those on the reading of the log."""
-    size, edges = len(result.times), _plain_moments(_edges(result))
+    size, edges = len(result.times), _plain_moments(step_edges(result))
     columns = {
         "start": edges[:-1],
         "end": edges[1:],
@@ -60,15 +59,6 @@ def _backtest_facts(backtest: Backtest) -> dict[str, Any]:
     }
 
 
-def _edges(result: Schedule) -> Any:
-    """The start of each step, and the end of the last."""
-    times, step = result.times, result.step
-    if not isinstance(times, pd.DatetimeIndex):
-        return np.append(times, times[-1] + step)
-    length = np.timedelta64(round(convert(step, str(result.unit), "ns")), "ns")
-    return times.append(times[-1:] + length)
-
-
 def _plain_moments(moments: Any) -> list[Any]:
     """ISO texts, with an offset if the zone is known, or numbers."""
     if isinstance(moments, pd.DatetimeIndex):
@@ -85,7 +75,7 @@ def as_csv(report: dict[str, Any]) -> str:
             return moment
         return f"{convert(moment, unit, report['column_units']['time'] or unit):.13g}"
 
-    levels = [f"capacity_{100 * float(level):g}" for level in report["overall"]]
+    levels = [capacity_column(float(level)) for level in report["overall"]]
     staffing = [] if report["service_level"] is None else ["servers", "erlang_c"]
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")

@@ -40,9 +40,12 @@ def on_backtest(
         f"the time (the observed quantile {percent(backtest.observed_exceeded[level], 2)})"
         for level in failed or [top]
     )
+    verdict = verdict if failed else "every level held"
+    if target is not None and _is_missed(target, backtest.service_level):
+        verdict = f"the servers missed their target. Of the capacities, {verdict}"
     yield (
         f"In a backtest from {count} earlier origin{'s' * (count > 1)}, each {horizon} ahead, "
-        f"{verdict if failed else 'every level held'}: {results}."
+        f"{verdict}: {results}."
     )
     losses = f"a loss of {backtest.observed_loss:.3g} against the schedule's {backtest.loss:.3g}"
     if backtest.observed_loss <= _AS_GOOD_LOSS * backtest.loss:
@@ -54,6 +57,11 @@ def on_backtest(
         yield f"The log is too short for a longer test. Steps beyond {horizon} are untested."
 
 
+def _is_missed(target: Target, share: float | None) -> bool:
+    """Whether a share served in time is short by 5 points, or by half of those who may wait."""
+    return share is not None and share < target.share - min(0.05, (1 - target.share) / 2)
+
+
 def _on_servers(backtest: Backtest, target: Target) -> Iterator[str]:
     ours, theirs = backtest.service_level, backtest.erlang_c_service_level
     if ours is None or theirs is None:
@@ -63,8 +71,8 @@ def _on_servers(backtest: Backtest, target: Target) -> Iterator[str]:
         f"Replayed on the logged arrivals, the servers served {percent(ours, 3)} in time and "
         f"Erlang C's {percent(theirs, 3)}, for a target of {percent(target.share, 6)}."
     )
-    if ours < target.share - min(0.05, (1 - target.share) / 2):
-        text += " The target was missed."
+    if _is_missed(target, ours):
+        text += " The target was missed, so ask for a higher one if you need the margin."
     if abs(theirs - target.share) <= abs(ours - target.share) + _AS_GOOD_MISS:
         if theirs < target.share - _AS_GOOD_MISS and ours >= target.share:
             text += " Erlang C fell short, but by no more than the schedule overshot."

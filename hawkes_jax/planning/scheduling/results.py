@@ -4,9 +4,10 @@ import dataclasses
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from hawkes_jax._utils.reporting import percent, table
-from hawkes_jax._utils.time_units import describe_length
+from hawkes_jax._utils.time_units import convert, describe_length
 from hawkes_jax.models.queue import Queue
 from hawkes_jax.planning.results import note_lines
 
@@ -140,6 +141,21 @@ class Schedule:
     backtest: Backtest | None
     notes: tuple[str, ...]
 
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each step, with the columns that `hawkes-jax schedule --csv` writes.
+
+        Returns:
+            `start`, `end`, `arrivals` and `mean`, a column such as `capacity_99` for each level,
+            and then `servers` and `erlang_c` if a service level was asked for.
+        """
+        edges = step_edges(self)
+        columns = {"start": edges[:-1], "end": edges[1:]}
+        columns |= {"arrivals": self.arrivals, "mean": self.mean}
+        columns |= {capacity_column(level): values for level, values in self.capacity.items()}
+        if self.servers is not None:
+            columns |= {"servers": self.servers, "erlang_c": self.erlang_c}
+        return pd.DataFrame(columns)
+
     def __repr__(self) -> str:
         def row(name: str, values: np.ndarray, overall: Any = "") -> tuple[str, ...]:
             return name, str(values.min()), f"{values.mean():.1f}", str(values.max()), str(overall)
@@ -155,3 +171,17 @@ class Schedule:
         lines = [f"Schedule of {count:,} step{'s' * (count > 1)} of {step} from {start}"]
         lines += [*table(rows, numeric=True), *([repr(self.backtest)] if self.backtest else [])]
         return "\n".join([*lines, *note_lines(self.notes)])
+
+
+def step_edges(result: Schedule) -> Any:
+    """The start of each step, and the end of the last."""
+    times, step = result.times, result.step
+    if not isinstance(times, pd.DatetimeIndex):
+        return np.append(times, times[-1] + step)
+    length = np.timedelta64(round(convert(step, str(result.unit), "ns")), "ns")
+    return times.append(times[-1:] + length)
+
+
+def capacity_column(level: float) -> str:
+    """The name of a level's column in a table."""
+    return f"capacity_{100 * level:g}"

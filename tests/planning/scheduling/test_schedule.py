@@ -333,3 +333,30 @@ def test_a_row_with_a_mistyped_year_is_left_out():
     log = hj.Events([start.replace(year=25), *stamps], durations=np.ones(501), unit="h")
     result = hj.schedule(log, 6)
     assert result.times[0].round("s") == pd.Timestamp(2025, 3, 7)
+
+
+def test_the_frame_has_a_row_for_each_step():
+    week = office_schedule()
+    frame = week.to_frame()
+    assert list(frame)[:4] + list(frame)[-2:] == [
+        "start",
+        "end",
+        "arrivals",
+        "mean",
+        "servers",
+        "erlang_c",
+    ]
+    assert list(frame.start) == list(week.times)
+    assert list(frame.end[:-1]) == list(frame.start[1:])
+    np.testing.assert_array_equal(frame.capacity_99, week.capacity[0.99])
+    np.testing.assert_array_equal(frame.servers, week.servers)
+
+
+def test_the_verdict_says_that_the_servers_missed_their_target():
+    def doubling_in_the_last_week(t):
+        return 10.0 * (1 + (t > 3 * WEEK + 24))
+
+    week = hj.schedule(poisson_log(doubling_in_the_last_week, 4 * WEEK, 0.5), **STAFFED)
+    assert week.backtest.service_level < 0.75
+    assert "the servers missed their target" in week.notes[0]
+    assert "missed" not in office_schedule().notes[0]
