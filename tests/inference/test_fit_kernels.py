@@ -408,3 +408,14 @@ def test_the_other_fits_refuse_what_they_would_ignore():
     ):
         with pytest.raises(ValueError, match="call fit_queue"):
             hj.fit_occupancy(np.arange(60) % 3, 1.0, hj.Queue(arrivals, hj.Exponential(rate=1.0)))
+
+
+def test_a_note_says_when_the_long_run_is_far_from_the_log():
+    events = hj.Events(np.sort(np.random.default_rng(0).uniform(0, HORIZON, 600)), end=HORIZON)
+    for decay, is_far in ((0.5 / HORIZON, True), (1.0, False)):
+        fit = hj.fit_arrivals(events, fixed={"jump": 0.8 * decay, "decay": decay})
+        notes = [note for note in fit.notes if "long-run rate" in note]
+        assert len(notes) == is_far
+        for note in notes:
+            rise = float(fit.model.mean_intensity) * events.horizon / len(events)
+            assert float(note.split()[6]) == pytest.approx(rise, rel=0.1)

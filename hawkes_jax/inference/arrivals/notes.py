@@ -140,6 +140,13 @@ def data_notes(windows: Sequence[Events], model: ModelSummary) -> Iterator[str]:
             f"The branching ratio is {ratio:.4g}, which is nearly critical, so the steady state is "
             "far off and poorly known. Forecasts over a finite horizon are still valid."
         )
+    elif model.spectral_radius is None and (rise := _long_run_rise(windows, model)) > 2:
+        yield Note(
+            f"The model's long-run rate is about {rise:.2g} times the log's, since much of the "
+            "excitation would come after the log's end. So the branching ratio and the steady "
+            "state are extrapolations. Forecasts over a shorter time than the log's are valid.",
+            NoteKind.FIT_ADVICE,
+        )
     ties, longest = sum(map(tied, windows)), max(windows, key=len)
     if ties:
         yield (
@@ -179,6 +186,18 @@ def data_notes(windows: Sequence[Events], model: ModelSummary) -> Iterator[str]:
                 f"excitation. Fit it with period={period:g}.",
                 NoteKind.FIT_ADVICE,
             )
+
+
+def _long_run_rise(windows: Sequence[Events], model: ModelSummary) -> float:
+    """The long-run rate over the log's, which is 1 + m / (1 − n) at a branching ratio n.
+
+    m is the mean offspring of an event that is due after its window's end. The events are taken to
+    be spread evenly, and as many as the model expects, which they are at a maximum.
+    """
+    lengths = np.array([events.horizon for events in windows])
+    jumps, decays = np.array(model.jumps), np.array(model.decays)
+    late = -np.expm1(-np.outer(lengths, decays)).sum(axis=0) @ (jumps / decays**2) / lengths.sum()
+    return 1 + late / (1 - model.branching_ratio)
 
 
 def _empty_stretch(events: Events, model: ModelSummary) -> int | None:
