@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -48,6 +49,21 @@ def show(value: Any) -> str:
         text = np.array2string(np.asarray(value), separator=", ", threshold=16)
         return " ".join(text.split()).removesuffix(".")  # NumPy ends a whole float in a point.
     return _SHORT.repr(value)
+
+
+class _Shown(str):
+    """A text that prints without quotes."""
+
+    __repr__ = str.__str__
+
+
+def show_fields(module: eqx.Module) -> str:
+    """The `repr` of a module, with the values of its concrete arrays in place of their shapes."""
+
+    def shown(leaf: Any) -> Any:
+        return _Shown(show(leaf)) if eqx.is_array(leaf) and not is_traced(leaf) else leaf
+
+    return eqx.tree_pformat(jax.tree.map(shown, module))
 
 
 def bad_argument(name: str, value: Any, rest: str) -> ValueError:

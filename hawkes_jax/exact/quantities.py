@@ -11,7 +11,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from hawkes_jax._utils.validation import one_of
+from hawkes_jax._utils.validation import one_of, show_fields
 from hawkes_jax.exact.stability import endless_pairs, endless_streams, never_stops
 from hawkes_jax.models.queue import Model, Queue, has_phases
 from hawkes_jax.models.service.phases import PhaseService
@@ -48,6 +48,9 @@ class Moments(eqx.Module):
     stream_count_cov: Float[Array, "*t streams streams"] | None = None
     stream_queue_mean: Float[Array, "*t streams"] | None = None
     stream_queue_cov: Float[Array, "*t streams streams"] | None = None
+
+    def __repr__(self) -> str:
+        return show_fields(self)
 
 
 def with_streams(

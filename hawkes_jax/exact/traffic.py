@@ -16,7 +16,7 @@ from hawkes_jax._utils.jax_settings import portable
 from hawkes_jax._utils.nan_propagation import nan_unless
 from hawkes_jax._utils.runtime import within_memory
 from hawkes_jax._utils.time_units import Lengths
-from hawkes_jax._utils.validation import FINITE, Numbers, float_type, show
+from hawkes_jax._utils.validation import FINITE, Numbers, float_type, show, show_fields
 from hawkes_jax.exact.linear_system import LinearSystem
 from hawkes_jax.exact.moments import is_markov
 from hawkes_jax.exact.occupancy_probabilities import InSystem
@@ -59,6 +59,9 @@ class ClickImpact(eqx.Module):
 
     arrivals: Float[Array, "*t"]
     revenue: Float[Array, "*t"] | None
+
+    def __repr__(self) -> str:
+        return show_fields(self)
 
 
 def dwell_time(queue: Queue, t: Lengths | Settled, *, stream: Any = None) -> Float[Array, "..."]:

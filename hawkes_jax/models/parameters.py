@@ -22,6 +22,7 @@ from hawkes_jax._utils.validation import (
     float_type,
     host_floats,
     is_traced,
+    show_fields,
     with_fields,
 )
 
@@ -79,6 +80,9 @@ def _bound(name: str, value: Any) -> float:
 
 class Parametrised(eqx.Module):
     """An immutable pytree with constrained fields."""
+
+    def __repr__(self) -> str:
+        return show_fields(self)
 
     def _assign(self, **values: Any) -> None:
         """Check and store parameters. Only a constructor can call this."""

@@ -213,6 +213,8 @@ def prepared(model: AnyModel, name: str = "model") -> AnyModel:
             "unlimited servers."
         )
     if not isinstance(model, Arrivals | Queue):
+        if isinstance(getattr(model, "model", None), Arrivals | Queue):
+            raise ValueError(f"{name} is a {type(model).__name__}. Pass its attribute model.")
         raise ValueError(
             f"{name} is {show(model)}. Pass a Hawkes, another arrival process or a Queue."
         )

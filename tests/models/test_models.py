@@ -76,3 +76,15 @@ def test_mean_intensity_and_branching_ratio():
     assert (ARRIVALS.branching_ratio, ARRIVALS.mean_intensity) == (0.5, 2.4)
     batch = jax.vmap(lambda jump: hj.Hawkes(1, jump, 2))(jnp.array([1.0, 2.0, 3.0, -1.0]))
     np.testing.assert_array_equal(batch.mean_intensity, [2, math.inf, math.inf, math.nan])
+
+
+def test_models_and_moments_print_their_numbers():
+    queue = hj.Queue(hj.SumExpHawkes(1.5, [0.25, 0.5], [1, 2]), hj.Exponential(rate=4))
+    assert all(text in repr(queue) for text in ("baseline=1.5", "jumps=[0.25, 0.5", "rate=4"))
+    assert "count_mean=6," in repr(hj.moments(hj.Hawkes(2, 0, 1), 3.0))
+    jax.make_jaxpr(lambda rate: len(repr(hj.Exponential(rate=rate))))(1.0)
+
+
+def test_a_fit_in_place_of_its_model_is_named():
+    with pytest.raises(ValueError, match="model is a Fit. Pass its attribute model"):
+        hj.moments(hj.fit_arrivals(hj.Events([0.5, 1, 3], start=0, end=4)), 1.0)

@@ -16,6 +16,7 @@ from hawkes_jax.exact.stability import concrete_form
 from hawkes_jax.models.arrivals import Arrivals
 from hawkes_jax.models.multi_server import MultiServerQueue
 from hawkes_jax.models.parameters import is_valid
+from hawkes_jax.models.power_law import PowerLawHawkes
 from hawkes_jax.models.queue import outline_of, state_space_of
 from hawkes_jax.models.service.base import Service
 from hawkes_jax.models.service.phases import PhaseService
@@ -36,6 +37,7 @@ def obstacle_of(model: MultiServerQueue) -> str | None:
     form = outline_of(model.arrivals)
     features = {
         "a schedule of servers": isinstance(model.servers, tuple),
+        "a power law, which has several decays": isinstance(model.arrivals, PowerLawHawkes),
         "several decays": form.shape != (1, 1),
         "marks": form.marks is not None,
         "a seasonality": form.clock is not None,
