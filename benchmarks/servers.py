@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 import hawkes_jax as hj
-from benchmarks.contest import DECAY, JUMP, Contest, Peer
+from benchmarks.contest import DECAY, JUMP, Contest, Peer, value_and_gradient
 
 _KEY, _PATHS, _MEAN_PATIENCE = jax.random.key(0), 64, 2.0
 
@@ -167,11 +167,8 @@ def _service_level(model: hj.MultiServerQueue) -> jax.Array:
     return hj.performance(model, within=0.05).service_level
 
 
-def exact_servers(scale: int) -> Contest:
-    call = functools.partial(jax.jit(_service_level), _centre(scale))
-    return Contest("`performance` under `jit`, 100 servers with patience", call)
-
-
-def exact_servers_gradient(scale: int) -> Contest:
-    call = functools.partial(jax.jit(jax.grad(_service_level)), _centre(scale))
-    return Contest("Its gradient in every rate", call)
+EXACT_TASKS = value_and_gradient(
+    "exact_servers",
+    "`performance` under `jit`, 100 servers with patience",
+    lambda scale: (_service_level, _centre(scale)),
+)

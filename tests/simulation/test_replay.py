@@ -93,6 +93,8 @@ class OfEach(ciw.dists.Distribution):
         return float(self.values[ind.id_number - 1])
 
 
+# ciw copies an iterator, of which Python 3.12 and 3.13 warn.
+@pytest.mark.filterwarnings("ignore:Pickle, copy, and deepcopy support:DeprecationWarning")
 def test_every_customer_agrees_with_ciw(key):
     rng = np.random.default_rng(1)
     gaps, stays = rng.gamma(0.3, 0.1, 9000) + 1e-6, rng.lognormal(-0.7, 1, 9000)
