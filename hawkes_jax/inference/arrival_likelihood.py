@@ -31,7 +31,13 @@ from hawkes_jax.inference.blocks.likelihood import (
 )
 from hawkes_jax.inference.blocks.one_pass import streams_in_one_pass
 from hawkes_jax.inference.excitation import Gap, by_halves, scan_excitation
-from hawkes_jax.inference.sequence import EventSequence, decayed_sums, instantiated, lane_layout
+from hawkes_jax.inference.sequence import (
+    EventSequence,
+    decayed_sums,
+    directional_derivative,
+    instantiated,
+    lane_layout,
+)
 from hawkes_jax.inference.time_change import time_changed
 from hawkes_jax.models.state_space import StateSpace
 from hawkes_jax.numerics.fast_math import log
@@ -210,9 +216,7 @@ def _in_one_pass_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
         return jax.jvp(by_definition, primals, instantiated(primals, tangents))
     value, gradient = _with_gradient(form, sequence.floats if log_moves else None, sequence)
     moving = tangents[0], tangents[1].floats if log_moves else None
-    pairs = zip(*map(jax.tree.leaves, (gradient, moving)), strict=True)
-    changes = (jnp.sum(a * b) for a, b in pairs if not isinstance(b, SymbolicZero))
-    return value, sum(changes, jnp.zeros_like(value))
+    return value, directional_derivative(value, gradient, moving)
 
 
 @functools.partial(_with_gradient.defjvp, symbolic_zeros=True)

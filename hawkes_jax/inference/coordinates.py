@@ -1,5 +1,7 @@
 """Unconstrained coordinates for any model, from the constraints that its classes declare."""
 
+import dataclasses
+import numbers
 from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any, TypeAlias
 
@@ -10,6 +12,8 @@ from jaxtyping import Array, Float
 
 from hawkes_jax._utils.bijectors import Interval
 from hawkes_jax._utils.validation import is_traced, show
+from hawkes_jax.models.arrivals import Arrivals
+from hawkes_jax.models.baselines.base import Baseline
 from hawkes_jax.models.parameters import (
     Checked,
     Parametrised,
@@ -19,8 +23,18 @@ from hawkes_jax.models.parameters import (
     parameters,
     replaced,
 )
+from hawkes_jax.models.seasonality import Seasonality
+from hawkes_jax.models.service.base import Service
 
 Fixed: TypeAlias = Iterable[str] | Mapping[str, Any] | None
+_KINDS: dict[type, str] = {
+    Arrivals: "an arrival process",
+    Service: "a law",
+    Baseline: "a baseline",
+    Seasonality: "a Seasonality",
+    Parametrised: "a model",
+    numbers.Number: "numbers",
+}
 
 
 def held_paths(fixed: Fixed) -> list[str]:
@@ -46,15 +60,37 @@ def _check_paths(model: Any, fixed: Fixed) -> None:
             raise ValueError(f"fixed names {path!r}. Pass some of {', '.join(map(repr, known))}.")
 
 
-def _as_parts(path: str, value: Any, count: int) -> tuple[Parametrised, ...]:
+def _kind_of(part: Any) -> type:
+    return next((kind for kind in _KINDS if isinstance(part, kind)), numbers.Number)
+
+
+def _as_parts(path: str, value: Any, old: tuple) -> tuple[Parametrised, ...]:
     """A value of `fixed` for a tuple of laws or baselines."""
-    parts = tuple(value) if isinstance(value, list | tuple) else ()
-    if len(parts) != count or not all(isinstance(part, Parametrised) for part in parts):
+    parts, count = tuple(value) if isinstance(value, list | tuple) else (), len(old)
+    kind = _kind_of(old[0])
+    if len(parts) != count or not all(isinstance(part, kind) for part in parts):
         raise ValueError(
             f"fixed sets {path} to {show(value)}. Pass a list of {count} laws or baselines, or "
             f"name one of them, as in '{path}.0'."
         )
     return parts
+
+
+def _check_replacement(model: Any, path: str, value: Any) -> None:
+    """Refuse a value of `fixed` unless it has the shape or the kind of what it replaces."""
+    old, (owner, _, name) = at_path(model, path), path.rpartition(".")
+    problem = f"fixed sets {path} to {show(value)}."
+    if isinstance(value, Parametrised):
+        kind = _kind_of(old[0] if isinstance(old, tuple) else old)
+        kind = Baseline if name == "baseline" and kind is numbers.Number else kind
+        if not isinstance(value, kind):
+            raise ValueError(f"{problem} Pass {_KINDS[kind]}.")
+    elif isinstance(old, Parametrised):
+        raise ValueError(f"{problem} Name a parameter within it.")
+    elif old is not None and getattr(value, "shape", ()) != np.shape(old):
+        raise ValueError(f"{problem} Keep its shape, {np.shape(old)}.")
+    elif name == "initial_excitation":  # Its constructor knows the shape.
+        dataclasses.replace(at_path(model, owner), initial_excitation=value)
 
 
 def with_fixed(model: Checked, fixed: Fixed) -> Checked:
@@ -69,17 +105,11 @@ def with_fixed(model: Checked, fixed: Fixed) -> Checked:
             if isinstance(old, tuple) and not (
                 path == "service" and isinstance(value, Parametrised)
             ):
-                model = replaced(model, path, _as_parts(path, value, len(old)))
+                model = replaced(model, path, _as_parts(path, value, old))
                 continue
             if not isinstance(value, Parametrised) and path in known:
                 value = known[path].accept(path, value)
-            kinds = isinstance(value, Parametrised), isinstance(old, Parametrised)
-            if not any(kinds) and old is not None and getattr(value, "shape", ()) != np.shape(old):
-                raise ValueError(
-                    f"fixed sets {path} to {show(value)}. Keep its shape, {np.shape(old)}."
-                )
-            if kinds == (False, True):
-                raise ValueError(f"fixed sets {path} to {show(value)}. Name a parameter within it.")
+            _check_replacement(model, path, value)
             model = replaced(model, path, value)
     return jax.tree.map(jnp.asarray, in_precision(model))
 

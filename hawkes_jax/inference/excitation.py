@@ -223,19 +223,20 @@ def scan_excitation(
         return inherited, own.seen, own.faded + cross(inherited, decays, own.span)[1].faded
 
     def add_slot(state: tuple[History, Carry], slot: tuple) -> tuple[tuple, Any]:
-        gaps, weights, kept, extra = slot
-        history, gap = cross(state[0], decays, gaps, weights, kept)
-        carry, output = visit(state[1], gap, weights, extra)
+        (history, carry), (gaps, weights, kept, extra) = state, slot
+        history, gap = cross(history, decays, gaps, weights, kept)
+        carry, output = visit(carry, gap, weights, extra)
         return (history, carry), output
 
     def add_block(state: tuple[History, Carry], block: tuple[Array, Any]) -> tuple[tuple, Any]:
-        own, reduce = per_block(block[0]) if per_block else (block[1], lambda outputs: outputs)
-        kept = None if lanes.kept is None else lanes.kept[block[0]]
-        start = (state[0], carry) if is_sum else state
+        (history, so_far), (number, own) = state, block
+        own, reduce = per_block(number) if per_block else (own, lambda outputs: outputs)
+        kept = None if lanes.kept is None else lanes.kept[number]
+        start = history, carry if is_sum else so_far
         (history, last), outputs = (run if per_block else operator.call)(
-            lambda: scan(add_slot, start, (*lanes.read(block[0]), kept, own))
+            lambda: scan(add_slot, start, (*lanes.read(number), kept, own))
         )
-        return (history, jax.tree.map(jnp.add, state[1], last) if is_sum else last), reduce(outputs)
+        return (history, jax.tree.map(jnp.add, so_far, last) if is_sum else last), reduce(outputs)
 
     def both_passes() -> tuple:
         inherited, *totals = run(first_pass) if per_block else first_pass()

@@ -1,5 +1,6 @@
 """Maximum likelihood for a whole queue."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -12,9 +13,11 @@ from hawkes_jax.data.events import Events, common_unit
 from hawkes_jax.inference.arrivals.fit import checked_windows, fit_arrivals
 from hawkes_jax.inference.arrivals.starting_model import checked_family
 from hawkes_jax.inference.coordinates import Fixed, held_paths
-from hawkes_jax.inference.results import Fit, StandardErrors
+from hawkes_jax.inference.results import Fit, StandardErrors, with_notes
 from hawkes_jax.inference.service.by_stream import fit_service_by_stream
+from hawkes_jax.inference.service.censoring import usable_stays
 from hawkes_jax.inference.service.fit import fit_service
+from hawkes_jax.inference.service.periodic import fit_periodic_service
 from hawkes_jax.inference.streams.start import relabelled, stream_names
 from hawkes_jax.models.arrivals import Arrivals
 from hawkes_jax.models.hawkes import Hawkes
@@ -23,6 +26,13 @@ from hawkes_jax.models.multivariate import MultivariateHawkes
 from hawkes_jax.models.parameters import parameters
 from hawkes_jax.models.queue import Queue
 from hawkes_jax.models.service.base import Service
+from hawkes_jax.models.service.periodic import PeriodicService
+from hawkes_jax.models.streams import laws_in
+
+_PARTS = {
+    "arrivals": (Arrivals, "an arrival process, such as a Hawkes"),
+    "service": (Service, "a law, or a list with one for each stream"),
+}
 
 
 def fit_queue(
@@ -45,7 +55,9 @@ def fit_queue(
 
     A stay that is still in service at the end of its window counts as censored there. Each stream
     gets its own law, unless `guess` has one for all. A stream in which fewer than 10 stays ended
-    gets the law of all streams together.
+    gets the law of all streams together. A stay of zero counts as in `fit_service`, among the stays
+    of its stream if that has its own law. If `guess` has a `PeriodicService`, a local search fits
+    the law of each bin to the stays that began in it.
 
     Args:
         events: A log with durations, or several windows that share one model.
@@ -57,7 +69,7 @@ def fit_queue(
         fixed: Paths to hold, such as `"service.mean"`, or a dict of paths to set and hold.
             `"service.1.mean"` is that of the stream at position 1 alone.
         period: The period of a cycle in the arrivals, as in `fit_arrivals`.
-        bins: The number of its bins.
+        bins: The number of its bins, which is 24 whatever the period.
         cycle: `"additive"` or `"multiplicative"`, as in `fit_arrivals`.
         ties: `"strict"` or `"jitter"`, as in `fit_arrivals`.
         key: The random key of the jitter.
@@ -83,49 +95,23 @@ def fit_queue(
             f"family is {family.__name__}, but it names the service law. Pass that class as "
             "arrival_family."
         )
-    parts = {name: getattr(guess, name, None) for name in ("arrivals", "service")}
-    held: dict[str, Any] = {name: {} for name in parts}
-    for path in held_paths(fixed):
-        name, _, rest = path.partition(".")
-        if name not in parts:
-            raise ValueError(f"fixed names {path!r}. Start each path with 'arrivals' or 'service'.")
-        value = fixed[path] if isinstance(fixed, Mapping) else None
-        if rest:
-            held[name][rest] = value
-            continue
-        parts[name] = value or parts[name]
-        if parts[name] is None:
-            raise ValueError(f"fixed names {path!r}, with no value. Pass a dict, or a guess too.")
-        whole: Any = parts[name]
-        is_tuple = isinstance(whole, list | tuple)
-        held[name] = [
-            f"{k}." * is_tuple + within
-            for k, part in enumerate(whole if is_tuple else [whole])
-            for within, *_ in parameters(part)
-        ]
-    held = held if isinstance(fixed, Mapping) else {name: list(held[name]) for name in held}
-
-    kind = checked_family(arrival_family, parts["arrivals"], windows, "arrival_family")
-    names = stream_names(windows, parts["arrivals"]) if kind is MultivariateHawkes else ()
-    options = {"phases": phases, "fixed": held["service"], "unit": common_unit("events", windows)}
-    if len(names) < 2 or isinstance(laws := parts["service"], Service):
-        service = fit_service(served, family, censored=censored, guess=parts["service"], **options)
-    else:
-        if laws is not None and not (isinstance(laws, list | tuple) and len(laws) == len(names)):
-            raise ValueError(
-                f"fixed sets service to {show(laws)}. Pass a law, or a list with one for each of "
-                f"the {len(names)} streams."
-            )
-        streams = np.concatenate([np.asarray(relabelled(x, names).streams) for x in windows])
-        service = fit_service_by_stream(
-            served, censored, streams, names, family=family, guesses=laws, **options
+    arrival_guess, arrivals_held = _part("arrivals", guess, fixed)
+    laws, service_held = _part("service", guess, fixed)
+    kind = checked_family(arrival_family, arrival_guess, windows, "arrival_family")
+    names = stream_names(windows, arrival_guess) if kind is MultivariateHawkes else ()
+    if isinstance(laws, tuple) and len(laws) != max(len(names), 1):
+        raise ValueError(
+            f"fixed sets service to {show(laws)}. Pass a law, or a list with one for each of the "
+            f"{max(len(names), 1)} stream(s)."
         )
-    arrivals = fit_arrivals(
+    options = {"phases": phases, "fixed": service_held, "unit": common_unit("events", windows)}
+    of_arrivals = functools.partial(
+        fit_arrivals,
         windows,
         family=arrival_family,
         components=components,
-        guess=parts["arrivals"],
-        fixed=held["arrivals"],
+        guess=arrival_guess,
+        fixed=arrivals_held,
         period=period,
         bins=bins,
         cycle=cycle,
@@ -133,6 +119,25 @@ def fit_queue(
         key=key,
         penalty=penalty,
     )
+    if laws is not None and any(isinstance(law, PeriodicService) for law in laws_in(laws)):
+        if family is not None or phases is not None:
+            raise ValueError(
+                "guess has a PeriodicService, with its laws. Pass no family or phases."
+            )
+        notes = usable_stays(served, censored, options["unit"], lift_zeros=False)[2]
+        arrivals = of_arrivals()
+        given = Queue(arrivals.model if arrival_guess is None else arrival_guess, laws)
+        service = fit_periodic_service(windows, arrivals.model, given, service_held)
+        service = with_notes(service, before=notes)
+    elif len(names) < 2 or isinstance(laws, Service):
+        service = fit_service(served, family, censored=censored, guess=laws, **options)
+        arrivals = of_arrivals()
+    else:
+        streams = np.concatenate([np.asarray(relabelled(x, names).streams) for x in windows])
+        service = fit_service_by_stream(
+            served, censored, streams, names, family=family, guesses=laws, **options
+        )
+        arrivals = of_arrivals()
     has_likelihood = service.log_likelihood is not None
     return Fit(
         model=Queue(arrivals.model, service.model),
@@ -145,6 +150,31 @@ def fit_queue(
         aic=arrivals.aic + service.aic if has_likelihood else None,
         penalty=arrivals.penalty,
     )
+
+
+def _part(name: str, guess: Queue | None, fixed: Fixed) -> tuple[Any, Fixed]:
+    """The guess of the arrivals or the service, and what `fixed` holds by paths within that."""
+    paths, part = held_paths(fixed), getattr(guess, name, None)
+    for path in paths:
+        if path.partition(".")[0] not in _PARTS:
+            raise ValueError(f"fixed names {path!r}. Start each path with 'arrivals' or 'service'.")
+    within = {x.removeprefix(f"{name}."): x for x in paths if x.startswith(f"{name}.")}
+    values = fixed if isinstance(fixed, Mapping) else None
+    if name not in paths:
+        return part, list(within) if values is None else {x: values[within[x]] for x in within}
+    if values is not None and within:
+        raise ValueError(f"fixed sets {name} and {name}.{next(iter(within))}. Leave one out.")
+    if values is not None and values[name] is not None:
+        part = values[name]
+    if part is None:
+        raise ValueError(f"fixed names {name!r}, with no value. Pass a dict, or a guess too.")
+    is_list = name == "service" and isinstance(part, list | tuple)
+    members = {f"{k}.": law for k, law in enumerate(part)} if is_list else {"": part}
+    kind, example = _PARTS[name]
+    if not all(isinstance(each, kind) for each in members.values()):
+        raise ValueError(f"fixed sets {name} to {show(part)}. Pass {example}.")
+    held = [path for prefix, each in members.items() for path, *_ in parameters(each, prefix)]
+    return tuple(part) if is_list else part, held
 
 
 def time_served(events: Events) -> tuple[np.ndarray, np.ndarray]:

@@ -2,8 +2,8 @@
 
 import functools
 import operator
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Sequence, Sized
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,7 +29,7 @@ from hawkes_jax.inference.alignment import elapsed, logs_for, sequence_for
 from hawkes_jax.inference.arrival_likelihood import arrival_log_likelihood, needs_times
 from hawkes_jax.inference.sequence import EventSequence
 from hawkes_jax.inference.service.censoring import Stays, stay_log_likelihood, takes_zeros
-from hawkes_jax.inference.stay_laws import all_laws, law_positions
+from hawkes_jax.inference.stay_laws import all_laws, law_positions, law_streams
 from hawkes_jax.models.arrivals import Arrivals
 from hawkes_jax.models.parameters import is_valid, stacked
 from hawkes_jax.models.queue import Model, Queue, arrivals_of, outline_of, prepared, state_space_of
@@ -52,7 +52,7 @@ def log_likelihood(
     Events with the same time do not excite each other; all of them excite what follows. For a
     `Queue` and a log with durations the stays count too: the density of each one that is known,
     and the survival to the window's end of each one still in service. A stay of zero counts as in
-    `fit_service`. The cost is linear in the number of events.
+    `fit_queue`. The cost is linear in the number of events.
 
     With several streams each event has the intensity and the service law of its own, and the
     integral is over all. They are matched by name. A model of one stream pools the log's.
@@ -83,10 +83,14 @@ def log_likelihood(
     if marks is not None:
         logs = _with_marks(model, logs, marks if isinstance(events, list | tuple) else [marks])
     total = _of_arrivals(arrivals_of(model), logs)
+    return add_stays(total, model, logs, bare) if isinstance(model, Queue) else total
+
+
+def add_stays(total: Any, queue: Queue, logs: Sequence[Events], bare: Any = None) -> Array:
+    """`total` plus the log-likelihood of any stays. `bare` is the `prepared` queue, if at hand."""
     timed = [log for log in logs if log.durations is not None]
-    if not isinstance(bare, Queue):
-        return total
-    return _with_stays(total, bare, _padded_stays(model, timed) if timed else None)  # pyright: ignore
+    stays = _padded_stays(queue, timed) if timed else None
+    return _with_stays(total, prepared(queue) if bare is None else bare, stays)
 
 
 def _with_marks(model: Model, logs: list[Events], marks: Any) -> list[Events]:
@@ -96,7 +100,7 @@ def _with_marks(model: Model, logs: list[Events], marks: Any) -> list[Events]:
             "marks is given, but the model has no marks and would ignore them. Give it their law, "
             "as in Hawkes(..., marks=Empirical(values))."
         )
-    if not hasattr(marks, "__len__") or len(marks) != len(logs):
+    if not isinstance(marks, Sized) or getattr(marks, "ndim", 1) == 0 or len(marks) != len(logs):
         raise ValueError(f"marks is {show(marks)}. Pass a list with an array for each log.")
     marks = [_MARKS.check("marks", each) for each in marks]
     for each, log in zip(marks, logs, strict=True):
@@ -145,8 +149,15 @@ def _of_stack(arrivals: Arrivals, sequences: EventSequence, count: int) -> Array
     return jnp.sum(jnp.where(jnp.arange(len(each)) < count, each, 0))
 
 
-def _padded_stays(queue: Queue, logs: Sequence[Events]) -> tuple[Array, Array, Array | None]:
+class _LoggedStays(NamedTuple):
     """The durations of some logs, their ages at each window's end and any `law_positions`."""
+
+    durations: Array
+    ages: Array
+    laws: Array | None
+
+
+def _padded_stays(queue: Queue, logs: Sequence[Events]) -> _LoggedStays:
     library = jnp if is_traced(logs) else np
     ages = [sum(word[-1] - word[:-1] for word in time_words(log)) for log in logs]
     durations = library.concatenate([library.asarray(log.durations, float_type()) for log in logs])
@@ -154,16 +165,29 @@ def _padded_stays(queue: Queue, logs: Sequence[Events]) -> tuple[Array, Array, A
     each: list[Any] = [law_positions(queue, log) for log in logs]
     join = jnp if is_traced(each) else np
     laws = None if each[0] is None else pad(join.concatenate(each), length)
-    return pad(durations, length, np.nan), pad(library.concatenate(ages), length), laws
+    ages = pad(library.concatenate(ages), length)
+    return _LoggedStays(pad(durations, length, np.nan), ages, laws)
 
 
-def _of_stays(law: Service, durations: Array, ages: Array, counted: Any = True) -> Array:
-    """The log-likelihood of the stays that are `counted`."""
-    is_open = jnp.isinf(durations)
-    if not takes_zeros(type(law)):
-        served = jnp.where(is_open, ages, durations)
-        shortest = jnp.min(jnp.where(served > 0, served, jnp.inf))
-        durations = jnp.where((durations == 0) & (shortest < jnp.inf), shortest / 2, durations)
+def _zeros_lifted(queue: Queue, stays: _LoggedStays) -> Array:
+    """The durations, with half of the shortest positive stay in place of each zero.
+
+    With a law for each stream it is the shortest of that stream, if that has one.
+    """
+    served = jnp.where(jnp.isinf(stays.durations), stays.ages, stays.durations)
+    positive = jnp.where(served > 0, served, jnp.inf)
+    shortest = jnp.min(positive)
+    if isinstance(queue.service, tuple):
+        streams = jnp.asarray(law_streams(queue))[stays.laws]
+        own = jax.ops.segment_min(positive, streams, len(queue.service))[streams]
+        shortest = jnp.where(own < jnp.inf, own, shortest)
+    return jnp.where((stays.durations == 0) & (shortest < jnp.inf), shortest / 2, stays.durations)
+
+
+def _of_stays(law: Service, stays: _LoggedStays, lifted: Array, position: Any = None) -> Array:
+    """The log-likelihood of the stays whose law is at this position, or of all."""
+    durations, ages = stays.durations if takes_zeros(type(law)) else lifted, stays.ages
+    is_open, counted = jnp.isinf(durations), position is None or stays.laws == position
     if type(law) is Coxian or type(law) is PhaseType:
         known = counted & ~jnp.isnan(durations)
         served = jnp.where(known, jnp.where(is_open, ages, durations), 0)
@@ -174,13 +198,13 @@ def _of_stays(law: Service, durations: Array, ages: Array, counted: Any = True) 
 
 @jax.jit
 @portable
-def _with_stays(total: Array, queue: Queue, stays: tuple | None) -> Array:
+def _with_stays(total: Array, queue: Queue, stays: _LoggedStays | None) -> Array:
     """`total` plus the log-likelihood of the `_padded_stays`, or NaN if the queue is not valid."""
-    if stays is not None and stays[2] is not None:
-        durations, ages, laws = stays
-        for group in stacked(all_laws(queue)):
-            each = map_rows(lambda x: _of_stays(x[1], durations, ages, laws == x[0]), group)
-            total += jnp.sum(each)
-    elif stays is not None:
-        total += _of_stays(queue.service, *stays[:2])
+    if stays is not None:
+        lifted = _zeros_lifted(queue, stays)
+        if stays.laws is None:
+            total += _of_stays(queue.service, stays, lifted)
+        else:
+            for group in stacked(all_laws(queue)):
+                total += jnp.sum(map_rows(lambda x: _of_stays(x[1], stays, lifted, x[0]), group))
     return nan_unless(is_valid(queue), total)

@@ -185,6 +185,13 @@ def _decayed_sums_jvp(order: int, primals: tuple, tangents: tuple) -> tuple:
     return DecayedSums(*(sums[:-1] for sums in higher)), changes
 
 
+def directional_derivative(value: Array, gradient: Any, tangents: Any) -> Array:
+    """The tangent of a scalar `value`, from its gradient and the tangents of a derivative rule."""
+    pairs = zip(*map(jax.tree.leaves, (gradient, tangents)), strict=True)
+    changes = (jnp.sum(a * b) for a, b in pairs if not isinstance(b, SymbolicZero))
+    return sum(changes, jnp.zeros_like(value))
+
+
 def instantiated(primals: Any, tangents: Any) -> Any:
     """The tangents of a derivative rule, with arrays in place of symbolic zeros."""
 

@@ -24,6 +24,12 @@ def all_laws(queue: Queue) -> list[Service]:
     return [each for law in laws_in(queue.service) for each in _plain_laws(law)]
 
 
+def law_streams(queue: Queue) -> Int[np.ndarray, " laws"]:
+    """The stream of each of `all_laws`."""
+    counts = [len(_plain_laws(law)) for law in laws_in(queue.service)]
+    return np.repeat(np.arange(len(counts), dtype=np.int32), counts)
+
+
 def law_positions(queue: Queue, events: Events) -> Int[Array, " events"] | None:
     """Where the law of each event's stay stands in `all_laws`, or `None` if there is one law."""
     if not isinstance(queue.service, tuple | PeriodicService):
@@ -31,7 +37,7 @@ def law_positions(queue: Queue, events: Events) -> Int[Array, " events"] | None:
     laws = laws_in(queue.service)
     streams: Any = streams_for(queue, events) if len(laws) > 1 else np.zeros(len(events), np.int32)
     library = jnp if is_traced((queue, events)) else np
-    firsts = np.cumsum([0, *(len(_plain_laws(law)) for law in laws)], dtype=np.int32)
+    firsts = np.searchsorted(law_streams(queue), np.arange(len(laws))).astype(np.int32)
     positions: Any = library.asarray(firsts)[streams]
     for stream, law in enumerate(laws):
         if isinstance(law, PeriodicService):

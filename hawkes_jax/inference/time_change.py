@@ -1,7 +1,8 @@
-"""A log in the operational time S(t) of a seasonality, where the process is the plain one.
+"""A log in the operational time τ(t) of a seasonality, where the process is the plain one.
 
-The intensity is λ(t) = s(t) λ₀(S(t)), so the compensator is Λ₀(S(t)), and the log-likelihood is the
-plain process's at the times S(tᵢ), plus Σ log s(tᵢ).
+The intensity is λ(t) = s(t) λ₀(τ(t)), so the compensator is Λ₀(τ(t)), and the log-likelihood is the
+plain process's at the times τ(tᵢ), plus Σ log s(tᵢ) (Daley and Vere-Jones, "An Introduction to the
+Theory of Point Processes", section 7.4).
 """
 
 import jax.numpy as jnp

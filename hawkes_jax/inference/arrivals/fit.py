@@ -96,7 +96,8 @@ def fit_arrivals(
         fixed: Attribute paths of `guess` to hold, or a dict of paths to set and hold.
         period: Fit a cycle of this period, a timedelta or in the events' unit. For a dated log its
             first bin starts at local midnight, on a Monday for a week.
-        bins: The number of its bins.
+        bins: The number of its bins. It is 24 whatever the period, so pass 168 for the hours of a
+            week, which is what the command `hawkes-jax fit` takes for a week.
         cycle: `"additive"` for a `PeriodicBaseline`, or `"multiplicative"` for a `Seasonality`. The
             levels of that come from the counts in its bins, shrunk so that none is zero, and the
             likelihood is maximised over the rest.
@@ -185,8 +186,15 @@ def _has_global_search(model: Any) -> bool:
 
 def _cycle_of(part: Any, model: Any, windows: list[Events]) -> Cycle:
     """The bins of a model's periodic baseline or seasonality, placed on each window."""
+    period, longest = float(part.period), max(float(window.horizon) for window in windows)
+    # Past these limits the rounding of a time is no longer small beside a bin, or beside the log.
+    if not 1e-13 * len(part.levels) <= period / longest <= 1e8:
+        raise ValueError(
+            f"period is {period:g}, which is too {'long' if period > longest else 'short'} to "
+            f"place in a log of length {longest:g}. Pass it in the unit of the events."
+        )
     offsets = [float(part.offset) + elapsed(model, window, ignore_state=True) for window in windows]
-    return Cycle(float(part.period), len(part.levels), offsets)
+    return Cycle(period, len(part.levels), offsets)
 
 
 def _plain_fit(windows: list[Events], start: Any, held: list[str], selection: _Selection) -> Fit:
@@ -213,10 +221,8 @@ def _plain_fit(windows: list[Events], start: Any, held: list[str], selection: _S
 
 def _seasonal_fit(windows: list[Events], start: Any, held: list[str], selection: _Selection) -> Fit:
     """The levels from the counts, unless they are held, and then all else by its likelihood."""
-    cycle, is_free = (
-        _cycle_of(start.seasonality, start, windows),
-        not is_held("seasonality.levels", held),
-    )
+    cycle = _cycle_of(start.seasonality, start, windows)
+    is_free = not is_held("seasonality.levels", held)
     binned = scaled_events(windows, cycle)
     if is_free:
         start = replaced(
@@ -234,9 +240,10 @@ def _seasonal_fit(windows: list[Events], start: Any, held: list[str], selection:
     else:
         fit = _local_fit(windows, start, [*held, "seasonality"], warped, selection)
         model, log_speeds = fit.model, 0.0
-    summary = summary_of(with_own_marks(model, windows, ()), windows)
-    errors = level_errors(binned, levels, cycle.period, summary.spectrum)
-    of_levels = StandardErrors(levels=errors if is_free else np.zeros(cycle.bins))
+    of_levels = StandardErrors(levels=np.zeros(cycle.bins))
+    if is_free:
+        summary = summary_of(with_own_marks(model, windows, ()), windows)
+        of_levels.levels = level_errors(binned, levels, cycle.period, summary.spectrum)
     return dataclasses.replace(
         with_notes(fit, after=seasonal_notes(binned) if is_free else ()),
         model=model,

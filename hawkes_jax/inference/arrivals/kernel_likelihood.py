@@ -6,10 +6,11 @@ few coordinates θ, the intensity is λ = μ_b + Σₖ Jₖ S₀ₖ, and
     ∇λ = Σₖ (S₀ₖ ∇Jₖ − Jₖ S₁ₖ ∇βₖ),    gₘ = Σᵢ Sₘ(tᵢ) / λ(tᵢ) − Iₘ,
     ∇²ℓ = ∇² Σₖ Jₖ (g₀ₖ − g₁ₖ δₖ + g₂ₖ δₖ² / 2) − Σᵢ ∇λ ∇λᵀ / λ²,    δ = β(θ) − β.
 
-The outer product is taken in θ, so the cost is linear in the number of exponentials.
+This is Ozaki's Hessian ("Maximum likelihood estimation of Hawkes' self-exciting point processes",
+1979) with the chain rule. The outer product is taken in θ, so the cost is linear in the number of
+exponentials.
 """
 
-import functools
 import math
 from collections.abc import Callable
 
@@ -23,6 +24,7 @@ from hawkes_jax._utils.runtime import tuning
 from hawkes_jax.inference.arrivals.packing import EVENT, LAST_GAP, UNOBSERVED, PackedEvents
 from hawkes_jax.inference.excitation import Gap, Lanes, scan_excitation
 from hawkes_jax.numerics.fast_math import log
+from hawkes_jax.numerics.linalg import lane_product
 from hawkes_jax.numerics.loops import as_one_kernel
 from hawkes_jax.numerics.newton import Expansion
 
@@ -67,13 +69,6 @@ def _expanded(terms: Terms, point: Array) -> tuple[Array, Array, Array]:
     return as_one_kernel(with_derivatives, terms, point)
 
 
-def _product(left: Array, right: Array) -> Array:
-    """left @ right. A library's call costs more than a short sum that is written out."""
-    if len(right) > tuning().unrolled_product:
-        return left @ right
-    return functools.reduce(jnp.add, (left[:, k, None] * right[k] for k in range(len(right))))
-
-
 @jax.jit
 @portable
 def _one_pass(packed: PackedEvents, levels: Array, decays: Array, by_sums: Array) -> tuple:
@@ -81,10 +76,13 @@ def _one_pass(packed: PackedEvents, levels: Array, decays: Array, by_sums: Array
 
     `by_sums` has two matrices, which take S₀ and S₁ to the excitation and then its gradient.
     """
+    # A library's call costs more than a short sum that is written out.
+    is_short = len(decays) <= tuning().unrolled_product
+    product = lane_product if is_short else jnp.matmul
 
     def visit(totals: list, gap: Gap, _: Array, slot: tuple) -> tuple[list, Array]:
         (kind, bins), sums = slot, [each[:, 0] for each in gap.last]
-        rows = _product(by_sums[0], sums[0]) + _product(by_sums[1], sums[1])
+        rows = product(by_sums[0], sums[0]) + product(by_sums[1], sums[1])
         intensity = jnp.where(kind == EVENT, levels[0 if bins is None else bins] + rows[0], 1)
         inverse = jnp.where(kind == EVENT, 1 / intensity, 0)
         # As β Iₘ = m Iₘ₋₁ − Sₘ(T), a window's end adds Sₘ / β to gₘ.
@@ -108,7 +106,7 @@ def _one_pass(packed: PackedEvents, levels: Array, decays: Array, by_sums: Array
         _lanes(packed),
         order=2,
         extras=slots,
-        in_kernel=len(decays) <= tuning().unrolled_product,
+        in_kernel=is_short,
     )
     return [jnp.sum(each, axis=-1) for each in totals], scores[:, 0]
 

@@ -1,7 +1,8 @@
 """The global maximum for a sum of exponentials or a power law. Time is in mean gaps.
 
-`mixture.py` gives starts and an upper bound. Newton's method climbs from the best start, and then
-from every other that could still win.
+`mixture.py` gives starts and an upper bound. Newton's method runs from the best start, and then
+from every other that could still win. The number of exponentials is chosen by the Bayesian
+information criterion (Schwarz, "Estimating the dimension of a model", 1978).
 """
 
 import functools
@@ -15,6 +16,7 @@ import numpy as np
 from jaxtyping import Array
 
 from hawkes_jax._utils.reporting import with_progress
+from hawkes_jax._utils.runtime import check_memory
 from hawkes_jax.inference.arrivals.kernel_likelihood import Terms, expansion
 from hawkes_jax.inference.arrivals.mixture import (
     Mixture,
@@ -34,7 +36,7 @@ MOST_COMPONENTS = 12
 _GROUP = 3
 # Within this much of the bound, the quadratic model of the likelihood is trusted.
 _NEAR = 8.0
-_MOST_CLIMBS = 12
+_MOST_STARTS = 12
 _EXPONENTS = 1.05, 1.15, 1.3, 1.5, 1.8, 2.3, 3.5, 7.0, 100.0
 # Shorter logs share compiled code, since a compilation takes far longer than their whole search.
 _FEWEST_SLOTS = 2**13
@@ -109,20 +111,22 @@ class Search:
         own = (np.zeros_like(unlimited), unlimited) if held is None else (held, held)
         return Box(*map(np.append, (*own, unlimited), (low, high, radius)))
 
-    def _climb(self, terms: Terms, box: Box, start: Start) -> Peak:
+    def _local_maximum(self, terms: Terms, box: Box, start: Start) -> Peak:
         expand = functools.partial(expansion, self.packed, self.events.exposures, terms)
         return Peak(terms, box, maximize_newton(expand, np.append(start.levels, start.point), box))
 
-    def _highest(self, climb: Any, starts: Sequence[Start], spares: Sequence[Start] = ()) -> Peak:
-        """The best of the climbs. The spares are for when the best is far below the bound."""
-        best, others = climb(starts[0]), [*starts[1:_MOST_CLIMBS], *spares[:_MOST_CLIMBS]]
+    def _highest(
+        self, maximize: Any, starts: Sequence[Start], spares: Sequence[Start] = ()
+    ) -> Peak:
+        """The best local maximum. The spares are for when the best is far below the bound."""
+        best, others = maximize(starts[0]), [*starts[1:_MOST_STARTS], *spares[:_MOST_STARTS]]
         for k, start in enumerate(with_progress(others, len(others), "Fitting arrivals")):
-            shortfall, is_spare = self.mixture.bound - best.value, k >= len(starts[1:_MOST_CLIMBS])
+            shortfall, is_spare = self.mixture.bound - best.value, k >= len(starts[1:_MOST_STARTS])
             if shortfall < _NEAR:
                 could_win = not is_spare and start.shortfall < 2 * shortfall + 0.5
             else:
                 could_win = start.shortfall < 4 * shortfall
-            if could_win and (peak := climb(start)).value > best.value + 1e-7:
+            if could_win and (peak := maximize(start)).value > best.value + 1e-7:
                 best = peak
         return best
 
@@ -130,8 +134,8 @@ class Search:
         """A start about which the mixture says nothing."""
         return Start(-math.inf, self.events.poisson_levels / 2, np.asarray(point, float))
 
-    def _climb_sum(self, start: Start, jumps: Any = None, decays: Any = None) -> Peak:
-        """A climb with these held values. Parts that pad the sum are held at zero."""
+    def _local_maximum_of_sum(self, start: Start, jumps: Any = None, decays: Any = None) -> Peak:
+        """The local maximum with these held values. Parts that pad the sum are held at zero."""
         count = len(start.point) // 2
         limits = np.repeat([[0, self.slowest], [np.inf, self.fastest], [np.inf, 1]], count, axis=1)
         if jumps is not None:
@@ -141,7 +145,7 @@ class Search:
         rows = np.vstack([limits, start.point]).reshape(4, 2, count)
         *limits, point = np.pad(rows, ((0, 0), (0, 0), (0, -count % _GROUP))).reshape(4, -1)
         terms = Exponentials(float(jumps is not None))
-        return self._climb(terms, self._box(*limits), start._replace(point=point))
+        return self._local_maximum(terms, self._box(*limits), start._replace(point=point))
 
     def _sum_starts(self, components: int) -> tuple[list[Start], list[Start]]:
         """`exponential_starts`, with parts of no mass if the mixture has too few atoms."""
@@ -157,9 +161,15 @@ class Search:
 
     def exponentials(self, components: int, jumps: Any = None, decays: Any = None) -> Peak:
         """The best sum of so many exponentials, with any held jumps or decays."""
-        climb = functools.partial(self._climb_sum, jumps=jumps, decays=decays)
+        maximize = functools.partial(self._local_maximum_of_sum, jumps=jumps, decays=decays)
         if decays is not None:  # The problem is concave.
-            return climb(self._plain_start(np.full(2 * components, 0.5 / components)))
+            check_memory(
+                # The second derivatives of the jumps and decays, and the scores at each slot.
+                192.0 * components**3 + 48.0 * components * self.packed.gaps.size,
+                f"fixed holds {components:,} decays. Hold fewer, or fit a PowerLawHawkes.",
+                on_host=True,
+            )
+            return maximize(self._plain_start(np.full(2 * components, 0.5 / components)))
         starts, spares = self._sum_starts(components)
         if jumps is not None:
             # Any of the free fit's decays may suit any jump, and so may those of a modest ratio.
@@ -169,7 +179,7 @@ class Search:
         elif self.events.levels is not None:
             spread = np.linspace(self.slowest, 0, components + 1)[:-1]
             starts.insert(1, self._plain_start([*np.full(components, 0.5 / components), *spread]))
-        return self._highest(climb, starts, spares)
+        return self._highest(maximize, starts, spares)
 
     def may_suffice(self, components: int) -> bool:
         """Whether so many exponentials could come near the bound."""
@@ -177,10 +187,10 @@ class Search:
 
     def exponentials_by_bic(self) -> tuple[int, Peak]:
         """The number of exponentials that Schwarz's criterion chooses, and their best sum."""
-        price = math.log(max(self.events.event_count, 2))  # That of one jump and one decay.
+        bic_penalty = math.log(max(self.events.event_count, 2))  # That of one jump and one decay.
         count, best = 1, self.exponentials(1)
         for more in range(2, min(len(self.mixture.masses), MOST_COMPONENTS) + 1):
-            needed = best.value + (more - count) * price
+            needed = best.value + (more - count) * bic_penalty
             if self.mixture.bound + 1 < needed:
                 break
             if (peak := self.exponentials(more)).value > needed:
@@ -189,10 +199,8 @@ class Search:
 
     def power_law(self, ratio: Any = None, exponent: Any = None, cutoff: Any = None) -> Peak:
         """The best power law, with any held values."""
-        terms, given = (
-            PowerLaw(float(ratio is not None), float(cutoff is not None)),
-            (ratio, exponent, cutoff),
-        )
+        terms = PowerLaw(float(ratio is not None), float(cutoff is not None))
+        given = ratio, exponent, cutoff
         low = [0, 1 / GREATEST_EXPONENT, self.slowest]
         high = [np.inf, 1 / LEAST_EXPONENT, self.fastest]
         held = terms.point(*(2.0 if x is None else x for x in given))
@@ -202,7 +210,7 @@ class Search:
         starts = list(self._power_law_starts(terms, exponents, cutoff))
         if ratio is not None:
             starts += [self._plain_start(terms.point(ratio, p, cutoff or p)) for p in (1.2, 3.0)]
-        return self._highest(functools.partial(self._climb, terms, box), starts)
+        return self._highest(functools.partial(self._local_maximum, terms, box), starts)
 
     def _power_law_starts(
         self, terms: PowerLaw, exponents: Sequence[float], cutoff: float | None

@@ -187,7 +187,7 @@ def exponential_starts(mixture: Mixture, components: int) -> tuple[list[Start], 
     nearest = np.argmin(np.abs(chosen[:, :, None] - x), axis=1)
     shares = (nearest[:, None] == np.arange(components)[:, None]) @ masses
     seeds = np.column_stack([np.ones(len(chosen)), shares, chosen])
-    peaks, misfits = _climb(mixture, seeds)
+    peaks, misfits = _levenberg_marquardt(mixture, seeds)
     order, distinct = np.argsort(misfits), []
     for i in order:
         own = np.sort(peaks[i, -components:])
@@ -199,7 +199,7 @@ def exponential_starts(mixture: Mixture, components: int) -> tuple[list[Start], 
     )
 
 
-def _climb(mixture: Mixture, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _levenberg_marquardt(mixture: Mixture, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Levenberg and Marquardt's method on the model, from all the points at once."""
     size, knots = points.shape[1] // 2, mixture.columns.t
     low = np.repeat([0, knots[0]], [size + 1, size])

@@ -202,7 +202,7 @@ def _long_run_rise(windows: Sequence[Events], model: ModelSummary) -> float:
 
 def _empty_stretch(events: Events, model: ModelSummary) -> int | None:
     """The index of a gap far longer than the rate explains. A cycle may explain one period."""
-    if len(events) == 0:
+    if len(events) == 0 or events.horizon == 0:
         return None
     index = int(events.gaps.argmax())
     gap, rate = events.gaps[index], len(events) / events.horizon

@@ -1,7 +1,7 @@
 """The levels of a cycle that multiplies, and a log in the operational time that they give.
 
 The mean count in a bin is its level times its exposure, whatever the kernel. So the levels are
-estimated first, from the counts, and the rest is the fit of a plain process in the time S(t).
+estimated first, from the counts, and the rest is the fit of a plain process in the time τ(t).
 
 A level is the posterior mean under a gamma prior (Clayton and Kaldor, "Empirical Bayes estimates of
 age-standardized relative risks for use in disease mapping", 1987): with N arrivals where a simpler
@@ -49,7 +49,7 @@ def shrunk_levels(binned: ScaledEvents, period: float, unit: str | None) -> np.n
 
 
 def in_operational_time(events: Events, cycle: Cycle, window: int, levels: np.ndarray) -> Events:
-    """A window on the clock S(t), for levels with a mean of 1. Short gaps keep their digits."""
+    """A window on the clock τ(t), for levels with a mean of 1. Short gaps keep their digits."""
     width, totals = cycle.period / cycle.bins, np.append(0, np.cumsum(levels))
     ends = np.concatenate([[0], events.times, [events.horizon]])
     passed, part = np.divmod((ends + cycle.offsets[window]) / width, 1)

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 
 from hawkes_jax._utils.time_units import in_unit, with_clock
-from hawkes_jax._utils.validation import POSITIVE, one_of, show, whole_number, with_fields
+from hawkes_jax._utils.validation import ANY, POSITIVE, one_of, show, whole_number, with_fields
 from hawkes_jax.data.events import Events
 from hawkes_jax.data.stamps import place_in_cycle
 from hawkes_jax.inference.alignment import aligned
 from hawkes_jax.inference.arrivals.kernel_search import MOST_COMPONENTS
 from hawkes_jax.inference.arrivals.packing import all_marks, mean_rate
 from hawkes_jax.inference.coordinates import Fixed, held_paths, with_fixed
-from hawkes_jax.inference.streams.start import default_model, has_streams, stream_names
+from hawkes_jax.inference.streams.start import check_size, default_model, has_streams, stream_names
 from hawkes_jax.models.baselines.base import Baseline
 from hawkes_jax.models.baselines.periodic import PeriodicBaseline
 from hawkes_jax.models.hawkes import Hawkes
@@ -22,8 +22,8 @@ from hawkes_jax.models.multivariate import MultivariateHawkes
 from hawkes_jax.models.parameters import at_path, replaced
 from hawkes_jax.models.power_law import PowerLawHawkes
 from hawkes_jax.models.seasonality import Seasonality
-from hawkes_jax.models.service.base import Service
 from hawkes_jax.models.service.discrete import Deterministic, Empirical
+from hawkes_jax.models.time_varying import varies_in_time
 
 FAMILIES = Hawkes, SumExpHawkes, PowerLawHawkes, MultivariateHawkes
 
@@ -70,15 +70,15 @@ def starting_model(
     cycle: Any,
 ) -> Any:
     """A model of the kind to fit, with the held values, on the clock of the first window."""
-    first, is_additive = (
-        windows[0],
-        one_of("cycle", cycle, ("additive", "multiplicative")) == "additive",
-    )
+    first = windows[0]
+    is_additive = one_of("cycle", cycle, ("additive", "multiplicative")) == "additive"
     if guess is None and held_paths(fixed) and not isinstance(fixed, Mapping):
         raise ValueError(f"fixed is {show(fixed)}, with no values. Pass a dict, or a guess too.")
     family = checked_family(family, guess, windows)
     names = stream_names(windows, guess) if family is MultivariateHawkes else None
     count = _checked_components(components, family, guess, fixed)
+    if names is not None:
+        check_size(len(names), count, bins if period is not None and is_additive else 1)
     if guess is not None:
         model = _on_whole_cycles(aligned(guess, first), guess, first)
     elif names is not None:
@@ -100,9 +100,9 @@ def starting_model(
     elif not is_additive and model.seasonality is None:
         raise ValueError("cycle is 'multiplicative', with no period. Pass period, such as 24.")
     model = with_fixed(model, fixed)
-    if model.marks is not None and not (isinstance(model.marks, Service) and model.marks.mean > 0):
+    if model.marks is not None and (varies_in_time(model.marks) or not model.marks.mean > 0):
         raise ValueError(
-            f"fixed holds the marks {show(model.marks)}. Pass a law of positive marks."
+            f"fixed holds the marks {show(model.marks)}. Pass one law of positive marks."
         )
     if model.seasonality is not None and varies(model):
         raise ValueError("fixed sets a varying baseline beside a seasonality. Pass a number.")
@@ -149,17 +149,20 @@ def _checked_components(components: Any, family: Any, guess: Any, fixed: Fixed) 
     counts = {} if guess is None else {"guess": np.size(guess.decays)}
     held = [name for name in ("jumps", "decays") if name in held_paths(fixed)]
     if isinstance(fixed, Mapping):
-        sizes = {name: np.size(fixed[name]) for name in held}
+        values = {name: ANY.check(name, fixed[name]) for name in held}
+        sizes = {name: value.size for name, value in values.items()}
         if family is MultivariateHawkes and "jumps" in held:
-            sizes["jumps"] = len(fixed["jumps"]) if np.ndim(fixed["jumps"]) > 2 else 1
+            sizes["jumps"] = len(values["jumps"]) if values["jumps"].ndim > 2 else 1
         counts |= {f"fixed {name}": max(size, 1) for name, size in sizes.items()}
     counts |= {} if components is None else {"components": components}
     if len(set(counts.values())) > 1:
         listed = ", ".join(f"{name} gives {count}" for name, count in counts.items())
         raise ValueError(f"The number of decays is unclear: {listed}. Make them agree.")
-    if (count := next(iter(counts.values()), 1)) > MOST_COMPONENTS and "decays" not in held:
+    count = next(iter(counts.values()), 1)
+    if count > MOST_COMPONENTS and "decays" not in held:
+        source = "components is" if components else f"{next(iter(counts))} gives"
         raise ValueError(
-            f"components is {count}, and no log tells more than {MOST_COMPONENTS} decays apart. "
+            f"{source} {count}, and no log tells more than {MOST_COMPONENTS} decays apart. "
             "Pass fewer, hold the decays with fixed, or fit a PowerLawHawkes."
         )
     return count

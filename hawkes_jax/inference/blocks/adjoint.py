@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from hawkes_jax.inference.blocks.layout import Blocks, row_of, with_row_added
-from hawkes_jax.inference.blocks.one_pass import FadingSum, kernel_sum, shares
+from hawkes_jax.inference.blocks.one_pass import FadingSum, decay_factors, kernel_sum
 from hawkes_jax.numerics.fast_math import log
 from hawkes_jax.numerics.loops import as_one_kernel, scan
 
@@ -76,13 +76,16 @@ def _run(jumps: Array, decays: Array, offspring: Array, background: Array, block
         slopes = -kernel_sum(decays * handed), row_of(later.tied, stream)
         return (_History(adjoint, tied), totals), slopes
 
-    def skim(history: _History, block: Blocks) -> tuple[_History, _History]:
-        return scan(forward, history, (*block[:3], *shares(decays, block.gaps)))[0], history
+    def checkpoint(history: _History, block: Blocks) -> tuple[_History, _History]:
+        slots = block.gaps, block.streams, block.weights, *decay_factors(decays, block.gaps)
+        return scan(forward, history, slots)[0], history
 
     def add_block(state: tuple[_History, _Totals, Array], rows: tuple) -> tuple[tuple, tuple]:
         (later, totals, logs), (block, background, history) = state, rows
-        factors = shares(decays, block.gaps)
-        firsts, excitation = scan(forward, history, (*block[:3], *factors))[1]
+        factors = decay_factors(decays, block.gaps)
+        firsts, excitation = scan(
+            forward, history, (block.gaps, block.streams, block.weights, *factors)
+        )[1]
         intensities = jnp.where(block.is_event, background + excitation, 1)
         inverses = jnp.where(block.is_event, 1 / intensities, 0)
         # Each block is summed on its own, which rounds less.
@@ -92,7 +95,10 @@ def _run(jumps: Array, decays: Array, offspring: Array, background: Array, block
         return (earlier, totals, logs + log(intensities)), (inverses, *slopes)
 
     empty = _History(FadingSum.of(blank), blank[0])
-    state, starts = (empty, zeros, jnp.zeros_like(background[0])), scan(skim, empty, blocks)[1]
+    state, starts = (
+        (empty, zeros, jnp.zeros_like(background[0])),
+        scan(checkpoint, empty, blocks)[1],
+    )
     (_, totals, logs), slopes = scan(add_block, state, (blocks, background, starts), reverse=True)
     return totals, logs, slopes
 

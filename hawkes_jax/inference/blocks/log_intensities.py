@@ -18,12 +18,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float, Int
 
 from hawkes_jax._utils.jax_settings import portable
 from hawkes_jax.inference.blocks.layout import in_lanes, lane_count, row_of, with_row_added
 from hawkes_jax.inference.excitation import History, cross
+from hawkes_jax.inference.sequence import directional_derivative
 from hawkes_jax.numerics.loops import scan
 
 
@@ -115,6 +115,4 @@ def _with_gradient(jumps: Jumps, terms: Terms, slots: Slots) -> tuple:
 @functools.partial(sum_of_log_intensities.defjvp, symbolic_zeros=True)
 def _sum_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     value, gradient = _with_gradient(*primals)
-    pairs = zip(*map(jax.tree.leaves, (gradient, tangents[:2])), strict=True)
-    changes = (jnp.sum(a * b) for a, b in pairs if not isinstance(b, SymbolicZero))
-    return value, sum(changes, jnp.zeros_like(value))
+    return value, directional_derivative(value, gradient, tangents[:2])

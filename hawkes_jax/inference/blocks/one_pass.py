@@ -4,7 +4,8 @@ With the sums S₀ and S₁ of `excitation.py` and Iₘ = ∫ Sₘ, an event of 
 
     λ = μ_d + Σₖⱼ Jₖdⱼ S₀ₖⱼ,    ∂λ/∂Jₖdⱼ = S₀ₖⱼ,    ∂λ/∂βₖ = −Σⱼ Jₖdⱼ S₁ₖⱼ,
 
-and the compensator is T Σᵢ μᵢ + Σₖᵢⱼ Jₖᵢⱼ I₀ₖⱼ, with β I₁ = I₀ − S₁(T). A CPU runs this as one loop
+and the compensator is T Σᵢ μᵢ + Σₖᵢⱼ Jₖᵢⱼ I₀ₖⱼ, with β I₁ = I₀ − S₁(T) (Ozaki, "Maximum
+likelihood estimation of Hawkes' self-exciting point processes", 1979). A CPU runs this as one loop
 of machine code, which reads the log in place and stores nothing for each event.
 """
 
@@ -75,7 +76,7 @@ def kernel_sum(values: Array, axis: int | None = None) -> Array:
     return by_halves(values.ravel() if axis is None else jnp.moveaxis(values, axis, 0))
 
 
-def shares(decays: Array, gaps: Array) -> tuple[Float[Array, "rows decays 1"], Array]:
+def decay_factors(decays: Array, gaps: Array) -> tuple[Float[Array, "rows decays 1"], Array]:
     """The shares of a sum that each gap keeps and loses."""
     exponents = (decays * gaps[:, None])[..., None]
     return (kept := jnp.exp(-exponents)), one_minus_exp(exponents, kept)
@@ -133,7 +134,7 @@ def _run(
         gaps, _, _, is_event, _ = slots = _slots(sequence, background, block, rows)
         # Each block is summed on its own, which rounds less.
         (history, own), intensities = scan(
-            add_slot, (history, zeros), (*slots, *shares(decays, gaps))
+            add_slot, (history, zeros), (*slots, *decay_factors(decays, gaps))
         )
         logs += log(jnp.where(is_event, intensities, 1))
         return history, jax.tree.map(jnp.add, totals, own), logs

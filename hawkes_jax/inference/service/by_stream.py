@@ -43,7 +43,7 @@ def fit_service_by_stream(
     """
     members = [np.flatnonzero((streams == k) & ~np.isnan(durations)) for k in range(len(names))]
     ended = np.array([np.sum(~censored[own]) * durations[own].any() for own in members])
-    held = [_held_in(fixed, k, len(names)) for k in range(len(names))]
+    held = [held_in_stream(fixed, k, len(names)) for k in range(len(names))]
     options = {"family": family, "phases": phases, "unit": unit}
 
     def fit_of(which: Any, **more: Any) -> Fit:
@@ -51,7 +51,7 @@ def fit_service_by_stream(
 
     @functools.cache
     def pooled() -> Fit:
-        shared = _held_in(fixed, None, len(names))
+        shared = held_in_stream(fixed, None, len(names))
         return fit_of(slice(None), guess=guesses and guesses[np.argmax(ended)], fixed=shared)
 
     notes = []
@@ -68,6 +68,7 @@ def fit_service_by_stream(
         is_alike = ended[k] > 0 and np.ptp(durations[own][~censored[own]]) == 0
         has_no_best = is_alike and not (options["family"] is None or takes_zeros(options["family"]))
         is_set = any(path.startswith(f"{k}.") for path in held_paths(fixed))
+        is_set |= bool(held[k]) and not isinstance(fixed, Mapping)  # Its guess has the values.
         borrows[k] = (ended[k] < FEWEST_STAYS or has_no_best) and not is_set
         # A law with held values of its own is not borrowed. If no stay ended, it is fitted to all.
         which = own if ended[k] else slice(None)
@@ -75,7 +76,7 @@ def fit_service_by_stream(
             pooled() if borrows[k] else fit_of(which, guess=guesses and guesses[k], fixed=held[k])
         )
         if not ended[k] and not borrows[k] and fits[k].log_likelihood is not None:
-            value = _log_likelihood(fits[k].model, durations, censored, own)
+            value = _log_likelihood(fits[k].model, durations, censored, [own])
             aic = fits[k].aic + 2 * (fits[k].log_likelihood - value)
             fits[k] = dataclasses.replace(fits[k], log_likelihood=value, aic=aic, notes=())
     if borrows.any():
@@ -91,7 +92,7 @@ def fit_service_by_stream(
     if all(fit.log_likelihood is not None for fit in fits):
         total, aic = sum(x.log_likelihood for x in own_fits), sum(x.aic for x in own_fits)
         if borrows.any():
-            rest = np.concatenate([members[k] for k in np.flatnonzero(borrows)])
+            rest = [members[k] for k in np.flatnonzero(borrows)]
             value = _log_likelihood(pooled().model, durations, censored, rest)
             total, aic = total + value, aic + pooled().aic + 2 * (pooled().log_likelihood - value)
     return Fit(
@@ -104,7 +105,7 @@ def fit_service_by_stream(
     )
 
 
-def _held_in(fixed: Fixed, stream: int | None, count: int) -> Any:
+def held_in_stream(fixed: Fixed, stream: int | None, count: int) -> Any:
     """What `fixed` holds of one stream's law, or with `None` of every law."""
     own = {}
     for path in held_paths(fixed):
@@ -121,11 +122,18 @@ def _held_in(fixed: Fixed, stream: int | None, count: int) -> Any:
     )
 
 
-def _log_likelihood(law: Any, durations: np.ndarray, censored: np.ndarray, which: Any) -> float:
-    """That of some stays under the law of all, with the rule for zeros that its fit had."""
-    least = 0 if takes_zeros(type(law)) else np.min(durations[durations > 0]) / 2
-    values, is_censored = durations[which], censored[which]
-    ended, going_on = np.maximum(values[~is_censored], least), values[is_censored]
+def _log_likelihood(
+    law: Any, durations: np.ndarray, censored: np.ndarray, members: list[np.ndarray]
+) -> float:
+    """That of some streams' stays under the law of all, with `log_likelihood`'s rule for zeros."""
+
+    def ended_in(own: np.ndarray) -> np.ndarray:
+        values = durations[own] if durations[own].any() else durations
+        least = 0 if takes_zeros(type(law)) else np.min(values[values > 0]) / 2
+        return np.maximum(durations[own][~censored[own]], least)
+
+    ended = np.concatenate([ended_in(own) for own in members])
+    going_on = np.concatenate([durations[own][censored[own]] for own in members])
     with in_float64():
         stays: Any = ended, np.ones(len(ended)), going_on, np.ones(len(going_on))
         return float(stay_log_likelihood(in_precision(law), Stays(*stays)))

@@ -53,7 +53,7 @@ def coxian_log_likelihood(law: Coxian, octaves: Octaves) -> Array:
     nodes = octaves.lowest * 2.0 ** np.arange(_OCTAVES)[:, None]
     needed = jnp.any((octaves.ended != 0) | (octaves.censored != 0) | (fastest * nodes > 1), axis=1)
     first = jnp.maximum(jnp.argmax(needed) - _EXTRA_OCTAVES, 0)
-    # The slowest phase's fade is taken out, so that nothing underpowers.
+    # The slowest phase's fade is taken out, so that nothing underflows.
     occupancies = _first_rows(law.generator + slowest * np.eye(law.phases), nodes, first)
 
     def total(weights: Array, values: Array) -> Array:
@@ -87,10 +87,9 @@ def _first_rows_forward(matrix: Array, nodes: Array, first: Array) -> tuple[Arra
 
     def square(octave: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         # Rounding would double with each square, so the diagonal is set afresh.
-        power = jnp.where(identity, diagonals[octave], state[0])
-        return lane_product(power, power), lax.dynamic_update_index_in_dim(
-            state[1], power, octave, 0
-        )
+        power, powers = state
+        power = jnp.where(identity, diagonals[octave], power)
+        return lane_product(power, power), lax.dynamic_update_index_in_dim(powers, power, octave, 0)
 
     start = _taylor(matrix, nodes[first])
     state = start, jnp.zeros((_OCTAVES, *start.shape))

@@ -32,6 +32,7 @@ from hawkes_jax.inference.standard_errors import missing_errors_note
 from hawkes_jax.models.service.base import Service
 from hawkes_jax.models.service.continuous import Gamma, LogNormal, Weibull
 from hawkes_jax.models.service.discrete import Deterministic, Empirical
+from hawkes_jax.models.service.periodic import PeriodicService
 from hawkes_jax.models.service.phase_type import (
     MOST_PHASES,
     Coxian,
@@ -45,6 +46,7 @@ from hawkes_jax.models.service.phase_type import (
 _CHOICES = (Exponential, LogNormal, Gamma, Weibull, HyperExponential, Coxian)
 FAMILIES = (*_CHOICES, Erlang, PhaseType, Deterministic, Empirical)
 _MOST_PHASES = {HyperExponential: 20, Coxian: 20, PhaseType: 20, Erlang: MOST_PHASES, None: 20}
+NOT_CONVERGED_NOTE = "The service fit has not converged. Try fewer phases or another family."
 
 
 def fit_service(
@@ -113,7 +115,7 @@ def fit_service(
     if family is None and zeros and type(fit.model) is Exponential:
         return fit_service(durations, Exponential, censored=censored, unit=unit)
     if not fit.converged:
-        notes.append("The service fit has not converged. Try fewer phases or another family.")
+        notes.append(NOT_CONVERGED_NOTE)
     return dataclasses.replace(with_notes(fit, before=notes), model=for_caller(fit.model))
 
 
@@ -144,6 +146,11 @@ def _checked_family(family: Any, phases: Any, guess: Any, fixed: Fixed) -> Any:
         if not isinstance(guess, Service) or family not in (None, type(guess)) or phases:
             raise ValueError(
                 f"guess is {show(guess)}. Pass a service law, and no family or phases."
+            )
+        if isinstance(guess, PeriodicService):
+            raise ValueError(
+                "guess is a PeriodicService, and durations alone do not say in which bin a stay "
+                "began. Pass the log and a Queue to fit_queue."
             )
         return type(guess)
     if not any(family is known for known in (None, *FAMILIES)):

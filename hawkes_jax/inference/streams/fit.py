@@ -18,7 +18,7 @@ from hawkes_jax.inference.arrivals.notes import (
 from hawkes_jax.inference.arrivals.packing import Cycle
 from hawkes_jax.inference.coordinates import is_held, with_free
 from hawkes_jax.inference.results import Fit, make_fit, mean_mark
-from hawkes_jax.inference.streams import notes as remarks
+from hawkes_jax.inference.streams import notes as stream_notes
 from hawkes_jax.inference.streams.errors import Errors, standard_errors
 from hawkes_jax.inference.streams.merged import MergedLog, merged_log
 from hawkes_jax.inference.streams.penalty import cross_validated_penalty, with_links_removed
@@ -52,14 +52,14 @@ def fit_streams(
     else:
         peak = search.decays(plain, None if by_bic else len(given.decays))
         if given.jumps.any():  # The user's guess.
-            peak = search.better(peak, search.climb(given))
+            peak = search.better(peak, search.local_maximum(given))
     if not np.isfinite(peak.estimate.values).all():
         raise ValueError(IMPOSSIBLE)
     is_fitted, gain = peak.estimate.is_free, peak.estimate.values.sum() - plain.values.sum()
     weight = cross_validated_penalty(log, peak.estimate) if penalty == "auto" else penalty
     if weight:
         sparse = with_links_removed(log, peak.estimate, float(weight))
-        peak = at_held_decays(log, sparse) if holds_decays else search.climb(sparse)
+        peak = at_held_decays(log, sparse) if holds_decays else search.local_maximum(sparse)
 
     peak = peak if holds_decays or holds_jumps else _fastest_first(peak)
     best = peak.estimate
@@ -73,12 +73,12 @@ def fit_streams(
     if not holds_jumps and gain <= _chance_gain(log, best, holds_decays):
         notes.append(POISSON_NOTE)
     elif at_limit.any():
-        notes.append(remarks.SLOWEST_NOTE)
+        notes.append(stream_notes.SLOWEST_NOTE)
     if not holds_jumps:
-        notes += remarks.link_notes(best, errors, weight, penalty == "auto")  # pyright: ignore
-        notes += remarks.rare_stream_notes(log, best, names)
-        notes += () if holds_decays else remarks.decay_notes(best, errors)
-    notes += [*remarks.level_notes(log, best, names), *remarks.mark_notes(log, names)]
+        notes += stream_notes.link_notes(best, errors, weight, penalty == "auto")  # pyright: ignore
+        notes += stream_notes.rare_stream_notes(log, best, names)
+        notes += () if holds_decays else stream_notes.decay_notes(best, errors)
+    notes += [*stream_notes.level_notes(log, best, names), *stream_notes.mark_notes(log, names)]
     fit = make_fit(
         *_by_path(log, best, errors, start, held, mean),
         notes,

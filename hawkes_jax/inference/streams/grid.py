@@ -1,4 +1,4 @@
-"""The profile log-likelihood on a grid of one decay, whose peaks are the starts of the climbs.
+"""The profile log-likelihood on a grid of one decay, whose peaks start the local searches.
 
 A long log is thinned first, as far as that still shows which peaks could win. Chance lifts half of
 the D² jumps above zero, and each of those gains a half on average. That is taken off a thinned
@@ -25,7 +25,7 @@ _SHORT_LOG = 5000
 # The grid is first tried on this many events, or on this many for each pair of streams.
 _FEWEST_SCREENED, _SCREENED_PER_LINK = 4000, 4
 # While the other decays stay where they are, a further one shows at least this share of its gain.
-SHOWN = 0.2
+LEAST_VISIBLE = 0.2
 # The first round on a long log tries one decay in this many.
 _STRIDE = 2
 
@@ -41,7 +41,7 @@ class Grid:
     """Values of log β that span every time scale of a log, from the fastest down."""
 
     def __init__(self, log: MergedLog) -> None:
-        self.log, self.has_say = log, ~log.is_rare
+        self.log, self.is_scored = log, ~log.is_rare
         gaps, longest = np.diff(log.times), log.horizons.max()
         # Past the shortest gap, a faster decay only lowers the intensity at every event.
         shortest = max(gaps[gaps > 0].min(initial=longest), 1e-30 * longest)
@@ -53,14 +53,14 @@ class Grid:
     def score(self, estimate: Estimate) -> float:
         """The log-likelihood of the streams that are not rare, unless some event is impossible."""
         values = estimate.values
-        return float(values[self.has_say].sum()) if np.isfinite(values).all() else -math.inf
+        return float(values[self.is_scored].sum()) if np.isfinite(values).all() else -math.inf
 
     def added_jumps(self, fewer: Estimate, more: Estimate) -> int:
         """How many more jumps are above zero, in the streams that are not rare."""
-        before, after = (np.count_nonzero(x.jumps[:, self.has_say]) for x in (fewer, more))
+        before, after = (np.count_nonzero(x.jumps[:, self.is_scored]) for x in (fewer, more))
         return int(after - before)
 
-    def price(self, fewer: Estimate, more: Estimate) -> float:
+    def bic_penalty(self, fewer: Estimate, more: Estimate) -> float:
         """What BIC charges for one more decay and its jumps, as a log-likelihood."""
         parameters = 1 + max(self.added_jumps(fewer, more), 1)
         return parameters * math.log(max(len(self.log.times), 2)) / 2
@@ -68,15 +68,15 @@ class Grid:
     def peaks(self, start: Estimate, which: int, *, by_bic: bool = False) -> list[Estimate]:
         """Rough maxima at the peaks over one of the decays, the best first.
 
-        With `by_bic`, those that are far from earning their price may be left out.
+        With `by_bic`, those that are far from earning their BIC penalty may be left out.
         """
         count, is_further = len(start.weights), len(start.decays) > 1
-        # The other decays' jumps of zero stay there until the climb, which halves the work.
+        # The other decays' jumps of zero stay there for now, which halves the work.
         is_other = np.repeat(np.arange(len(start.decays)) != which, count)
         is_idle = np.pad(is_other, (start.level_count, 0)) & (start.weights == 0)
         narrow = start._replace(is_free=start.is_free & ~is_idle)
         share = max(_FEWEST_SCREENED, _SCREENED_PER_LINK * count**2) / len(self.log.times)
-        # A further decay must show even if it gains no more than its price, which is about D².
+        # A further decay must show even if it gains no more than BIC asks, which is about D².
         share, peaks = max(share, 6 / count * is_further), None
         while share < 0.5 and peaks is None:
             peaks, share = self._screened(narrow, which, share, by_bic), 3 * share
@@ -98,7 +98,9 @@ class Grid:
         peaks = []
         for k in _peaks_of(gains):
             most = gains[k] + 3 * noise
-            may_pay = most / share + chance[k] > SHOWN * self.price(scan.points[0], scan.points[k])
+            may_pay = most / share + chance[k] > LEAST_VISIBLE * self.bic_penalty(
+                scan.points[0], scan.points[k]
+            )
             if most >= 0.7 * gains.max() and (may_pay or not by_bic):
                 peaks.append(_at_vertex(scan, which, gains, k))
         if len(peaks) == 1 and not by_bic:  # It has no rival, so it needs no score.
@@ -110,7 +112,7 @@ class Grid:
         """What chance gains at each point, the rest of the gain, and the noise in that."""
         chance = np.array([self.added_jumps(scan.points[0], each) / 2 for each in scan.points])
         gains = scan.scores - scan.scores[0] - chance
-        return chance, gains, math.sqrt(2 * gains.max() + 0.6 * len(self.has_say) ** 2)
+        return chance, gains, math.sqrt(2 * gains.max() + 0.6 * len(self.is_scored) ** 2)
 
     def _scan(self, log: MergedLog, start: Estimate, which: int, by_bic: bool) -> _Scan:
         """The rough maxima over one decay: at every other value, and then beside the high ones."""
@@ -152,9 +154,9 @@ class Grid:
             _, gains, noise = self._thinned_gains(scan)
             return gains + 3 * noise >= 0.5 * gains.max()
         lowest, gains = scan.points[np.argmin(scan.scores)], scan.scores - scan.scores.min()
-        prices = by_bic * np.array([self.price(lowest, each) for each in scan.points])
+        penalties = by_bic * np.array([self.bic_penalty(lowest, each) for each in scan.points])
         least = (0.5 if len(lowest.decays) == 1 else 0.2) * gains.max() - 1
-        return gains >= np.maximum(least, 0.5 * SHOWN * prices)
+        return gains >= np.maximum(least, 0.5 * LEAST_VISIBLE * penalties)
 
 
 def _at_vertex(scan: _Scan, which: int, scores: np.ndarray, k: int) -> Estimate:

@@ -5,8 +5,8 @@ every time scale of the log, and Newton's method then moves all of them from eac
 win. Their number is chosen by the Bayesian information criterion (Schwarz, "Estimating the
 dimension of a model", 1978), in which only the jumps above zero count as parameters.
 
-Two close events of a rare stream would earn a decay of their own. So such streams have no say in
-which peak wins or how many decays there are, though they take part in each climb.
+Two close events of a rare stream would earn a decay of their own. So such streams do not count in
+which peak wins or how many decays there are, though they take part in each local search.
 """
 
 import math
@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hawkes_jax.inference.arrivals.kernel_search import MOST_COMPONENTS
-from hawkes_jax.inference.streams.grid import SHOWN, Grid
+from hawkes_jax.inference.streams.grid import LEAST_VISIBLE, Grid
 from hawkes_jax.inference.streams.merged import MergedLog
 from hawkes_jax.inference.streams.profile import Estimate, Profile
 from hawkes_jax.numerics.newton import Box, Expansion, maximize_newton
@@ -45,7 +45,7 @@ class Search:
         self.log, self.grid = log, Grid(log)
         self.score = self.grid.score
 
-    def climb(self, start: Estimate) -> Peak:
+    def local_maximum(self, start: Estimate) -> Peak:
         """The local maximum above `start`."""
         peaks: list[Peak] = []
 
@@ -68,13 +68,13 @@ class Search:
         return peaks[0]._replace(estimate=best._replace(converged=converged))
 
     def highest(self, starts: list[Estimate], floor: float) -> Peak:
-        """The best climb from the peaks of a grid. `floor` is the score without that decay."""
-        best = self.climb(starts[0])
+        """The best maximum from the peaks of a grid. `floor` is the score without that decay."""
+        best = self.local_maximum(starts[0])
         for start in starts[1:]:
             # A decay that is off by a factor of 2 loses about a ninth of its gain.
             share = 0.7 if len(start.decays) == 1 else 0.3
             if self.score(start) - floor > share * (self.score(best.estimate) - floor) - 1:
-                best = self.better(best, self.climb(start))
+                best = self.better(best, self.local_maximum(start))
         return best
 
     def better(self, peak: Peak, other: Peak) -> Peak:
@@ -89,23 +89,25 @@ class Search:
                 break
             starts = self.grid.peaks(with_decay(fewer), which, by_bic=count is None)
             hopeful = [
-                x for x in starts if self.score(x) - floor > SHOWN * self.grid.price(fewer, x)
+                x
+                for x in starts
+                if self.score(x) - floor > LEAST_VISIBLE * self.grid.bic_penalty(fewer, x)
             ]
             if count is None and not hopeful:
                 break
             more = self.highest(starts if count else hopeful, floor)
             gain = self.score(more.estimate) - floor
-            if count is None and gain <= self.grid.price(fewer, more.estimate):
+            if count is None and gain <= self.grid.bic_penalty(fewer, more.estimate):
                 break
             best = more
         return best
 
     def at_held_jumps(self, start: Estimate) -> Peak:
         """The best decays for these jumps. Each in turn is tried on the grid."""
-        best = self.climb(start)
+        best = self.local_maximum(start)
         for which in [*range(len(start.decays))] * min(len(start.decays), 2):
             for each in self.grid.peaks(best.estimate, which):
-                best = self.better(best, self.climb(each))
+                best = self.better(best, self.local_maximum(each))
         return best
 
 

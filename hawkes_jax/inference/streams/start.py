@@ -5,12 +5,19 @@ from typing import Any
 
 import numpy as np
 
+from hawkes_jax._utils.runtime import check_memory
 from hawkes_jax._utils.stream_names import Names, check_stream_count, positions_of, sorted_names
 from hawkes_jax._utils.validation import NON_NEGATIVE, show, with_fields
 from hawkes_jax.data.events import Events
 from hawkes_jax.inference.coordinates import Fixed, is_held
 from hawkes_jax.models.multivariate import MultivariateHawkes
 from hawkes_jax.models.streams import given_names, positions_in, stream_count
+
+_PENALTY = NON_NEGATIVE.but(
+    holds=lambda x: (x >= 0) & (x <= 1e12),
+    requirement="be from 0 to 1e12",
+    remedy="Pass 'auto', or a number such as 9.",
+)
 
 
 def has_streams(windows: Sequence[Events]) -> bool:
@@ -42,6 +49,17 @@ def relabelled(events: Events, names: Names) -> Events:
     return with_fields(events, streams=positions[events.streams], stream_names=names)
 
 
+def check_size(streams: int, decays: int, bins: int) -> None:
+    """Refuse a fit whose matrices would pass the memory limit, however short its log."""
+    weights = bins + decays * streams
+    check_memory(
+        8.0 * weights * (6 * weights + 3 * streams * decays),
+        f"A fit holds several matrices over the {weights:,} levels and jumps that each stream "
+        "receives. Merge the rare streams, or pass fewer components or bins.",
+        on_host=True,
+    )
+
+
 def default_model(streams: int, decays: int, rate: float, fixed: Fixed) -> MultivariateHawkes:
     """Any model of this size. One decay is a scalar, unless `fixed` has a vector of one."""
     given = fixed if isinstance(fixed, Mapping) else {}
@@ -56,7 +74,7 @@ def checked_penalty(penalty: Any, model: Any, held: Fixed) -> float | str | None
     """`None`, `"auto"` or a number above zero."""
     if penalty is None:
         return None
-    if isinstance(penalty, str | bool) and penalty != "auto":
+    if isinstance(penalty, str | bool | np.bool_) and penalty != "auto":
         raise ValueError(f"penalty is {show(penalty)}. Pass 'auto', or a number such as 9.")
     if not isinstance(model, MultivariateHawkes):
         raise ValueError(
@@ -67,4 +85,4 @@ def checked_penalty(penalty: Any, model: Any, held: Fixed) -> float | str | None
         raise ValueError(f"penalty is {show(penalty)}, but fixed holds the jumps. Leave one out.")
     if isinstance(penalty, str):
         return penalty
-    return float(NON_NEGATIVE.check("penalty", penalty)) or None
+    return float(_PENALTY.check("penalty", penalty)) or None
