@@ -453,7 +453,25 @@ def test_a_real_log_with_a_rare_stream(real_logs, options):
 
 def test_the_pairs_that_a_fit_keeps_count_towards_the_memory_limit(monkeypatch):
     # They take 0.7 × 200 bytes an event, and one stream's excitation only 8.
-    log = hj.Events(np.arange(20_000.0), streams=np.arange(20_000) % 200)
+    log = hj.Events(np.arange(40_000.0), streams=np.arange(40_000) % 200)
     monkeypatch.setenv("HAWKES_JAX_MEMORY_GIB", str(100 * len(log) / 2**30))
     with pytest.raises(ValueError, match="0.7 bytes for each event and each stream"):
         hj.fit_arrivals(log, components=1)
+
+
+def test_gaps_below_the_rounding_of_the_times_are_kept():
+    """Pairs of stamps a few nanoseconds apart, in a log of twelve years."""
+    rng = np.random.default_rng(0)
+    firsts = rng.integers(0, 4 * 10**17, 200)
+    stamps = np.sort(np.r_[firsts, firsts + rng.integers(1, 30, 200)]).astype("M8[ns]")
+    log = hj.Events(stamps, unit="s", streams=np.arange(400) % 2)
+    fit = hj.fit_arrivals(log, components=1)
+    assert fit.log_likelihood == pytest.approx(float(hj.log_likelihood(fit.model, log)), abs=1e-5)
+    assert 1 / float(fit.model.decays) == pytest.approx(log.gaps[1:-1:2].mean(), rel=0.01)
+
+
+def test_a_period_may_repeat_that_of_a_float32_guess(short):
+    cycle = hj.Seasonality([1, 2], np.float32(0.7))
+    guess = hj.MultivariateHawkes([1, 1, 1], np.zeros((3, 3)), 1.0, seasonality=cycle)
+    fit = hj.fit_arrivals(short, guess=guess, period=0.7, fixed=["jumps", "decays"])
+    assert float(fit.model.seasonality.period) == pytest.approx(0.7)

@@ -221,7 +221,8 @@ def _with_cycle(model: Any, period: float, bins: int, offset: float, is_additive
     """The model with a flat cycle, unless it has one of this period."""
     if paths := cycle_paths(model):
         name = "baseline" if varies(model) else "seasonality"
-        if any(getattr(at_path(model, path), "period", None) != period for path in paths):
+        periods = [getattr(at_path(model, path), "period", np.nan) for path in paths]
+        if not np.allclose(periods, period, rtol=np.finfo(np.float32).eps, atol=0):
             raise ValueError(f"period is {period:g}, but guess has its own {name}. Leave one out.")
         return model
     if is_additive and isinstance(model, MultivariateHawkes):

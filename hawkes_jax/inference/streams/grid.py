@@ -42,7 +42,7 @@ class Grid:
 
     def __init__(self, log: MergedLog) -> None:
         self.log, self.is_scored = log, ~log.is_rare
-        gaps, longest = np.diff(log.times), log.horizons.max()
+        gaps, longest = log.ages(slice(-1), slice(1, None)), log.horizons.max()
         # Past the shortest gap, a faster decay only lowers the intensity at every event.
         shortest = max(gaps[gaps > 0].min(initial=longest), 1e-30 * longest)
         self.slowest, self.fastest = -math.log(longest), math.log(2 / shortest)

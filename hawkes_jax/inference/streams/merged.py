@@ -18,6 +18,7 @@ class MergedLog(NamedTuple):
 
     Attributes:
         times: From the start of the event's window.
+        time_errors: What rounding took from `times`, as the log's gaps show, or `None` if nothing.
         windows: The window of each event.
         horizons: The length of each window.
         streams: The position of each event's stream in the model.
@@ -34,6 +35,7 @@ class MergedLog(NamedTuple):
     """
 
     times: np.ndarray
+    time_errors: np.ndarray | None
     windows: np.ndarray
     horizons: np.ndarray
     streams: np.ndarray
@@ -62,6 +64,8 @@ class MergedLog(NamedTuple):
     def ages(self, earlier: Any, later: Any) -> np.ndarray:
         """The time between pairs of events, which is infinite from one window to the next."""
         ages = self.times[later] - self.times[earlier]
+        if self.time_errors is not None:
+            ages += self.time_errors[later] - self.time_errors[earlier]
         if len(self.horizons) > 1:
             ages[self.windows[later] != self.windows[earlier]] = np.inf
         return ages
@@ -98,7 +102,9 @@ def merged_log(
     streams = np.concatenate([np.asarray(events.streams, np.intp) for events in windows])
     owners = np.repeat(np.arange(len(windows)), [len(events) for events in windows])
     horizons = np.array([float(events.horizon) for events in windows])
-    is_first = (np.diff(times, prepend=-1) != 0) | (np.diff(owners, prepend=-1) != 0)
+    errors = np.concatenate([_time_errors(events) for events in windows])
+    gaps = np.concatenate([events.gaps[:-1] for events in windows])
+    is_first = (gaps > 0) | (np.diff(owners, prepend=-1) != 0)
     first_tied = np.maximum.accumulate(np.where(is_first, np.arange(len(times)), 0))
     bins, exposures = np.zeros(len(times), np.intp), horizons.sum(keepdims=True)
     if cycle is not None:
@@ -107,6 +113,24 @@ def merged_log(
     order = np.lexsort((bins.astype(np.int16), streams.astype(np.int16)))
     members = np.split(order, np.cumsum(np.bincount(streams, minlength=count))[:-1])
     weights = np.ones(len(times)) if mean_mark is None else all_marks(windows) / mean_mark
-    columns = times, owners, horizons, streams, weights, first_tied, bins, exposures, members
-    remaining, totals = horizons[owners] - times, np.bincount(streams, weights, count)
-    return MergedLog(*columns, cycle, remaining, totals).with_checkpoints()
+    return MergedLog(
+        times=times,
+        time_errors=errors if errors.any() else None,
+        windows=owners,
+        horizons=horizons,
+        streams=streams,
+        weights=weights,
+        first_tied=first_tied,
+        bins=bins,
+        exposures=exposures,
+        members=members,
+        cycle=cycle,
+        remaining=horizons[owners] - times - errors,
+        totals=np.bincount(streams, weights, count),
+    ).with_checkpoints()
+
+
+def _time_errors(events: Events) -> np.ndarray:
+    """What makes the differences of a window's times its gaps, with nothing added to its end."""
+    errors = np.cumsum(events.gaps - np.diff(events.times, prepend=0, append=events.horizon))
+    return errors[:-1] - errors[-1]
