@@ -16,6 +16,8 @@ from hawkes_jax.models.parameters import Parametrised
 from tests.catalogue import IN_VERSION_1, IN_VERSION_2, MODELS, ORIGIN
 
 SAVED = Path(__file__).parent / "saved" / "version_3"
+NOW = '{"datetime": "now", "zone": null}'
+IN_EUROPE = '{"datetime": "2024-03-14T09:00:00+00:00", "zone": "Europe"}'
 
 
 @pytest.mark.parametrize(
@@ -59,6 +61,11 @@ def test_float32_round_trips_exactly(tmp_path):
         (lambda text: text.replace('"version": 3', '"version": 4'), "version 4.*upgrade"),
         (lambda text: text.replace('"Hawkes"', '"Path"'), "'Path' is not a class of model"),
         (lambda text: text.replace("1.5", "-1.5"), "decay must be positive"),
+        (lambda text: text.replace('"jump"', '"jump": 0, "jump"'), "'jump' more than once"),
+        (lambda text: text.replace("1600000000.0", "9" * 400), "valid model"),
+        (lambda text: text.replace("1600000000.0", NOW), "'now' in the zone None is not an ISO"),
+        (lambda text: text.replace("1600000000.0", IN_EUROPE), "'Europe' is not"),
+        (lambda text: text.replace('"jump"', r'"\u001b": 0, "jump"'), r"\\x1b"),
         (lambda text: text.replace('"jump"', '"leap"'), "lacks jump"),
         (lambda text: text.replace('"marks": null, ', ""), "lacks marks"),
     ],
@@ -82,6 +89,14 @@ def test_a_failed_save_leaves_the_old_file_whole(tmp_path, monkeypatch):
         hj.save(MODELS["Weibull"], path)
     assert json.loads(path.read_text())["model"]["class"] == "Gamma"
     assert list(tmp_path.iterdir()) == [path]
+
+
+@pytest.mark.skipif(not hasattr(os, "mkfifo"), reason="There are no named pipes here.")
+def test_a_pipe_is_not_replaced(tmp_path):
+    os.mkfifo(path := tmp_path / "pipe")
+    with pytest.raises(ValueError, match="is a pipe or a device"):
+        hj.save(MODELS["Gamma"], path)
+    assert path.is_fifo()
 
 
 @pytest.mark.parametrize("library", ["pytz", "dateutil"])

@@ -1,8 +1,10 @@
 """What is shown to a user: notes, tables, and progress bars on standard error."""
 
 import enum
+import itertools
 import sys
 import time
+import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
@@ -11,7 +13,7 @@ if TYPE_CHECKING:
 
 Item = TypeVar("Item")
 # The seconds of work before a bar appears.
-_PATIENCE = 1.0
+_BAR_DELAY = 1.0
 
 
 class NoteKind(enum.Enum):
@@ -81,7 +83,7 @@ def kind_of(note: str) -> NoteKind:
 
 
 def printable(text: str) -> str:
-    """Text with control codes spelled out."""
+    """Text with control codes, line ends and invisible characters spelled out, as by `repr`."""
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
 
 
@@ -95,12 +97,24 @@ def short_labels(names: Iterable[Any]) -> list[str]:
     return [x if len(x) <= 25 else f"{x[:17]}... #{k}" for k, x in enumerate(texts)]
 
 
+def _width(text: str) -> int:
+    """The columns that text takes in a terminal: two for a Chinese sign, and none for an accent."""
+    if text.isascii():
+        return len(text)
+    spacing = (c for c in text if unicodedata.category(c) not in ("Mn", "Me"))
+    return sum(1 + (unicodedata.east_asian_width(c) in "WF") for c in spacing)
+
+
 def table(rows: Sequence[Any], *, numeric: bool = False) -> list[str]:
     """Indented lines with the cells in columns. If `numeric`, all but the first are set right."""
-    widths = [max(len(row[k]) for row in rows if len(row) > k) for k in range(max(map(len, rows)))]
-    justify = str.rjust if numeric else str.ljust
-    cells = (["", row[0].ljust(widths[0]), *map(justify, row[1:], widths[1:])] for row in rows)
-    return ["  ".join(row).rstrip() for row in cells]
+    columns = itertools.zip_longest(*rows, fillvalue="")
+    widths = [max(map(_width, column)) for column in columns]
+
+    def padded(position: int, cell: str) -> str:
+        space = " " * (widths[position] - _width(cell))
+        return space + cell if numeric and position else cell + space
+
+    return ["  ".join(["", *itertools.starmap(padded, enumerate(row))]).rstrip() for row in rows]
 
 
 def _bar(*, transient: bool) -> "Progress":
@@ -120,7 +134,7 @@ def with_progress(items: Iterable[Item], total: int, label: str) -> Iterator[Ite
     task = bar.add_task(label, total=total)
     try:
         for item in items:
-            if time.monotonic() - began > _PATIENCE:
+            if time.monotonic() - began > _BAR_DELAY:
                 bar.start()
             yield item
             bar.advance(task)

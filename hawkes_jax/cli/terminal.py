@@ -13,9 +13,14 @@ import typer
 from hawkes_jax._utils.reporting import Note, printable, respelled, table
 
 
-def _echo(line: str, *, err: bool = False) -> None:
+def _spelled(text: str, *, err: bool = False) -> str:
+    """`printable` text, in which what the output's encoding lacks is spelled out too."""
     encoding = (sys.stderr if err else sys.stdout).encoding or "ascii"
-    typer.echo(printable(line).encode(encoding, "backslashreplace").decode(encoding), err=err)
+    return printable(text).encode(encoding, "backslashreplace").decode(encoding)
+
+
+def _echo(line: str, *, err: bool = False) -> None:
+    typer.echo(_spelled(line, err=err), err=err)
 
 
 def show_json(report: dict[str, Any]) -> None:
@@ -25,7 +30,7 @@ def show_json(report: dict[str, Any]) -> None:
 
 def show_table(title: str, rows: Sequence[Sequence[str]], *, numeric: bool = True) -> None:
     """Print rows under a title. Numbers are set to the right."""
-    cells = [list(map(printable, row)) for row in rows]
+    cells = [list(map(_spelled, row)) for row in rows]
     for line in (title, *table(cells, numeric=numeric), ""):
         _echo(line)
 
@@ -35,7 +40,7 @@ def show_text(text: str, *, err: bool = False, widest: int = 100) -> None:
     width = min(shutil.get_terminal_size((widest, 24)).columns, widest)
     breaks = {"break_long_words": False, "break_on_hyphens": False}
     # A percent sign stays with its number. Printable text has no NUL of its own.
-    joined = printable(text).replace(" %", "\0%")
+    joined = _spelled(text, err=err).replace(" %", "\0%")
     for line in textwrap.wrap(joined, width, subsequent_indent="  ", **breaks):  # pyright: ignore[reportArgumentType]
         _echo(line.replace("\0", " "), err=err)
 

@@ -21,6 +21,7 @@ from hawkes_jax._utils.validation import (
     is_traced,
     one_of,
     whole_number,
+    with_fields,
 )
 from hawkes_jax.control.club import Club, prepared_club
 from hawkes_jax.control.dynamics import (
@@ -60,6 +61,7 @@ class ClubSolution(eqx.Module):
         residual: The estimated profit still to be gained, as a share of the revenue and penalties
             that the rate can change.
         converged: Whether the residual is small, and any limit is met.
+        unit: The unit of time of the club's arrivals, or `None`.
     """
 
     times: Float[Array, " nodes"]
@@ -72,6 +74,7 @@ class ClubSolution(eqx.Module):
     profit: Float[Array, ""]
     residual: Float[Array, ""]
     converged: Bool[Array, ""]
+    unit: str | None = eqx.field(static=True, default=None)
 
 
 def club_profit(club: Club, rate: Numbers) -> Float[Array, ""]:
@@ -144,7 +147,8 @@ def solve_club(
         >>> round(float(best.profit)), bool(best.converged)
         (14311, True)
     """
-    club, method = prepared_club(club), one_of("method", method, ("sweep", "gradient"))
+    given, club = club, prepared_club(club)
+    method = one_of("method", method, ("sweep", "gradient"))
     steps, limit = whole_number("steps", steps, least=1, most=10**6), None
     spread = NON_NEGATIVE.check("deviations", deviations)
     if inside_limit is not None:
@@ -152,7 +156,7 @@ def solve_club(
             raise ValueError("The sweep cannot take inside_limit. Pass method='gradient'.")
         limit = Limit(POSITIVE.check("inside_limit", inside_limit), spread)
         _check_attainable(club, limit)
-    return _solve(club, limit, method, steps)
+    return with_fields(_solve(club, limit, method, steps), unit=given.arrivals.unit)
 
 
 def _check_attainable(club: Club, limit: Limit) -> None:

@@ -69,7 +69,7 @@ class Events(eqx.Module):
 
     Raises:
         ValueError: If a time is missing or outside the window, a duration or a mark is negative,
-            a label is missing, there are more than 1,000 streams, or a value is traced.
+            a label is missing, there are more than 1,000 streams, or a value is traced or masked.
 
     Examples:
         >>> events = hj.Events([14, 11, 12], start=10, end=20, durations=[1, 5, 2])
@@ -109,11 +109,9 @@ class Events(eqx.Module):
         unit: str | None = None,
         notes: Sequence[str] = (),
     ) -> None:
-        columns = times, durations, marks, streams
-        if is_traced((start, end, *(x for x in columns if hasattr(x, "dtype")))):
-            raise ValueError(
-                "Events cannot hold traced values. Build it outside jit and pass it in."
-            )
+        _require_values(
+            start=start, end=end, times=times, durations=durations, marks=marks, streams=streams
+        )
         unit = None if unit is None else checked_unit("unit", unit)
         offsets, order = measure(times, start, end, unit)
         self.times, self.gaps = _frozen(offsets.times), _frozen(offsets.gaps)
@@ -161,6 +159,18 @@ class Events(eqx.Module):
         lines = filter(None, (self._columns.text, *self.notes))
         notes = "".join(f"\n  {line}" for line in lines)
         return f"Events({len(self):,} in {length} from {self.origin}, {stays}){notes}"
+
+
+def _require_values(**arguments: Any) -> None:
+    """Refuse traced arrays, and masked entries, whose hidden values NumPy would hand over."""
+    if is_traced([value for value in arguments.values() if hasattr(value, "dtype")]):
+        raise ValueError("Events cannot hold traced values. Build it outside jit and pass it in.")
+    for name, value in arguments.items():
+        if isinstance(value, np.ndarray) and np.any(getattr(value, "mask", False)):
+            raise ValueError(
+                f"{name} has masked entries. Drop those events or fill them in, with NaN for a "
+                "duration that is unknown."
+            )
 
 
 def _frozen(values: np.ndarray) -> np.ndarray:

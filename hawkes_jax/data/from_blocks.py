@@ -2,6 +2,7 @@
 
 import itertools
 import mmap
+import sys
 from collections.abc import Iterator
 
 import numpy as np
@@ -42,4 +43,6 @@ def from_blocks(blocks: Iterator[Floats], horizon: float, capacity: int) -> Even
 
 def _untouched(length: int) -> Floats:
     """An array whose pages are mapped one by one as they are written, and never as huge ones."""
+    if sys.platform != "linux":  # Only there does NumPy ask for huge pages.
+        return np.empty(length)
     return np.frombuffer(mmap.mmap(-1, 8 * length, access=mmap.ACCESS_COPY))

@@ -1,5 +1,6 @@
 """Saving and loading models as versioned JSON. docs/saving.md gives the format."""
 
+import collections
 import dataclasses
 import datetime
 import json
@@ -12,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from hawkes_jax._utils.reporting import printable
 from hawkes_jax._utils.time_units import zone_name
 from hawkes_jax._utils.validation import checked_path, is_traced, show
 from hawkes_jax.control.club import Club
@@ -52,6 +54,8 @@ MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {
 }
 _MOST_BYTES = 2**30
 _LABELS = "stream_names"
+# What a constructor may raise for the values of a damaged file.
+_DAMAGE = ValueError, TypeError, LookupError, AttributeError, OverflowError, RecursionError
 CLASSES = {
     kind.__name__: kind
     for kind in (
@@ -76,8 +80,16 @@ def save(model: Parametrised, path: str | os.PathLike[str]) -> None:
         path: The file to write.
 
     Raises:
-        ValueError: If the model is invalid, traced, of your own class or larger than 1 GiB.
+        ValueError: If the model is invalid, traced, of your own class or larger than 1 GiB, or
+            `path` is a pipe or a device.
         OSError: If the file cannot be written.
+
+    Examples:
+        >>> import pathlib, tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     hj.save(hj.Hawkes(0.5, 1.0, 2.0), pathlib.Path(folder, "model.json"))
+        ...     print(hj.load(pathlib.Path(folder, "model.json")).decay)
+        2.0
     """
     if not isinstance(model, Parametrised) or is_traced(model):
         raise ValueError(
@@ -89,9 +101,11 @@ def save(model: Parametrised, path: str | os.PathLike[str]) -> None:
     if len(text) >= _MOST_BYTES:
         raise ValueError("model would take more than 1 GiB, which load refuses. Thin its data.")
     target = checked_path(path).resolve()
+    if target.exists() and not (target.is_file() or target.is_dir()):
+        raise ValueError(f"{path} is a pipe or a device, which save would replace. Name a file.")
     draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
-        with draft.open("x", encoding="utf-8") as file:
+        with draft.open("x", encoding="utf-8", newline="") as file:
             file.write(text + "\n")
             file.flush()
             os.fsync(file.fileno())
@@ -108,7 +122,7 @@ def load(path: str | os.PathLike[str]) -> Any:
     """The model in a file that `save` wrote, in your precision. Its values are checked again.
 
     Args:
-        path: A file from this release or an earlier one.
+        path: A file from this release or an earlier one. `save` has an example.
 
     Returns:
         The model, service law, baseline or club.
@@ -121,7 +135,7 @@ def load(path: str | os.PathLike[str]) -> Any:
     if source.stat().st_size > _MOST_BYTES or not source.is_file():
         raise ValueError(f"{path} is not a saved model, which is a plain file of at most 1 GiB.")
     try:
-        document = json.loads(source.read_bytes())
+        document = json.loads(source.read_bytes(), object_pairs_hook=_without_repeats)
     except (ValueError, RecursionError) as error:
         raise ValueError(
             f"{path} is not valid JSON ({error}). It is truncated, damaged or not a saved model."
@@ -140,9 +154,17 @@ def load(path: str | os.PathLike[str]) -> Any:
         model = _decoded(document["model"])
         if not isinstance(model, Parametrised):
             raise ValueError("It holds no model.")
-    except (ValueError, TypeError, LookupError, AttributeError, RecursionError) as error:
-        raise ValueError(f"{path} does not hold a valid model. {error}") from None
+    except _DAMAGE as error:
+        raise ValueError(f"{path} does not hold a valid model. {printable(str(error))}") from None
     return model
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """A JSON object, if it has each key once."""
+    if len(members := dict(pairs)) < len(pairs):
+        [(key, _)] = collections.Counter(key for key, _ in pairs).most_common(1)
+        raise ValueError(f"an object has the key {show(key)} more than once")
+    return members
 
 
 def _arguments(kind: type[Parametrised]) -> list[str]:
@@ -198,9 +220,15 @@ def _decoded_label(value: Any) -> Any:
 def _decoded_moment(value: dict[str, Any]) -> Any:
     import pandas as pd
 
-    moment = pd.Timestamp(value["datetime"])
-    if value["zone"] is not None:
-        moment = moment.tz_convert(zoneinfo.ZoneInfo(value["zone"]))
+    text, zone = value["datetime"], value["zone"]
+    try:
+        datetime.datetime.fromisoformat(text)  # pandas would also take "now", "NaT" and numbers.
+        moment = pd.Timestamp(text)
+        moment = moment if zone is None else moment.tz_convert(zoneinfo.ZoneInfo(zone))
+    except (*_DAMAGE, OSError):
+        raise ValueError(
+            f"{show(text)} in the zone {show(zone)} is not an ISO 8601 time in a known zone."
+        ) from None
     return moment if moment.nanosecond else moment.to_pydatetime()
 
 

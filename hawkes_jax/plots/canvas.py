@@ -8,9 +8,10 @@ import matplotlib.pyplot as plt
 import numpy as np
 import numpy.typing as npt
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from hawkes_jax._utils.time_units import in_unit
-from hawkes_jax._utils.validation import host_floats
+from hawkes_jax._utils.validation import host_floats, show
 from hawkes_jax.data.events import Events
 from hawkes_jax.exact.cumulants import cumulants
 from hawkes_jax.exact.moments import moments
@@ -26,17 +27,41 @@ from hawkes_jax.planning.exposure import occupancy_steps
 from hawkes_jax.plots.streams import in_streams
 
 NAMES = {"queue": "number in system", "count": "arrivals so far", "intensity": "intensity"}
+_LEGEND_SHARE = 0.9
 
 
 def axes(ax: Axes | None) -> Axes:
     """`ax`, or the axes of a new figure."""
-    return plt.subplots(layout="constrained")[1] if ax is None else ax
+    if ax is None:
+        return plt.subplots(layout="constrained")[1]
+    if not isinstance(ax, Axes):
+        raise ValueError(f"ax is {show(ax)}. Pass one matplotlib Axes, or leave it out.")
+    return ax
+
+
+def page_figure(figure: Figure | None, width: float, height: float) -> Figure:
+    """`figure` or a new one, with this size in inches."""
+    if not isinstance(figure, Figure | None):
+        raise ValueError(f"figure is {show(figure)}. Pass a matplotlib Figure, or leave it out.")
+    figure = plt.figure() if figure is None else figure
+    figure.set(layout_engine="constrained", size_inches=(width, height))
+    return figure
+
+
+def set_heading(figure: Figure, *lines: str) -> None:
+    """Put lines of plain text above a page. Empty ones are left out."""
+    heading = "\n".join(filter(None, lines))
+    figure.suptitle(heading, parse_math=False, usetex=False, fontsize="medium")
+
+
+def with_unit(name: str, unit: str | None, prefix: str = "") -> str:
+    """The label of an axis, with the unit of time if there is one."""
+    return name if unit is None else f"{name} ({prefix}{unit})"
 
 
 def time_label(model: Model, name: str = "time") -> str:
     """`name`, with the model's unit if it has one."""
-    unit = arrivals_of(model).unit
-    return name if unit is None else f"{name} ({unit})"
+    return with_unit(name, arrivals_of(model).unit)
 
 
 def as_time(name: str, value: Any, model: Model, events: Events | None = None) -> Any:
@@ -52,17 +77,32 @@ def grid(name: str, values: Any) -> npt.NDArray[np.float64]:
             f"{name} must be a rising vector of two or more values, got shape {points.shape}. Pass "
             "something like np.linspace(0, 10, 200)."
         )
+    if not np.isfinite(points).all():
+        raise ValueError(f"{name} is {show(values)}. Pass finite values.")
     return points
 
 
 def with_legend(ax: Axes, *others: Axes, columns: int = 4) -> Axes:
-    """`ax`, with one legend for all these axes in a row over them, where it hides no data."""
+    """`ax`, with one legend for all these axes in a row over them, where it hides no data.
+
+    Long labels get fewer columns and then smaller type, so that they do not squeeze the axes.
+    """
     entries = [each.get_legend_handles_labels() for each in (ax, *others)]
     handles, labels = ([*itertools.chain(*column)] for column in zip(*entries, strict=True))
     columns = len(labels) if len(labels) <= columns else columns - 1
-    above = {"loc": "lower left", "bbox_to_anchor": (0, 1)}
-    ax.legend(handles, labels, ncols=columns, frameon=False, **above)
+    above = {"loc": "lower left", "bbox_to_anchor": (0, 1), "frameon": False}
+    for count, size in [*((n, None) for n in range(columns, 0, -1)), (1, "small"), (1, "x-small")]:
+        legend = ax.legend(handles, labels, ncols=count, fontsize=size, **above)
+        if legend.get_window_extent().width <= _LEGEND_SHARE * _panel_width(ax):
+            break
     return ax
+
+
+def _panel_width(ax: Axes) -> float:
+    """The pixels across the part of the figure that the axes have, with their margins."""
+    place = ax.get_subplotspec()
+    share = 1 if place is None else len(place.colspan) / place.get_gridspec().ncols
+    return share * ax.figure.bbox.width
 
 
 def mean_and_variance(model: Model, t: Any, of: str, stream: Any) -> tuple[np.ndarray, np.ndarray]:

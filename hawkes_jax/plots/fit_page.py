@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogFormatter
 from scipy import stats
 
 from hawkes_jax.data.events import Events
@@ -13,7 +14,7 @@ from hawkes_jax.inference.diagnostics import goodness_of_fit, residuals
 from hawkes_jax.models.queue import Model, Queue, arrivals_of, outline_of, state_space_of
 from hawkes_jax.models.streams import stream_count
 from hawkes_jax.plots.branching import branching_matrix
-from hawkes_jax.plots.canvas import time_label, with_legend
+from hawkes_jax.plots.canvas import page_figure, set_heading, time_label, with_legend
 from hawkes_jax.plots.fits import exponential_quantiles
 from hawkes_jax.plots.kernels import kernel
 from hawkes_jax.plots.stays import service_fit
@@ -50,11 +51,11 @@ def fit_page(fitted: FittedLog, *, title: str, figure: Figure) -> Figure:
         rows.insert(1, [len(panels)] * 2)
         heights.insert(1, min(3.0 + 0.25 * streams, 10))
         panels += [lambda ax: branching_matrix(model, ax=ax)]
-    figure.set(layout_engine="constrained", size_inches=(12, sum(heights) + 0.4))
+    figure = page_figure(figure, 12, sum(heights) + 0.4)
     axes: Any = figure.subplot_mosaic(rows, height_ratios=heights)
     for cell, draw in enumerate(panels):
         draw(axes[cell])
-    figure.suptitle(title, parse_math=False, usetex=False, fontsize="medium")
+    set_heading(figure, title)
     return figure
 
 
@@ -83,13 +84,13 @@ def _distances(fitted: FittedLog, ax: Axes) -> None:
     sizes = np.unique(np.geomspace(max(counts.min() / 2, 1), 2 * counts.max(), 30).astype(int))
     ax.plot(sizes, stats.kstwo.isf(0.05, sizes), "k--", linewidth=0.8, label="5 % level")
     ax.plot(counts, distances, "o", markersize=4, label="streams")
-    worst = np.argsort(-distances * np.sqrt(counts))[
-        : len(tests) if len(tests) <= MOST_DRAWN else 2
-    ]
+    named = len(tests) if len(tests) <= MOST_DRAWN else 2
+    worst = np.argsort(-distances * np.sqrt(counts))[:named]
     for k in worst[np.isfinite(distances[worst])]:
         place = counts[k], distances[k]
         ax.annotate(names[k], place, (0, 5), textcoords="offset points", ha="center", size="small")
     ax.set(xscale="log", yscale="log", xlabel="events in the stream", ylabel="residuals' distance")
+    ax.xaxis.set(major_formatter="{x:,.0f}", minor_formatter=LogFormatter())
     ax.margins(0.1)
     with_legend(ax)
 

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy import stats
 
-from hawkes_jax._utils.validation import Numbers, show
+from hawkes_jax._utils.validation import Numbers, host_floats, show
 from hawkes_jax.data.events import Events
 from hawkes_jax.inference.calibrate import Calibration
 from hawkes_jax.inference.diagnostics import residuals
@@ -75,7 +75,7 @@ def loss_history(calibration: Calibration | Numbers, *, ax: Axes | None = None) 
     Raises:
         ValueError: If there is no finite loss.
     """
-    losses = np.asarray(getattr(calibration, "history", calibration), float)
+    losses = host_floats("calibration", getattr(calibration, "history", calibration))
     if losses.ndim != 1 or not np.isfinite(losses).any():
         raise ValueError(f"calibration is {show(calibration)}. Pass a Calibration or its losses.")
     ax = axes(ax)

@@ -14,7 +14,7 @@ from hawkes_jax.models.multivariate import MultivariateHawkes
 from hawkes_jax.models.power_law import PowerLawHawkes
 from hawkes_jax.models.queue import Model, Queue, arrivals_of, prepared, state_space_of
 from hawkes_jax.models.streams import chosen_streams
-from hawkes_jax.plots.canvas import as_time, axes, time_label, with_legend
+from hawkes_jax.plots.canvas import as_time, axes, time_label, with_legend, with_unit
 from hawkes_jax.plots.streams import MOST_DRAWN, as_text, stream_labels
 
 # More exponentials than this stand for one smooth curve, and only over so many decades.
@@ -81,8 +81,8 @@ def kernel(
         if len(jumps):
             last = np.clip(_own_span(jumps, decays)[1], *ends)
             shown += [values[0], *values[times <= last][-1:]]
-    unit = "" if timed.unit is None else f" (per {timed.unit})"
-    ax.set(xscale="log", yscale="log", xlim=ends, ylabel=f"intensity that an arrival adds{unit}")
+    name = with_unit("intensity that an arrival adds", timed.unit, "per ")
+    ax.set(xscale="log", yscale="log", xlim=ends, ylabel=name)
     if positive := [value for value in shown if value > 0]:
         ax.set_ylim(min(positive) / 3, 3 * max(positive))
     ax.set_xlabel(time_label(timed, "time since the arrival"))

@@ -24,6 +24,7 @@ from hawkes_jax.plots.canvas import (
     observed,
     time_label,
     with_legend,
+    with_unit,
 )
 from hawkes_jax.plots.streams import drawn_apart, in_streams, with_streams
 from hawkes_jax.simulation.simulate import Paths
@@ -217,8 +218,13 @@ def club_solution(
         colour = ax.plot(times, mean, label=label)[0].get_color()
         band = np.maximum(mean - deviations * spread, 0), mean + deviations * spread
         ax.fill_between(times, *band, color=colour, alpha=0.15, linewidth=0)
-    ax.set(xlabel="time", ylabel="people", xlim=(0, times[-1]), ylim=(0, None))
+    ax.set(
+        xlabel=with_unit("time", solution.unit),
+        ylabel="people",
+        xlim=(0, times[-1]),
+        ylim=(0, None),
+    )
     second = ax.twinx()
     second.plot(times, solution.rate, "k--", label="admission rate")
-    second.set(ylabel="admission rate", ylim=(0, None))
+    second.set(ylabel=with_unit("admission rate", solution.unit, "per "), ylim=(0, None))
     return with_legend(ax, second)

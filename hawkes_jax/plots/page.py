@@ -22,7 +22,14 @@ from hawkes_jax.planning.exposure import Exposure, occupancy_steps
 from hawkes_jax.planning.quantiles import quantiles_of
 from hawkes_jax.planning.results import Plan
 from hawkes_jax.planning.verdict import what_if
-from hawkes_jax.plots.canvas import NAMES, mixed_as_in, time_label, with_legend
+from hawkes_jax.plots.canvas import (
+    NAMES,
+    mixed_as_in,
+    page_figure,
+    set_heading,
+    time_label,
+    with_legend,
+)
 from hawkes_jax.plots.fits import exponential_quantiles
 
 _COLUMNS = 1500
@@ -47,19 +54,17 @@ def plan_page(plan: Plan, *, title: str = "", figure: Figure | None = None) -> F
     top = _occupancy if plan.capacity else _arrivals
     panels = [_distribution] * bool(plan.capacity) + [_backtest] * (plan.split is not None)
     panels += [_residuals] + [_cycle] * outline_of(plan.model).has_cycle
-    figure = plt.figure() if figure is None else figure
     # Two panels a row, and an odd one out is as wide as the first.
     cells = [0, 0, *range(1, len(panels) + 1), *[len(panels)] * (len(panels) % 2)]
     rows = np.reshape(cells, (-1, 2)).tolist()
     text = " ".join([plan.verdict, *what_if(plan.growth)])
     lines = textwrap.wrap(text, 120, break_on_hyphens=False)
     height = 3.3 * len(rows) + 0.3 + 0.2 * len(lines)
-    figure.set(layout_engine="constrained", size_inches=(11, height))
+    figure = page_figure(figure, 11, height)
     axes: Any = figure.subplot_mosaic(rows)
     for cell, draw in enumerate([top, *panels]):
         draw(plan, axes[cell])
-    heading = "\n".join(filter(None, [title, *lines]))
-    figure.suptitle(heading, parse_math=False, usetex=False, fontsize="medium")
+    set_heading(figure, title, *lines)
     return figure
 
 

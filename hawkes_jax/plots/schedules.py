@@ -13,7 +13,7 @@ from hawkes_jax._utils.reporting import percent
 from hawkes_jax._utils.time_units import convert, describe_length
 from hawkes_jax._utils.validation import show
 from hawkes_jax.planning.scheduling.results import Backtest, Schedule
-from hawkes_jax.plots.canvas import NAMES, with_legend
+from hawkes_jax.plots.canvas import NAMES, page_figure, set_heading, with_legend, with_unit
 
 # More steps than these cannot be told apart across a page.
 _MOST_STEPS, _MOST_TICKS = 520, 6
@@ -46,17 +46,14 @@ def schedule_page(schedule: Schedule, *, title: str = "", figure: Figure | None 
     if (backtest := schedule.backtest) is not None:
         rows += [[_earlier], [_exceeded] + [_served] * (backtest.service_level is not None)]
     heights = [3.6] + [2.5] * (len(rows) - 1)
-    figure = plt.figure() if figure is None else figure
-    figure.set(layout_engine="constrained", size_inches=(11, sum(heights) + 0.7))
+    figure = page_figure(figure, 11, sum(heights) + 0.7)
     cells = [[row[0].__name__, row[-1].__name__] for row in rows]
     axes: Any = figure.subplot_mosaic(cells, height_ratios=heights)  # pyright: ignore
     for draw in (draw for row in rows for draw in row):
         draw(schedule, axes[draw.__name__])
     if schedule.growth != 1:
         title = ", ".join(filter(None, [title, f"with {schedule.growth:g} times the arrivals"]))
-    lines = textwrap.wrap(schedule.notes[0], 125, break_on_hyphens=False)
-    heading = "\n".join(filter(None, [title, *lines]))
-    figure.suptitle(heading, parse_math=False, usetex=False, fontsize="medium")
+    set_heading(figure, title, *textwrap.wrap(schedule.notes[0], 125, break_on_hyphens=False))
     return figure
 
 
@@ -71,7 +68,7 @@ def _edges(schedule: Schedule, starts: Any) -> np.ndarray:
 def _label_time(schedule: Schedule, ax: Axes) -> None:
     """Dates with their weekdays on the log's own clock, or the log's numbers."""
     if isinstance(schedule.times, np.ndarray):
-        ax.set_xlabel("time" if schedule.unit is None else f"time ({schedule.unit})")
+        ax.set_xlabel(with_unit("time", schedule.unit))
         return
     zone = schedule.times.tz
     locator = mdates.AutoDateLocator(zone, minticks=4, maxticks={mdates.DAILY: 16})

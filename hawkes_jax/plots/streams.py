@@ -1,8 +1,12 @@
 """The streams in a picture: which are drawn, their events and their names."""
 
+import collections
 from typing import Any
 
+import matplotlib as mpl
 import numpy as np
+from matplotlib import font_manager
+from matplotlib.font_manager import FontProperties
 
 from hawkes_jax._utils.reporting import short_labels
 from hawkes_jax._utils.time_units import with_clock
@@ -24,8 +28,24 @@ def _arrivals(model: Any) -> Arrivals:
 
 
 def stream_labels(model: Any) -> list[str]:
-    """The names of a model's streams, for a legend or an axis."""
-    return list(map(as_text, short_labels(names_of(_arrivals(model)))))
+    """The names of a model's streams, for a legend or an axis.
+
+    Those that differ only in letters that the fonts lack, which all show as boxes, are numbered.
+    """
+    labels = short_labels(names_of(_arrivals(model)))
+    boxes = dict.fromkeys(_missing_glyphs("".join(labels)), "\0")
+    counts = collections.Counter(label.translate(boxes) for label in labels)
+    numbered = (f"{x} #{k}" if counts[x.translate(boxes)] > 1 else x for k, x in enumerate(labels))
+    return list(map(as_text, numbered))
+
+
+def _missing_glyphs(text: str) -> set[int]:
+    """The code points in the text that none of matplotlib's chosen fonts has."""
+    missing = {ord(x) for x in text if not x.isascii()}
+    for family in mpl.rcParams["font.family"] if missing else ():
+        font = font_manager.get_font(font_manager.findfont(FontProperties(family=[family])))
+        missing = {code for code in missing if not font.get_char_index(code)}
+    return missing
 
 
 def with_streams(label: str, model: Any, stream: Any) -> str:

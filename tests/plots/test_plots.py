@@ -8,6 +8,7 @@ import pytest
 import hawkes_jax as hj
 from hawkes_jax._utils.time_units import with_clock
 from tests.cases import ARRIVALS, EXPONENTIAL
+from tests.control.clubs import PAPER
 
 EVENTS = hj.Events([0.5, 1, 3], start=0, end=4, durations=[1, 0.25, np.inf])
 TIMES = np.linspace(0, 4, 9)
@@ -54,6 +55,14 @@ def test_a_club_solution_has_its_rate_on_a_second_scale():
     assert legend(ax) == ["outside ± 1 sd", "inside ± 1 sd", "admission rate"]
     np.testing.assert_allclose(ax.lines[1].get_ydata(), 3 * TIMES)
     np.testing.assert_allclose(ax.figure.axes[1].lines[0].get_ydata(), 1 + TIMES)
+    assert ax.get_xlabel() == "time"
+
+
+@pytest.mark.slow
+def test_a_club_solution_is_drawn_in_the_unit_of_its_arrivals():
+    solution = hj.solve_club(hj.Club(hj.Hawkes(7, 0.5, 1.5, unit="h"), **PAPER), steps=20)
+    first, second = hj.plots.club_solution(solution).figure.axes
+    assert (first.get_xlabel(), second.get_ylabel()) == ("time (h)", "admission rate (per h)")
 
 
 def test_a_pmf_stands_beside_the_poisson_one():

@@ -42,6 +42,14 @@ def test_many_streams_keep_different_names():
     assert "number 4 " in labels[1]
 
 
+@pytest.mark.parametrize(("baseline", "top"), [(0.01, 0.4), (0.2, 3.0)])
+def test_the_links_of_a_rare_stream_do_not_set_the_scale(baseline, top):
+    # The rates are (1 + 3 b) / 0.6 and b, so the second is 1.2 % or 14 % of their average.
+    arrivals = hj.MultivariateHawkes([1, baseline], [[0.4, 3], [0, 0]], 1.0)
+    image = hj.plots.branching_matrix(arrivals).images[0]
+    assert image.norm.vmax == pytest.approx(top)
+
+
 def test_each_link_has_its_kernel():
     ax = hj.plots.kernel(ARRIVALS)
     assert plain(ax.get_legend().texts) == [f"{name} → {NAMES[1]}" for name in NAMES]

@@ -7,18 +7,16 @@ import io
 import json
 import lzma
 import zipfile
-from pathlib import Path
 
-import jax
 import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import strategies as st
 
 import hawkes_jax as hj
+from tests.properties.damage import edited, edits, outcome
 from tests.properties.strategies import for_all, generators
 
-SAVED = sorted((Path(__file__).parents[1] / "saved/version_1").glob("*.json"))
 STARTS = pd.Timestamp("2024-03-13") + pd.to_timedelta(np.arange(40) ** 2 * 97, unit="s")
 STAYS = 30.5 + np.arange(40)
 LAYOUTS = [
@@ -30,46 +28,11 @@ LAYOUTS = [
         lambda t, d: f"{t:%m/%d/%Y,%I:%M:%S %p},0:{d // 60:02.0f}:{d % 60:04.1f}",
     ),
 ]
-pieces = st.sampled_from(
-    [*(bytes([x]) for x in b"\0\r\n\t \"',;.:-+/#eTZ09\xff"), b"nan", b"inf", b"1e999", b"9" * 30]
-)
-edits = st.lists(
-    st.tuples(st.floats(0, 1), st.integers(0, 6), pieces | st.binary(max_size=4)),
-    min_size=1,
-    max_size=3,
-)
-values = st.recursive(
-    st.sampled_from([None, True, "inf", "", "h", "NaT", 10**400, -1, 0])
-    | st.floats()
-    | st.text(max_size=4),
-    lambda inner: (
-        st.lists(inner, max_size=3)
-        | st.dictionaries(st.sampled_from(["class", "datetime", "zone"]), inner)
-    ),
-    max_leaves=4,
-)
 
 
 @pytest.fixture(scope="module")
 def path(tmp_path_factory):
     return tmp_path_factory.mktemp("fuzz") / "file"
-
-
-def edited(data, changes):
-    for share, length, piece in changes:
-        place = int(share * len(data))
-        data = data[:place] + piece + data[place + length :]
-    return data
-
-
-def outcome(read, path, data):
-    path.write_bytes(data)
-    try:
-        return read(path)
-    except ValueError as error:
-        if type(error) is not ValueError or len(str(error).split()) < 6:
-            raise
-        return None
 
 
 def zipped(data):
@@ -186,33 +149,67 @@ def test_damage_anywhere_gives_an_error_or_a_sound_log(path, layout, packing, ch
         assert log.durations is None or not np.any(log.durations < 0)
 
 
-@for_all(st.sampled_from(SAVED), generators, values, edits | st.just([]))
-def test_a_damaged_model_is_refused_or_is_what_the_file_says(path, source, rng, value, changes):
-    part = document = json.loads(source.read_text())
-    while not changes:
-        key = list(part)[rng.integers(len(part))] if part is not document else "model"
-        if not isinstance(part[key], dict) or rng.random() < 0.1:
-            part[key] = value
-            break
-        part = part[key]
-    data = edited(json.dumps(document).encode(), changes)
-    if (model := outcome(hj.load, path, data)) is not None:
-        assert not any(np.isnan(leaf).any() for leaf in jax.tree.leaves(model))
-        hj.save(model, path)
-        assert says_the_same(json.loads(data)["model"], json.loads(path.read_text())["model"])
+scalars = st.sampled_from(
+    [
+        *(None, True, 0, -1, 7, 2.5, 1e308, 10**400, 1710406800000, np.nan, np.inf),
+        *("", "x", "1,5", "2024-03-14", "2024-03-14T09:00Z", "9:15", "\ud800", "\x1b[2J", "\0"),
+    ]
+)
+keys = st.sampled_from(
+    ["start", "end", "duration", "size", "kind", "columns", "data", "index", "0", "", "\udfff\n"]
+)
+documents = st.recursive(
+    scalars,
+    lambda inner: st.lists(inner, max_size=4) | st.dictionaries(keys, inner, max_size=4),
+    max_leaves=20,
+)
 
 
-def says_the_same(read, written):
-    if isinstance(read, dict) and "datetime" in read:
-        return pd.Timestamp(read["datetime"]) == pd.Timestamp(written["datetime"])
-    if isinstance(read, dict):
-        if read.get("class") == "Hawkes":  # Version 1 lacks these, which then mean none.
-            read = {"marks": None, "seasonality": None} | read
-        if read.get("class") == "Queue":
-            read = {"initial_streams": None} | read
-        return read.keys() == written.keys() and all(
-            says_the_same(read[k], written[k]) for k in read
-        )
-    if read is None or isinstance(written, dict | str):
-        return read == written or (read, written) == (np.inf, "inf")
-    return np.allclose(np.array(read, float), np.array(written, float), 1e-15, 1e-300)
+@for_all(
+    st.lists(documents | st.lists(st.dictionaries(keys, scalars)), min_size=1, max_size=3),
+    st.sampled_from([{}, {}, {"mark": "size"}, {"stream": "kind"}, {"time": 0, "decimal": ","}]),
+)
+def test_any_json_gives_an_error_or_a_sound_log(path, lines, options):
+    data = "\n".join(map(json.dumps, lines)).encode()
+    if (log := outcome(lambda file: hj.read_events(file, **options), path, data)) is not None:
+        assert np.isfinite(log.horizon)
+        assert log.durations is None or not np.any(log.durations < 0)
+        assert all(line.isprintable() for line in str(log).split("\n"))
+
+
+def nested_records(rows):
+    return json.dumps({"meta": {"count": len(rows)}, "page": {"items": rows}}, indent=1)
+
+
+def lines_of(rows):
+    return "\n".join(map(json.dumps, rows))
+
+
+@for_all(st.sampled_from([nested_records, lines_of]), st.integers(0, 39), keys, documents)
+def test_one_odd_member_never_changes_the_other_records(path, write, row, key, value):
+    rows = [
+        {"start": str(start), "duration": stay, "job": {"size": k / 8, "kind": f"0{k % 3}"}}
+        for k, (start, stay) in enumerate(zip(STARTS, STAYS, strict=True))
+    ]
+    (rows[row]["job"] if key in ("size", "kind") else rows[row])[key] = value
+    options = {"duration": "duration", "mark": "job.size", "stream": "job.kind"}
+    log = outcome(lambda file: hj.read_events(file, **options), path, write(rows).encode())
+    if log is None:
+        assert key in ("start", "size")
+        return
+    labels = [log.stream_names[k] for k in log.streams]
+    starts = pd.Timestamp(log.origin) + pd.to_timedelta(log.times, unit="s")
+    read = set(zip(starts, log.durations, log.marks, labels, strict=True))
+    assert {(STARTS[k], STAYS[k], k / 8, f"0{k % 3}") for k in range(40) if k != row} <= read
+    assert len(log) == 40 or log.notes
+
+
+@pytest.mark.slow
+@for_all(st.sampled_from([as_json, json_lines]), generators, st.floats(0, 1))
+def test_json_that_is_cut_short_gives_an_error_or_its_whole_records(path, write, rng, share):
+    text = write(pd.DataFrame({"start": STARTS, "duration": STAYS}), rng)
+    text = text[: int(share * len(text))]
+    if (log := outcome(hj.read_events, path, text.encode())) is not None:
+        assert len(log) == (text.count("}") if write is json_lines else 40)
+        np.testing.assert_array_equal(log.durations, STAYS[: len(log)])
+        assert log.notes or text.rstrip()[-1] in "}]"
