@@ -68,8 +68,13 @@ def test_json_numbers_keep_every_digit(read):
 
 @pytest.mark.parametrize(
     ("text", "message"),
-    [("[]", "no records"), ("{}", "no records"), ("[" * 10**5, "not valid JSON")],
-    ids=range(3),
+    [
+        ("[]", "no records"),
+        ("{}", "no records"),
+        ('[["\\u001f"]]', "is empty"),
+        ("[" * 10**5, "not valid JSON"),
+    ],
+    ids=range(4),
 )
 def test_json_without_a_log_is_refused(read, text, message):
     with pytest.raises(ValueError, match=f"log.csv .*{message}"):
@@ -98,10 +103,19 @@ def test_an_odd_first_item_does_not_hide_the_records(read, first):
     assert log.notes == ("1 row with no time, left out (row 1).",)
 
 
+@pytest.mark.parametrize("edge", ["0001-01-01T00:00:00+01:00", "9999-12-31T23:59:59-05:00"])
+def test_a_time_at_the_edge_of_the_calendar_is_left_out(read, edge):
+    log = read(json.dumps([A, {"start": edge, "duration": 1}, B]))
+    assert log.times.tolist() == [0, 10]
+    assert "unreadable time" in log.notes[0]
+
+
 def test_odd_keys_and_values_are_read(read):
     assert read('[{"": "2024-03-14 09:00"}, {"": "2024-03-14 09:10"}]').horizon == 10
     text = f'[{{"time": 1, "size": 0e{"9" * 30}}}, {{"time": 2, "size": 1e17}}]'
     assert read(text, mark="size").marks.tolist() == [0, 1e17]
+    with pytest.raises(ValueError, match="too large for Unix times"):
+        read("[1e308, 1e308]")
     text = '[{"time": 1, "kind": NaN}, {"time": 2, "kind": 1.0}]'
     assert read(text, stream="kind").stream_names == (1, "(blank)")
     text = r'[{"time": 1, "kind": "\u65e5"}, {"time": 2, "kind": "é"}]'

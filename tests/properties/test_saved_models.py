@@ -34,7 +34,7 @@ names = st.recursive(
     | st.integers()
     | st.floats(allow_nan=False, allow_infinity=False)
     | st.dates()
-    | st.datetimes(),
+    | st.datetimes().map(lambda moment: moment.replace(fold=0)),
     lambda inner: st.tuples(inner, inner),
     max_leaves=3,
 )

@@ -4,6 +4,7 @@ import contextlib
 import os
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from hawkes_jax._utils.reporting import marked
@@ -125,6 +126,8 @@ def read_events(
     ).events
 
 
+# A number near the largest float overflows to infinity, which the checks then refuse.
+@np.errstate(over="ignore")
 def read_log(
     path: str | os.PathLike[str],
     *,

@@ -14,12 +14,13 @@ from hawkes_jax.io.reader.kinds import cell_kind, column_kind
 
 Rows: TypeAlias = list[list[str]]
 
+_TEXT = re.compile(r"[^\s\0\x1a]")
 _TOTALS = re.compile(r"(grand )?totals?:?|sum(me)?:?|average:?|mean:?", re.I)
 
 
 def has_text(row: list[str]) -> bool:
     """Whether any cell of a row is filled."""
-    return bool("".join(row).strip(" \t\0\x1a\xa0"))
+    return _TEXT.search("".join(row)) is not None
 
 
 def cells_at(rows: Iterable[list[str]], position: int) -> list[str]:

@@ -133,7 +133,7 @@ class TimeParser:
         stamps = numbers = None
         if layout.time in written:
             own = written[layout.time]
-            stamps = self._stamps(own, order, strict=True)
+            stamps = _within_calendar(self._stamps(own, order, strict=True), self.zone)
             _require_dates(own.text, stamps, self.time_format)
             if (walls := stamps["wall"].dropna()).size > 1 and walls.equals(walls.dt.normalize()):
                 notes.append(f"Column {own.text.name!r} has no clock, so all arrive at midnight.")
@@ -227,6 +227,14 @@ class TimeParser:
             else:
                 stamps = pd.concat([given[fitted], stamps[~fitted]]).sort_index()
         return stamps
+
+
+def _within_calendar(stamps: pd.DataFrame, zone: zoneinfo.ZoneInfo | None) -> pd.DataFrame:
+    """Without the times that an offset could move before the year 1 or past 9999."""
+    days = stamps["wall"].to_numpy().astype("M8[D]")
+    at_edge = (days <= np.datetime64("0001-01-01")) | (days >= np.datetime64("9999-12-31"))
+    is_zoned = stamps["offset"].notna() | (zone is not None)
+    return stamps.assign(wall=stamps["wall"].mask(at_edge & is_zoned))
 
 
 def _require_dates(text: pd.Series, stamps: pd.DataFrame, time_format: str | None) -> None:
