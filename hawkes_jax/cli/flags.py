@@ -44,10 +44,10 @@ def seconds_of(flag: str, text: str, bare_unit: str, *, may_be_zero: bool = Fals
     cell = column([text])
     number = read_numbers(cell, Notation(".")).to_numpy(float, na_value=np.nan)[0]
     seconds = convert(number, checked_unit("unit", bare_unit), "s")
-    # "1:30" may be minutes or hours, but "0:00" is the same in both.
-    if np.isnan(number) and (text.count(":") != 1 or not text.strip(" 0:")):
+    if np.isnan(number) and text.count(":") != 1:
         seconds = read_lengths(cell, Notation("."), None).iloc[0]
-    if may_be_zero and seconds == 0:
+    # "1:30" may be minutes or hours, but "0:00" is the same in both.
+    if may_be_zero and (seconds == 0 or set(text.strip()) == {"0", ":"}):
         return 0.0
     if not 0 < seconds < np.inf:
         raise ValueError(

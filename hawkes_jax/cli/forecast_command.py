@@ -22,7 +22,7 @@ from hawkes_jax.models.streams import names_of, stream_count
 from hawkes_jax.planning.exposure import Exposure
 from hawkes_jax.planning.forecast import forecast
 
-_MOST_STEPS = 2000
+_MOST_STEPS, _FEWEST_HOURS = 2000, 1e-12
 
 
 class Question(NamedTuple):
@@ -58,8 +58,10 @@ def run_forecast(
 
 
 def _hours_ahead(hours: float, step: str | None) -> np.ndarray:
-    if not 0 < hours < np.inf:
-        raise ValueError(f"--hours is {hours:g}. Pass a positive number.")
+    if not _FEWEST_HOURS <= hours < np.inf:
+        raise ValueError(
+            f"--hours is {hours:g}. Pass a positive number, from {_FEWEST_HOURS:g} up."
+        )
     gap = min(hours / 12, 1) if hours < 2 else 1
     gap = gap if step is None else seconds_of("--step", step, "h") / 3600
     if not 1 <= hours / gap <= _MOST_STEPS:

@@ -17,6 +17,9 @@ from hawkes_jax.models.service.base import Service
 from hawkes_jax.models.service.phase_type import Exponential
 from hawkes_jax.planning.steady_staffing import SteadyStaffing
 
+# Products of rates beyond this, or beyond its inverse, would leave the range of floats.
+_MOST_RATE = 1e100
+
 
 class Flags(NamedTuple):
     """The flags that describe the system, as they were typed."""
@@ -73,11 +76,15 @@ class _Units(NamedTuple):
         if not 0 < _number(count) < math.inf:
             raise wrong
         if not slash:
-            return _number(count) / self._factor(flag, text, "200/h")
-        try:
-            return _number(count) / self.length(flag, f"1{length}" if length.isalpha() else length)
-        except ValueError:
-            raise wrong from None
+            per = self._factor(flag, text, "200/h")
+        else:
+            try:
+                per = self.length(flag, f"1{length}" if length.isalpha() else length)
+            except ValueError:
+                raise wrong from None
+        if not per / _MOST_RATE < _number(count) < per * _MOST_RATE:
+            raise wrong
+        return _number(count) / per
 
 
 def _required(flag: str, text: str | None, example: str) -> str:

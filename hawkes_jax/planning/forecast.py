@@ -67,6 +67,12 @@ def forecast(
     streams at the positions `shown` get quantiles: by default the few of the largest means.
     """
     (events, _), notes = exposure_of(events, parts)
+    try:
+        ahead = [moment_at(events, float(events.horizon + time)) for time in times]
+    except (OverflowError, ValueError):
+        raise ValueError(
+            "The forecast would end after the year 9999. Look less far ahead."
+        ) from None
     now, of = condition(model, events), "queue" if isinstance(model, Queue) else "count"
     if of == "count":
         notes.append("The model has no stays, so this counts the arrivals since the log's end.")
@@ -101,15 +107,7 @@ def forecast(
             capacity, *each = (quantile(now, times[:, None], levels, stream=x) for x in picks)
         capacities = dict(zip(shown, each, strict=True))
         streams = [StreamForecast(x, means[k], capacities.get(k)) for k, x in enumerate(names)]
-    return Forecast(
-        events,
-        of,
-        [moment_at(events, float(events.horizon + time)) for time in times],
-        mean,
-        capacity,
-        streams,
-        notes,
-    )
+    return Forecast(events, of, ahead, mean, capacity, streams, notes)
 
 
 @functools.partial(jax.jit, static_argnames="of")
