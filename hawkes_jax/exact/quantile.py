@@ -148,6 +148,11 @@ def _by_pmf(
         # Each size compiles, so the moments say which ones to skip.
         of, t = checked_quantity(total.model, None), Settled(times) if steady else times
         mean, variance = np.asarray(cumulants_at(total.model, t, total.chosen, 2, of)).T
+        with np.errstate(all="ignore"):
+            # No quantile lies below this, by Cantelli's inequality.
+            least = mean[rows] - np.sqrt(np.abs(variance[rows]) * (1 - chances) / chances)
+        if np.any(least >= HIGHEST_LEVEL):
+            raise _too_large()
         likely = max(np.max(mean + 4 * np.sqrt(np.abs(variance))), 4 * size)
         size = int(np.fmin(2 * 4 ** np.ceil(np.log2(likely / 2) / 2), HIGHEST_LEVEL))
 

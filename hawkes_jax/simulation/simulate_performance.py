@@ -129,7 +129,7 @@ def simulate_performance(
     else:
         with on_the_host():
             design = _design(request)
-            _check(jax.device_get(design))
+            _check(jax.device_get(design), is_warm_up_given=warm_up is not None)
     result, complete = _simulate(design.experiment, key, paths=paths, capacities=capacities)
     if not is_traced(complete) and not complete:
         raise ValueError(
@@ -197,7 +197,7 @@ def _design(request: _Request) -> _Design:
     return _Design(experiment, run, never_settles, too_slow, too_many, jnp.asarray(limit))
 
 
-def _check(design: _Design) -> None:
+def _check(design: _Design, *, is_warm_up_given: bool) -> None:
     """Raise if the experiment cannot be run."""
     run, from_empty = design.long_run, "warm_up=0 measures the first `horizon` from empty"
     if design.never_settles and not run.rate < jnp.inf:
@@ -219,8 +219,11 @@ def _check(design: _Design) -> None:
             f"{run.branching_ratio:.4g}. Pass the warm_up that you can afford, or add servers."
         )
     if design.too_many_events:
+        name, length = "horizon", design.experiment.horizon
+        if is_warm_up_given and design.experiment.warm_up > length:
+            name, length = "warm_up", design.experiment.warm_up
         raise ValueError(
-            f"horizon is {design.experiment.horizon:g}, by which a path would pass "
+            f"{name} is {length:g}, by which a path would pass "
             f"max_events={int(design.limit):,} arrivals. Shorten it and use more paths, or raise "
             "max_events."
         )
