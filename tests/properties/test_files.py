@@ -112,6 +112,27 @@ def test_a_valid_file_is_read_with_the_right_values(path, write, rng, texts, lab
     np.testing.assert_array_equal(log.durations, stays[order])
 
 
+labels = st.lists(
+    st.sampled_from([*'",;|\t\n #=-é東', "007", "1.0", "NA", "None", "True", "14", "x"]), max_size=4
+).map(lambda parts: "".join(parts).strip() or "null")
+
+
+@pytest.mark.slow
+@for_all(
+    st.sampled_from([delimited, as_json, json_lines, parquet]),
+    generators,
+    st.lists(labels, min_size=1, max_size=30),
+)
+def test_labels_and_marks_stay_with_their_rows(path, write, rng, kinds):
+    kinds = rng.permutation([*kinds, "text"])
+    order, sizes = rng.permutation(len(kinds)), (10 ** rng.uniform(-3, 6, len(kinds))).round(3)
+    data = write(pd.DataFrame({"start": STARTS[order], "size": sizes, "kind": kinds}), rng)
+    path.write_bytes(data.encode() if isinstance(data, str) else data)
+    log = hj.read_events(path, mark="size", stream="kind", decimal=".")
+    assert [log.stream_names[k] for k in log.streams[order]] == kinds.tolist()
+    np.testing.assert_allclose(log.marks[order], sizes, 1e-12)
+
+
 @pytest.mark.slow
 @for_all(st.sampled_from([as_json, json_lines, workload]), generators, edits)
 def test_damaged_records_give_an_error_or_a_sound_log(path, write, rng, changes):
