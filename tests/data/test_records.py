@@ -110,6 +110,14 @@ def test_a_time_at_the_edge_of_the_calendar_is_left_out(read, edge):
     assert "unreadable time" in log.notes[0]
 
 
+@pytest.mark.parametrize("text", ["[1, 2, 3]", '{"log": {"time": [1, 2, 3]}}', '{"time": 1}' * 3])
+def test_json_on_one_line_has_the_limit_on_rows(read, monkeypatch, text):
+    assert len(read(text)) == 3
+    monkeypatch.setattr("hawkes_jax.io.reader.source.MOST_ROWS", 2)
+    with pytest.raises(ValueError, match="too large: the limit is .* 2 rows"):
+        read(text)
+
+
 def test_odd_keys_and_values_are_read(read):
     assert read('[{"": "2024-03-14 09:00"}, {"": "2024-03-14 09:10"}]').horizon == 10
     text = f'[{{"time": 1, "size": 0e{"9" * 30}}}, {{"time": 2, "size": 1e17}}]'

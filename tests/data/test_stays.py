@@ -65,6 +65,13 @@ def test_one_long_stay_does_not_excuse_many_lost_ends(read):
     np.testing.assert_array_equal(read(text_of(100 * np.arange(200), stays)).durations, stays)
 
 
+@pytest.mark.parametrize(("age", "stay"), [(119, np.inf), (121, np.nan)])
+def test_ten_finished_stays_excuse_an_age_of_four_times_the_longest(read, age, stay):
+    stays = [stay, *[30] * 10]
+    log = read(text_of([0, *range(age - 9, age + 1)], stays))
+    np.testing.assert_array_equal(log.durations, stays)
+
+
 def test_a_window_does_not_make_an_old_row_recent(read):
     log = read(text_of(100 * np.arange(20), [5, np.nan, *[5] * 18]), end="2024-03-14 01:42")
     np.testing.assert_array_equal(log.durations, [5, np.nan])

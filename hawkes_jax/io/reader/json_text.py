@@ -9,7 +9,7 @@ from typing import Any
 
 from hawkes_jax._utils.validation import show
 from hawkes_jax.io.reader import cells
-from hawkes_jax.io.reader.records import Record, has_times, is_timed, records_in
+from hawkes_jax.io.reader.records import Record, has_times, is_timed, longest_array, records_in
 from hawkes_jax.io.reader.source import open_text, require_size
 
 # People add comments, fences of Markdown and trailing commas, which JSON does not have.
@@ -133,7 +133,7 @@ def json_records(
         raise ValueError(
             f"{path} is not valid JSON ({documents}). Mend it there, or export the log again."
         )
+    require_size(path, rows=max(map(longest_array, [documents, *documents])))
     single = len(documents) == 1
     records = records_in(documents[0], notes) if single else [*_records(documents, notes)]
-    require_size(path, rows=len(records))
     return lambda: records

@@ -52,6 +52,12 @@ def flattened(record: Record) -> dict[str, Any]:
     return dict(_members(record)) if dict in map(type, record.values()) else record
 
 
+def longest_array(document: Any) -> int:
+    """The length of the longest array that could hold records."""
+    values = (x for _, x in _members(document)) if isinstance(document, dict) else [document]
+    return max((len(value) for value in values if isinstance(value, list)), default=0)
+
+
 def is_timed(record: Record) -> bool:
     """Whether a record has a date, or a value that is named like a time."""
     members = flattened(record).items() if isinstance(record, dict) else (("", x) for x in record)
