@@ -16,7 +16,7 @@ from hawkes_jax._utils.validation import is_traced
 from hawkes_jax.models.queue import Model, Queue, arrivals_of, state_space_of
 from hawkes_jax.models.service.base import Service
 from hawkes_jax.models.service.phases import PhaseService, longest_mean_stay
-from hawkes_jax.models.state_space import StateSpace
+from hawkes_jax.models.state_space import StateSpace, critical_ratio
 from hawkes_jax.models.stream_phases import of_each_law
 from hawkes_jax.numerics.linalg import matmul
 
@@ -41,8 +41,7 @@ def check_stable(form: StateSpace) -> None:
     ratio = branching.max()
     if form.streams > 1 and np.isfinite(ratio):
         ratio = np.abs(np.linalg.eigvals(branching)).max()
-    # The rounding of a sum must not pass a critical kernel.
-    if ratio >= 1 - 4 * np.finfo(branching.dtype).eps * (len(decays) > 1):
+    if ratio >= critical_ratio(form.shape):
         condition = f"the branching ratio is below 1, got {ratio:g}"
         if form.marks is not None:
             condition += f" with a mean mark of {mark:g}"

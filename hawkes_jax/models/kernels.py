@@ -6,18 +6,22 @@ come as close to one as is wanted, and the process stays Markov.
 
 import abc
 import dataclasses
+import datetime
 from collections.abc import Callable
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from hawkes_jax._utils.nan_propagation import nan_unless
-from hawkes_jax._utils.validation import NON_NEGATIVE, POSITIVE, check_length, show
+from hawkes_jax._utils.validation import NON_NEGATIVE, POSITIVE, Numbers, check_length, show
 from hawkes_jax.models.arrivals import BASELINE, Arrivals, long_run_baseline, one_stream
+from hawkes_jax.models.baselines.base import Baseline
 from hawkes_jax.models.parameters import parameter, replaced
-from hawkes_jax.models.state_space import StateSpace
+from hawkes_jax.models.seasonality import Seasonality
+from hawkes_jax.models.service.base import Service
+from hawkes_jax.models.state_space import StateSpace, critical_ratio
 
 _EXCITATION = NON_NEGATIVE.but(ndim=1, remedy="Pass what is left of each exponential at time 0.")
 
@@ -162,8 +166,9 @@ class KernelHawkes(Arrivals):
     def mean_intensity(self) -> Float[Array, ""]:
         """The long-run arrival rate, averaged over any cycle. `inf` from a branching ratio of 1."""
         ratio = self._offspring()
-        rate = long_run_baseline(self.baseline) / jnp.where(ratio < 1, 1 - ratio, 1)
-        return self._nan_if_invalid(jnp.where(ratio < 1, rate, jnp.inf))
+        is_stable = ratio < critical_ratio((self._terms()[1].shape[-1], 1))
+        rate = long_run_baseline(self.baseline) / jnp.where(is_stable, 1 - ratio, 1)
+        return self._nan_if_invalid(jnp.where(is_stable, rate, jnp.inf))
 
     def _offspring(self) -> Array:
         """The branching ratio, even if a field of your own has that name."""
@@ -201,6 +206,21 @@ class SumExpHawkes(KernelHawkes):
 
     jumps: Any = parameter(NON_NEGATIVE.but(ndim=1, remedy="Pass zero or more for each decay."))
     decays: Any = parameter(POSITIVE.but(ndim=1, remedy="Pass rates above zero."))
+
+    if TYPE_CHECKING:  # The constructor is generated. This shows it to editors and to the manual.
+
+        def __init__(
+            self,
+            baseline: Numbers | Baseline,
+            jumps: Numbers,
+            decays: Numbers,
+            *,
+            initial_excitation: Numbers | None = None,
+            marks: Service | None = None,
+            seasonality: Seasonality | None = None,
+            origin: datetime.datetime | float | None = None,
+            unit: str | None = None,
+        ) -> None: ...
 
     def exponentials(self) -> tuple[Float[Array, " decays"], Float[Array, " decays"]]:
         """The kernel's terms.

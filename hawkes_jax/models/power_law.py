@@ -10,8 +10,9 @@ exponential sums revisited", 2010). Its step and its first node are smooth in p,
 nodes is fixed and every result is differentiable in the exponent.
 """
 
+import datetime
 import math
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -20,9 +21,12 @@ from jaxtyping import Array, Float
 
 from hawkes_jax._utils.bijectors import Interval
 from hawkes_jax._utils.jax_settings import portable
-from hawkes_jax._utils.validation import NON_NEGATIVE, POSITIVE, Constraint, constant
+from hawkes_jax._utils.validation import NON_NEGATIVE, POSITIVE, Constraint, Numbers, constant
+from hawkes_jax.models.baselines.base import Baseline
 from hawkes_jax.models.kernels import KernelHawkes
 from hawkes_jax.models.parameters import parameter
+from hawkes_jax.models.seasonality import Seasonality
+from hawkes_jax.models.service.base import Service
 
 NODES = 40
 _EXPONENT = Constraint(
@@ -89,6 +93,22 @@ class PowerLawHawkes(KernelHawkes):
     branching_ratio: Any = parameter(NON_NEGATIVE)  # pyright: ignore[reportIncompatibleMethodOverride]
     exponent: Any = parameter(_EXPONENT)
     cutoff: Any = parameter(POSITIVE)
+
+    if TYPE_CHECKING:  # The constructor is generated. This shows it to editors and to the manual.
+
+        def __init__(
+            self,
+            baseline: Numbers | Baseline,
+            branching_ratio: Numbers,
+            exponent: Numbers,
+            cutoff: Numbers,
+            *,
+            initial_excitation: Numbers | None = None,
+            marks: Service | None = None,
+            seasonality: Seasonality | None = None,
+            origin: datetime.datetime | float | None = None,
+            unit: str | None = None,
+        ) -> None: ...
 
     def exponentials(self) -> tuple[Float[Array, " decays"], Float[Array, " decays"]]:
         """The 40 exponentials that stand for the kernel.

@@ -24,6 +24,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from hawkes_jax._utils.runtime import tuning
+from hawkes_jax._utils.validation import float_type
 from hawkes_jax.models.baselines.base import Baseline, Constant, Rate
 from hawkes_jax.models.marks import Marks
 from hawkes_jax.models.parameters import map_by_kind
@@ -32,6 +33,14 @@ from hawkes_jax.numerics.double_word import DoubleWord
 from hawkes_jax.numerics.linalg import matvec
 from hawkes_jax.numerics.perron import perron_root
 from hawkes_jax.numerics.phi_functions import phi1, phi2
+
+
+def critical_ratio(shape: tuple[int, int]) -> float:
+    """The branching ratio from which a process of K decays and D streams has no steady state.
+
+    A sum over either may round a ratio of 1 down, so then it lies a few roundings below 1.
+    """
+    return 1.0 if shape == (1, 1) else 1 - 4 * float(np.finfo(float_type()).eps)
 
 
 class StateSpace(eqx.Module):
@@ -254,10 +263,10 @@ class StateSpace(eqx.Module):
     @property
     def is_stable(self) -> Bool[Array, ""]:
         """Whether the branching ratio is below 1, which is so if and only if (I − G)⁻¹ 1 > 0."""
-        sizes = lax.stop_gradient(self).with_descendants(jnp.ones(self.streams))
-        # The rounding of a sum must not pass a critical kernel.
-        most = jnp.inf if len(self.decays) == 1 else 0.25 / jnp.finfo(sizes.dtype).eps
-        return jnp.all((sizes > 0) & (sizes < most))
+        form = lax.stop_gradient(self)
+        form = dataclasses.replace(form, jumps=form.jumps / critical_ratio(self.shape))
+        sizes = form.with_descendants(jnp.ones(self.streams))
+        return jnp.all((sizes > 0) & (sizes < jnp.inf))
 
     @property
     def mean_intensity(self) -> Float[Array, " streams"]:

@@ -55,6 +55,9 @@ def chosen_streams(arrivals: Arrivals, stream: Any, name: str = "stream") -> npt
     labels = stream if isinstance(stream, list) else [stream]
     if not labels:
         raise ValueError(f"{name} is an empty list. Pass at least one stream, or None for all.")
+    # True equals 1, so a mask would pass for positions.
+    if any(map(_is_boolean, labels)) and not any(map(_is_boolean, names)):
+        raise ValueError(f"{name} is {show(stream)}. Pass the names of the streams, not a mask.")
     if not any(isinstance(each, int | float) for each in names):
         labels = [names[x] if _is_position(x, len(names)) else x for x in labels]
     return np.isin(np.arange(len(names)), positions_of(name, labels, names))
@@ -66,9 +69,12 @@ def chosen_weights(arrivals: Arrivals, stream: Any, name: str = "stream") -> Cho
     return None if chosen.all() else chosen.astype(float_type())
 
 
+def _is_boolean(label: Any) -> bool:
+    return isinstance(label, bool | np.bool_)
+
+
 def _is_position(label: Any, count: int) -> bool:
-    is_whole = isinstance(label, int | np.integer) and not isinstance(label, bool)
-    return is_whole and label in range(count)
+    return isinstance(label, int | np.integer) and label in range(count)
 
 
 def checked_service(arrivals: Any, service: Any) -> Service | tuple[Service, ...]:

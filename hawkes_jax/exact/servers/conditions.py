@@ -14,13 +14,16 @@ from hawkes_jax.exact.servers.chain import UNLIMITED, Levels, Rates
 from hawkes_jax.exact.servers.refinement import MOST_LEVELS
 from hawkes_jax.exact.stability import concrete_form
 from hawkes_jax.models.arrivals import Arrivals
-from hawkes_jax.models.multi_server import MultiServerQueue
+from hawkes_jax.models.multi_server import MOST_SERVERS, MultiServerQueue
 from hawkes_jax.models.parameters import is_valid
 from hawkes_jax.models.power_law import PowerLawHawkes
 from hawkes_jax.models.queue import outline_of, state_space_of
 from hawkes_jax.models.service.base import Service
 from hawkes_jax.models.service.phases import PhaseService
 from hawkes_jax.models.streams import stream_count
+
+# In mean services. Every wait is shorter, and a longer time would overflow the squarings.
+_LONGEST_WAIT = 1e20
 
 
 class NotConvergedError(ValueError):
@@ -81,10 +84,10 @@ def levels_of(model: MultiServerQueue) -> Levels:
     assert isinstance(servers, int)
     repeating = model.patience is None and room is None
     if repeating and load >= servers:
+        enough = f"{int(load) + 1:,} servers or more, " if load < MOST_SERVERS else ""
         raise ValueError(
             f"servers is {servers:,}, but the arrivals bring work for {load:,.6g} and nobody "
-            f"leaves, so the line grows for ever. Pass {int(load) + 1:,} servers or more, a "
-            "patience or a waiting_room."
+            f"leaves, so the line grows for ever. Pass {enough}a patience or a waiting_room."
         )
     capacity = UNLIMITED if room is None else servers + room
     return Levels(np.int32(servers), np.int32(capacity), repeating)  # pyright: ignore[reportArgumentType]
@@ -106,7 +109,7 @@ def _rates(
         jump=form.jumps[0, 0, 0] * stay,
         decay=form.decays[0] * stay,
         abandonment=jnp.zeros(()) if patience is None else stay / patience.mean,
-        within=within / stay,
+        within=jnp.minimum(within / stay, _LONGEST_WAIT),
     )
     valid = is_valid(arrivals) & is_valid(service) & (patience is None or is_valid(patience))
     valid &= NON_NEGATIVE.holds(within) & (rates.baseline > 0) & (rates.jump < rates.decay)

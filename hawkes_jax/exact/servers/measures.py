@@ -1,9 +1,9 @@
 """The measures of performance, as means of rewards over the levels of the chain.
 
-One who finds k waiting passes k + 1 exponential stages, whatever arrives later. With c servers and
-patience of rate γ he is served with probability c / (c + (k + 1) γ), and then after stages of rates
-c + γ, …, c + (k + 1) γ. In that order they are a pure birth process, whose count N at time t is
-negative binomial, so he is late if N ≤ k.
+An arrival that finds k waiting passes k + 1 exponential stages, whatever arrives later. With c
+servers and patience of rate γ it is served with probability c / (c + (k + 1) γ), and then after
+stages of rates c + γ, …, c + (k + 1) γ. In that order they are a pure birth process, whose count N
+at time t is negative binomial, so service starts late if N ≤ k.
 """
 
 from typing import NamedTuple
