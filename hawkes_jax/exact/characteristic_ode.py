@@ -44,13 +44,16 @@ from hawkes_jax.exact.occupancy_probabilities import (
     thinned,
 )
 from hawkes_jax.exact.stability import fastest_rate, reaches_every_stream
-from hawkes_jax.exact.timetable import Cycles, has_bins
+from hawkes_jax.exact.timetable import Cycles, Timetable, has_bins
 from hawkes_jax.models.occupants import Occupants
 from hawkes_jax.models.state_space import StateSpace
 from hawkes_jax.numerics import radau
 from hawkes_jax.numerics.loops import map_batches, map_rows
 from hawkes_jax.numerics.ode import Span, solve
 from hawkes_jax.numerics.power_series import Series
+
+# The boundary layers of this many jumps of g fit into the steps of one solve.
+_FEW_JUMPS = 48
 
 
 class Transform(NamedTuple):
@@ -83,6 +86,19 @@ def _error_floor(
         linear, tail = offspring.parts(exponent)
         forcing += tail + algebra.product(linear, forcing)
     return lax.stop_gradient(1e-3 * first * forcing + 1e9 * jnp.finfo(forcing.dtype).tiny)
+
+
+def _skips_layers(occupancy: OccupancyProbabilities, timetable: Timetable | None) -> Array | None:
+    """Whether steps may cross the boundary layers of fast decays, or `None` if g has no jump.
+
+    After each jump of g, h settles within about 1 / β. Following many such layers would take too
+    many steps, and in float32 one may be thinner than the rounding of its age. A step across a
+    layer keeps its integral and, being L-stable, damps it.
+    """
+    breaks = lax.stop_gradient(occupancy.breaks())
+    if breaks.dtype != jnp.float64:
+        return jnp.array(True) if len(breaks) or timetable is not None else None
+    return jnp.sum(jnp.diff(breaks) > 0) > _FEW_JUMPS if len(breaks) > _FEW_JUMPS else None
 
 
 def solves_at_once(form: StateSpace, argument: Argument) -> int:
@@ -162,8 +178,9 @@ def _solved(
         span = span._replace(breaks=timetable.breaks(occupancy, ages[0], every_law=accumulate))
     start = jnp.broadcast_to(argument.state, (*form.shape, argument.components))
     floor = _error_floor(form, offspring, argument.forcing(occupancy.streams), start, span.first)
+    method = rough, _skips_layers(occupancy, timetable), accumulate
     problem = CharacteristicODE(
-        form, occupancy, argument, times, ages, floor, offspring, timetable, rough, accumulate
+        form, occupancy, argument, times, ages, floor, offspring, timetable, *method
     )
     rates = form.baseline(times)
     if (early := is_early(form, ages)) is not None:

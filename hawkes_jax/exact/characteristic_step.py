@@ -25,6 +25,8 @@ from hawkes_jax.numerics.power_series import Algebra, Series
 
 # How far past the tolerance a cell may be if only its end is read.
 _SLACK = 1e4
+# A decay is fast at an age of more than this many of its time constants.
+_FAST = 300
 
 
 class Argument(eqx.Module):
@@ -117,6 +119,7 @@ class CharacteristicODE(Problem):
         offspring: What reads the marks.
         timetable: The bins before the one time, if the equation depends on them.
         rough: The accuracy of a rough solve, or `None`.
+        skips_layers: Whether a step may cross a boundary layer of h, or `None` if g has no jump.
     """
 
     form: StateSpace
@@ -128,6 +131,7 @@ class CharacteristicODE(Problem):
     offspring: Offspring
     timetable: Timetable | None
     rough: Float[Array, ""] | None
+    skips_layers: Bool[Array, ""] | None
     accumulate: bool = eqx.field(static=True)
 
     def _increments(self, t0: Array, t1: Array, width: Array, h: Array, u_terms: Array) -> Array:
@@ -167,17 +171,23 @@ class CharacteristicODE(Problem):
         error = jnp.max(jnp.where(errors > 0, lax.stop_gradient(errors), 0))
         return timetable.speed(t0) * width, own, integrals[:, -1], error
 
-    def _slack(self, t0: Array, t1: Array) -> Array | int:
+    def _is_read(self, t0: Array, t1: Array) -> Bool[Array, ""]:
+        return jnp.any(radau.locate(self.ages, t0, t1)[0])
+
+    def _fast_decays(self, t0: Array, t1: Array) -> Bool[Array, " decays"] | None:
+        """The decays whose h is judged only through ∫u. That is not enough if x(0)·h is read."""
+        if self.skips_layers is None:
+            return None
+        reads_h = self.form.initial_state is not None and self._is_read(t0, t1)
+        return self.skips_layers & (self.form.decays * t0 > _FAST) & jnp.logical_not(reads_h)
+
+    def _slack(self, t0: Array, t1: Array, fast: Array | None) -> Array | int:
         """How far past the tolerance a cell may be. Its end has twice its polynomial's order."""
-        is_smooth = self.occupancy.is_analytic and not self.form.has_varying_baseline
-        if (
-            t0.dtype != jnp.float64
-            or self.rough is not None
-            or not (is_smooth or self.timetable is not None)
-        ):
+        if t0.dtype != jnp.float64 or self.rough is not None:
             return 1
-        is_read = jnp.any(radau.locate(self.ages, t0, t1)[0])
-        return jnp.where(is_read, 1, _SLACK)
+        is_smooth = self.occupancy.is_analytic and not self.form.has_varying_baseline
+        only_ends = (is_smooth or self.timetable is not None) and ~self._is_read(t0, t1)
+        return jnp.where(only_ends | (fast is not None and jnp.any(fast)), _SLACK, 1)
 
     @property
     def _tolerance(self) -> Array | float:
@@ -216,7 +226,9 @@ class CharacteristicODE(Problem):
         faint = 1e-6 if size.dtype == jnp.float64 else 1e-3
         h_error = rough_size(radau.coefficients(h)[-1])
         u_error = width * rough_size(u_terms[-1]) / (u_norm + peak.max(axis=0) + self.floor)
-        slack = self._slack(t0, t1)
+        if (fast := self._fast_decays(t0, t1)) is not None:
+            h_error = jnp.where(fast[:, None, None], 0, h_error)
+        slack = self._slack(t0, t1, fast)
         h_error, u_error = h_error / slack + newton_error, u_error / slack
         h_error /= size + faint * peak + self.floor
         u_error += forcing_error

@@ -42,6 +42,8 @@ from hawkes_jax.models.streams import Chosen, chosen_weights
 from hawkes_jax.numerics.power_series import Series, factorial
 
 HIGHEST_ORDER = 24
+# The most phases or streams whose covariances are found, at one term of a series for each pair.
+_MOST_PAIRED = 300
 
 
 def cumulants(
@@ -151,10 +153,19 @@ def joint_cumulants(
     return jnp.where(counts & never_stops(state_space_of(model), chosen), jnp.inf, values)
 
 
+def _check_paired(count: int, what: str) -> None:
+    if count > _MOST_PAIRED:
+        raise ValueError(
+            f"model has {count:,} {what} and no closed form, and moments then gives the "
+            f"covariances of at most {_MOST_PAIRED}. Call cumulants for a mean and a variance."
+        )
+
+
 def series_moments(model: Model, times: Float[Array, " times"], *, steady: bool) -> Moments:
     """The first and second moments from the characteristic ODE, which takes any model."""
     by_phase = has_phases(model)
     occupancy = occupancy_of(model, "phases" if by_phase else "queue")
+    _check_paired(len(variables_of(occupancy)), "phases")
     pairs = itertools.combinations_with_replacement([INTENSITY, *variables_of(occupancy)], 2)
     series = Series.up_to([*pairs, (INTENSITY, COUNT), (COUNT, COUNT)])
     values = joint_cumulants(model, occupancy, series, times, steady=steady)
@@ -172,6 +183,7 @@ def stream_moments(
     steady count of a stream that never stops is a large number that the caller must replace.
     """
     form, occupancy = state_space_of(model), occupancy_of(model, of)
+    _check_paired(form.streams, "streams")
     streams = range(form.streams)
     series = Series.up_to(itertools.combinations_with_replacement(streams, order))
     none = jnp.zeros(len(series.terms))

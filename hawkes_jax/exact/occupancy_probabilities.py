@@ -109,8 +109,8 @@ class NoCompartments(OccupancyProbabilities):
 
 def _phase_occupants(queue: Queue, t: Array) -> Occupants | None:
     """The phases at `t` of those present at time 0, if there are any and the service has phases."""
-    occupants, phases = occupants_by_stream_and_phase(queue), stream_phases(queue)
-    if occupants is None or phases is None:
+    occupants = occupants_by_stream_and_phase(queue)
+    if occupants is None or (phases := stream_phases(queue)) is None:
         return None
     moves = expm_metzler(phases.drift, t).matrix
     return occupants._replace(chances=matmul(occupants.chances, moves.T))

@@ -181,8 +181,8 @@ def total_stay(form: StateSpace, queue: Queue, chosen: Chosen = None) -> Array:
 
 def occupant_time(queue: Queue, times: Array, chosen: Chosen = None, *, for_ever: bool) -> Array:
     """The time that those present at time 0 in the chosen streams spend in the system."""
-    phases, occupants = stream_phases(queue), occupants_by_stream_and_phase(queue)
-    if phases is not None and occupants is not None:
+    occupants = occupants_by_stream_and_phase(queue)
+    if occupants is not None and (phases := stream_phases(queue)) is not None:
         counted = jnp.ones(len(phases.streams)) if chosen is None else chosen[phases.streams]
         spent = counted * over_phases(queue, remaining_means)
         if not for_ever:

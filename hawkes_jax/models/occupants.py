@@ -31,12 +31,18 @@ def occupant_streams(queue: Queue) -> Int[Array, " groups"]:
     return queue.initial_streams.astype(jnp.int32)
 
 
+def _starts_occupied(queue: Queue) -> bool:
+    return queue.initial_phases is not None or queue.initial_ages is not None
+
+
 def occupants_by_phase(model: Model) -> Occupants | None:
     """The occupants at time 0 by phase, if there are any and every law has phases.
 
     The compartments are the phases of a shared law, or else those of each stream in turn.
     """
-    if not isinstance(model, Queue) or (phases := stream_phases(model)) is None:
+    if not isinstance(model, Queue) or not _starts_occupied(model):
+        return None
+    if (phases := stream_phases(model)) is None:
         return None
     if model.initial_phases is not None:
         return Occupants(model.initial_phases, constant(phases.as_reported.T))
@@ -55,9 +61,11 @@ def occupants_by_phase(model: Model) -> Occupants | None:
 
 def occupants_by_stream_and_phase(model: Model) -> Occupants | None:
     """`occupants_by_phase` in the compartments of `stream_phases`, even if the law is shared."""
-    occupants, phases = occupants_by_phase(model), stream_phases(model)
-    if not isinstance(model, Queue) or occupants is None or phases is None:
+    if (occupants := occupants_by_phase(model)) is None:
         return None
+    phases = stream_phases(model)
+    assert isinstance(model, Queue)
+    assert phases is not None
     if len(phases.streams) == occupants.chances.shape[1]:
         return occupants
     is_own = occupant_streams(model)[:, None] == phases.streams

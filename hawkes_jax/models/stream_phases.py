@@ -9,6 +9,7 @@ import numpy as np
 import numpy.typing as npt
 from jaxtyping import Array, Float
 
+from hawkes_jax._utils.runtime import check_memory
 from hawkes_jax.models.parameters import map_by_kind, stacked
 from hawkes_jax.models.queue import Model, Queue, has_phases, laws_by_stream
 from hawkes_jax.models.service.base import Service
@@ -82,6 +83,7 @@ def stream_phases(model: Model) -> StreamPhases | None:
     if not isinstance(model, Queue) or not has_phases(model):
         return None
     streams = phase_streams(model)
+    check_memory(32 * len(streams) ** 2, "Use fewer streams, or laws with fewer phases.")
     within = np.arange(len(streams)) - np.searchsorted(streams, streams)
     if streams[-1] == 0:
         law = model.service

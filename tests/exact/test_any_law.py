@@ -141,3 +141,18 @@ def test_a_similar_number_of_values_does_not_compile_again(compilations):
     compilations.clear()
     hj.pmf(longer, 4.0, 64)
     assert not compilations
+
+
+@pytest.mark.parametrize(("wide", "rtol"), [(True, 1e-6), (False, 2e-5)])
+def test_bursts_may_fade_far_faster_than_the_gaps_between_many_stays(wide, rtol):
+    stays = np.random.default_rng(0).exponential(30, 300)
+    for decay in (30, 1e3, 1e5, 3e8):
+        # The covariance density of the arrivals, integrated twice over each pair of stays.
+        def twice_integrated(x, gap=decay / 2):
+            return 1.5 * (np.abs(x) + np.expm1(-gap * np.abs(x)) / gap)
+
+        pairs = 2 * twice_integrated(stays).mean() - twice_integrated(stays[:, None] - stays).mean()
+        with jax.enable_x64(wide):
+            queue = hj.Queue(hj.Hawkes(0.5, decay / 2, decay), hj.Empirical(stays))
+            found = hj.cumulants(queue, 2000.0, 2)
+        np.testing.assert_allclose(found, [stays.mean(), stays.mean() + pairs], rtol)

@@ -21,7 +21,7 @@ from hawkes_jax._utils.validation import (
     with_fields,
 )
 from hawkes_jax.models.baselines.periodic import cycle_of, later_offset
-from hawkes_jax.models.parameters import check, parameter, stacked
+from hawkes_jax.models.parameters import check, map_by_kind, parameter, stacked
 from hawkes_jax.models.service.base import Service, checked_shape
 from hawkes_jax.models.service.discrete import Empirical
 from hawkes_jax.models.service.survival import SurvivalFunction
@@ -66,12 +66,13 @@ class PeriodicService(Service, TimeVarying):
 
     @property
     def mean(self) -> Float[Array, ""]:
-        return jnp.mean(jnp.stack([law.mean for law in self.laws]), axis=0)
+        return jnp.mean(map_by_kind(lambda law: law.mean, self.laws), axis=0)
 
     @property
     def variance(self) -> Float[Array, ""]:
         mean = self.mean
-        return jnp.mean(jnp.stack([x.variance + (x.mean - mean) ** 2 for x in self.laws]), axis=0)
+        each = map_by_kind(lambda law: law.variance + (law.mean - mean) ** 2, self.laws)
+        return jnp.mean(each, axis=0)
 
     def survival(self, x: Numbers) -> Float[Array, "..."]:
         return jnp.mean(self._of_each_law("survival", x), axis=0)
