@@ -99,10 +99,10 @@ def fit_queue(
     laws, service_held = _part("service", guess, fixed)
     kind = checked_family(arrival_family, arrival_guess, windows, "arrival_family")
     names = stream_names(windows, arrival_guess) if kind is MultivariateHawkes else ()
-    if isinstance(laws, tuple) and len(laws) != max(len(names), 1):
+    if laws is not None and not isinstance(laws, Service) and not 1 < len(laws) == len(names):
         raise ValueError(
-            f"fixed sets service to {show(laws)}. Pass a law, or a list with one for each of the "
-            f"{max(len(names), 1)} stream(s)."
+            f"fixed sets service to {show(laws)}. Pass a law"
+            + (f", or a list with one for each of the {len(names)} streams." if names[1:] else ".")
         )
     options = {"phases": phases, "fixed": service_held, "unit": common_unit("events", windows)}
     of_arrivals = functools.partial(

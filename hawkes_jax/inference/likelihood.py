@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from collections.abc import Sequence, Sized
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -100,7 +100,8 @@ def _with_marks(model: Model, logs: list[Events], marks: Any) -> list[Events]:
             "marks is given, but the model has no marks and would ignore them. Give it their law, "
             "as in Hawkes(..., marks=Empirical(values))."
         )
-    if not isinstance(marks, Sized) or getattr(marks, "ndim", 1) == 0 or len(marks) != len(logs):
+    is_list = hasattr(marks, "__len__") and getattr(marks, "ndim", 1) > 0
+    if not is_list or len(marks) != len(logs):
         raise ValueError(f"marks is {show(marks)}. Pass a list with an array for each log.")
     marks = [_MARKS.check("marks", each) for each in marks]
     for each, log in zip(marks, logs, strict=True):

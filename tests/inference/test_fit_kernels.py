@@ -254,6 +254,22 @@ def test_a_seasonality_is_recovered_within_its_errors():
 
 
 @slow
+def test_the_errors_of_the_levels_integrate_the_covariance_density():
+    """A bin's share of the arrivals varies as Σ g(tᵢ), with g its indicator less its mean."""
+    log = seasonal(0, np.array([0.2, 1.0, 2.0, 0.8]), 300, period=4.0)
+    fit = hj.fit_arrivals(log, period=4, bins=4, cycle="multiplicative")
+    jump, decay = float(fit.model.jump), float(fit.model.decay)
+    lags = np.linspace(0, 80, 400_001)
+    density = jump * (2 * decay - jump) / (2 * (decay - jump)) * np.exp((jump - decay) * lags)
+    apart = np.abs((lags / 4 + 0.5) % 1 - 0.5)
+    shares = np.asarray(fit.model.seasonality.levels)[:, None] / 4
+    overlaps = np.maximum(shares - apart, 0) + np.maximum(shares - 1 + apart, 0) - shares**2
+    variances = overlaps[:, 0] + 2 * np.trapezoid(overlaps * density, lags)
+    expected = 4 * np.sqrt(variances / len(log))
+    np.testing.assert_allclose(fit.standard_errors.seasonality.levels, expected, rtol=1e-3)
+
+
+@slow
 def test_an_hour_with_no_arrivals_is_not_impossible():
     levels = np.outer([1, 1, 1, 1, 1, 0.3, 0.3], np.repeat([0.0, 2, 1], 8)).ravel()
     log = seasonal(0, levels, 8, period=168.0)

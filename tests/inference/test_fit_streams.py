@@ -188,8 +188,9 @@ def test_what_is_held_stays_and_the_rest_is_best(short, fixed, free):
     assert not getattr(fit.standard_errors, name).any()
 
 
-def test_the_errors_invert_the_hessian_with_the_decay_free():
-    log = simulated([[0.3, 0.3], [0.3, 0.3]], 2.0, 100.0, seed=2)
+@pytest.mark.parametrize("links", [[[0.3, 0.3], [0.3, 0.3]], [[0.3, 0.7], [0.15, 0.3]]])
+def test_the_errors_invert_the_hessian_with_the_decay_free(links):
+    log = simulated(links, 2.0, 100.0, seed=2)
     fit = hj.fit_arrivals(log, components=1)
     value, point = as_function([log], fit.model)
     assert point.min() > 0
