@@ -98,7 +98,8 @@ def test_the_intensity_sums_the_events_strictly_before():
 def test_the_one_pass_gradient_under_a_cycle_is_that_of_the_definition(decay):
     """The log has several blocks a lane, so a fast decay cuts the first pass short."""
     times = np.random.default_rng(0).uniform(0, 600, 20_000).round(2)
-    sequence = event_sequence(hj.Events(times, start=0, end=600), np.zeros(2))
+    # It ends in another bin than it begins in, or the slope in the offset would be mere rounding.
+    sequence = event_sequence(hj.Events(times, start=0, end=602.5), np.zeros(2))
     model = hj.Hawkes(hj.PeriodicBaseline([20.0, 0.0, 5.0], 3.0, 0.125), decay / 2, decay, 30.0)
     got, expected = (each(state_space_of(model), sequence) for each in GRADIENTS)
     for values, wanted in zip(*map(jax.tree.leaves, (got, expected)), strict=True):
