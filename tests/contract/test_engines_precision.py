@@ -196,11 +196,7 @@ EXACT = {
 # A stay is below the spacing of floats at the lag, or a burst below that at the end of a stay.
 _BRIEF_BURSTS = ["fast bursts and long stays"]
 _BRIEF_STAYS = ["slow bursts and short stays", "a busy baseline and brief stays"]
-MAY_BE_NAN = {
-    "autocovariance of a cycle": _BRIEF_BURSTS + _BRIEF_STAYS,
-    "cgf": _BRIEF_BURSTS,
-    "mgf": _BRIEF_BURSTS,
-}
+MAY_BE_NAN = {"autocovariance of a cycle": _BRIEF_BURSTS + _BRIEF_STAYS}
 
 
 def _flat(tree):

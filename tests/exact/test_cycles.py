@@ -174,3 +174,12 @@ def test_float32_under_two_cycles():
     expected = hj.moments(QUEUE, times).queue_var
     with jax.enable_x64(False):
         np.testing.assert_allclose(hj.cumulants(queue_with(), times, 2)[:, 1], expected, 5e-5)
+
+
+def test_beyond_the_bins_that_are_followed_the_clock_keeps_its_total():
+    """By t = 10.25 the clock has run ten cycles, and a quarter at half speed."""
+    arrivals = hj.Hawkes(1.2, 0.05, 0.1, seasonality=hj.Seasonality([1.0, 3.0], period=1.0))
+    found = hj.moments(hj.Queue(arrivals, hj.Exponential(rate=20.0)), 10.25)
+    plain = hj.moments(hj.Hawkes(1.2, 0.05, 0.1), 10.125)
+    assert found.count_mean == pytest.approx(float(plain.count_mean), rel=1e-9)
+    assert found.count_var == pytest.approx(float(plain.count_var), rel=1e-9)
