@@ -138,8 +138,7 @@ def replay(
         room, key = checked_room(waiting_room), None if key is None else checked_key(key)
         stays, notes = _stays(events, key)
         limits = _patiences(checked_patience(patience), key, events.times)
-        logged = (np.ravel(x) for x in (step, events.times, events.durations) if x is not None)
-        ticks = ticks_of(float(events.horizon), *logged)
+        ticks = ticks_of(float(events.horizon), step, events.times, events.durations)
         staff = servers_of(counts, ticks.count(step), bool(repeat), room)
         times, *others = map(ticks.count, (events.times, stays, limits, events.horizon, within))
         if staff.schedule is not None:

@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hawkes_jax.data.events import Floats
 from hawkes_jax.simulation.first_come import TIE
 
 _SAMPLE = 64
@@ -32,12 +31,13 @@ class Ticks(NamedTuple):
             return np.where(np.abs(ticks - whole) <= self.tolerance * self.per_unit, whole, ticks)
 
 
-def ticks_of(horizon: float, *columns: Floats) -> Ticks:
+def ticks_of(horizon: float, *columns: Any) -> Ticks:
     """The coarsest grid that holds the finite values of a log, or its unit if there is none."""
     per_unit, tolerance = 1, max(TIE * horizon, 2.0**-104)
     # Two fractions with denominators up to this cannot both be within the tolerance of a value.
     most = max(int((2 * tolerance) ** -0.5), 1)
-    sample = np.concatenate([x[:: len(x) // _SAMPLE + 1] for x in columns])
+    given = (np.ravel(x) for x in columns if x is not None)
+    sample = np.concatenate([x[:: len(x) // _SAMPLE + 1] for x in given])
     for value in sample[sample <= 2 * horizon].tolist():
         if abs(math.remainder(value * per_unit, 1)) > tolerance * per_unit:
             nearest = Fraction(value).limit_denominator(most)
