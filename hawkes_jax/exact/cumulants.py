@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from hawkes_jax._utils.jax_settings import portable
-from hawkes_jax._utils.runtime import within_memory
+from hawkes_jax._utils.runtime import check_memory, within_memory
 from hawkes_jax._utils.time_units import Lengths
 from hawkes_jax._utils.validation import (
     constant,
@@ -42,8 +42,8 @@ from hawkes_jax.models.streams import Chosen, chosen_weights
 from hawkes_jax.numerics.power_series import Series, factorial
 
 HIGHEST_ORDER = 24
-# The most phases or streams whose covariances are found, at one term of a series for each pair.
-_MOST_PAIRED = 300
+# The least that tracing and compiling take for each pair of phases or streams.
+_BYTES_PER_COVARIANCE = 10_000
 
 
 def cumulants(
@@ -154,11 +154,12 @@ def joint_cumulants(
 
 
 def _check_paired(count: int, what: str) -> None:
-    if count > _MOST_PAIRED:
-        raise ValueError(
-            f"model has {count:,} {what} and no closed form, and moments then gives the "
-            f"covariances of at most {_MOST_PAIRED}. Call cumulants for a mean and a variance."
-        )
+    """Refuse the covariances before their series is built, if compiling it would exhaust memory."""
+    check_memory(
+        _BYTES_PER_COVARIANCE * count**2,
+        f"model has {count:,} {what} and no closed form. Call cumulants for a mean and a variance.",
+        on_host=True,
+    )
 
 
 def series_moments(model: Model, times: Float[Array, " times"], *, steady: bool) -> Moments:

@@ -61,7 +61,7 @@ REFUSALS = {
     "the stream -1": lambda: hj.cumulants(NAMED, 1.0, 2, stream=-1),
     "not a mask": lambda: hj.dwell_time(UNNAMED, 1.0, stream=MASK),
     "earlier_stream is True": lambda: hj.autocovariance(UNNAMED, 1, 0, earlier_stream=True),
-    "301 streams and no closed form": lambda: hj.moments(streams(301), 1.0, method="ode"),
+    "1,000 streams and no closed form": lambda: hj.moments(streams(1000), 1.0, method="ode"),
     "2,000 phases and no closed form": lambda: hj.moments(
         hj.Queue(hj.Hawkes(STEPS, 0.5, 1), hj.Erlang(2000, mean=1)), 1.0
     ),
