@@ -23,7 +23,7 @@ class Tuning(NamedTuple):
 
     Attributes:
         series_lanes: The most pieces of one series that advance together.
-        kernel_lanes: The same, where their whole loop is one piece of machine code.
+        one_call_lanes: The same, where their whole loop is one piece of machine code.
         series_rows: The steps that they look back at once.
         serial_carries: Whether each lane hands on to the next in turn, or all do in log time.
         fit_slots: The events, over all logs, in one compiled call of a fit.
@@ -38,7 +38,7 @@ class Tuning(NamedTuple):
     """
 
     series_lanes: int
-    kernel_lanes: int
+    one_call_lanes: int
     series_rows: int
     serial_carries: bool
     fit_slots: int
@@ -58,7 +58,7 @@ def _cores() -> int:
 
 CPU = Tuning(
     series_lanes=512,
-    kernel_lanes=128,
+    one_call_lanes=128,
     series_rows=32,
     serial_carries=True,
     fit_slots=2**16,
@@ -73,7 +73,7 @@ CPU = Tuning(
 )
 ACCELERATOR = Tuning(
     series_lanes=2**14,
-    kernel_lanes=2**14,
+    one_call_lanes=2**14,
     series_rows=64,
     serial_carries=False,
     fit_slots=2**21,

@@ -100,7 +100,7 @@ def log_likelihood_and_derivatives(
     background intensity varies.
     """
     varies, is_marked = isinstance(background, StateSpace), sequence.marks is not None
-    layout = lane_layout(sequence, len(decays), in_kernel=not varies)
+    layout = lane_layout(sequence, len(decays), one_call=not varies)
 
     def background_of_block(block: Array) -> tuple[Array, Callable]:
         """Its values, and the function from 1 / λ at its events to their gradient in the form."""
@@ -136,7 +136,7 @@ def log_likelihood_and_derivatives(
         # A large mark may outlast any number of later small ones.
         memory=None if is_marked else _FORGOTTEN + math.log(len(sequence.gaps)),
         is_sum=True,
-        in_kernel=True,
+        one_call=True,
     )
     logs, *scores = (jnp.sum(total, axis=-1) for total in totals)
     forgotten = 0 if is_marked else sequence.count - end.seen[0]

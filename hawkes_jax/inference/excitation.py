@@ -26,7 +26,7 @@ from jaxtyping import Array, Float, Int
 
 from hawkes_jax.numerics.fast_math import one_minus_exp
 from hawkes_jax.numerics.linear_recurrence import linear_recurrence
-from hawkes_jax.numerics.loops import as_one_kernel, fori_loop, scan, while_loop
+from hawkes_jax.numerics.loops import as_one_call, fori_loop, scan, while_loop
 
 Carry = TypeVar("Carry")
 Sums = tuple[Float[Array, "decays streams lanes"], ...]
@@ -172,10 +172,10 @@ def _inherited(decays: Array, own: History, span: Array) -> History:
     return history
 
 
-def _as_kernel(function: Callable[[], Any]) -> Any:
-    """`as_one_kernel` for a function that closes over its arrays."""
+def _closure_as_one_call(function: Callable[[], Any]) -> Any:
+    """`as_one_call` for a function that closes over its arrays."""
     closed, like = jax.make_jaxpr(function, return_shape=True)()
-    results = as_one_kernel(functools.partial(eval_jaxpr, closed.jaxpr), closed.consts)
+    results = as_one_call(functools.partial(eval_jaxpr, closed.jaxpr), closed.consts)
     return jax.tree.structure(like).unflatten(results)
 
 
@@ -190,7 +190,7 @@ def scan_excitation(
     per_block: Callable[[Array], tuple[Any, Callable]] | None = None,
     memory: Array | float | None = None,
     is_sum: bool = False,
-    in_kernel: bool = False,
+    one_call: bool = False,
 ) -> tuple[Carry, Any, Totals]:
     """Run the recursion, and let `visit` read each row of slots as `lax.scan` would.
 
@@ -208,14 +208,14 @@ def scan_excitation(
             shortens the first pass. With `None` none is, and reverse mode can pass through.
         is_sum: Whether `visit` only adds to the carry, which starts at zero. Each block is then
             summed on its own, which rounds less.
-        in_kernel: Whether to run the loops `as_one_kernel`, which is faster to compile and to run.
+        one_call: Whether to run the loops `as_one_call`, which is faster to compile and to run.
             `visit` must then keep to its limits, and there is no derivative.
 
     Returns:
         The last carry, the outputs, which lead with `[blocks, rows]` unless reduced, and `Totals`.
     """
     decays = decays.reshape(len(decays), 1, -1)
-    run = _as_kernel if in_kernel else operator.call
+    run = _closure_as_one_call if one_call else operator.call
 
     def first_pass() -> tuple[History, Array, Array]:
         own = _look_back(decays, lanes, order, memory)
@@ -243,7 +243,7 @@ def scan_excitation(
         blocks = jnp.arange(lanes.blocks, dtype=jnp.int32), extras
         return scan(add_block, (inherited, carry), blocks), totals
 
-    # `per_block` may do what a kernel cannot, so it runs between kernels.
+    # `per_block` may do what `as_one_call` cannot, so it runs between such calls.
     ((history, final), outputs), totals = both_passes() if per_block else run(both_passes)
     last = jax.tree.map(lambda x: x[..., -1], history)
     return final, outputs, Totals(last, *(jnp.sum(x, axis=-1) for x in totals))

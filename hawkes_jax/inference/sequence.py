@@ -128,12 +128,12 @@ def _at(values: Array, slots: Array) -> Array:
     return jnp.asarray(values).at[slots].get(mode="clip", wrap_negative_indices=False)
 
 
-def lane_layout(sequence: EventSequence, decays: int, *, in_kernel: bool = False) -> LaneLayout:
+def lane_layout(sequence: EventSequence, decays: int, *, one_call: bool = False) -> LaneLayout:
     """About √slots lanes, so that no chain of roundings is long, or as many as stay in cache."""
     slots, most_halvings = len(sequence.gaps), 3 if float_type() == np.float64 else 2
     in_cache = tuning().series_lanes >> min((decays - 1).bit_length(), most_halvings)
-    if in_kernel and float_type() == np.float64:  # Float32 needs the shorter chains.
-        in_cache = min(in_cache, tuning().kernel_lanes)
+    if one_call and float_type() == np.float64:  # Float32 needs the shorter chains.
+        in_cache = min(in_cache, tuning().one_call_lanes)
     lanes = min(in_cache, 1 << slots.bit_length() // 2)
     steps = -(-slots // lanes)
     # Lanes that are a power of two apart would evict each other from the cache.

@@ -1,1 +1,1 @@
-"""Numerical kernels. Nothing here knows what a model is."""
+"""Numerical methods. Nothing here knows what a model is."""

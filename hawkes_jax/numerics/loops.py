@@ -86,7 +86,7 @@ def fori_loop(first: Any, last: Any, step: Callable[[Any, State], State], state:
     return lax.fori_loop(first, last, step, carried(state, lambda x: step(first, x), first, last))
 
 
-def as_one_kernel(function: Callable[..., State], *arguments: Any) -> State:
+def as_one_call(function: Callable[..., State], *arguments: Any) -> State:
     """`function(*arguments)`, whose loops a CPU runs as one piece of machine code.
 
     XLA otherwise dispatches each operation of a loop that holds an array, at about 50 ns. The
@@ -97,15 +97,15 @@ def as_one_kernel(function: Callable[..., State], *arguments: Any) -> State:
     if not tuning().scalar_loops:
         return function(*arguments)
 
-    def kernel(*arguments: Any) -> tuple[State, list[Array]]:
+    def reading_all(*arguments: Any) -> tuple[State, list[Array]]:
         # XLA aborts the process on an argument that nothing reads once it has simplified the code.
         read = [leaf.ravel()[0] for leaf in jax.tree.leaves(arguments) if leaf.size]
         return function(*arguments), read
 
     @sequential_vmap
     def call(*arguments: Any) -> Any:
-        # XLA would copy a constant into the kernel, which leaves its argument unread.
-        results = jax.jit(kernel)(*jax.tree.map(lax.optimization_barrier, arguments))
+        # XLA would copy a constant into the call, which leaves its argument unread.
+        results = jax.jit(reading_all)(*jax.tree.map(lax.optimization_barrier, arguments))
         return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
 
     return cast(State, call(*arguments)[0])

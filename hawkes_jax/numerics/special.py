@@ -16,7 +16,7 @@ from hawkes_jax.numerics.exp_tail import exp_tail
 _STIRLING = [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360]
 
 
-def log_gamma_kernel(shape: Array, x: Array) -> Array:
+def log_gamma_prefactor(shape: Array, x: Array) -> Array:
     """log(xᵃ e⁻ˣ / Γ(a)) for x > 0, without the cancellation of its terms at a large shape a.
 
     Stirling's series serves a small shape too, raised by Γ(a + 10) = a (a + 1) … (a + 9) Γ(a).
@@ -48,6 +48,6 @@ def log_upper_gamma(shape: Array, x: Array) -> Array:
     convex_part = exp_tail(jnp.where(upper[..., None], s, -s))
     values = jnp.exp(-slope[..., None] * s - x[..., None] * convex_part)
     integral = scale * jnp.sum(0.1 * nodes * (1 + np.exp(-steps)) * values, axis=-1)
-    log_prefactor = log_gamma_kernel(shape, x)
+    log_prefactor = log_gamma_prefactor(shape, x)
     lower = jnp.exp(log_prefactor) * jnp.where(upper, 0, 1 + x * integral) / shape
     return jnp.where(upper, log_prefactor + jnp.log(integral), jnp.log1p(-lower))

@@ -1,6 +1,6 @@
 """JAX's own keys and random bits, from a Threefry whose twenty rounds are written out.
 
-On a CPU JAX loops over the rounds. Each use then compiles nine kernels where this compiles one, and
+On a CPU JAX loops over the rounds. Each use then compiles nine fusions where this compiles one, and
 a long array passes through memory five times. The bits are the same. Other generators and other
 devices are left to JAX. See Salmon, Moraes, Dror and Shaw, "Parallel random numbers: as easy as
 1, 2, 3", 2011.

@@ -34,7 +34,7 @@ from hawkes_jax.models.parameters import check, in_precision
 from hawkes_jax.models.service.base import Service
 from hawkes_jax.models.service.discrete import Deterministic
 from hawkes_jax.numerics.double_word import DoubleWord
-from hawkes_jax.numerics.loops import as_one_kernel
+from hawkes_jax.numerics.loops import as_one_call
 from hawkes_jax.simulation.first_come import (
     OUTCOMES,
     TIE,
@@ -249,6 +249,6 @@ def _start(servers: Servers, horizon: Array, *capacities: int) -> tuple[System, 
 def _serve_block(
     servers: Servers, system: System, block: Customers, horizon: Array, within: Array
 ) -> tuple[System, Visits, Array]:
-    system, visits = as_one_kernel(serve, servers, system, block)
+    system, visits = as_one_call(serve, servers, system, block)
     totals = totals_of(block, visits, DoubleWord.of(0), DoubleWord.of(horizon), within)
     return system, visits, jnp.stack(totals)

@@ -15,7 +15,7 @@ from hawkes_jax._utils.runtime import tuning
 from hawkes_jax.models.service.base import Service
 from hawkes_jax.models.state_space import StateSpace
 from hawkes_jax.numerics.double_word import DoubleWord
-from hawkes_jax.numerics.loops import as_one_kernel, map_rows, scan, while_loop
+from hawkes_jax.numerics.loops import as_one_call, map_rows, scan, while_loop
 from hawkes_jax.numerics.threefry import split
 from hawkes_jax.simulation.arrivals import Draws, after_draw, at_time_zero, random_draws
 from hawkes_jax.simulation.first_come import (
@@ -164,4 +164,4 @@ def _serve_lanes(servers: Servers, systems: System, customers: Customers) -> tup
     def in_turn(servers: Servers, rows: tuple[System, Customers]) -> tuple[System, Visits]:
         return map_rows(lambda row: serve(servers, *row), rows)
 
-    return as_one_kernel(in_turn, servers, (systems, customers))
+    return as_one_call(in_turn, servers, (systems, customers))

@@ -240,7 +240,7 @@ def _simulate(
     totals, complete = path_totals(experiment, key, paths, capacities)
     on_duty = server_time(experiment.servers, experiment.warm_up, experiment.horizon)
     ratios = as_ratios(totals, experiment.horizon, on_duty)
-    # A row for each measure, so that all share their compiled kernels.
+    # A row for each measure, so that all share their compiled code.
     above, below = (jnp.stack(jnp.broadcast_arrays(*jax.tree.leaves(each))) for each in ratios)
     estimates = jnp.mean(above, axis=1) / (scale := jnp.mean(below, axis=1))
     residuals = (above - estimates[:, None] * below) / scale[:, None]

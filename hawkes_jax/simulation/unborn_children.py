@@ -23,7 +23,7 @@ from hawkes_jax._utils.jax_settings import portable
 from hawkes_jax._utils.runtime import tuning
 from hawkes_jax.models.state_space import StateSpace
 from hawkes_jax.numerics.fast_math import as_uniform, exponential, random_words
-from hawkes_jax.numerics.loops import as_one_kernel
+from hawkes_jax.numerics.loops import as_one_call
 from hawkes_jax.simulation.branching import (
     POOL,
     drawn_ahead,
@@ -85,7 +85,7 @@ def _next_arrivals(
     uniforms = as_uniform(choices)
     thresholds = jnp.minimum(rates[0] * uniforms / (rates[1] * (1 - uniforms)), 2**31 - 1)
     rows = exponential(as_uniform(waits)), thresholds.astype(jnp.int32), births
-    return as_one_kernel(_follow_chain, chain, rows, rates)
+    return as_one_call(_follow_chain, chain, rows, rates)
 
 
 def _follow_chain(chain: _Chain, rows: tuple[Array, ...], rates: Array) -> tuple[_Chain, Array]:

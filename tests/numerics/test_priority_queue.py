@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from hawkes_jax.numerics.double_word import DoubleWord
-from hawkes_jax.numerics.loops import as_one_kernel, scan
+from hawkes_jax.numerics.loops import as_one_call, scan
 from hawkes_jax.numerics.priority_queue import empty_queue, insert, pop
 
 
@@ -32,7 +32,7 @@ def test_the_least_double_word_comes_first(capacity):
         return queue, queue.least
 
     def run(columns):
-        return as_one_kernel(lambda rows: scan(update, empty_queue(capacity), rows)[1], columns)
+        return as_one_call(lambda rows: scan(update, empty_queue(capacity), rows)[1], columns)
 
     with jax.enable_x64(False):
         found = jax.jit(run)([np.array(column) for column in zip(*rows, strict=True)])

@@ -31,7 +31,7 @@ from hawkes_jax.numerics.qbd import (
     expm_minus_identity,
     step_down,
 )
-from hawkes_jax.numerics.special import log_gamma_kernel
+from hawkes_jax.numerics.special import log_gamma_prefactor
 
 
 class _Rewards(NamedTuple):
@@ -76,7 +76,7 @@ def stages_passed(count: Array, servers: Array, abandonment: Array, time: Array)
     mean = jnp.where(patient, servers * time, -trials * jnp.expm1(-exponent))
     counts = jnp.stack(jnp.broadcast_arrays(many, shape, trials), axis=-1)
     means = jnp.stack([mean, trials * jnp.exp(-exponent), trials], axis=-1)
-    logs = log_gamma_kernel(counts, means)
+    logs = log_gamma_prefactor(counts, means)
     more = jnp.exp(logs[..., 0] + jnp.where(patient, 0, logs[..., 1] - logs[..., 2])) / many
     more = jnp.where(effective_time > 0, more, 0)
     return jnp.select([count == 0, count == 1, count == 2], [none, one, two], more)

@@ -25,7 +25,7 @@ from hawkes_jax.inference.arrivals.packing import EVENT, LAST_GAP, UNOBSERVED, P
 from hawkes_jax.inference.excitation import Gap, Lanes, scan_excitation
 from hawkes_jax.numerics.fast_math import log
 from hawkes_jax.numerics.linalg import lane_product
-from hawkes_jax.numerics.loops import as_one_kernel
+from hawkes_jax.numerics.loops import as_one_call
 from hawkes_jax.numerics.newton import Expansion
 
 # From coordinates to jumps and decays. It is a pytree.
@@ -50,7 +50,7 @@ def unit_responses(
 
     zeros = jnp.zeros((len(decays), len(packed.owners)))
     faded, responses, _ = scan_excitation(
-        visit, zeros, decays, _lanes(packed), order=0, extras=packed.kinds[:, None], in_kernel=True
+        visit, zeros, decays, _lanes(packed), order=0, extras=packed.kinds[:, None], one_call=True
     )
     return jnp.moveaxis(responses, 2, 0).reshape(len(decays), -1), jnp.sum(faded, axis=1)
 
@@ -66,7 +66,7 @@ def _expanded(terms: Terms, point: Array) -> tuple[Array, Array, Array]:
 
         return stacked(point), jax.jacfwd(stacked)(point), jax.jacfwd(jax.jacfwd(stacked))(point)
 
-    return as_one_kernel(with_derivatives, terms, point)
+    return as_one_call(with_derivatives, terms, point)
 
 
 @jax.jit
@@ -106,7 +106,7 @@ def _one_pass(packed: PackedEvents, levels: Array, decays: Array, by_sums: Array
         _lanes(packed),
         order=2,
         extras=slots,
-        in_kernel=is_short,
+        one_call=is_short,
     )
     return [jnp.sum(each, axis=-1) for each in totals], scores[:, 0]
 

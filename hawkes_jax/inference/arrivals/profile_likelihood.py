@@ -67,7 +67,7 @@ def _sums_and_integrals(packed: PackedEvents, decay: Array, order: int) -> tuple
         packed.lanes(decays),
         order=order,
         extras=packed.kinds[:, None],
-        in_kernel=True,
+        one_call=True,
     )
     falls = packed.sums(*falls)
     integrals = [falls[0] / decay]

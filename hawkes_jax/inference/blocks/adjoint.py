@@ -17,9 +17,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from hawkes_jax.inference.blocks.layout import Blocks, row_of, with_row_added
-from hawkes_jax.inference.blocks.one_pass import FadingSum, decay_factors, kernel_sum
+from hawkes_jax.inference.blocks.one_pass import FadingSum, decay_factors, inline_sum
 from hawkes_jax.numerics.fast_math import log
-from hawkes_jax.numerics.loops import as_one_kernel, scan
+from hawkes_jax.numerics.loops import as_one_call, scan
 
 
 class Terms(NamedTuple):
@@ -57,7 +57,7 @@ def _run(jumps: Array, decays: Array, offspring: Array, background: Array, block
         joining = jnp.where(gap > 0, history.tied, 0)
         sums = history.sums.after(joining, kept, lost)
         tied = history.tied - joining + jnp.where(every == stream, weight, 0)
-        excitation = kernel_sum(row_of(jumps, stream) * sums.value)
+        excitation = inline_sum(row_of(jumps, stream) * sums.value)
         return _History(sums, tied), (history.sums.value + joining, excitation)
 
     def backward(state: tuple[_History, _Totals], slot: tuple) -> tuple[tuple, tuple]:
@@ -66,14 +66,14 @@ def _run(jumps: Array, decays: Array, offspring: Array, background: Array, block
         adjoint = later.sums.after(received, kept, lost, -offspring * lost)
         # This is A + c, whose two terms would cancel after a long gap.
         surviving = kept * (later.sums.value + received + offspring)
-        handed, own = (kernel_sum(x * first, axis=1) for x in (surviving, offspring))
+        handed, own = (inline_sum(x * first, axis=1) for x in (surviving, offspring))
         totals = _Totals(
             with_row_added(totals.in_jumps, stream, inverse * kept * first),
             totals.in_decays - gap * handed + own * lost[:, 0] / decays,
             totals.faded + lost * first,
         )
-        tied = jnp.where(gap > 0, kernel_sum(adjoint.value, axis=0), later.tied)
-        slopes = -kernel_sum(decays * handed), row_of(later.tied, stream)
+        tied = jnp.where(gap > 0, inline_sum(adjoint.value, axis=0), later.tied)
+        slopes = -inline_sum(decays * handed), row_of(later.tied, stream)
         return (_History(adjoint, tied), totals), slopes
 
     def checkpoint(history: _History, block: Blocks) -> tuple[_History, _History]:
@@ -109,7 +109,7 @@ def by_adjoint(terms: Terms, blocks: Blocks) -> tuple[Float[Array, ""], Terms]:
     offspring = jnp.sum(terms.jumps, axis=1) / decays
     arguments = jnp.swapaxes(terms.jumps, 0, 1), terms.decays, offspring, terms.background, blocks
     with jax.disable_jit(False):  # Python would take minutes over the events one by one.
-        totals, logs, (inverses, in_gaps, in_weights) = as_one_kernel(_run, *arguments)
+        totals, logs, (inverses, in_gaps, in_weights) = as_one_call(_run, *arguments)
     integrals = totals.faded / decays
     return jnp.sum(logs) - jnp.sum(offspring * totals.faded), Terms(
         jumps=jnp.swapaxes(totals.in_jumps - integrals, 0, 1),

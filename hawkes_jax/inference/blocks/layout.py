@@ -51,7 +51,7 @@ def blocks_of(sequence: EventSequence, streams: int) -> Blocks:
 
 
 def row_of(values: Array, stream: Array) -> Array:
-    """`values[stream]`, in a form that `as_one_kernel` takes."""
+    """`values[stream]`, in a form that `as_one_call` takes."""
     return lax.dynamic_index_in_dim(values, stream, keepdims=False, allow_negative_indices=False)
 
 

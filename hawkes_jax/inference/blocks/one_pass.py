@@ -23,7 +23,7 @@ from hawkes_jax.inference.excitation import by_halves
 from hawkes_jax.inference.sequence import EventSequence
 from hawkes_jax.models.state_space import StateSpace
 from hawkes_jax.numerics.fast_math import log, one_minus_exp
-from hawkes_jax.numerics.loops import as_one_kernel, fori_loop, scan
+from hawkes_jax.numerics.loops import as_one_call, fori_loop, scan
 
 _MOST_TERMS = 2**11
 
@@ -69,8 +69,8 @@ class _Totals(NamedTuple):
     in_decays: Float[Array, " decays"] | None = None
 
 
-def kernel_sum(values: Array, axis: int | None = None) -> Array:
-    """`jnp.sum`. XLA would hand one of many terms to a library, which a kernel cannot call."""
+def inline_sum(values: Array, axis: int | None = None) -> Array:
+    """`jnp.sum`. XLA would hand one of many terms to a library, which `as_one_call` forbids."""
     if values.size <= _MOST_TERMS:
         return jnp.sum(values, axis)
     return by_halves(values.ravel() if axis is None else jnp.moveaxis(values, axis, 0))
@@ -116,7 +116,7 @@ def _run(
         joining, received = jnp.where(gap > 0, tied, 0), row_of(jumps, stream)
         first, last = sums[0].value + joining, [sums[0].after(joining, kept, lost)]
         own = row_of(baselines, stream) if own is None else own
-        intensity = own + kernel_sum(received * last[0].value)
+        intensity = own + inline_sum(received * last[0].value)
         totals = totals._replace(faded=totals.faded + lost * first)
         if order:
             last.append(sums[1].after(gap * first, kept, lost))
@@ -124,7 +124,7 @@ def _run(
             totals = totals._replace(
                 in_baselines=with_row_added(totals.in_baselines, stream, inverse),
                 in_jumps=with_row_added(totals.in_jumps, stream, inverse * last[0].value),
-                in_decays=totals.in_decays + inverse * kernel_sum(received * last[1].value, axis=1),
+                in_decays=totals.in_decays + inverse * inline_sum(received * last[1].value, axis=1),
             )
         tied = tied - joining + jnp.where(every == stream, weight, 0)
         return (_History(tuple(last), tied), totals), intensity
@@ -155,7 +155,7 @@ def streams_in_one_pass(
     baselines = jnp.asarray(form.baselines) if background is None else jnp.zeros(form.streams)
     decays, untimed = form.decays, sequence._replace(start=None, ends=())
     arguments = baselines, background, jnp.swapaxes(form.jumps, 0, 1), decays, untimed
-    history, totals, logs = as_one_kernel(functools.partial(_run, order=order), *arguments)
+    history, totals, logs = as_one_call(functools.partial(_run, order=order), *arguments)
     horizon, sent = jnp.sum(sequence.gaps), jnp.sum(form.jumps, axis=1)
     integrals = totals.faded / decays[:, None]
     value = jnp.sum(logs) - horizon * jnp.sum(baselines) - jnp.sum(sent * integrals)

@@ -12,7 +12,7 @@ from hawkes_jax._utils.nan_propagation import nan_unless
 from hawkes_jax._utils.validation import POSITIVE, Numbers, constant
 from hawkes_jax.models.parameters import parameter
 from hawkes_jax.models.service.base import ContinuousService
-from hawkes_jax.numerics.special import log_gamma_kernel, log_upper_gamma
+from hawkes_jax.numerics.special import log_gamma_prefactor, log_upper_gamma
 
 _VARIANCE = POSITIVE.but(remedy="Pass a number above zero; for none, use Deterministic.")
 
@@ -110,7 +110,7 @@ class Gamma(ContinuousService):
         return jnp.where(scaled > 0, log_upper_gamma(self.shape, _positive(scaled)), 0)
 
     def _log_density(self, x: Array) -> Array:
-        log_x_pdf = log_gamma_kernel(self.shape, _positive(x) * (self.shape / self.mean))
+        log_x_pdf = log_gamma_prefactor(self.shape, _positive(x) * (self.shape / self.mean))
         return jnp.where(x > 0, log_x_pdf - jnp.log(_positive(x)), _at_zero(self.shape, self.mean))
 
     def _sample(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from hawkes_jax.exact.characteristic_field import _inverses
-from hawkes_jax.numerics.special import log_gamma_kernel
+from hawkes_jax.numerics.special import log_gamma_prefactor
 
 
 @pytest.mark.parametrize("size", [1, 2, 8, 9])
@@ -18,10 +18,10 @@ def test_the_newton_matrices_are_inverted(size):
 
 
 @pytest.mark.parametrize(("wide", "tolerance"), [(True, 1e-14), (False, 3e-6)])
-def test_the_gamma_kernel_and_its_slope_on_both_sides_of_the_switch(wide, tolerance):
+def test_the_gamma_prefactor_and_its_slope_on_both_sides_of_the_switch(wide, tolerance):
     shapes = np.array([2.0**-40, 2.0**-7, 0.5, 1, 2.5, 9.75, 10, 10.25, 300, 2.0**30])
     with jax.enable_x64(wide):
-        values, slopes = jax.jit(jax.vmap(jax.value_and_grad(log_gamma_kernel)))(shapes, shapes)
+        values, slopes = jax.jit(jax.vmap(jax.value_and_grad(log_gamma_prefactor)))(shapes, shapes)
     with mpmath.workdps(40):
         exact = [(a * mpmath.log(a) - a - mpmath.loggamma(a)) for a in map(mpmath.mpf, shapes)]
         slope = [mpmath.log(a) - mpmath.digamma(a) for a in map(mpmath.mpf, shapes)]
