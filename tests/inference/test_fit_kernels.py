@@ -353,7 +353,7 @@ def test_fit_queue_passes_the_options_on_in_float32():
 
 @slow
 def test_a_float32_guess_keeps_stamps_on_the_edges_of_its_bins():
-    minutes = 800 + np.round(60 * short(0, decays_of(30.0, 1.0)).times).astype("timedelta64[m]")
+    minutes = np.round(800 + 60 * short(0, decays_of(30.0, 1.0)).times).astype("timedelta64[m]")
     log = hj.Events(
         np.datetime64("2024-03-06") + minutes, start=np.datetime64("2024-03-06T13:20"), unit="h"
     )
