@@ -182,5 +182,7 @@ def expm_multiply(
     vectors, _ = scan(horner, first, jnp.arange(order, 0, -1, dtype=step.dtype))
     transition = taylor_step(drift, step, order)
     state = _BinaryPowers(transition, jnp.zeros_like(step), vectors, jnp.zeros_like(times), digits)
-    last = repeat(_next_digit, None, state, jnp.frexp(jnp.max(digits, initial=0))[1])
+    # In JAX 0.12 the exponent of `frexp` is on no mesh, until it has passed through an operation.
+    count = jnp.maximum(jnp.frexp(jnp.max(digits, initial=0))[1], 0)
+    last = repeat(_next_digit, None, state, count)
     return last.vectors, last.scales
