@@ -48,7 +48,8 @@ def show(value: Any) -> str:
     if isinstance(value, np.ndarray | np.generic | jax.Array) and not is_traced(value):
         text = np.array2string(np.asarray(value), separator=", ", threshold=16)
         return " ".join(text.split()).removesuffix(".")  # NumPy ends a whole float in a point.
-    return _SHORT.repr(value)
+    text = _SHORT.repr(value)
+    return " ".join(text.split()) if isinstance(value, eqx.Module) else text
 
 
 class _Shown(str):

@@ -45,7 +45,8 @@ def _gelfand(matrix: Array, added: Array | float) -> Array:
 def _checked_gelfand(matrix: Array) -> Array:
     """Underflow lowers the root, and adding the most that it takes raises it. Both must agree."""
     floats = jnp.finfo(matrix.dtype)
-    low, high = _gelfand(matrix, 0), _gelfand(lax.stop_gradient(matrix), len(matrix) * floats.tiny)
+    lost = len(matrix) * float(floats.tiny)
+    low, high = _gelfand(matrix, 0), _gelfand(lax.stop_gradient(matrix), lost)
     return nan_unless(high <= low * (1 + 64 * floats.eps), low)
 
 
