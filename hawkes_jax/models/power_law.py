@@ -1,9 +1,9 @@
-"""The power-law kernel n (p − 1) / c · (1 + t/c)^−p of Omori and Utsu, as a sum of exponentials.
+"""The power-law kernel n (p − 1) / c · (1 + t/c)⁻ᵖ of Omori and Utsu, as a sum of exponentials.
 
 See Ogata, "Statistical models for earthquake occurrences and residual analysis for point
 processes", 1988. The kernel is a gamma mixture of exponentials,
 
-    (1 + t/c)^−p = ∫ s^(p−1) exp(−s) exp(−st/c) ds / Γ(p),
+    (1 + t/c)⁻ᵖ = ∫ s^(p−1) exp(−s) exp(−st/c) ds / Γ(p),
 
 and the trapezoid rule in log s converges geometrically (Beylkin and Monzón, "Approximation by
 exponential sums revisited", 2010). Its step and its first node are smooth in p, so the number of
@@ -59,7 +59,7 @@ def power_law_nodes(exponent: Array) -> tuple[Float[Array, "... 40"], Float[Arra
 class PowerLawHawkes(KernelHawkes):
     """Self-exciting arrivals with a long memory: Omori's law of aftershocks.
 
-    Each arrival adds n (p − 1) / c · (1 + t/c)^−p to the intensity, a time t later. With marks it
+    Each arrival adds n (p − 1) / c · (1 + t/c)⁻ᵖ to the intensity, a time t later. With marks it
     is divided by their mean, so that n stays the branching ratio.
 
     The kernel is held as 40 exponentials, so every cost is linear in the number of events. Its
