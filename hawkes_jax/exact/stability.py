@@ -19,6 +19,7 @@ from hawkes_jax.models.service.phases import PhaseService, longest_mean_stay
 from hawkes_jax.models.state_space import StateSpace, critical_ratio
 from hawkes_jax.models.stream_phases import of_each_law
 from hawkes_jax.numerics.linalg import matmul
+from hawkes_jax.numerics.perron import reachability
 
 Result = TypeVar("Result")
 
@@ -95,10 +96,7 @@ def never_stops(form: StateSpace, chosen: Array | None = None) -> Bool[Array, ""
 
 def ancestry(form: StateSpace) -> Bool[Array, "streams streams"]:
     """Whether an arrival in stream j is in stream i, or may have a descendant there."""
-    linked = (form.branching_matrix > 0) | np.eye(form.streams, dtype=bool)
-    for _ in range(max(form.streams - 2, 0).bit_length()):
-        linked = matmul(1.0 * linked, 1.0 * linked) > 0
-    return linked
+    return reachability(form.branching_matrix)
 
 
 def reached_streams(form: StateSpace, seeded: Bool[Array, "... streams"]) -> Array:

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from hawkes_jax._utils.nan_propagation import nan_unless
 from hawkes_jax._utils.validation import constant
@@ -19,15 +19,18 @@ from hawkes_jax.numerics.linalg import matmul
 from hawkes_jax.numerics.loops import scan
 
 
+def reachability(matrix: Float[Array, "n n"]) -> Bool[Array, "n n"]:
+    """Whether i is j, or a path of positive entries leads from j to i: the transitive closure."""
+    linked = (matrix > 0) | np.eye(len(matrix), dtype=bool)
+    for _ in range(max(len(matrix) - 2, 0).bit_length()):
+        linked = matmul(linked.astype(matrix.dtype), linked.astype(matrix.dtype)) > 0
+    return linked
+
+
 def _irreducible_blocks(matrix: Array) -> Array:
     """The matrix with zeros between the strongly connected components of its graph."""
-
-    def double_paths(reaches: Array, _: None) -> tuple[Array, None]:
-        return jnp.minimum(matmul(reaches, reaches), 1), None
-
-    links = ((matrix > 0) | np.eye(len(matrix), dtype=bool)).astype(matrix.dtype)
-    reaches, _ = scan(double_paths, links, length=(len(matrix) - 1).bit_length())
-    return matrix * reaches * reaches.T
+    reaches = reachability(matrix)
+    return matrix * (reaches & reaches.T).astype(matrix.dtype)
 
 
 def _gelfand(matrix: Array, added: Array | float) -> Array:
